@@ -1,0 +1,5 @@
+import sys
+
+from mfgtf.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,52 @@
+"""TensorFlow, imported on first use, so that bad input is refused before the seconds its import takes."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Tensor = Any
+
+if TYPE_CHECKING:
+    import tensorflow as tf
+else:
+
+    class _Deferred:
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return getattr(importlib.import_module("tensorflow"), name)
+
+    tf = _Deferred()
+
+__all__ = ["Array", "Tensor", "column", "constant", "multiply", "tf", "total"]
+
+
+def constant(value: Any, like: Tensor) -> Tensor:
+    """Return `value` in the float type of `like`. (`tf.cast` would round it through float32.)"""
+    return tf.constant(np.asarray(value, like.dtype.as_numpy_dtype))
+
+
+def column(vector: Any, like: Tensor) -> Tensor:
+    """Return `vector` as `[k, 1]`, to broadcast over agents."""
+    return constant(np.reshape(vector, (-1, 1)), like)
+
+
+def total(values: Tensor) -> Tensor:
+    """Sum `[k, N]` to `[1, N]`."""
+    return tf.reduce_sum(values, 0, keepdims=True)
+
+
+def multiply(matrix: Array, points: Tensor) -> Tensor:
+    """Return `matrix @ points`, without the product when the matrix only picks and scales rows."""
+    size = np.abs(matrix)
+    if ((size > 1e-13 * size.max(1, keepdims=True)).sum(1) > 1).any():
+        return tf.matmul(constant(matrix, points), points)
+    rows, picked = np.arange(len(matrix)), size.argmax(1)
+    if not np.array_equal(picked, rows):
+        points = tf.gather(points, picked)
+    elif len(matrix) < matrix.shape[1]:
+        points = points[: len(matrix)]
+    return column(matrix[rows, picked], points) * points

@@ -1,0 +1,30 @@
+"""Draw a run's figures and its animation. Without --out they replace the run's own, in report.html too."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mfgtf.training.settings import option
+
+
+@dataclass(frozen=True)
+class Plot:
+    plane: str | None = option(None, str, "Two columns, by name or by number from 0 (where most motion happens).")
+    out: str | None = option(None, str, "The folder for the figures (RUN/figures).")
+    animation: bool = option(True, bool, "Draw the animation too.")
+
+
+USAGE = "mfgtf plot RUN [--plane=A,B] [--out=FOLDER]"
+OPTIONS = (Plot,)
+
+
+def run(folder: str, plot: Plot) -> None:
+    from mfgtf.cli import runs
+
+    answer, own = runs.load(folder), runs.RunFolder(Path(folder))
+    from mfgtf.diagnostics import page, plots
+
+    plane = plot.plane.split(",") if plot.plane else None
+    figures = plots.draw_all(answer, Path(plot.out or own.figures), plane, plot.animation)
+    if not plot.out:
+        page.write(answer, figures, own.page)
+    print(*figures, sep="\n")

@@ -1,0 +1,78 @@
+"""The verdict on a solution: its objective on fresh agents and a converged time grid, with its errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy.interpolate import CubicSpline
+
+from mfgtf.backend import Array
+from mfgtf.diagnostics.scoring import MAX_STEPS, Score, Scorer
+from mfgtf.errors import SolverError
+from mfgtf.layers import rk4
+from mfgtf.training import agents
+
+AGENTS = 65_536
+REPLICATES = 16  # independent draws, whose spread gives the standard error of quasi-random agents
+STEP_TOLERANCE = 2e-5  # of the objective's size
+EVALUATION = 4  # random stream
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`figures` go into the report. `score` is the mean over all agents, on `figures["steps"]` steps."""
+
+    figures: dict[str, Any]
+    score: Score
+
+
+def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | None = None) -> Evaluation:
+    """Score the scorer's potential on at least `count` agents. Without `steps`, double them until the score settles."""
+    weights, size = scorer.layout.flatten(scorer.potential.arrays()), scorer.devices.chunk
+    count = count or AGENTS * (1 if scorer.system.initial.quasi_random else 2)
+    each = -(-count // REPLICATES)
+    size = min(size, each)
+    each += -each % size
+
+    def replicate(index: int) -> Any:
+        rng = np.random.default_rng([seed, EVALUATION, index])
+        return scorer.devices.place(agents.draw(scorer.system, each, size, rng, "sobol", scorer.dtype))
+
+    first, automatic = replicate(0), steps is None
+    steps = steps or 16
+    coarse, fine = (scorer(weights, n, first) for n in (max(steps // 2, 1) if steps > 1 else 2, steps))
+    # Halving the step of RK4 divides its error by up to 16; an eighth of the change is a safe estimate of it.
+    while (
+        automatic
+        and steps < MAX_STEPS // 4
+        and not abs(fine.objective - coarse.objective) / 8 <= STEP_TOLERANCE * fine.size
+    ):
+        steps *= 2
+        coarse, fine = fine, scorer(weights, steps, first)
+    scores = [fine, *(scorer(weights, steps, replicate(index)) for index in range(1, REPLICATES))]
+    score = Score(np.array([s.parts.mean(0) for s in scores]), np.mean([s.residuals for s in scores], 0))
+    if not (np.isfinite(score.parts).all() and np.isfinite(score.residuals).all()):
+        raise SolverError("The objective is not finite on fresh agents. Check the costs, or use dtype=float64.")
+    change = abs(fine.objective - coarse.objective)
+    figures = score.means() | {
+        "standard_error": float(score.parts[:, :3].sum(1).std(ddof=1) / np.sqrt(REPLICATES)),
+        "time_step_error": float(change / 8 if np.isfinite(change) else score.size),
+        "agents": each * REPLICATES,
+        "steps": steps,
+    }
+    return Evaluation(figures, score)
+
+
+def true_level(score: Score, warp: float, points: int) -> Array:
+    """Return the function of time that Φ lacks, at equally spaced times.
+
+    The cost to go has a mean HJB residual of zero at every time, and equals the marginal terminal cost at the end.
+    """
+    rates, at_end = score.residuals[:-1].reshape(-1, rk4.STAGES), score.residuals[-1]
+    zero = tf.zeros([1, 1], tf.float64)
+    stages = rk4.Grid(zero, zero + 1, len(rates), warp).stage(tf.range(rates.size))
+    gained = np.append(0, (stages.weight.numpy().reshape(rates.shape) * rates).sum(1).cumsum())
+    nodes = np.append(stages.time.numpy()[0, :: rk4.STAGES], 1)
+    spline = CubicSpline(nodes, gained[-1] - gained - at_end, bc_type=((1, -rates[0, 0]), (1, -rates[-1, -1])))
+    return spline(np.linspace(0, 1, points))

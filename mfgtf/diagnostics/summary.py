@@ -1,0 +1,33 @@
+"""A report's figures as labelled text, for the terminal and for `report.html`."""
+
+from typing import Any
+
+
+def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return (label, text) for whichever figures `report` has."""
+    error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
+    found = [("objective", f"{report['objective']:.6g}{error}")]
+    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
+    if report.get("hjb") is not None:
+        found.append(("HJB residual", f"{report['hjb']:.3g} (no part of the objective)"))
+    if report.get("agents"):
+        grid = f"{report['steps']} steps (time-step error {report['time_step_error']:.1g})"
+        found.append(("scored on", f"{report['agents']:,} fresh agents and {grid}"))
+    if match := report.get("match"):
+        rows = f"{match['held_out_rows']:,} held-out" if match["held_out_rows"] else "the fitted"
+        floor = match["energy_distance_floor"]
+        scale = f"{match['energy_distance_before']:.3g} before" + (
+            "" if floor is None else f"; {floor:.2g} for the target's own"
+        )
+        found.append(("match", f"energy distance {match['energy_distance']:.2g} to {rows} target rows ({scale})"))
+    if report.get("terminal_kl_weight") is not None:
+        found.append(("kl weight", f"{report['terminal_kl_weight']:g}"))
+    if "stop_reason" in report:
+        effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
+        found.append(("stopped", f"{report['stop_reason']}, {effort}"))
+    return found
+
+
+def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:
+    rows = [*lines(report), *(("warning", warning) for warning in report.get("warnings", ())), *(extra or {}).items()]
+    return "\n".join(f"{label:<15}{value}" for label, value in rows)

@@ -1,0 +1,92 @@
+"""Point clouds from tables, with the columns of every later cloud matched to the first one's."""
+
+import warnings
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from mfgtf.errors import InputError, within
+from mfgtf.files import tables, text
+from mfgtf.files.options import TableOptions
+from mfgtf.files.schema import PointsKeys
+from mfgtf.problem.points import Points
+
+
+class CloudReader:
+    """Reads the `points` distributions of one problem. Paths are relative to `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.first: Points | None = None
+
+    def __call__(self, keys: PointsKeys, dim: int | None) -> Points:
+        dim = self.first.dim if self.first else dim
+        options = TableOptions(**keys.model_dump(include={item.name for item in fields(TableOptions)}))
+        path = self.folder / Path(keys.file).expanduser()
+        if not path.exists() and "\\" in keys.file:  # written on Windows
+            path = self.folder / keys.file.replace("\\", "/")
+        table = tables.Table(path, options, dim)
+        filters = {table.find(name): value for name, value in keys.where.items()}
+        weights = [] if keys.weights is None else [table.find(keys.weights)]
+        wanted = self.first and self.first.columns
+        if keys.columns:
+            columns = [table.find(name) for name in keys.columns]
+            if wanted and sorted(map(tables.key, wanted)) == sorted(map(tables.key, keys.columns)):
+                columns = [table.find(name) for name in wanted]
+        else:
+            columns = table.coordinates(wanted, [*filters, *weights])
+            _mention_unused(table, [*columns, *filters, *weights])
+        names = [table.names[index] for index in columns]
+        if dim and len(columns) != dim:
+            raise InputError(
+                f"{path} has {len(columns)} coordinate columns ({', '.join(names[:8])}) but dim is {dim}. "
+                "Name the ones to use with columns."
+            )
+        if (
+            wanted
+            and table.named
+            and not keys.columns
+            and list(map(tables.key, names)) != list(map(tables.key, wanted))
+        ):
+            warnings.warn(
+                f"{path} shares no column name with the first table, so its columns go by position.", stacklevel=1
+            )
+        rows = table.read([*columns, *weights])
+        for index, value in filters.items():
+            rows = _where(rows, index, value)
+        points, shares = rows.numbers(columns), rows.numbers(weights)[:, 0] if weights else None
+        if shares is not None and (shares < 0).any():
+            row = rows.frame.index[shares.argmin()]
+            raise InputError(f"{path}: row {row}, column {keys.weights} is negative. Give weights of zero or more.")
+        with within(f"{path}: "):
+            cloud = Points(points, shares, names if table.named else None)
+        self.first = self.first or cloud
+        return cloud
+
+
+def _mention_unused(table: tables.Table, used: list[int]) -> None:
+    if unused := [name for index, name in enumerate(table.names) if index not in used]:
+        warnings.warn(f"{table.path}: not used as coordinates: {', '.join(unused[:12])}.", stacklevel=1)
+
+
+def _where(rows: tables.Rows, column: int, value: bool | float | str) -> tables.Rows:
+    """Keep the rows whose cell equals `value`, as a number or as text in any letter case."""
+    table, cells = rows.table, rows.frame[column]
+    if cells.isna().any():
+        raise InputError(
+            f"{table.path}: row {cells.isna().idxmax()}, column {table.names[column]} is missing. Fill it in."
+        )
+
+    def meaning(cell: object, decimal: str) -> float | str:
+        number = text.number(str(cell), decimal)
+        return tables.key(str(cell)) if number is None else number
+
+    distinct = cells.unique()
+    matching = [cell for cell in distinct if meaning(cell, table.decimal) == meaning(value, ".")]
+    if not matching:
+        seen = ", ".join(map(str, np.asarray(distinct)[:8]))
+        raise InputError(
+            f"{table.path} has no row where {table.names[column]} is {value!r}. Its values include {seen}."
+        )
+    return tables.Rows(table, rows.frame[cells.isin(matching)])

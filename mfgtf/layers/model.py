@@ -1,0 +1,77 @@
+"""A solved problem as a Keras model: what `model.keras` holds."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor
+from mfgtf.files import problem_store, versions
+from mfgtf.layers import moving  # noqa: F401  (registers the layer that most models hold)
+from mfgtf.layers.potential import BasePotential
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.problem.units import Units
+from mfgtf.serving.queries import Queries
+
+LEVEL_POINTS = 513
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class SolutionModel(keras.Model):
+    """Maps `[x, t]` to the outputs of `serving_default`, in float64. The problem is saved among its assets."""
+
+    problem: Problem
+
+    def __init__(self, potential: BasePotential, steps: int = 16, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float64"})
+        self.potential, self.steps, dim = potential, steps, potential.dim
+        shapes = {"center": (dim,), "basis": (dim, dim), "time_and_cost": (2,), "level": (LEVEL_POINTS,)}
+        self.center, self.basis, self.time_and_cost, self.level = (
+            self.add_weight(shape=shape, name=name, trainable=False, initializer="zeros")
+            for name, shape in shapes.items()
+        )
+        self.built = True
+
+    @classmethod
+    def of(cls, problem: Problem, units: Units, potential: BasePotential) -> "SolutionModel":
+        model = cls(potential)
+        model.problem = problem
+        model.center.assign(units.center)
+        model.basis.assign(units.basis)
+        model.time_and_cost.assign(np.array([units.time, units.cost]))
+        return model
+
+    @cached_property
+    def system(self) -> System:
+        with tf.init_scope():
+            center, basis, (time, cost) = (value.numpy() for value in (self.center, self.basis, self.time_and_cost))
+            return System(self.problem, Units(center, basis, np.linalg.inv(basis), float(time), float(cost)))
+
+    def queries(self) -> Queries:
+        """Return the queries with today's weights as constants."""
+        return Queries(self.system, self.potential, self.potential.arrays(), self.level.numpy(), self.steps)
+
+    def call(self, inputs: Any) -> dict[str, Tensor]:
+        x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs
+        level = tf.convert_to_tensor(self.level)
+        queries = Queries(self.system, self.potential, self.potential.tensors(), level, self.steps)
+        return queries.signature("serving_default")(tf.ensure_shape(x, [None, self.potential.dim]), tf.reshape(t, [-1]))
+
+    def get_config(self) -> dict[str, Any]:
+        potential = keras.saving.serialize_keras_object(self.potential)
+        return {"name": self.name, "format": versions.MODEL, "potential": potential, "steps": self.steps}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "SolutionModel":
+        versions.check("model.keras", config["format"], versions.MODEL)
+        return cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
+
+    def save_assets(self, folder: str) -> None:
+        problem_store.write(self.problem, Path(folder))
+
+    def load_assets(self, folder: str) -> None:
+        self.problem = problem_store.read(Path(folder))

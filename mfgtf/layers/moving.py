@@ -1,0 +1,167 @@
+"""The default recipe's potential, which travels with the crowd."""
+
+from functools import cached_property
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor, constant, total
+from mfgtf.layers import clock
+from mfgtf.layers.potential import BasePotential, Jet
+from mfgtf.layers.resnet import ResNet, Weights, hyperbola, weighted_sum
+
+PATH_TERMS = clock.POWERS - 1  # of the frame's centre and spread
+NETWORK_TERMS = 3  # of the network's first bias and readout, and of the shear
+SHEARED = range(3, 33)  # active dimensions at which a full quadratic form pays for its weights
+FRAME = ("start", "spread", "growth", "wind", "path", "swell")
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class MovingPotential(BasePotential):
+    """Φ = Φ_frame + w(t)ᵀN(y, t) + ½ yᵀC(t)y at y = (x − m(t)) / s(t), for transport weight 1 and t in [0, 1].
+
+    Φ_frame is the diagonal quadratic whose flow keeps y fixed: it carries the centre m and the spread s of each
+    axis. The ResNet N and the shear C, which has no diagonal, see only the leading `active` axes.
+
+    The frame is a fixed Gaussian solution (the weights in `FRAME`) plus a trained correction on the active axes:
+    m = start + ∫ path·P, and s = spread · (1 + growth·t) · exp(∫ swell·P), for Legendre polynomials P. `wind` is
+    the part of ṁ that a drift supplies.
+    """
+
+    def __init__(
+        self, dim: int, active: int, width: int, depth: int, warp: float, seed: int = 0, **kwargs: Any
+    ) -> None:
+        super().__init__(dim, width, depth, **kwargs)
+        self.active, self.warp = active, warp
+        rng = np.random.default_rng(seed)
+        for name in FRAME:
+            shape = (dim, PATH_TERMS if name in ("wind", "path", "swell") else 1)
+            self._add(name, np.full(shape, float(name == "spread")), trainable=False)
+        self._add("path_change", np.zeros((active, PATH_TERMS)))
+        self._add("swell_change", np.zeros((active, PATH_TERMS)))
+        self._add("kernel", np.zeros((width, active)))
+        self._add("bias", rng.normal(0, [1.0, 0.5, 0.0], (width, NETWORK_TERMS)))  # ridges that sweep across the crowd
+        self._add_residual_layers(rng, 0.5 / np.sqrt(width), 0.5)
+        self._add("readout", np.zeros((width, NETWORK_TERMS)))
+        if active in SHEARED:
+            self._add("shear", np.zeros((active * (active - 1) // 2, NETWORK_TERMS)))
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"active": self.active, "warp": self.warp}
+
+    def stride(self, name: str) -> float:
+        # The loss feels these two only through a small readout.
+        return 12.0 if name in ("kernel", "bias") else 1.0
+
+    def prepare(self, weights: Weights) -> Weights:
+        prepared = self._residual_layers(weights) | {"kernel": weights["kernel"]}
+        if "shear" in weights:
+            slots = np.zeros((self.active, self.active), np.int32)
+            slots[np.triu_indices(self.active, 1)] = np.arange(weights["shear"].shape[0]) + 1
+            matrices = tf.gather(tf.pad(tf.transpose(weights["shear"]), [(0, 0), (1, 0)]), slots + slots.T, axis=1)
+            prepared["shear"] = tf.reshape(matrices, [-1, self.active])
+        return prepared
+
+    def schedule(self, weights: Weights, time: Tensor) -> Weights:
+        inert = [(0, weights["path"].shape[0] - self.active), (0, 0)]
+        path = weights["path"] + tf.pad(weights["path_change"], inert)
+        swell = weights["swell"] + tf.pad(weights["swell_change"], inert)
+        plain = clock.powers(time)
+        fast = plain if self.warp == 1 else clock.powers(clock.warped(time, self.warp))
+
+        def series(coefficients: Tensor, derivative: int, powers: Tensor = plain) -> Tensor:
+            return (coefficients @ constant(clock.legendre(coefficients.shape[1], derivative), time)) @ powers
+
+        straight = 1 + weights["growth"] * time
+        spread = weights["spread"] * straight * tf.exp(series(swell, -1))
+        straight_rate = weights["growth"] / straight
+        scheduled = {
+            "center": weights["start"] + series(path, -1),
+            "center_rate": series(path, 0),
+            "slope": series(weights["wind"] - path, 0),
+            "slope_rate": series(weights["wind"] - path, 1),
+            "scale": 1 / spread,
+            "stretch": straight_rate + series(swell, 0),
+            "stretch_rate": series(swell, 1) - straight_rate * straight_rate,
+            "log_volume": total(tf.math.log(spread)),
+        }
+        varying = {"bias": weights["bias"], "readout": weights["readout"]}
+        if "shear" in weights:
+            varying["shear_mix"] = constant(np.eye(NETWORK_TERMS), time)
+        fast_rate = fast * clock.warp_rate(time, self.warp)
+        for name, coefficients in varying.items():
+            scheduled[name] = series(coefficients, 0, fast)
+            scheduled[f"{name}_rate"] = series(coefficients, 1, fast_rate)
+        return scheduled
+
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
+        return _MovingJet(self, prepared | scheduled, position)
+
+    def active_part(self, weights: Weights) -> Weights:
+        """Return the weights of the same potential on the active axes alone."""
+        return {name: value[: self.active] if name in FRAME else value for name, value in weights.items()}
+
+    def coast(self, weights: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where the frame alone carries the inert axes, and the factor by which it stretches each."""
+        before, after = (self.schedule(weights, time) for time in (start, end))
+        stretch = before["scale"] / after["scale"]
+        return (after["center"] + stretch * (position - before["center"]))[self.active :], stretch[self.active :]
+
+
+class _MovingJet:
+    def __init__(self, potential: MovingPotential, parts: Weights, position: Tensor) -> None:
+        self.parts, self.active, self.inert = parts, potential.active, position.shape[0] - potential.active
+        self.offset = position - parts["center"]
+        self.scale = self._active(parts["scale"])
+        self.inputs = self._active(self.offset) * self.scale
+        self.network = ResNet(
+            parts, potential.depth, hyperbola, self.inputs, parts["bias"], parts["readout"], self.scale
+        )
+        self.log_volume, self.volume_rate = parts["log_volume"], total(parts["stretch"])
+
+    @cached_property
+    def phi(self) -> Tensor:
+        phi = self.network.value + total((self.parts["slope"] - self.parts["stretch"] / 2 * self.offset) * self.offset)
+        return phi + total(self._sheared("shear_mix") * self.inputs) / 2 if "shear" in self.parts else phi
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        learned = tf.pad(self._learned_gradient, [(0, self.inert), (0, 0)]) if self.inert else self._learned_gradient
+        return learned + self._frame_gradient
+
+    @cached_property
+    def time_derivative(self) -> Tensor:
+        parts, network = self.parts, self.network
+        frame = (parts["slope_rate"] - parts["stretch_rate"] / 2 * self.offset) * self.offset
+        frame -= parts["center_rate"] * self._frame_gradient
+        frame_velocity = self._active(parts["center_rate"] + parts["stretch"] * self.offset)
+        rate = network.along_bias(parts["bias_rate"]) + weighted_sum(parts["readout_rate"], network.features)
+        if "shear" in parts:
+            rate += total(self._sheared("shear_mix_rate") * self.inputs) / 2
+        return rate + total(frame) - total(self._learned_gradient * frame_velocity)
+
+    @cached_property
+    def varying_laplacian(self) -> Tensor:
+        return self.network.laplacian
+
+    @cached_property
+    def _frame_gradient(self) -> Tensor:
+        return self.parts["slope"] - self.parts["stretch"] * self.offset
+
+    @cached_property
+    def _learned_gradient(self) -> Tensor:
+        gradient = self.network.gradient
+        return gradient + self._sheared("shear_mix") * self.scale if "shear" in self.parts else gradient
+
+    def _sheared(self, mix: str) -> Tensor:
+        """Return C y, or its rate of change at fixed y."""
+        if self.parts[mix].shape[1] == 1:
+            matrices = tf.reshape(self.parts["shear"], [NETWORK_TERMS, self.active, self.active])
+            return tf.reduce_sum(matrices * self.parts[mix][:, None], 0) @ self.inputs
+        products = tf.reshape(self.parts["shear"] @ self.inputs, [NETWORK_TERMS, self.active, tf.shape(self.inputs)[1]])
+        return tf.reduce_sum(products * self.parts[mix][:, None], 0)
+
+    def _active(self, values: Tensor) -> Tensor:
+        return values[: self.active] if self.inert else values

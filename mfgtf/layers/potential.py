@@ -1,0 +1,176 @@
+"""The potential Φ(x, t) of the paper, and what every potential offers."""
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array, Tensor, total
+from mfgtf.errors import InputError
+from mfgtf.layers.resnet import ResNet, Weights, log_cosh, weighted_sum
+
+
+class Jet(Protocol):
+    """Φ and its derivatives at a batch of agents, one in each column.
+
+    The Laplacian is `varying_laplacian` − `volume_rate`. The second part depends on time alone and has the
+    integral `log_volume`, so the characteristics take it exactly.
+    """
+
+    phi: Tensor
+    gradient: Tensor
+    time_derivative: Tensor
+    varying_laplacian: Tensor
+    volume_rate: Tensor
+    log_volume: Tensor
+
+
+class BasePotential(keras.layers.Layer):
+    """A potential as three pure functions of its weights, so that training can keep two of them out of its loop."""
+
+    warp = 1.0  # see `clock.warped`
+
+    def __init__(self, dim: int, width: int, depth: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        for name, value, least in (("dim", dim, 1), ("width", width, 1), ("depth", depth, 0)):
+            if not isinstance(value, int | np.integer) or value < least:
+                raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+        self.dim, self.width, self.depth = int(dim), int(width), int(depth)
+        self.built = True
+
+    def prepare(self, weights: Weights) -> Weights:
+        """Return what `jet` needs that is the same at all times."""
+        raise NotImplementedError
+
+    def schedule(self, weights: Weights, time: Tensor) -> Weights:
+        """Return what `jet` needs that depends on time alone: `[k, T]` arrays for times `[1, T]`."""
+        raise NotImplementedError
+
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
+        """Return the potential at positions `[d, N]`."""
+        raise NotImplementedError
+
+    def stride(self, name: str) -> float:
+        """Return how far the named weight should move in training, relative to the others."""
+        return 1.0
+
+    def call(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        """Map `x [N, d]` and `t [N]` to `phi`, `gradient [N, d]`, `time_derivative` and `laplacian`."""
+        position, weights = self.columns(x), self.tensors()
+        jet = self.jet(self.prepare(weights), self.schedule(weights, self.time_row(t, position)), position)
+        return {
+            "phi": jet.phi[0],
+            "gradient": tf.transpose(jet.gradient),
+            "time_derivative": jet.time_derivative[0],
+            "laplacian": (jet.varying_laplacian - jet.volume_rate)[0],
+        }
+
+    def __call__(self, x: Any, t: Any, **kwargs: Any) -> Any:
+        return super().__call__(x, t=t, **kwargs)  # Keras takes a plain number by keyword only
+
+    def columns(self, x: Tensor) -> Tensor:
+        """Return rows `[N, d]` as columns."""
+        if len(x.shape) != 2 or x.shape[1] not in (None, self.dim):
+            raise InputError(f"x has shape {list(x.shape)}. Give [N, {self.dim}].")
+        return tf.transpose(tf.ensure_shape(x, [None, self.dim]))
+
+    def time_row(self, t: Any, position: Tensor) -> Tensor:
+        """Return one time, or one for each agent, as `[1, T]`."""
+        time = tf.cast(t, position.dtype) if tf.is_tensor(t) else tf.constant(np.asarray(t), position.dtype)
+        if time.shape.rank > 1:
+            raise InputError(f"t has shape {list(time.shape)}. Give one time, or [N].")
+        return tf.reshape(time, [1, -1])
+
+    def tensors(self) -> Weights:
+        return {variable.name: tf.convert_to_tensor(variable) for variable in self.weights}
+
+    def arrays(self) -> dict[str, Array]:
+        return {variable.name: variable.numpy() for variable in self.weights}
+
+    def assign(self, arrays: dict[str, Array]) -> None:
+        for variable in self.weights:
+            if variable.name in arrays:
+                variable.assign(arrays[variable.name])
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"dim": self.dim, "width": self.width, "depth": self.depth}
+
+    def _add(self, name: str, value: Array, trainable: bool = True) -> None:
+        self.add_weight(shape=value.shape, name=name, trainable=trainable, initializer="zeros").assign(value)
+
+    def _add_residual_layers(self, rng: np.random.Generator, kernel_spread: float, bias_spread: float) -> None:
+        for layer in range(1, self.depth + 1):
+            self._add(f"kernel_{layer}", rng.normal(0, kernel_spread, (self.width, self.width)))
+            self._add(f"bias_{layer}", rng.normal(0, bias_spread, (self.width, 1)))
+
+    def _residual_layers(self, weights: Weights) -> Weights:
+        return {name: value for name, value in weights.items() if name.rpartition("_")[2].isdigit()}
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class Potential(BasePotential):
+    """Φ(s) = wᵀN(s) + ½ sᵀ(A + Aᵀ)s + cᵀs + b at s = (x, t), where N is a ResNet with `depth` residual layers.
+
+    Calling it gives Φ with its gradient, time derivative and exact Laplacian. The initial weights are the paper's.
+    """
+
+    def __init__(self, dim: int, width: int = 16, depth: int = 1, seed: int | None = None, **kwargs: Any) -> None:
+        super().__init__(dim, width, depth, **kwargs)
+        rng = np.random.default_rng(np.random.randint(2**31) if seed is None else seed)  # follows keras' global seed
+        self._add("kernel", rng.normal(0, 0.01, (width, dim + 1)))
+        self._add("bias", rng.normal(0, 0.1, (width, 1)))
+        self._add_residual_layers(rng, 0.01, 0.1)
+        self._add("readout", np.ones((width, 1)))
+        self._add("quadratic", np.zeros((dim + 1, dim + 1)))
+        self._add("linear", np.zeros((dim + 1, 1)))
+        self._add("offset", np.zeros((1, 1)))
+
+    def prepare(self, weights: Weights) -> Weights:
+        hessian = weights["quadratic"] + tf.transpose(weights["quadratic"])
+        return self._residual_layers(weights) | {
+            "kernel": weights["kernel"][:, :-1],
+            "bias_rate": weights["kernel"][:, -1:],
+            "readout": weights["readout"],
+            "hessian": hessian[:-1, :-1],
+            "slope_rate": hessian[:-1, -1:],
+            "trace": tf.linalg.trace(hessian[:-1, :-1]),
+        }
+
+    def schedule(self, weights: Weights, time: Tensor) -> Weights:
+        quadratic, linear = weights["quadratic"], weights["linear"]
+        return {
+            "bias": weights["bias"] + weights["kernel"][:, -1:] * time,
+            "slope": linear[:-1] + (quadratic[:-1, -1:] + tf.transpose(quadratic[-1:, :-1])) * time,
+            "level": weights["offset"] + (linear[-1] + quadratic[-1, -1] * time) * time,
+            "level_rate": linear[-1] + 2 * quadratic[-1, -1] * time,
+        }
+
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
+        return _PaperJet(prepared | scheduled, self.depth, position)
+
+
+class _PaperJet:
+    def __init__(self, parts: Weights, depth: int, position: Tensor) -> None:
+        self.parts, self.position = parts, position
+        self.network = ResNet(parts, depth, log_cosh, position, parts["bias"], parts["readout"])
+        self.bend = parts["hessian"] @ position
+        self.volume_rate = self.log_volume = tf.zeros([1, 1], position.dtype)
+
+    @cached_property
+    def phi(self) -> Tensor:
+        return self.network.value + total((self.bend / 2 + self.parts["slope"]) * self.position) + self.parts["level"]
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.network.gradient + self.bend + self.parts["slope"]
+
+    @cached_property
+    def time_derivative(self) -> Tensor:
+        quadratic = weighted_sum(self.parts["slope_rate"], self.position) + self.parts["level_rate"]
+        return self.network.along_bias(self.parts["bias_rate"]) + quadratic
+
+    @cached_property
+    def varying_laplacian(self) -> Tensor:
+        return self.network.laplacian + self.parts["trace"]

@@ -1,0 +1,157 @@
+"""The residual network wᵀN(y), with its gradient and exact Laplacian written out.
+
+Agents are columns: with the long axis last, XLA's CPU loops vectorise at any width. A quantity that depends on time
+alone has T columns, where T is 1 while all agents share one time and N when each has its own.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor, total
+
+Weights = dict[str, Tensor]
+Activation = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]  # σ, σ′ and σ″
+
+
+def log_cosh(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The paper's σ(x) = log(eˣ + e⁻ˣ)."""
+    slope = tf.tanh(x)
+    # On the side that `sign` picks, σ is exactly this smooth expression, so autodiff is right at 0 too.
+    sign = tf.where(x < 0, -tf.ones_like(x), tf.ones_like(x))
+    return sign * x - tf.math.log(1 + sign * slope) + float(np.log(2)), slope, 1 - slope * slope
+
+
+def hyperbola(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """σ(x) = √(1 + x²): the same smoothed |x|, for one reciprocal root."""
+    square = 1 + x * x
+    inverse = tf.math.rsqrt(square)
+    return square * inverse, x * inverse, inverse * inverse * inverse
+
+
+def weighted_sum(factor: Tensor, values: Tensor) -> Tensor:
+    """Return Σⱼ factorⱼ valuesⱼ, `[1, N]`, as a matrix product when the factor is the same for all agents."""
+    return tf.matmul(factor, values, transpose_a=True) if factor.shape[1] == 1 else total(factor * values)
+
+
+def _pull_back(matrix: Tensor, factor: Tensor, values: Tensor) -> Tensor:
+    """Return matrixᵀ (factor ⊙ values)."""
+    if factor.shape[1] == 1:
+        return tf.matmul(matrix * factor, values, transpose_a=True)
+    return tf.matmul(matrix, factor * values, transpose_a=True)
+
+
+def _apply(kernel: Tensor, jacobian: Tensor) -> Tensor:
+    """Multiply every agent's `[m, k]` matrix in `[m, k, N]` by `kernel`."""
+    width, rank = jacobian.shape[:2]
+    agents = tf.shape(jacobian)[2]
+    return tf.reshape(kernel @ tf.reshape(jacobian, [width, rank * agents]), [width, rank, agents])
+
+
+class ResNet:
+    """u₀ = σ(K₀y + b₀), uᵢ = uᵢ₋₁ + σ(Kᵢuᵢ₋₁ + bᵢ), read out by w. Each result is built when first asked for.
+
+    Args:
+        weights: `kernel` `[m, r]`, and `kernel_i` `[m, m]` and `bias_i` `[m, 1]` for i from 1 to `depth`.
+        inputs: y, `[r, N]`.
+        bias, readout: b₀ and w, `[m, T]`.
+        scale: ∂y/∂x for each input, `[r, T]`, if not one. The gradient and Laplacian are those in x.
+    """
+
+    def __init__(
+        self,
+        weights: Weights,
+        depth: int,
+        activation: Activation,
+        inputs: Tensor,
+        bias: Tensor,
+        readout: Tensor,
+        scale: Tensor | None = None,
+    ) -> None:
+        self.kernel, self.readout, self.scale = weights["kernel"], readout, scale
+        self.kernels = [weights[f"kernel_{layer + 1}"] for layer in range(depth)]
+        self.features, slope, curvature = activation(self.kernel @ inputs + bias)
+        self.slopes, self.curvatures = [slope], [curvature]
+        for layer, kernel in enumerate(self.kernels):
+            value, slope, curvature = activation(kernel @ self.features + weights[f"bias_{layer + 1}"])
+            self.features += value
+            self.slopes.append(slope)
+            self.curvatures.append(curvature)
+
+    @cached_property
+    def value(self) -> Tensor:
+        return weighted_sum(self.readout, self.features)
+
+    @cached_property
+    def _adjoints(self) -> list[Tensor]:
+        """∂value/∂uᵢ for each layer."""
+        adjoints = [self.readout]
+        for kernel, slope in zip(self.kernels[::-1], self.slopes[:0:-1], strict=True):
+            adjoints.insert(0, adjoints[0] + _pull_back(kernel, adjoints[0], slope))
+        return adjoints
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        gradient = _pull_back(self.kernel, self._adjoints[0], self.slopes[0])
+        return gradient if self.scale is None else gradient * self.scale
+
+    def along_bias(self, direction: Tensor) -> Tensor:
+        """Return the value's rate of change when b₀ moves at the rate `direction`."""
+        return self._first_layer_sum(direction, self.slopes[0])
+
+    @cached_property
+    def laplacian(self) -> Tensor:
+        squares = self.kernel * self.kernel
+        norms = tf.reduce_sum(squares, 1, keepdims=True) if self.scale is None else squares @ self.scale**2
+        laplacian = self._first_layer_sum(norms, self.curvatures[0])
+        for layer, norms in enumerate(self._gradient_norms(), 1):
+            laplacian += weighted_sum(self._adjoints[layer], self.curvatures[layer] * norms)
+        return laplacian
+
+    def _first_layer_sum(self, factor: Tensor, values: Tensor) -> Tensor:
+        if not self.kernels:
+            return weighted_sum(factor * self.readout, values)
+        return weighted_sum(factor, self._adjoints[0] * values)
+
+    def _gradient_norms(self) -> list[Tensor]:
+        """Return |∇ₓ(Kᵢuᵢ₋₁)ⱼ|² for every unit j of every residual layer i.
+
+        The Jacobian of u₀ is `[m, r]` for each agent. Only the Gram matrix G of K₀'s rows enters these norms, so
+        when r > m the pair (G, I) is pushed through the layers instead, and no array grows with the dimension.
+        """
+        if not self.kernels:
+            return []
+        width, rank = self.kernel.shape
+        if rank <= width:
+            seed = self.kernel[:, :, None] if self.scale is None else self.kernel[:, :, None] * self.scale
+            return [tf.reduce_sum(side * side, 1) for side in self._push(seed)]
+        if self.scale is None:
+            gram = tf.matmul(self.kernel, self.kernel, transpose_b=True)[:, :, None]
+        else:
+            pairs = tf.reshape(self.kernel[:, None] * self.kernel, [width * width, rank])
+            gram = tf.reshape(pairs @ self.scale**2, [width, width, tf.shape(self.scale)[1]])
+        if len(self.kernels) == 1 and gram.shape[2] == 1:  # the paper's network: one product and one pass
+            kernel = self.kernels[0]
+            return [tf.reduce_sum(self._fold(kernel[:, :, None] * gram[:, :, 0] * kernel[:, None]) * self.slopes[0], 1)]
+        sides = zip(self._push(gram), self._push(tf.eye(width, dtype=gram.dtype)[:, :, None]), strict=True)
+        return [tf.reduce_sum(left * right, 1) for left, right in sides]
+
+    def _push(self, seed: Tensor) -> list[Tensor]:
+        """Return Kᵢ (∂uᵢ₋₁/∂(K₀y)) seed, `[m, k, N]`, for each residual layer."""
+        jacobian = self.slopes[0][:, None] * seed
+        if seed.shape[2] == 1:
+            pushed = [self._fold(self.kernels[0][:, None] * tf.transpose(seed[:, :, 0]))]
+        else:
+            pushed = [_apply(self.kernels[0], jacobian)]
+        for kernel, slope in zip(self.kernels[1:], self.slopes[1:], strict=False):
+            jacobian += slope[:, None] * pushed[-1]
+            pushed.append(_apply(kernel, jacobian))
+        return pushed
+
+    def _fold(self, stack: Tensor) -> Tensor:
+        """Contract `[m, k, m]` with the first layer's slopes, in one matrix product."""
+        width, rank = stack.shape[:2]
+        product = tf.reshape(stack, [width * rank, width]) @ self.slopes[0]
+        return tf.reshape(product, [width, rank, tf.shape(product)[1]])

@@ -1,0 +1,1 @@
+"""What is asked: distributions, cost terms, Lagrangians and the paper's two problems."""

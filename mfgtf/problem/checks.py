@@ -1,0 +1,110 @@
+"""Checks at the door: each turns a user's value into numbers, or says what is wrong with it."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.errors import InputError
+
+MAX_DIM = 4096
+
+
+def numbers(name: str, value: Any, ranks: tuple[int, ...]) -> Array:
+    """Return `value` as a finite float64 array with one of the given numbers of axes."""
+    wanted = " or ".join(("a number", "a list of numbers", "a list of equally long lists")[min(r, 2)] for r in ranks)
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be {wanted}.") from None
+    if value is None or array.ndim not in ranks or array.size == 0:
+        raise InputError(f"{name} must be {wanted}.")
+    if not np.isfinite(array).all():
+        where = "".join(f"[{i}]" for i in np.argwhere(~np.isfinite(array))[0])
+        raise InputError(f"{name}{where} is not finite. Give a finite number.")
+    return array
+
+
+def vector(name: str, value: Any) -> Array:
+    """Return `value` as a vector; a bare number is a point in one dimension."""
+    return np.atleast_1d(numbers(name, value, (1, 0)))
+
+
+def positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """Return `value` as a positive float."""
+    number = float(numbers(name, value, (0,)))
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} is {number:g}. Give {'zero or ' if or_zero else ''}a positive number.")
+    return number
+
+
+def entries(name: str, count: int, dim: int) -> None:
+    """Check that a vector has one entry for each dimension."""
+    if count != dim:
+        raise InputError(f"{name} has {count} entries but dim is {dim}. Give {dim} entries, or set dim = {count}.")
+
+
+def dimension(dim: int) -> None:
+    """Check a dimension against the limit, before anything of size dim × dim is made."""
+    if not 1 <= dim <= MAX_DIM:
+        raise InputError(f"dim is {dim}. Use 1 to {MAX_DIM} dimensions.")
+
+
+def definite(name: str, value: Any, dim: int) -> Array:
+    """Return a number, a diagonal or a matrix as a symmetric positive definite `[dim, dim]` matrix."""
+    dimension(dim)
+    array = numbers(name, value, (0, 1, 2))
+    if array.ndim and set(array.shape) != {dim}:
+        shape = " × ".join(map(str, array.shape))
+        raise InputError(f"{name} has {shape} entries for {dim} axes. Give one number, {dim}, or {dim} × {dim}.")
+    diagonal = np.diag(array) if array.ndim == 2 else np.broadcast_to(array, dim)
+    if (diagonal <= 0).any():
+        raise InputError(f"{name} has {diagonal.min():g} on its diagonal. Give positive numbers.")
+    if array.ndim < 2:
+        return np.diag(diagonal)
+    scaled = array / np.sqrt(np.outer(diagonal, diagonal))
+    if np.abs(scaled - scaled.T).max() > 1e-5:
+        raise InputError(f"{name} is not symmetric. Give a matrix that equals its transpose.")
+    if np.linalg.eigvalsh(scaled).min() < 1e-12:
+        raise InputError(f"{name} is not positive definite. Give a matrix whose eigenvalues are all positive.")
+    return (array + array.T) / 2
+
+
+def shares(name: str, value: Any, count: int) -> Array:
+    """Return `count` non-negative weights that sum to one; equal ones for `None`."""
+    if value is None:
+        return np.full(count, 1 / count)
+    array = numbers(name, value, (1,))
+    if len(array) != count:
+        raise InputError(f"{name} has {len(array)} entries. Give {count}.")
+    if (array < 0).any():
+        raise InputError(f"{name}[{array.argmin()}] is {array.min():g}. Give weights of zero or more.")
+    if not array.any():
+        raise InputError(f"{name} are all zero. Give some a positive weight.")
+    return array / array.sum()
+
+
+def rows(name: str, value: Any, dim: int) -> Array:
+    """Return query points as `[N, dim]`. There may be none, and in one dimension they may be a plain list."""
+    if not isinstance(value, list | tuple) and np.size(value) == 0 or isinstance(value, list | tuple) and not value:
+        return np.zeros((0, dim))
+    array = numbers(name, value, (2, 1, 0))
+    if array.ndim < 2 and (dim == 1 or array.size == dim):
+        array = array.reshape(-1, dim)
+    if array.ndim != 2 or array.shape[1] != dim:
+        raise InputError(f"{name} has shape {list(array.shape)}. Give [N, {dim}]: one row for each point.")
+    return array
+
+
+def times(name: str, value: Any, count: int, horizon: float) -> Array:
+    """Return one time, or one for each of `count` points, as `[count]`."""
+    if count == 0:
+        return np.zeros(0)
+    array = numbers(name, value, (0, 1))
+    if array.size not in (1, count):
+        raise InputError(f"{name} has {array.size} entries for {count} points. Give one time, or one for each point.")
+    outside = (array < 0) | (array > horizon * (1 + 1e-6))  # float32 may round the horizon up
+    if outside.any():
+        where = f"[{outside.argmax()}]" if array.ndim else ""
+        raise InputError(f"{name}{where} is {array[outside][0]:g}. Give a time from 0 to the horizon, {horizon:g}.")
+    return np.broadcast_to(array, count)

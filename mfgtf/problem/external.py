@@ -1,0 +1,123 @@
+"""TensorFlow Probability distributions as starts and targets."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, tf
+from mfgtf.errors import InputError
+from mfgtf.problem import checks
+from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
+from mfgtf.problem.functions import UserFunction
+from mfgtf.problem.units import Units
+
+OUTSIDE = -1e30  # the log-density off the support: finite, since JSON has no infinity
+
+
+class External(Distribution):
+    """A distribution known by two functions: `log_prob([N, d])` and `sampler(count, seed[2])`."""
+
+    def __init__(self, log_prob: Callable[..., Any], sampler: Callable[..., Any], name: str, bounded: bool) -> None:
+        self.sampler, self.name, self.bounded = sampler, name, bounded
+        self.units: Units | None = None
+        examples = self.sample(16, np.random.default_rng(0))
+        self.dim = examples.shape[1]
+        checks.dimension(self.dim)
+        self.log_prob = UserFunction(f"{name}.log_prob", log_prob, [examples], vector=False).require_portable()
+
+    def log_density(self, points: Tensor) -> Tensor:
+        if self.units is None:
+            return self.log_prob(tf.transpose(points))[None]
+        return tf.cast(self.log_prob(self.log_prob.user_rows(points, self.units)), points.dtype)[None] - (
+            self.units.log_det
+        )
+
+    def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
+        seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
+        points = np.asarray(self.sampler(tf.constant(count, tf.int32), seed), np.float64)
+        return points if self.units is None else self.units.points(points)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        points = self.sample(max(16384, 8 * self.dim), np.random.default_rng(0))
+        return points.mean(0), np.atleast_2d(np.cov(points.T))
+
+    def moments(self) -> tuple[Array, Array]:
+        return self._moments
+
+    def in_units(self, units: Units) -> "External":
+        moved = copy.copy(self)
+        moved.units = units
+        vars(moved).pop("_moments", None)
+        return moved
+
+    def describe(self) -> dict[str, Any]:
+        return {"type": "python", "name": self.name, "bounded": self.bounded, **self.log_prob.describe()}
+
+
+def as_distribution(name: str, value: Any) -> Distribution:
+    """Return one of our distributions as it is, and a TFP distribution in our terms."""
+    if isinstance(value, Distribution):
+        return value
+    if not all(hasattr(value, method) for method in ("log_prob", "sample", "event_shape")):
+        raise InputError(
+            f"{name} is a {type(value).__name__}, not a distribution. "
+            "Give mfgtf.Gaussian, mfgtf.Mixture, mfgtf.Points(rows) or a TFP distribution."
+        )
+    if value.batch_shape.rank != 0 or value.event_shape.rank > 1:
+        raise InputError(
+            f"{name} has batch shape {value.batch_shape} and event shape {value.event_shape}. "
+            "Give one distribution over vectors, such as tfd.Independent(distribution, 1)."
+        )
+    return _as_mixture(value) or _wrap(name, value)
+
+
+def _as_mixture(source: Any) -> Mixture | None:
+    """Recognise Gaussians and their mixtures, which then get quasi-random agents and float64 centring."""
+    mixed = type(source).__name__ == "MixtureSameFamily"
+    part = source.components_distribution if mixed else source
+    kind = type(part.distribution if type(part).__name__ == "Independent" else part).__name__
+    if kind != "Normal" and not (kind.startswith("MultivariateNormal") and "Precision" not in kind):
+        return None
+    spread = np.asarray(part.variance() if kind == "Normal" else part.covariance(), np.float64)
+    if mixed:
+        return Mixture(part.mean(), covs=spread, weights=source.mixture_distribution.probs_parameter())
+    return Gaussian(part.mean(), spread)
+
+
+def _wrap(name: str, source: Any) -> External:
+    scalar = source.event_shape.rank == 0
+
+    def sampler(count: Tensor, seed: Tensor) -> Tensor:
+        points = source.sample(count, seed=seed)
+        return points[:, None] if scalar else points
+
+    def log_prob(points: Tensor) -> Tensor:
+        points = tf.cast(points[:, 0] if scalar else points, source.dtype)
+        value = source.log_prob(points)
+        inside = tf.math.is_finite(value)
+        if bounded:  # off their support many TFP densities return a finite, meaningless number
+            free = tf.math.is_finite(support.inverse(points))
+            inside &= free if scalar else tf.reduce_all(free, 1)
+        return tf.where(inside, value, tf.constant(OUTSIDE, value.dtype))
+
+    try:
+        examples = np.asarray(sampler(256, tf.constant([0, 0])), np.float64)
+        support = source.experimental_default_event_space_bijector()
+    except NotImplementedError as error:
+        raise InputError(
+            f"{name} lacks a sampler or a known support ({error}). Give mfgtf.Points(rows) of its samples instead."
+        ) from None
+    if support is None or len(np.unique(examples[:, 0])) < 128:
+        raise InputError(f"{name} is discrete, so it has no density. Give mfgtf.Points(rows) of its samples instead.")
+    reach = 12 * np.diag(examples.std(0))
+    far = examples.mean(0) + np.concatenate([reach, -reach])
+    far_points = tf.constant(far[:, 0] if scalar else far, source.dtype)
+    try:
+        bounded = not np.isfinite(support.inverse(far_points)).all()
+    except tf.errors.InvalidArgumentError:  # validate_args=True
+        raise InputError(f"{name} rejects points off its support. Build it with validate_args=False.") from None
+    return External(log_prob, sampler, type(source).__name__, bounded)

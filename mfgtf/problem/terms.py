@@ -1,0 +1,293 @@
+"""Cost terms. Each adds `weight` × E[cost] to the objective, running or at the horizon.
+
+A term also gives its marginal cost, the variational derivative δ/δρ, which is the HJB equation's right-hand side.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, column, multiply, tf, total
+from mfgtf.errors import InputError
+from mfgtf.problem import checks
+from mfgtf.problem.distributions import Distribution, compact
+from mfgtf.problem.external import as_distribution
+from mfgtf.problem.functions import UserFunction, time_rows
+from mfgtf.problem.units import Units
+
+
+class Crowd(NamedTuple):
+    """Agents at one time, in solver units."""
+
+    position: Tensor  # [d, N]
+    time: Tensor  # [1, 1]
+    log_density: Tensor  # [1, N]
+    weight: Tensor  # [1, N]: each agent's share of the crowd
+
+
+Price = Callable[[Crowd], tuple[Tensor, Tensor]]  # each agent's cost and marginal cost, both [1, N]
+
+
+@dataclass
+class Sketch:
+    """A term's nearest Gaussian-preserving form, ½ zᵀ(hessian)z − pull·z + entropy·log ρ, which starts training.
+
+    `cohesion` is a Hessian that acts on the spread about the mean alone. The rows of `departures` span the
+    directions in which the term differs from its sketch; `None` means any of them.
+    """
+
+    hessian: Array | float = 0.0
+    pull: Array | float = 0.0
+    cohesion: Array | float = 0.0
+    entropy: float = 0.0
+    departures: Array | None = None
+
+
+class Term(ABC):
+    """The door every cost comes through."""
+
+    type: str
+    weight: float | None
+
+    def settled(self, initial: Distribution) -> "Term":
+        """Check the term against the start, and return it with its defaults filled in."""
+        return self
+
+    @abstractmethod
+    def price(self, units: Units, control: bool) -> Price:
+        """Return the term at weight one, as a function of agents in `units`."""
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        """Return the term's sketch at weight one."""
+        return Sketch()
+
+    def describe(self) -> dict[str, Any]:
+        """Return the term as a problem file states it."""
+        return {"type": self.type, "weight": self.weight}
+
+
+class Quadratic(Term):
+    """w/2 ∫ |x − center|² ρ. `center` defaults to the origin."""
+
+    type = "quadratic"
+
+    def __init__(self, weight: float = 1.0, center: Any = None) -> None:
+        self.weight = checks.positive("weight", weight, or_zero=True)
+        self.center: Any = None if center is None else checks.vector("center", center)
+
+    def settled(self, initial: Distribution) -> Term:
+        center = np.zeros(initial.dim) if self.center is None else self.center
+        checks.entries("center", len(center), initial.dim)
+        return Quadratic(self.weight or 0.0, center)
+
+    def price(self, units: Units, control: bool) -> Price:
+        root = np.linalg.cholesky(units.inverse.T @ units.inverse).T
+
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            offset = multiply(root, crowd.position - column(units.points(self.center), crowd.position))
+            cost = total(offset * offset) / 2
+            return cost, cost
+
+        return price
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        metric = units.inverse.T @ units.inverse
+        return Sketch(metric, metric @ units.points(self.center), departures=np.zeros((0, units.dim)))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"center": self.center.tolist()}
+
+
+class Obstacle(Term):
+    """w ∫ N(x[axes]; center, cov) ρ. `axes` count from 0 and default to all."""
+
+    type = "obstacle"
+
+    def __init__(self, weight: float = 1.0, *, center: Any, cov: Any, axes: Any = None) -> None:
+        self.weight = float(checks.numbers("weight", weight, (0,)))
+        self.center = checks.vector("center", center)
+        self.cov = checks.definite("cov", cov, len(self.center))
+        self._all_axes = axes is None
+        chosen = np.arange(len(self.center)) if axes is None else checks.vector("axes", axes)
+        self.axes = chosen.astype(int)
+        if (self.axes != chosen).any() or len(set(self.axes)) != len(self.center) or len(chosen) != len(self.center):
+            raise InputError(f"axes must be {len(self.center)} different whole numbers, one for each entry of center.")
+
+    def settled(self, initial: Distribution) -> Term:
+        if self._all_axes and len(self.center) != initial.dim:
+            raise InputError(
+                f"center has {len(self.center)} entries but dim is {initial.dim}. "
+                f"Give {initial.dim} entries, or name the obstacle's axes."
+            )
+        if self.axes.min() < 0 or self.axes.max() >= initial.dim:
+            raise InputError(f"axes are {self.axes.tolist()} but dim is {initial.dim}. Use 0 to {initial.dim - 1}.")
+        return self
+
+    def price(self, units: Units, control: bool) -> Price:
+        whiten = np.linalg.inv(np.linalg.cholesky(self.cov))
+        matrix, shift = whiten @ units.inverse[self.axes], whiten @ (units.center[self.axes] - self.center)
+        log_height = float(-np.linalg.slogdet(2 * np.pi * self.cov)[1] / 2)
+
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            white = multiply(matrix, crowd.position) + column(shift, crowd.position)
+            cost = tf.exp(log_height - total(white * white) / 2)
+            return cost, cost
+
+        return price
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        rows = units.inverse[self.axes]
+        return Sketch(departures=rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+    def describe(self) -> dict[str, Any]:
+        shape = {"center": self.center.tolist(), "cov": compact(self.cov), "axes": self.axes.tolist()}
+        return super().describe() | shape
+
+
+class Entropy(Term):
+    """w ∫ ρ log ρ."""
+
+    type = "entropy"
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = checks.positive("weight", weight, or_zero=True)
+
+    def price(self, units: Units, control: bool) -> Price:
+        return lambda crowd: (crowd.log_density + units.log_det, crowd.log_density + (units.log_det + 1))
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        return Sketch(entropy=1.0, departures=np.zeros((0, units.dim)))
+
+
+class Match(Term):
+    """A term that compares the crowd with a target."""
+
+    def __init__(self, target: Any, weight: float | None) -> None:
+        self.target = as_distribution("target", target)
+        self.weight = None if weight is None else checks.positive("weight", weight, or_zero=True)
+        if self.target.bounded:
+            raise InputError(
+                "target has bounded support, so an agent outside it would feel no pull or an infinite cost. "
+                "Give a smooth fit instead: mfgtf.Points(target.sample(20000))."
+            )
+
+    def settled(self, initial: Distribution) -> Term:
+        if self.target.dim != initial.dim:
+            raise InputError(f"target has {self.target.dim} dimensions but dim is {initial.dim}. Make them equal.")
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"target": self.target.describe()}
+
+    def _pull(self, units: Units, strength: float) -> Sketch:
+        mean, cov = self.target.in_units(units).moments()
+        hessian = strength * np.linalg.inv(cov)
+        return Sketch(hessian, hessian @ mean, entropy=strength)
+
+
+class KL(Match):
+    """w ∫ ρ log(ρ / target). As a terminal term with no weight it means "arrive": the problem picks one."""
+
+    type = "kl"
+
+    def __init__(self, target: Any, weight: float | None = None) -> None:
+        super().__init__(target, weight)
+
+    def price(self, units: Units, control: bool) -> Price:
+        target = self.target.in_units(units)
+
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            cost = crowd.log_density - target.log_density(crowd.position)
+            return cost, cost + 1
+
+        return price
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        sketch = self._pull(units, 1.0)
+        sketch.departures = self.target.in_units(units).departures()
+        return sketch
+
+
+class LeastSquares(Match):
+    """w/2 ∫ (ρ − target)²."""
+
+    type = "least_squares"
+
+    def __init__(self, target: Any, weight: float = 1.0) -> None:
+        super().__init__(target, checks.positive("weight", weight, or_zero=True))
+
+    def price(self, units: Units, control: bool) -> Price:
+        target, target_alone = self.target.in_units(units), self.target.mean_density() / 2
+
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            here = tf.exp(crowd.log_density + units.log_det)
+            wanted = tf.exp(target.log_density(crowd.position) + units.log_det)
+            return here / 2 - wanted + target_alone, here - wanted
+
+        return price
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        # Far from the target this term has no slope, so training has to start within reach of it.
+        return self._pull(units, self.target.mean_density() / 2)
+
+
+class Congestion(Term):
+    """Each agent pays w ρ^power: w/(power + 1) ∫ ρ^(power + 1) in a game, w ∫ ρ^(power + 1) under control."""
+
+    type = "congestion"
+
+    def __init__(self, weight: float = 1.0, power: float = 1.0) -> None:
+        self.weight = checks.positive("weight", weight, or_zero=True)
+        self.power = checks.positive("power", power)
+
+    def price(self, units: Units, control: bool) -> Price:
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            paid = tf.exp(self.power * (crowd.log_density + units.log_det))
+            return (paid, (self.power + 1) * paid) if control else (paid / (self.power + 1), paid)
+
+        return price
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"power": self.power}
+
+
+class Cost(Term):
+    """w ∫ c(x, t, log ρ) ρ, for a TensorFlow function `c(x [N, d], t [N], log_density [N]) -> [N]`.
+
+    It adds the same to the objective in a game and under control. Its marginal cost is c + ∂c/∂(log ρ).
+    """
+
+    type = "python"
+
+    def __init__(self, function: Callable[..., Any], weight: float = 1.0) -> None:
+        if not callable(function):
+            raise InputError("function must be callable: cost(x, t, log_density).")
+        self.weight = float(checks.numbers("weight", weight, (0,)))
+        self.function: Any = function
+
+    def settled(self, initial: Distribution) -> Term:
+        points = initial.sample(16, np.random.default_rng(0))
+        examples = [points, np.linspace(0, 1, 16), np.asarray(initial.log_density(tf.constant(points.T)))[0]]
+        ready = copy.copy(self)
+        plain = self.function.function if isinstance(self.function, UserFunction) else self.function
+        ready.function = UserFunction("function", plain, examples, vector=False)
+        return ready
+
+    def price(self, units: Units, control: bool) -> Price:
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            points = self.function.user_rows(crowd.position, units)
+            log_density = tf.cast(crowd.log_density[0], points.dtype) + units.log_det
+            with tf.GradientTape() as tape:
+                tape.watch(log_density)
+                cost = self.function(points, time_rows(crowd.time, points, units), log_density)
+            marginal = cost + tape.gradient(cost, log_density, unconnected_gradients="zero")
+            return tf.cast(cost[None], crowd.position.dtype), tf.cast(marginal[None], crowd.position.dtype)
+
+        return price
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | self.function.describe()

@@ -1,0 +1,30 @@
+"""Let Keras load our layers after a bare `import mfgtf`, whichever of the two is imported first."""
+
+import importlib
+from typing import Any
+
+import wrapt
+
+HOMES = {
+    "Potential": "potential",
+    "MovingPotential": "moving",
+    "Characteristics": "characteristics",
+    "SolutionModel": "model",
+}
+
+
+def when_keras_is_imported() -> None:
+    wrapt.register_post_import_hook(_register, "keras")
+
+
+def _register(keras: Any) -> None:
+    # The real classes cannot be imported here: one of their own modules may be what is importing Keras.
+    for name in HOMES:
+        keras.saving.get_custom_objects().setdefault(f"mfgtf>{name}", _stand_in(name))
+
+
+def _stand_in(name: str) -> type:
+    def from_config(config: dict[str, Any]) -> Any:
+        return getattr(importlib.import_module(f"mfgtf.layers.{HOMES[name]}"), name).from_config(config)
+
+    return type(name, (), {"from_config": staticmethod(from_config)})

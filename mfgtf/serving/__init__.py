@@ -1,0 +1,1 @@
+"""The serving signatures and their export."""

@@ -1,0 +1,1 @@
+"""Sampling, the objective, optimizers, the driver loop and devices."""

@@ -1,0 +1,161 @@
+"""Run a compiled function on every chunk of agents: on threads, or on the replicas of a `tf.distribute` strategy."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array, Tensor
+from mfgtf.errors import InputError
+from mfgtf.training.agents import Chunk
+
+CPU_CHUNK, ACCELERATOR_CHUNK = 1024, 8192  # agents; a CPU is fastest when a stage fits in its cache
+
+
+class Kernel:
+    """A function of shared arguments and one chunk, under XLA unless a user's function rules that out."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        self.function, self.tried = function, False
+        self.traced = tf.function(self._call, jit_compile=True, autograph=False)
+
+    def _call(self, *arguments: Tensor) -> Tensor:
+        return self.function(*arguments)
+
+    def attempt(self, call: Callable[[], Any]) -> Any:
+        """Return `call()`, which runs `traced`; if that fails the first time, go on without XLA."""
+        if not self.tried:
+            self.tried = True
+            try:
+                return call()
+            except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+                warnings.warn("XLA cannot compile one of the problem's functions, so it runs without.", stacklevel=1)
+                self.traced = tf.function(self._call, autograph=False)
+        return call()
+
+
+class Devices:
+    """One device. On a CPU each core takes whole chunks, which beats splitting every small op between cores."""
+
+    chief = True
+
+    def __init__(self) -> None:
+        on_cpu = not tf.config.list_logical_devices("GPU")
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self.chunk = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
+        self._threads = ThreadPoolExecutor(cores if on_cpu else 1)
+
+    def place(self, chunks: Sequence[Chunk]) -> Any:
+        """Move chunks to where they will run."""
+        return [[tf.constant(array) for array in chunk] for chunk in chunks]
+
+    def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
+        """Return the kernel's result for each chunk, `[chunks, k]` in float64."""
+        arguments = [tf.constant(array) for array in shared]
+
+        def run(chunk: list[Tensor]) -> Array:
+            return kernel.traced(*arguments, *chunk).numpy()
+
+        first = [] if kernel.tried else [kernel.attempt(lambda: run(placed[0]))]
+        return np.array([*first, *self._threads.map(run, placed[len(first) :])], np.float64)
+
+    def from_chief(self, data: bytes) -> bytes:
+        """Return the chief's `data` on every worker."""
+        return data
+
+
+class Replicas(Devices):
+    """The replicas of a strategy. Each takes whole chunks, so their number does not change the result."""
+
+    def __init__(self, strategy: tf.distribute.Strategy) -> None:
+        super().__init__()
+        self.strategy, self.count = strategy, strategy.num_replicas_in_sync
+        self.chief = strategy.extended.should_checkpoint
+        if isinstance(strategy, tf.distribute.TPUStrategy):
+            self.chunk = ACCELERATOR_CHUNK
+        self._steps: dict[Any, Any] = {}
+        self._gather = tf.function(lambda parts: strategy.gather(parts, 0), autograph=False, reduce_retracing=True)
+
+    def place(self, chunks: Sequence[Chunk]) -> Any:
+        def turn(first: int) -> Any:
+            def own(replica: Any) -> list[Tensor]:  # spare replicas repeat a chunk, whose result is dropped
+                return [tf.constant(a) for a in chunks[(first + replica.replica_id_in_sync_group) % len(chunks)]]
+
+            return self.strategy.experimental_distribute_values_from_function(own)
+
+        return len(chunks), [turn(first) for first in range(0, len(chunks), self.count)]
+
+    def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
+        count, turns = placed
+        arguments = [tf.constant(array) for array in shared]
+        results = [kernel.attempt(lambda turn=turn: self._step(kernel)(arguments, turn)) for turn in turns]  # type: ignore[misc]
+        return np.concatenate(results).astype(np.float64)[:count]
+
+    def _step(self, kernel: Kernel) -> Any:
+        traced = kernel.traced
+
+        def step(arguments: list[Tensor], chunk: Any) -> Tensor:
+            return self.strategy.gather(self.strategy.run(lambda *a: traced(*a)[None], (*arguments, *chunk)), 0)
+
+        if traced not in self._steps:
+            self._steps[traced] = tf.function(step, autograph=False)
+        return self._steps[traced]
+
+    def from_chief(self, data: bytes) -> bytes:
+        if not isinstance(self.strategy, tf.distribute.MultiWorkerMirroredStrategy):
+            return data
+        size = int(self._first(np.array([len(data)], np.int64))[0])
+        words = np.frombuffer((data if self.chief else b"").ljust(size + 8 - size % 8), np.int64)
+        return self._first(words).tobytes()[:size]
+
+    def _first(self, words: Array) -> Array:
+        """Return the words of replica 0, which is on the chief."""
+        own = self.strategy.experimental_distribute_values_from_function(lambda _: tf.constant(words[None]))
+        return self._gather(own)[0].numpy()
+
+
+_WORKERS: list[Replicas] = []  # a process joins its cluster once
+
+
+def connect(strategy: str) -> Devices:
+    """Return the devices of a `strategy` setting. Call it before any other TensorFlow op."""
+    if strategy == "auto":
+        if os.environ.get("TF_CONFIG"):
+            strategy = "multiworker"
+        elif os.environ.get("TPU_NAME") or tf.config.list_physical_devices("TPU"):
+            strategy = "tpu"
+        else:
+            strategy = "mirrored" if len(tf.config.list_physical_devices("GPU")) > 1 else "single"
+    tf.config.experimental.enable_tensor_float_32_execution(False)  # a line search needs the digits
+    if strategy == "single":
+        return Devices()
+    if strategy == "mirrored":
+        found = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
+        return Replicas(tf.distribute.MirroredStrategy([device.name for device in found]))
+    if strategy == "multiworker":
+        if not _WORKERS:
+            _WORKERS.append(Replicas(_join_cluster()))
+        return _WORKERS[0]
+    try:
+        resolver = tf.distribute.cluster_resolver.TPUClusterResolver(os.environ.get("TPU_NAME", "local"))
+        tf.config.experimental_connect_to_cluster(resolver)
+        tf.tpu.experimental.initialize_tpu_system(resolver)
+    except (ValueError, RuntimeError, ImportError, tf.errors.OpError):
+        raise InputError("strategy is tpu, but no TPU answers. Set TPU_NAME, or use strategy=auto.") from None
+    return Replicas(tf.distribute.TPUStrategy(resolver))
+
+
+def _join_cluster() -> tf.distribute.Strategy:
+    remedy = 'Set it to {"cluster": {"worker": ["HOST:PORT", ...]}, "task": {"type": "worker", "index": 0}}.'
+    if not os.environ.get("TF_CONFIG"):
+        raise InputError(f"strategy is multiworker, but TF_CONFIG is not set. {remedy}")
+    try:
+        return tf.distribute.MultiWorkerMirroredStrategy()
+    except RuntimeError:
+        raise InputError("TensorFlow ran before the workers met. Call solve before any other TensorFlow op.") from None
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"TF_CONFIG is not usable ({str(error).splitlines()[0]}). {remedy}") from None

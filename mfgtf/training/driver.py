@@ -1,0 +1,142 @@
+"""The one training loop, for every recipe, optimizer and device."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mfgtf.backend import Array
+from mfgtf.diagnostics.scoring import Score, Scorer
+from mfgtf.errors import SolverError
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.training import agents
+from mfgtf.training.devices import Devices, Kernel
+from mfgtf.training.objective import Objective
+from mfgtf.training.optimizers import Loss, Optimizer
+from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, Recipe
+from mfgtf.training.settings import Settings
+from mfgtf.training.start import Start
+
+VALIDATION_AGENTS = 8192
+TRAINING, VALIDATION = 2, 3  # random streams
+
+
+class Trainer:
+    """Trains `start` on its active axes. Every draw depends on the seed and the iteration alone, so a resumed run
+    ends where an unbroken one would."""
+
+    def __init__(self, problem: Problem, settings: Settings, start: Start, devices: Devices) -> None:
+        self.settings, self.start, self.devices = settings, start, devices
+        part = start.reduced()
+        self.system, self.potential = System(problem, part.units), part.potential
+        self.recipe: Recipe = (PaperRecipe if settings.recipe == "paper" else DefaultRecipe)(self.system, settings)
+        self.scorer = self.full_scorer = Scorer(self.system, self.potential, devices, settings.dtype)
+        if part is not start:
+            self.full_scorer = Scorer(System(problem, start.units), start.potential, devices, settings.dtype)
+        weights = self.scorer.layout.flatten(self.potential.arrays())
+        self.progress = Progress(weights, weights, self.recipe.steps, self.recipe.agents)
+        self.optimizers = {name: self.recipe.optimizer(name, len(weights)) for name in {"adam", settings.optimizer}}
+        self._kernels: dict[int, Kernel] = {}
+        self._last = np.full(2, np.nan)
+
+    def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
+        """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
+        progress, began = self.progress, time.monotonic() - self.progress.seconds
+        count = VALIDATION_AGENTS * (1 if self.system.initial.quasi_random else 4)
+        held_out = self._draw(self.system, count, self.devices.chunk, "sobol", VALIDATION)
+        inert = self._inert_costs()
+        # Spinning BLAS threads would take the cores from XLA.
+        with threadpool_limits(1 if len(progress.weights) < 5000 else None, "blas"):
+            while True:
+                self._check_limits(time.monotonic() - began)
+                if progress.history and progress.stop_reason:
+                    break
+                if progress.history:
+                    self._train()
+                steps, count = progress.steps, progress.agents
+                fine = self.scorer(progress.weights, self.recipe.validation_steps(steps), held_out)
+                coarse = self.scorer(progress.weights, steps, held_out)
+                if not progress.history and not np.isfinite(fine.objective):
+                    raise SolverError("The objective is not finite at the start. Check the costs for overflow.")
+                self.recipe.review(progress, fine, coarse, self._optimizer())
+                progress.seconds = time.monotonic() - began
+                progress.history.append(
+                    {name: getattr(progress, name) for name in ("iteration", "evaluations", "seconds")}
+                    | {"agents": count, "steps": steps}
+                    | Score(fine.parts + inert, fine.residuals).means()
+                    | {"coarse_objective": coarse.objective + inert[:3].sum(), "penalty": float(self._last[1])}
+                )
+                after_validation(self)
+        self.start.potential.assign(self.scorer.layout.arrays(progress.best_weights))
+
+    def loss(self, placed: Any) -> Loss:
+        """Return the training loss on these agents, as a function of the flat weights."""
+        progress, dtype = self.progress, self.settings.dtype
+        capacity = self.recipe.capacity(progress.steps)
+        if capacity not in self._kernels:
+            self._kernels[capacity] = Kernel(Objective(self.system, self.potential, self.recipe.penalty, capacity))
+        fixed = (np.array(progress.steps, np.int32), (self.recipe.alphas * progress.penalty_factor).astype(dtype))
+
+        def loss(weights: Array) -> tuple[float, Array]:
+            progress.evaluations += 1
+            with np.errstate(all="ignore"):
+                result = self.devices.map(self._kernels[capacity], (weights.astype(dtype), *fixed), placed).mean(0)
+            if not np.isfinite(result).all():
+                return np.inf, np.zeros_like(weights)
+            self._last = result[:2] * self.system.units.cost
+            return float(result[:2].sum()), result[2:]
+
+        return loss
+
+    def training_agents(self) -> Any:
+        """Draw this round's agents."""
+        count = self.progress.agents
+        # The default recipe's later counts are multiples of its first, so one chunk size, compiled once, serves.
+        size = agents.chunk_size(count if count % self.recipe.agents else self.recipe.agents, self.devices.chunk)
+        return self._draw(self.system, count, size, self.recipe.sampling, TRAINING, self.progress.iteration)
+
+    def _train(self) -> None:
+        progress, optimizer = self.progress, self._optimizer()
+        warming = progress.iteration < self.settings.adam_steps
+        last = self.settings.adam_steps + (0 if warming else self.recipe.iterations)
+        for _ in range(optimizer.rounds_per_check):
+            iterations = min(ROUND, last - progress.iteration)
+            if iterations > 0:
+                progress.weights = optimizer.advance(self.loss(self.training_agents()), progress.weights, iterations)
+                progress.iteration += iterations
+
+    def _optimizer(self) -> Optimizer:
+        warming = self.progress.iteration < self.settings.adam_steps
+        return self.optimizers["adam" if warming else self.settings.optimizer]
+
+    def _check_limits(self, seconds: float) -> None:
+        progress, minutes = self.progress, self.settings.max_minutes
+        if progress.iteration <= self.settings.adam_steps and progress.stop_reason == "converged":
+            progress.stop_reason = None  # only the warm start has
+        if progress.stop_reason is None and progress.iteration >= self.settings.adam_steps + self.recipe.iterations:
+            progress.stop_reason = "max_iterations"
+        # Workers' clocks differ, and all must stop together.
+        late = minutes is not None and self.devices.from_chief(b"late" if seconds >= 60 * minutes else b"")
+        if progress.stop_reason is None and late:
+            progress.stop_reason = "max_minutes"
+
+    def _draw(self, system: System, count: int, size: int, scheme: str, *stream: int) -> Any:
+        rng = np.random.default_rng([self.settings.seed, *stream])
+        return self.devices.place(agents.draw(system, count, size, rng, scheme, self.settings.dtype))
+
+    def _inert_costs(self) -> Array:
+        """Return what the inert axes add to each part of the objective, which no trained weight changes."""
+        if self.full_scorer is self.scorer:
+            return np.zeros(4)
+        rng, size = np.random.default_rng([self.settings.seed, VALIDATION]), self.devices.chunk
+        full = agents.draw(self.full_scorer.system, 2 * size, size, rng, "matched", self.settings.dtype)
+        part = [chunk._replace(position=chunk.position[: self.system.dim]) for chunk in full]
+        weights = self.scorer.layout.flatten(self.potential.arrays())
+        whole, active = (
+            scorer(weights, 8, self.devices.place(chunks)).parts.mean(0)
+            for scorer, chunks in ((self.full_scorer, full), (self.scorer, part))
+        )
+        return (whole - active) * [1, 1, 1, 0]

@@ -1,0 +1,32 @@
+"""A potential's trainable weights as one flat vector, which is what quasi-Newton methods work on."""
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array, Tensor, constant
+from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.resnet import Weights
+
+
+class Layout:
+    """Each weight is stored in multiples of its potential's stride for it, which preconditions every optimizer."""
+
+    def __init__(self, potential: BasePotential) -> None:
+        self.shapes = {variable.name: tuple(variable.shape) for variable in potential.trainable_weights}
+        self.sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+        self.strides = np.repeat([potential.stride(name) for name in self.shapes], self.sizes)
+        self.fixed = {name: value for name, value in potential.arrays().items() if name not in self.shapes}
+
+    def flatten(self, arrays: dict[str, Array]) -> Array:
+        return np.concatenate([np.ravel(arrays[name]) for name in self.shapes]) / self.strides
+
+    def arrays(self, flat: Array) -> dict[str, Array]:
+        """Return the trainable weights by name."""
+        pieces = np.split(flat * self.strides, np.cumsum(self.sizes)[:-1])
+        return {name: piece.reshape(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
+
+    def tensors(self, flat: Tensor) -> Weights:
+        """Return all the weights by name, in the float type of `flat`."""
+        pieces = zip(self.shapes.items(), tf.split(flat * constant(self.strides, flat), self.sizes), strict=True)
+        trained = {name: tf.reshape(piece, shape) for (name, shape), piece in pieces}
+        return trained | {name: constant(value, flat) for name, value in self.fixed.items()}

@@ -1,0 +1,111 @@
+"""The training loss and its gradient on one chunk of agents, as one graph that XLA compiles whole."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from mfgtf.backend import Tensor
+from mfgtf.layers import rk4
+from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.resnet import Weights
+from mfgtf.problem.system import System
+from mfgtf.training.layout import Layout
+
+Penalty = Callable[[Tensor, Tensor], Tensor]  # of an HJB residual and the agents' shares
+_map = tf.nest.map_structure
+
+
+def mean(values: Tensor, share: Tensor) -> Tensor:
+    return tf.reduce_sum(values * share)
+
+
+def absolute(residual: Tensor, share: Tensor) -> Tensor:
+    """The paper's penalty."""
+    return tf.abs(residual)
+
+
+def centered_square(residual: Tensor, share: Tensor) -> Tensor:
+    """Ours. It ignores Φ's level, a function of time that moves nobody and is set after training."""
+    return tf.square(residual - tf.stop_gradient(mean(residual, share)))
+
+
+class Objective:
+    """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps only the stages' states.
+
+    Args:
+        capacity: the most steps a call may ask for. It fixes the size of the buffers.
+    """
+
+    def __init__(self, system: System, potential: BasePotential, penalty: Penalty, capacity: int) -> None:
+        self.system, self.potential, self.penalty = system, potential, penalty
+        self.layout, self.slots = Layout(potential), rk4.STAGES * capacity
+
+    def __call__(self, flat: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor) -> Tensor:
+        """Return [J, penalty, *gradient]. `alphas` weigh the running and the terminal HJB residual."""
+        zero = tf.zeros([1, 1], flat.dtype)
+        grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
+        stages = grid.stage(tf.minimum(tf.range(self.slots), grid.stages - 1))
+        # What depends on time alone is worked out for all stages at once, and differentiated once.
+        with tf.GradientTape() as outer:
+            outer.watch(flat)
+            flow = Flow(self.system, self.potential, self.layout.tensors(flat))
+            scheduled = self.potential.schedule(flow.weights, stages.time)
+            table = tf.transpose(tf.concat(list(scheduled.values()), 0))
+        sizes, clock = [int(rows.shape[0]) for rows in scheduled.values()], tf.transpose(tf.concat(stages, 0))
+
+        def stage_at(index: Tensor) -> rk4.Stage:
+            return rk4.Stage(*tf.split(tf.gather(clock, index)[:, None], 3))
+
+        def instant(prepared: Weights, row: Tensor, time: Tensor, state: State) -> Instant:
+            local = copy.copy(flow)
+            local.prepared = prepared
+            rows = dict(zip(scheduled, tf.split(row[:, None], sizes), strict=True))
+            return Instant(local, rows, time, state, share)
+
+        def stage_costs(now: Instant, stage: rk4.Stage) -> Tensor:
+            penalty = alphas[0] * self.penalty(now.hjb_residual, share)
+            return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
+
+        def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
+            now, (paid, visited) = instant(flow.prepared, tf.gather(table, index), stage.time, state), record
+            visited = _map(lambda buffer, value: buffer.write(index, value), visited, state)
+            return now.slope, (paid + stage_costs(now, stage), visited)
+
+        state = self._launch(flow, instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share))))
+        record = (tf.zeros([2, share.shape[1]], flat.dtype), _map(self._buffer, state))
+        state, (paid, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
+
+        sources = (flow.prepared, table[-1], state)
+        with tf.GradientTape() as tape:
+            tape.watch(sources)
+            last = instant(*sources[:2], zero + 1, state)
+            final = share * tf.concat([last.terminal, alphas[1] * self.penalty(last.terminal_residual, share)], 0)
+        by_prepared, by_last_row, adjoint = tape.gradient(final, sources, unconnected_gradients="zero")
+
+        def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
+            sources = (flow.prepared, tf.gather(table, index), _map(lambda buffer: buffer.read(index), visited))
+            with tf.GradientTape() as tape:
+                tape.watch(sources)
+                now = instant(*sources[:2], stage.time, sources[2])
+                results = (now.slope, stage_costs(now, stage))
+            seeds = (slope_adjoint, tf.ones_like(paid))
+            by_prepared, by_row, by_state = tape.gradient(results, sources, seeds, unconnected_gradients="zero")
+            return by_state, (_map(tf.add, record[0], by_prepared), record[1].write(index, by_row))
+
+        record = (by_prepared, self._buffer(by_last_row))
+        by_prepared, by_rows = rk4.differentiate(backward, stage_at, grid.stages, adjoint, record)
+        by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.slots - 1, 0), (0, 0)])
+        gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_table))
+        return tf.concat([tf.reduce_sum(paid + final, 1), gradient], 0)
+
+    def _buffer(self, like: Tensor) -> tf.TensorArray:
+        return tf.TensorArray(like.dtype, self.slots, element_shape=like.shape, clear_after_read=False)
+
+    @staticmethod
+    def _launch(flow: Flow, first: Instant) -> State:
+        """`Flow.launch` from the table's first row, which spares a second schedule. No weight affects it."""
+        position = first.state.position
+        return State(position, flow.system.initial.log_density(position) - first.log_density)

@@ -1,0 +1,137 @@
+"""The two recipes: what each fixes at the outset, and how it reacts to a validation."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.diagnostics.scoring import Score
+from mfgtf.problem.system import System
+from mfgtf.training import objective, optimizers
+from mfgtf.training.optimizers import Optimizer
+from mfgtf.training.settings import Settings
+from mfgtf.training.start import sketches
+
+ROUND = 25  # iterations on one draw of agents
+
+
+@dataclass
+class Progress:
+    """Everything but the optimizer's state that a run needs to go on."""
+
+    weights: Array
+    best_weights: Array
+    steps: int
+    agents: int
+    iteration: int = 0
+    evaluations: int = 0
+    seconds: float = 0.0
+    penalty_factor: float = 1.0
+    setbacks: int = 0  # in a row
+    best_scores: list[float] = field(default_factory=list)  # after each validation at this number of agents
+    history: list[dict[str, float]] = field(default_factory=list)
+    stop_reason: str | None = None
+
+
+class PaperRecipe:
+    """The paper's fixed setting: that of its crowd for a problem with running costs, else that of its transport."""
+
+    penalty = staticmethod(objective.absolute)
+    sampling = "random"
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.settings, crowded = settings, bool(system.problem.running)
+        row = int(np.searchsorted([2, 10, 50], system.dim))
+        sides = [(32, 48), (64, 80), (80, 96), (92, 112)] if crowded else [(32, 48), (64, 80), (112, 128), (160, 192)]
+        self.agents, self.final_agents = (settings.agents or side**2 for side in sides[row])
+        self.steps = settings.steps or (4 if crowded else 2)
+        self.alphas = settings.hjb_weight * np.array([10.0, 1.0] if crowded else [3.0, 3.0])
+        usual = 10_000 if settings.optimizer == "adam" else 1000
+        self.iterations = usual if settings.iterations is None else settings.iterations
+
+    def optimizer(self, name: str, size: int) -> Optimizer:
+        if name == "adam":
+            return optimizers.Adam(1e-3, refinements=0)
+        if name == "lbfgs":
+            return optimizers.Tfp(1e-2, dense=False)
+        return optimizers.Armijo(1.0, dense=True, halving=True)
+
+    def capacity(self, steps: int) -> int:
+        return steps
+
+    def validation_steps(self, steps: int) -> int:
+        return max(16, 2 * steps)
+
+    def review(self, progress: Progress, fine: Score, coarse: Score, optimizer: Optimizer) -> None:
+        """Keep the latest weights, whatever they score, and move to more agents half way."""
+        if np.isfinite(fine.objective):
+            progress.best_weights = progress.weights
+        if progress.iteration - self.settings.adam_steps >= self.iterations / 2:
+            progress.agents = self.final_agents
+
+
+class DefaultRecipe:
+    """Ours: it keeps the best weights, and adds steps and agents until neither helps."""
+
+    penalty = staticmethod(objective.centered_square)
+    sampling = "matched"
+    TOLERANCE = 1e-4  # of the objective's size: a smaller gain over `WINDOW` validations is a plateau
+    WINDOW = 3
+    MAX_STEPS = 64
+    MAX_SETBACKS = 6
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.agents = settings.agents or (1024 if system.initial.quasi_random else 4096) * (1 if system.dim <= 4 else 2)
+        self.final_agents = 4 * self.agents
+        self.steps = settings.steps or 6
+        # The terminal residual grows with the weight on log ρ, and should not swamp the rest when that is large.
+        self.alphas = settings.hjb_weight * 4 / np.array([1, 1 + sketches(system)[1].entropy / 4])
+        usual = 20_000 if settings.optimizer == "adam" else 2000
+        self.iterations = usual if settings.iterations is None else settings.iterations
+        self.cost_unit = system.units.cost
+
+    def optimizer(self, name: str, size: int) -> Optimizer:
+        dense = size <= optimizers.DENSE_LIMIT
+        if name == "adam":
+            return optimizers.Adam(3e-3, refinements=2)
+        if name == "auto":
+            return optimizers.Armijo(1e-2, dense, halving=False)
+        return optimizers.Tfp(1e-2, dense=name == "bfgs")
+
+    def capacity(self, steps: int) -> int:
+        """Leave room for more steps, since changing the capacity means compiling again."""
+        return max(16, 1 << (steps - 1).bit_length())
+
+    def validation_steps(self, steps: int) -> int:
+        return 2 * steps + 1  # an odd count shares no inner stage time with the training grid
+
+    def review(self, progress: Progress, fine: Score, coarse: Score, optimizer: Optimizer) -> None:
+        best = progress.best_scores[-1] if progress.best_scores else np.inf
+        tolerance = self.TOLERANCE * max(fine.size, 0.01 * self.cost_unit)
+        flattery = fine.objective - coarse.objective  # how much better the training grid makes the weights look
+        more_steps = max(progress.steps, min(self.MAX_STEPS, progress.steps + (progress.steps + 1) // 2))
+        if not np.isfinite(flattery) or min(fine.objective - best, flattery) > 20 * tolerance:
+            # Training has begun to exploit the grid's error, or has blown up: go back, and make that harder.
+            progress.weights, progress.steps = progress.best_weights, more_steps
+            progress.penalty_factor *= 1.5
+            progress.setbacks += 1
+            optimizer.reset()
+            if progress.setbacks >= self.MAX_SETBACKS:
+                progress.stop_reason = "unstable"
+            return
+        if fine.objective < best + tolerance / 4:  # in a tie the later weights solve the HJB equation better
+            progress.best_weights, progress.setbacks = progress.weights, 0
+        progress.best_scores.append(min(best, fine.objective))
+        window = progress.best_scores[-self.WINDOW - 1 :]
+        gain = window[0] - window[-1] if len(window) > self.WINDOW else np.inf
+        if abs(flattery) > max(4 * tolerance, gain / 4) and more_steps > progress.steps:
+            progress.steps = more_steps
+        elif gain < 1.5 * tolerance * (self.final_agents / progress.agents) ** 2:
+            progress.best_scores = progress.best_scores[-1:]
+            if progress.agents < self.final_agents:  # a few agents serve only while the gains are large
+                progress.agents *= 2
+            elif not optimizer.refine():
+                progress.stop_reason = "converged"
+
+
+Recipe = PaperRecipe | DefaultRecipe
