@@ -9,6 +9,13 @@ train: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadgroup
 
+# TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
+.venv/older/installed: .venv/installed
+	$(PYTHON) -m venv .venv/older
+	.venv/older/bin/pip install --quiet "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
+		major, minor = m.version('tensorflow').split('.')[:2]; print(f'{major}.{int(minor) - 2}.*')")"
+	touch $@
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

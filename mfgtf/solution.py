@@ -19,7 +19,7 @@ from mfgtf.files.run_folder import RunFolder, identity
 from mfgtf.layers.model import SolutionModel
 from mfgtf.problem import checks
 from mfgtf.problem.problem import Problem
-from mfgtf.serving import export
+from mfgtf.serving import export, lite
 from mfgtf.serving.signatures import SIGNATURES
 from mfgtf.training import devices
 from mfgtf.training.settings import Scoring, Settings
@@ -109,6 +109,10 @@ class Solution:
     def export(self, folder: str | os.PathLike[str], dtype: str = "float32") -> Path:
         """Publish a SavedModel as the next numbered version under `folder`, and return its path."""
         return export.publish(self, Path(folder), dtype)
+
+    def export_tflite(self, file: str | os.PathLike[str]) -> Path:
+        """Write `phi` and `velocity` as a TFLite file, after checking it in its runtime."""
+        return lite.write(self, Path(file))
 
     def save(self, run: str | os.PathLike[str]) -> None:
         """Write a run folder. A folder that holds a different run is refused."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from mfgtf.errors import InputError
 from mfgtf.training.settings import check_options, option
 
 
@@ -10,9 +11,12 @@ from mfgtf.training.settings import check_options, option
 class Export:
     out: str | None = option(None, str, "The serving folder (RUN/saved_model).")
     dtype: str = option("float32", ("float32", "float64"), "Float type of the signatures.")
+    tflite: str | None = option(None, str, "Write phi and velocity to this TFLite file instead.")
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.tflite and (self.out or self.dtype != "float32" or not self.tflite.endswith(".tflite")):
+            raise InputError("--tflite takes a file name that ends in .tflite, and neither --out nor --dtype.")
 
 
 USAGE = "mfgtf export RUN [--out=FOLDER] [--dtype=float64]"
@@ -22,4 +26,8 @@ OPTIONS = (Export,)
 def run(folder: str, export: Export) -> None:
     from mfgtf.cli import runs
 
-    print(runs.load(folder).export(export.out or Path(folder, "saved_model"), export.dtype))
+    solution = runs.load(folder)
+    if export.tflite:
+        print(solution.export_tflite(export.tflite))
+    else:
+        print(solution.export(export.out or Path(folder, "saved_model"), export.dtype))

@@ -55,6 +55,16 @@ def detect(content: str, separator: str | None, decimal: str | None, header: boo
         )
     numeric = [index for index in range(width) if _mostly_numbers(_column(body, index))]
     first = next((index for index, row in enumerate(rows) if _is_data(row, numeric)), 0)
+    # A title may hold a number. It is no point if a whole header follows it.
+    for index in range(first + 1, min(first + 5, len(rows))):
+        partial = not any(_is_point(row, numeric) for row in rows[:index])
+        if (
+            partial
+            and _is_point(rows[index], numeric)
+            and len(rows[index - 1]) == width
+            and not _is_data(rows[index - 1], numeric)
+        ):
+            first = index
     first += _starts_with_numbered_header(rows[first:], numeric, header)
     names = None if header is False else _names([row for row in rows[:first] if row], width, separator)
     body = [row for row in rows[first:] if row]
@@ -134,6 +144,10 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
     cells = [row[index] if index < len(row) else "" for index in numeric]
     given = sum(text.is_number(cell) or (bool(cell) and cell.casefold() in text.MISSING - {"na"}) for cell in cells)
     return given > 0 and (2 * given > len(cells) or given >= sum(map(bool, cells)) / 2 and len(row) <= max(numeric) + 1)
+
+
+def _is_point(row: Row, numeric: list[int]) -> bool:
+    return all(index < len(row) and text.is_number(row[index]) for index in numeric)
 
 
 def _starts_with_numbered_header(rows: list[Row], numeric: list[int], header: bool | None) -> bool:

@@ -25,8 +25,8 @@ class UserFunction:
         results, failure = [], None
         for dtype in ("float32", "float64"):
             specs = [tf.TensorSpec([None, *shape], dtype) for shape in self.row_shapes]
-            traced = tf.function(function, input_signature=specs)
             try:
+                traced = tf.function(function, input_signature=specs)
                 results.append(np.asarray(traced(*(tf.constant(e, dtype) for e in examples)), np.float64))
                 self.dtypes.append(dtype)
                 self.portable = not python_ops(traced.get_concrete_function().graph.as_graph_def())
@@ -34,7 +34,8 @@ class UserFunction:
                 failure = failure or error
         if not results:
             reason = [line.strip() for line in str(failure).splitlines() if line.strip()] or [repr(failure)]
-            raise InputError(f"{name} failed on a batch of points: {reason[-1]} Write it with TensorFlow ops.")
+            arguments = ", ".join(("x", "t", "log_density")[: len(examples)])
+            raise InputError(f"{name} failed: {reason[-1]} Write it as a function of ({arguments}) in TensorFlow ops.")
         self.fingerprint = results[-1]
         wanted = (len(examples[0]), *self.result_shape)
         if self.fingerprint.shape != wanted:

@@ -2,10 +2,11 @@
 
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
@@ -14,6 +15,8 @@ from mfgtf.problem.distributions import Mixture
 
 MIN_ROWS = 2
 FITTED_ROWS = 50_000  # a larger cloud is fitted on a random subset, which pins a mixture down as well
+SEARCHED_ROWS = 8_000  # of those, the rows on which its size is chosen
+FOLDS = 4
 KEPT_ROWS = 2_000  # of each of `shown` and `held_out`
 COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 BLURS = (3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3)  # variance added to each component, as a share of the cloud's
@@ -92,9 +95,9 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
     from sklearn.mixture import GaussianMixture
 
     # Copies of a row stay on one side of each split, or a spike on every row would predict best.
-    _, group = np.unique(table, axis=0, return_inverse=True)
+    _, first_copy, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
     distinct, dim = group.max() + 1, table.shape[1]
-    fold = rng.permutation(distinct)[group.ravel()] % 5
+    fold = rng.permutation(distinct)[group.ravel()] % FOLDS
     center, scale = table.mean(0), table.std(0)
     scale = np.where(np.ptp(table, axis=0) > 0, scale, scale.max())
     spacing = np.array([_lattice(values) for values in table.T])
@@ -110,18 +113,24 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
     white = np.linalg.solve(root, (standard - standard.mean(0)).T).T[:, live]
 
     def fitted(points: Array, components: int, blur: float) -> GaussianMixture:
-        return GaussianMixture(components, reg_covar=blur, random_state=0).fit(points)
+        return GaussianMixture(components, reg_covar=blur, random_state=0, tol=3e-3).fit(points)
 
-    def score(components: int, blur: float) -> float:
-        points, folds = white[:10_000], fold[:10_000]
-        splits = range(5 if len(points) < 2_000 else 1)
-        return float(np.mean([fitted(points[folds != k], components, blur).score(points[folds == k]) for k in splits]))
+    def score(components: int, blur: float) -> Array:
+        """Return each distinct held-out row's log-likelihood."""
+        points, folds = white[:SEARCHED_ROWS], fold[:SEARCHED_ROWS]
+        splits = range(FOLDS if distinct < 2_000 else 1)
+        once = np.isin(np.arange(len(points)), first_copy)
+        return np.concatenate(
+            [fitted(points[folds != k], components, blur).score_samples(points[(folds == k) & once]) for k in splits]
+        )
 
     means, covs, weights = np.zeros((1, dim)), np.eye(dim)[None], np.ones(1)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), threadpool_limits(1):  # threads only wait on each other at these sizes
         warnings.simplefilter("ignore", ConvergenceWarning)
         sizes = [size for size in COMPONENTS if size == 1 or size * (white.shape[1] + 10) <= distinct]
-        components, blur = _search(score, sizes) if len(sizes) > 1 else (1, 0.0)
+        # Detail that few rows cannot vouch for makes a map that is rough on new points, and slow to train.
+        blurs = [blur for blur in BLURS if blur >= 2.5 * dim / distinct] or [BLURS[0]]
+        components, blur = _search(score, sizes, blurs) if len(sizes) > 1 else (1, 0.0)
         if components > 1:
             mixture = GaussianMixture(components, reg_covar=blur, random_state=0, n_init=3).fit(white)
             weights, means = mixture.weights_, np.zeros((components, dim))
@@ -133,19 +142,23 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
     return {"means": center + means @ root.T, "covs": root @ covs @ root.T, "weights": weights}
 
 
-def _search(score: Any, sizes: list[int]) -> tuple[int, float]:
-    """Add components until two sizes in a row gain nothing, sliding the blur to its best value at each."""
-    best, choice, misses, index = score(1, BLURS[-1]), (1, 0.0), 0, 2
+def _search(score: Callable[[int, float], Array], sizes: list[int], blurs: list[float]) -> tuple[int, float]:
+    """Add components until two sizes in a row gain no more than noise, sliding the blur to its best at each."""
+    best, choice, misses, index = score(1, blurs[-1]), (1, 0.0), 0, min(2, len(blurs) - 1)
     for size in sizes[1:]:
-        here = score(size, BLURS[index])
-        for step in (1, -1):
+        here = score(size, blurs[index])
+        for step in (-1, 1):
             start = index
-            while 0 <= index + step < len(BLURS) and (tried := score(size, BLURS[index + step])) > here + 1e-3:
+            while (
+                0 <= index + step < len(blurs)
+                and (tried := score(size, blurs[index + step])).mean() > here.mean() + 5e-3
+            ):
                 here, index = tried, index + step
             if index != start:
                 break
-        if here > best + 5e-3:
-            best, choice, misses = here, (size, BLURS[index]), 0
+        gain = here - best
+        if gain.mean() > max(5e-3, gain.std() / np.sqrt(len(gain))):
+            best, choice, misses = here, (size, blurs[index]), 0
         elif (misses := misses + 1) == 2:
             break
     return choice

@@ -115,10 +115,14 @@ class Problem:
         return checked
 
     def _arrival_weight(self, term: KL) -> float:
-        """Return the weight at which Gaussians with these moments end `ARRIVAL_MISS` spreads apart, on each axis."""
+        """Return the weight at which Gaussians with these moments end about `ARRIVAL_MISS` spreads apart.
+
+        Agents stop short by their displacement times the target's covariance over the weight, so its widest
+        direction decides.
+        """
         root = np.linalg.cholesky(self.transport_weight)
         (start, start_cov), (end, end_cov) = self.initial.moments(), term.target.moments()
-        start_spread, end_spread = (np.sqrt(np.trace(root.T @ cov @ root) / self.dim) for cov in (start_cov, end_cov))
-        shift = np.linalg.norm((end - start) @ root) / np.sqrt(self.dim)
-        distance = max(np.hypot(shift, start_spread - end_spread), end_spread)
-        return float(f"{distance * end_spread / self.horizon / ARRIVAL_MISS:.3g}")
+        start_variances, variances = (np.linalg.eigvalsh(root.T @ cov @ root) for cov in (start_cov, end_cov))
+        spread = np.sqrt(variances.sum())
+        distance = np.hypot(np.linalg.norm((end - start) @ root), np.sqrt(start_variances.sum()) - spread)
+        return float(f"{variances.max() * max(distance / spread, 1) / self.horizon / ARRIVAL_MISS:.3g}")

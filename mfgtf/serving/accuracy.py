@@ -1,5 +1,6 @@
 """How accurate an export is: its step count, its float type, and whether it gives the live model's answers."""
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,15 +72,18 @@ def examples(solution: "Solution", count: int, dtype: str) -> dict[str, Array]:
     return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()}
 
 
-def verify(solution: "Solution", loaded: Any, dtype: str) -> None:
-    """Raise unless every signature of a reloaded export gives the live model's answers, to rounding."""
+def verify(
+    solution: "Solution", ask: Callable[[str, dict[str, Array]], Any], dtype: str, signatures: Iterable[str]
+) -> None:
+    """Raise unless a reloaded export, which `ask(signature, inputs)` queries, gives the live model's answers, to rounding."""
     inputs = examples(solution, 64, dtype)
     # A user's own functions may compute in float32, whatever the export's type.
     tolerance = 1e-3 + 20 * rounding(solution.problem) if dtype == "float32" else 1e-5
-    for signature, names in SIGNATURES.items():
-        served = loaded.signatures[signature](**{name: tf.constant(inputs[name]) for name in names})
+    for signature in signatures:
+        names = SIGNATURES[signature]
+        served = ask(signature, {name: inputs[name] for name in names})
         for output, live in solution.query(signature, *(inputs[name] for name in names)).items():
-            given = served[output].numpy().astype(float)
+            given = np.asarray(served[output], float)
             if output == "density":  # it may underflow, and log_density vouches for it
                 live = given if np.isfinite(given).all() else live
             scale = live.std() + np.abs(live).max() / 100 + ("log" in output) + 1e-30

@@ -30,19 +30,23 @@ def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
     return [tf.TensorSpec([None, dim] if name == "x" else [None], dtype, name) for name in SIGNATURES[signature]]
 
 
+def save(module: tf.Module, signatures: dict[str, Any], path: Path) -> None:
+    """Save traced functions, with any variables that a user's functions hold."""
+    module.captured = [list(function.variables) for function in signatures.values()]
+    tf.saved_model.save(module, str(path), signatures, tf.saved_model.SaveOptions(experimental_custom_gradients=False))
+
+
 def write(solution: "Solution", path: Path, dtype: str) -> None:
     """Write the SavedModel, with its description and warm-up requests, to a new folder."""
     queries, module = solution.model.queries(), tf.Module()
     if not all(np.isfinite(values).all() for values in (*queries.weights.values(), queries.level)):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
     signatures = {name: _checked(queries, name, dtype) for name in SIGNATURES}
-    module.captured = [list(function.variables) for function in signatures.values()]  # of the user's functions
     with tempfile.TemporaryDirectory() as folder:
         description = Path(folder, DESCRIPTION)
         description.write_text(json.dumps(_description(solution, dtype), allow_nan=False), encoding="utf-8")
         module.description = tf.saved_model.Asset(str(description))
-        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(module, str(path), signatures, options)
+        save(module, signatures, path)
     warmup.write(path, accuracy.examples(solution, 4, dtype))
 
 
@@ -59,7 +63,8 @@ def publish(solution: "Solution", base: Path, dtype: str) -> Path:
             atomic.remove(leftover)
     with atomic.scratch(base / "version") as partial:
         write(solution, partial, dtype)
-        accuracy.verify(solution, tf.saved_model.load(str(partial)), dtype)
+        loaded = tf.saved_model.load(str(partial))
+        accuracy.verify(solution, lambda name, inputs: loaded.signatures[name](**inputs), dtype, SIGNATURES)
         atomic.flush(partial)
         return _number(partial, base)
 

@@ -49,6 +49,7 @@ def write(trainer: Trainer, file: IO[bytes]) -> None:
     }
     header = {
         "format": versions.CHECKPOINT,
+        "warm": trainer.start.warm,
         "potential": {"class": type(potential).__name__, "config": potential.get_config()},
         "values": {name: value for name, value in values.items() if name not in arrays},
     }
@@ -69,5 +70,6 @@ def read(data: bytes, name: object) -> Checkpoint:
         groups.setdefault(group, {})[item] = value
     potential = POTENTIALS[header["potential"]["class"]].from_config(header["potential"]["config"])
     potential.assign(groups.pop("potential"))
-    start, progress = Start(Units(**groups.pop("units")), potential), Progress(**groups.pop("progress"))
+    start = Start(Units(**groups.pop("units")), potential, header["warm"])
+    progress = Progress(**groups.pop("progress"))
     return Checkpoint(start, progress, {group.partition(".")[2]: state for group, state in groups.items()})

@@ -32,15 +32,15 @@ class Trainer:
         self.settings, self.start, self.devices = settings, start, devices
         part = start.reduced()
         self.system, self.potential = System(problem, part.units), part.potential
-        self.recipe: Recipe = (PaperRecipe if settings.recipe == "paper" else DefaultRecipe)(self.system, settings)
+        self.recipe: Recipe = PaperRecipe(self.system, settings) if settings.recipe == "paper" else DefaultRecipe(self.system, settings, start.warm)
         self.scorer = self.full_scorer = Scorer(self.system, self.potential, devices, settings.dtype)
         if part is not start:
             self.full_scorer = Scorer(System(problem, start.units), start.potential, devices, settings.dtype)
         weights = self.scorer.layout.flatten(self.potential.arrays())
         self.progress = Progress(weights, weights, self.recipe.steps, self.recipe.agents)
-        self.optimizers = {name: self.recipe.optimizer(name, len(weights)) for name in {"adam", settings.optimizer}}
+        self.optimizers = {name: self.recipe.optimizer(name) for name in {"adam", settings.optimizer}}
         self._kernels: dict[int, Kernel] = {}
-        self._last = np.full(2, np.nan)
+        self._seen: list[Array] = []  # the objective and the penalty at each of this round's evaluations
 
     def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
         """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
@@ -67,7 +67,10 @@ class Trainer:
                     {name: getattr(progress, name) for name in ("iteration", "evaluations", "seconds")}
                     | {"agents": count, "steps": steps}
                     | Score(fine.parts + inert, fine.residuals).means()
-                    | {"coarse_objective": coarse.objective + inert[:3].sum(), "penalty": float(self._last[1])}
+                    | {
+                        "coarse_objective": coarse.objective + inert[:3].sum(),
+                        "penalty": float(min(self._seen, key=sum)[1]) if self._seen else np.nan,
+                    }
                 )
                 after_validation(self)
         self.start.potential.assign(self.scorer.layout.arrays(progress.best_weights))
@@ -77,8 +80,9 @@ class Trainer:
         progress, dtype = self.progress, self.settings.dtype
         capacity = self.recipe.capacity(progress.steps)
         if capacity not in self._kernels:
-            self._kernels[capacity] = Kernel(Objective(self.system, self.potential, self.recipe.penalty, capacity))
-        fixed = (np.array(progress.steps, np.int32), (self.recipe.alphas * progress.penalty_factor).astype(dtype))
+            self._kernels[capacity] = Kernel(Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.eased))
+        alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
+        fixed = (np.array(progress.steps, np.int32), alphas.astype(dtype))
 
         def loss(weights: Array) -> tuple[float, Array]:
             progress.evaluations += 1
@@ -86,7 +90,7 @@ class Trainer:
                 result = self.devices.map(self._kernels[capacity], (weights.astype(dtype), *fixed), placed).mean(0)
             if not np.isfinite(result).all():
                 return np.inf, np.zeros_like(weights)
-            self._last = result[:2] * self.system.units.cost
+            self._seen.append(result[:2] * self.system.units.cost)
             return float(result[:2].sum()), result[2:]
 
         return loss
@@ -105,7 +109,9 @@ class Trainer:
         for _ in range(optimizer.rounds_per_check):
             iterations = min(ROUND, last - progress.iteration)
             if iterations > 0:
+                self._seen.clear()
                 progress.weights = optimizer.advance(self.loss(self.training_agents()), progress.weights, iterations)
+                progress.promised = float(self._seen[0][0] - min(self._seen, key=sum)[0]) if self._seen else 0.0
                 progress.iteration += iterations
 
     def _optimizer(self) -> Optimizer:

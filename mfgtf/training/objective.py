@@ -12,6 +12,7 @@ from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
+from mfgtf.training.gaussian import Summary
 from mfgtf.training.layout import Layout
 
 Penalty = Callable[[Tensor, Tensor], Tensor]  # of an HJB residual and the agents' shares
@@ -37,14 +38,19 @@ class Objective:
 
     Args:
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
+        eased: the terminal cost's Gaussian sketch, if the two may be blended.
     """
 
-    def __init__(self, system: System, potential: BasePotential, penalty: Penalty, capacity: int) -> None:
+    def __init__(self, system: System, potential: BasePotential, penalty: Penalty, capacity: int, eased: Summary | None = None) -> None:
         self.system, self.potential, self.penalty = system, potential, penalty
+        self.eased = eased
         self.layout, self.slots = Layout(potential), rk4.STAGES * capacity
 
     def __call__(self, flat: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor) -> Tensor:
-        """Return [J, penalty, *gradient]. `alphas` weigh the running and the terminal HJB residual."""
+        """Return [J, penalty, *gradient].
+
+        `alphas` weigh the running and the terminal HJB residual; the third is the sketch's share of the terminal cost.
+        """
         zero = tf.zeros([1, 1], flat.dtype)
         grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
         stages = grid.stage(tf.minimum(tf.range(self.slots), grid.stages - 1))
@@ -82,7 +88,11 @@ class Objective:
         with tf.GradientTape() as tape:
             tape.watch(sources)
             last = instant(*sources[:2], zero + 1, state)
-            final = share * tf.concat([last.terminal, alphas[1] * self.penalty(last.terminal_residual, share)], 0)
+            cost, residual = last.terminal, last.terminal_residual
+            if self.eased:
+                sketch = self.eased.cost(state.position, last.log_density)
+                cost, residual = cost + alphas[2] * (sketch - cost), residual + alphas[2] * (last.jet.phi - sketch - residual)
+            final = share * tf.concat([cost, alphas[1] * self.penalty(residual, share)], 0)
         by_prepared, by_last_row, adjoint = tape.gradient(final, sources, unconnected_gradients="zero")
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:

@@ -5,13 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
 
 from mfgtf.backend import Array, Tensor, tf
 
 Loss = Callable[[Array], tuple[float, Array]]  # the value is +inf wherever it or the gradient is not finite
-DENSE_LIMIT = 3000  # weights up to which a dense inverse Hessian is cheap beside the loss
-PAIRS = 200
 
 
 class Optimizer(ABC):
@@ -31,83 +28,6 @@ class Optimizer(ABC):
     def refine(self) -> bool:
         """Take finer steps from now on, and say whether there were finer ones to take."""
         return False
-
-
-class Armijo(Optimizer):
-    """BFGS with backtracking, which skips the update where the curvature is not positive.
-
-    Args:
-        scale: of the first inverse Hessian.
-        dense: keep the whole inverse Hessian, and not the last `PAIRS` pairs.
-        halving: backtrack by halves, as the paper does, and not to the minimum of a parabola.
-    """
-
-    def __init__(self, scale: float, dense: bool, halving: bool) -> None:
-        super().__init__()
-        self.scale, self.dense, self.halving = scale, dense, halving
-
-    def advance(self, loss: Loss, x: Array, iterations: int) -> Array:
-        value, gradient = loss(x)
-        for _ in range(iterations if np.isfinite(value) else 0):
-            direction = -self._solve(gradient)
-            found = self._search(loss, x, value, direction, float(direction @ gradient))
-            if found is None:
-                learned = bool(self.state.pop("updates", 0))
-                self.reset()
-                if not learned:
-                    break
-                continue
-            step, value, new_gradient = found
-            change = new_gradient - gradient
-            if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
-                self._update(step, change)
-            x, gradient = x + step, new_gradient
-        return x
-
-    def _search(
-        self, loss: Loss, x: Array, value: float, direction: Array, slope: float
-    ) -> tuple[Array, float, Array] | None:
-        length = float(self.state.get("length", 1.0)) if self.halving else 1.0
-        for attempt in range((30 if self.halving else 12) if slope < 0 else 0):
-            tried, gradient = loss(x + length * direction)
-            if tried <= value + 1e-4 * length * slope:
-                self.state["length"] = np.array(min(1.0, length * (2 if attempt else 5)))
-                return length * direction, tried, gradient
-            excess = tried - value - length * slope
-            length *= 0.5 if self.halving else float(np.clip(-slope * length / (2 * excess), 0.1, 0.5))
-        return None
-
-    def _solve(self, gradient: Array) -> Array:
-        if "updates" not in self.state:
-            return self.scale * gradient
-        if self.dense:
-            return blas.dsymv(1.0, self.state["inverse"], gradient)
-        steps, changes, updates = self.state["steps"], self.state["changes"], int(self.state["updates"])
-        newest_first = [(updates - 1 - age) % PAIRS for age in range(min(updates, PAIRS))]
-        result, shares = gradient.copy(), []
-        for pair in newest_first:
-            shares.append(steps[pair] @ result)
-            result -= shares[-1] * changes[pair]
-        result /= changes[newest_first[0]] @ changes[newest_first[0]]
-        for pair, share in zip(newest_first[::-1], shares[::-1], strict=True):
-            result += (share - changes[pair] @ result) * steps[pair]
-        return result
-
-    def _update(self, step: Array, change: Array) -> None:
-        norm, updates, size = np.sqrt(step @ change), int(self.state.get("updates", 0)), len(step)
-        step, change = step / norm, change / norm  # now their product is 1
-        if self.dense:
-            if not updates:
-                self.state["inverse"] = np.zeros((size, size), order="F")
-                np.fill_diagonal(self.state["inverse"], self.scale)
-            moved = blas.dsymv(1.0, self.state["inverse"], change)
-            other = (1 + change @ moved) / 2 * step - moved
-            self.state["inverse"] = blas.dsyr2(1.0, step, other, a=self.state["inverse"], overwrite_a=True)
-        else:
-            if not updates:
-                self.state |= {"steps": np.zeros((PAIRS, size)), "changes": np.zeros((PAIRS, size))}
-            self.state["steps"][updates % PAIRS], self.state["changes"][updates % PAIRS] = step, change
-        self.state["updates"] = np.array(updates + 1)
 
 
 class Tfp(Optimizer):

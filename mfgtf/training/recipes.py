@@ -7,7 +7,8 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.diagnostics.scoring import Score
 from mfgtf.problem.system import System
-from mfgtf.training import objective, optimizers
+from mfgtf.problem.terms import KL
+from mfgtf.training import armijo, objective, optimizers
 from mfgtf.training.optimizers import Optimizer
 from mfgtf.training.settings import Settings
 from mfgtf.training.start import sketches
@@ -27,6 +28,8 @@ class Progress:
     evaluations: int = 0
     seconds: float = 0.0
     penalty_factor: float = 1.0
+    residual: float = np.inf  # the least HJB residual so far
+    promised: float = 0.0  # how much the last round lowered the objective of its own agents
     setbacks: int = 0  # in a row
     best_scores: list[float] = field(default_factory=list)  # after each validation at this number of agents
     history: list[dict[str, float]] = field(default_factory=list)
@@ -38,6 +41,7 @@ class PaperRecipe:
 
     penalty = staticmethod(objective.absolute)
     sampling = "random"
+    eased = None
 
     def __init__(self, system: System, settings: Settings) -> None:
         self.settings, crowded = settings, bool(system.problem.running)
@@ -49,15 +53,18 @@ class PaperRecipe:
         usual = 10_000 if settings.optimizer == "adam" else 1000
         self.iterations = usual if settings.iterations is None else settings.iterations
 
-    def optimizer(self, name: str, size: int) -> Optimizer:
+    def optimizer(self, name: str) -> Optimizer:
         if name == "adam":
             return optimizers.Adam(1e-3, refinements=0)
         if name == "lbfgs":
             return optimizers.Tfp(1e-2, dense=False)
-        return optimizers.Armijo(1.0, dense=True, halving=True)
+        return armijo.DenseBfgs()
 
     def capacity(self, steps: int) -> int:
         return steps
+
+    def ease(self, iteration: int) -> float:
+        return 0.0
 
     def validation_steps(self, steps: int) -> int:
         return max(16, 2 * steps)
@@ -76,38 +83,53 @@ class DefaultRecipe:
     penalty = staticmethod(objective.centered_square)
     sampling = "matched"
     TOLERANCE = 1e-4  # of the objective's size: a smaller gain over `WINDOW` validations is a plateau
+    RESIDUAL_SHARE = 6e-3
     WINDOW = 3
     MAX_STEPS = 64
     MAX_SETBACKS = 6
+    EASING = (0.85, 0.7, 0.5, 0.25)  # the Gaussian fit's share of the terminal cost in the first rounds
 
-    def __init__(self, system: System, settings: Settings) -> None:
+    def __init__(self, system: System, settings: Settings, warm: bool = False) -> None:
         self.agents = settings.agents or (1024 if system.initial.quasi_random else 4096) * (1 if system.dim <= 4 else 2)
         self.final_agents = 4 * self.agents
         self.steps = settings.steps or 6
+        terminal = sketches(system)[1]
         # The terminal residual grows with the weight on log ρ, and should not swamp the rest when that is large.
-        self.alphas = settings.hjb_weight * 4 / np.array([1, 1 + sketches(system)[1].entropy / 4])
+        self.alphas = (
+            settings.hjb_weight * 4 / np.array([np.sqrt(max(1, system.dim / 2)), 1 + terminal.entropy])
+        )
+        # A target with several modes is eased in from its Gaussian fit, or the crowd settles in the nearest ones.
+        modes = [term.target.departures() for term in system.problem.terminal if isinstance(term, KL)]
+        self.eased = terminal if any(rows is None or rows.any() for rows in modes) and not warm else None
         usual = 20_000 if settings.optimizer == "adam" else 2000
         self.iterations = usual if settings.iterations is None else settings.iterations
-        self.cost_unit = system.units.cost
+        # A long journey must not excuse a poor shape, nor an objective near zero demand every digit.
+        self.sizes = system.units.cost * np.array([0.01, 5 * max(2, system.dim)])
 
-    def optimizer(self, name: str, size: int) -> Optimizer:
-        dense = size <= optimizers.DENSE_LIMIT
+    def optimizer(self, name: str) -> Optimizer:
         if name == "adam":
             return optimizers.Adam(3e-3, refinements=2)
         if name == "auto":
-            return optimizers.Armijo(1e-2, dense, halving=False)
+            return armijo.LimitedBfgs()
         return optimizers.Tfp(1e-2, dense=name == "bfgs")
 
     def capacity(self, steps: int) -> int:
         """Leave room for more steps, since changing the capacity means compiling again."""
         return max(16, 1 << (steps - 1).bit_length())
 
+    def ease(self, iteration: int) -> float:
+        stage = iteration // ROUND
+        return self.EASING[stage] if self.eased and stage < min(len(self.EASING), self.iterations // ROUND // 2) else 0.0
+
     def validation_steps(self, steps: int) -> int:
         return 2 * steps + 1  # an odd count shares no inner stage time with the training grid
 
     def review(self, progress: Progress, fine: Score, coarse: Score, optimizer: Optimizer) -> None:
         best = progress.best_scores[-1] if progress.best_scores else np.inf
-        tolerance = self.TOLERANCE * max(fine.size, 0.01 * self.cost_unit)
+        exact = self.TOLERANCE * float(np.clip(fine.size, *self.sizes))
+        # The HJB residual says how far off the optimum is. Gains that are small beside it are not worth their time.
+        progress.residual = min(progress.residual, fine.means()["hjb"])
+        tolerance = max(exact, self.RESIDUAL_SHARE * progress.residual)
         flattery = fine.objective - coarse.objective  # how much better the training grid makes the weights look
         more_steps = max(progress.steps, min(self.MAX_STEPS, progress.steps + (progress.steps + 1) // 2))
         if not np.isfinite(flattery) or min(fine.objective - best, flattery) > 20 * tolerance:
@@ -123,10 +145,16 @@ class DefaultRecipe:
             progress.best_weights, progress.setbacks = progress.weights, 0
         progress.best_scores.append(min(best, fine.objective))
         window = progress.best_scores[-self.WINDOW - 1 :]
+        delivered = best - fine.objective
+        overfitted = progress.agents < self.final_agents and progress.promised > max(4 * delivered, 4 * tolerance)
         gain = window[0] - window[-1] if len(window) > self.WINDOW else np.inf
-        if abs(flattery) > max(4 * tolerance, gain / 4) and more_steps > progress.steps:
+        if progress.iteration and self.ease(progress.iteration - 1):
+            progress.best_scores = progress.best_scores[-1:]  # the true cost was not what the last round lowered
+        elif 0 < fine.means()["hjb"] < exact and fine.objective < best + tolerance / 4:
+            progress.stop_reason = "converged"  # the optimality conditions hold, as they do from a Gaussian start
+        elif abs(flattery) > max(4 * tolerance, gain / 4) and more_steps > progress.steps:
             progress.steps = more_steps
-        elif gain < 1.5 * tolerance * (self.final_agents / progress.agents) ** 2:
+        elif overfitted or gain < 1.5 * tolerance * min(self.final_agents / progress.agents, 4) ** 2:
             progress.best_scores = progress.best_scores[-1:]
             if progress.agents < self.final_agents:  # a few agents serve only while the gains are large
                 progress.agents *= 2

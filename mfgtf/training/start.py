@@ -24,10 +24,11 @@ PROBES = 512
 
 @dataclass(frozen=True)
 class Start:
-    """A potential, in float64, and the units it works in."""
+    """A potential, in float64, and the units it works in. `warm` says that it has an earlier solution's weights."""
 
     units: Units
     potential: BasePotential
+    warm: bool = False
 
     def reduced(self) -> "Start":
         """Return the same start without its inert axes."""

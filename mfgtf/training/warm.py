@@ -44,4 +44,4 @@ def start_from(earlier: SolutionModel, problem: Problem, settings: Settings) -> 
             "swell_change": cosines**2 @ trained["swell_change"],
         }
     new.assign(trained)
-    return start
+    return replace(start, warm=True)

@@ -1,0 +1,51 @@
+"""Export `phi` and `velocity` to TFLite. Needs the `lite` extra, whose runtime checks the result."""
+
+import contextlib
+import io
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import tensorflow as tf
+
+from mfgtf.backend import Array
+from mfgtf.errors import InputError
+from mfgtf.files import atomic
+from mfgtf.serving import accuracy, export
+
+if TYPE_CHECKING:
+    from mfgtf.solution import Solution
+
+SIGNATURES = ("phi", "velocity")
+
+
+def write(solution: "Solution", path: Path) -> Path:
+    """Write one float32 file with both signatures. TFLite has no assertions, so it does not check its inputs."""
+    try:
+        from ai_edge_litert.interpreter import Interpreter
+    except ImportError:
+        raise InputError('TFLite export needs its runtime. In the checkout, run: pip install ".[lite]"') from None
+    from tensorflow.lite.python.convert_phase import ConverterError
+
+    queries, module = solution.model.queries(), tf.Module()
+    signatures = {
+        name: tf.function(queries.signature(name), autograph=False).get_concrete_function(
+            *export.input_specs(name, solution.problem.dim, "float32")
+        )
+        for name in SIGNATURES
+    }
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        export.save(module, signatures, Path(folder))
+        try:
+            content = tf.lite.TFLiteConverter.from_saved_model(folder, list(SIGNATURES)).convert()
+        except ConverterError:
+            raise InputError("This problem's functions use ops that TFLite lacks. Use the SavedModel.") from None
+    interpreter = Interpreter(model_content=content)
+
+    def ask(signature: str, inputs: dict[str, Array]) -> Any:
+        return interpreter.get_signature_runner(signature)(**inputs)
+
+    accuracy.verify(solution, ask, "float32", SIGNATURES)
+    with atomic.replacing(path) as partial:
+        partial.write_bytes(content)
+    return path

@@ -1,0 +1,29 @@
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+import pytest
+from filelock import FileLock
+from hypothesis import settings
+
+import mfgtf
+from tests import problems
+
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """Return `name -> (solution, run folder)`. Each of `problems.TRAINED` is solved once for all test workers."""
+    base, opened = tmp_path_factory.getbasetemp(), {}
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def get(name):
+        if name not in opened:
+            build, options = problems.TRAINED[name]
+            with FileLock(base / f"{name}.lock"):
+                opened[name] = mfgtf.solve(build(), base / f"run-{name}", **options), base / f"run-{name}"
+        return opened[name]
+
+    return get

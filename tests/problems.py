@@ -1,0 +1,73 @@
+"""Problems and helpers that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import mfgtf
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+MFGTF = [sys.executable, "-m", "mfgtf"]
+HOSTILE = "<script>alert($x^$)</script>"
+
+
+def cloud_rows(count, seed, moved):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(count, 2)) * [0.5, 0.3]
+    rows[:, 1] += rng.choice([-1.0, 1.0], count) * moved
+    return rows + [3.0 * moved, 0]
+
+
+def clouds():
+    columns = ["east", HOSTILE]
+    source, target = (mfgtf.Points(cloud_rows(1500, side, side), columns=columns) for side in (0, 1))
+    return mfgtf.Problem(source, terminal=[mfgtf.KL(target)])
+
+
+def custom():
+    """A TFP start with bounded support, a drift that holds a variable, a Python cost and a weight matrix."""
+    import tensorflow as tf
+    import tensorflow_probability as tfp
+
+    gain = tf.Variable(0.3)
+
+    def swirl(x, t):
+        return gain * tf.stack([-x[:, 1], tf.sin(x[:, 0]) - t * x[:, 1]], 1)
+
+    def crowding(x, t, log_density):
+        return tf.exp(log_density) * (1 + t) / 4 + tf.cos(x[:, 0]) / 4
+
+    tfd = tfp.distributions
+    return mfgtf.Problem(
+        tfd.Independent(tfd.Gamma([8.0, 6.0], 4.0), 1),
+        running=[crowding],
+        terminal=[mfgtf.KL(tfd.Independent(tfd.Logistic([0.0, 1.0], 0.4), 1), weight=3)],
+        transport_weight=[[1.0, 0.3], [0.3, 2.0]],
+        horizon=2.0,
+        drift=swirl,
+    )
+
+
+TRAINED = {
+    "crowd": (lambda: mfgtf.crowd(4), {"iterations": 150}),
+    "clouds": (clouds, {"iterations": 100, "width": 16}),
+    "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
+}
+
+
+def shell(*command, env=None, **options):
+    """Run a command to its end, and return its status and text."""
+    words = [str(word) for word in command]
+    return subprocess.run(words, capture_output=True, text=True, timeout=600, env=os.environ | (env or {}), **options)
+
+
+def shake(potential, seed, size=0.3):
+    """Give a potential weights at which no term vanishes."""
+    rng = np.random.default_rng(seed)
+    for variable in potential.trainable_weights:
+        variable.assign(variable.numpy() + size * rng.normal(size=variable.shape) / np.sqrt(variable.shape[1]))
+    return potential

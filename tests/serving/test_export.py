@@ -1,0 +1,213 @@
+import json
+import shutil
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorflow.core.protobuf import saved_model_pb2
+from tensorflow_serving.apis import prediction_log_pb2
+
+import mfgtf
+from mfgtf.serving import accuracy, export
+from mfgtf.serving.signatures import SIGNATURES
+from tests.problems import HOSTILE, ROOT, TRAINED, shell
+
+pytestmark = pytest.mark.xdist_group("serving")
+ASK_ALL = """
+import json, runpy, sys
+sys.modules["mfgtf"] = sys.modules["tensorflow_probability"] = None  # importing either now fails
+Model = runpy.run_path(sys.argv[1])["Model"]
+answers = {}
+for path, queries in json.load(sys.stdin).items():
+    model = Model(path)
+    answers[path] = [{k: v.ravel().tolist() for k, v in model.predict(*query).items()} for query in queries]
+print(json.dumps(answers))
+"""
+
+
+@cache
+def loaded(run):
+    return tf.saved_model.load(str(run / "saved_model" / "1"))
+
+
+def ask(run, signature, inputs):
+    outputs = loaded(run).signatures[signature](
+        **{name: tf.constant(inputs[name], "float32") for name in SIGNATURES[signature]}
+    )
+    return {name: value.numpy() for name, value in outputs.items()}
+
+
+def questions(solution):
+    inputs = accuracy.examples(solution, 7, "float32")
+    return [(signature, {name: inputs[name].tolist() for name in names}) for signature, names in SIGNATURES.items()]
+
+
+def assert_live(solution, answers):
+    for (signature, inputs), answer in zip(questions(solution), answers, strict=True):
+        live = solution.query(signature, *inputs.values())
+        assert set(answer) == set(live)
+        for name, wanted in live.items():
+            np.testing.assert_allclose(
+                answer[name], wanted.ravel(), rtol=2e-4, atol=5e-5, err_msg=f"{signature} {name}"
+            )
+
+
+def assert_python_answers_alike(python, trained):
+    runs = {str(trained(name)[1] / "saved_model"): trained(name)[0] for name in TRAINED}
+    asked = json.dumps({path: questions(solution) for path, solution in runs.items()})
+    done = shell(python, "-c", ASK_ALL, ROOT / "export" / "app.py", input=asked)
+    assert done.returncode == 0, done.stderr
+    for path, answers in json.loads(done.stdout).items():
+        assert_live(runs[path], answers)
+
+
+def test_tensorflow_alone_gives_the_live_answers(trained):
+    assert_python_answers_alike(sys.executable, trained)
+
+
+def test_an_older_tensorflow_gives_the_live_answers(trained):
+    python = ROOT / ".venv" / "older" / "bin" / "python"
+    if not python.exists():
+        pytest.skip("needs the environment that `make .venv/older/installed` builds")
+    assert_python_answers_alike(python, trained)
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
+    solution, run = trained(name)
+    words = []
+    for signature, inputs in questions(solution):
+        words += [
+            signature,
+            7,
+            *(f"{key}={','.join(map(repr, np.ravel(values).tolist()))}" for key, values in inputs.items()),
+        ]
+    done = shell(
+        c_program, run / "saved_model" / "1", *words, "phi", 1, "x=" + ",".join("1" * solution.problem.dim), "t=9"
+    )
+    assert_live(solution, [json.loads(line) for line in done.stdout.splitlines()])
+    assert done.returncode == 1 and "t must be a time from 0 to" in done.stderr
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_the_graph_holds_nothing_that_the_server_cannot_run(trained, name):
+    model = saved_model_pb2.SavedModel.FromString((trained(name)[1] / "saved_model/1/saved_model.pb").read_bytes())
+    (meta,) = model.meta_graphs
+    functions = meta.graph_def.library.function
+    nodes = [*meta.graph_def.node, *(node for function in functions for node in function.node_def)]
+    assert list(meta.meta_info_def.tags) == ["serve"] and {"MatMul", "Assert"} <= {node.op for node in nodes}
+    assert not {node.op for node in nodes if any(word in node.op for word in ("PyFunc", "Xla", "Random"))}
+    assert not any(item.attr["_XlaMustCompile"].b for item in [*nodes, *functions])
+
+
+@pytest.mark.parametrize("signature", SIGNATURES)
+@pytest.mark.parametrize("name", ["crowd", "custom"])
+def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature):
+    solution, run = trained(name)
+    inputs = accuracy.examples(solution, 5, "float32")
+    whole = ask(run, signature, inputs)
+    for rows in (slice(0, 0), slice(2, 3)):
+        for output, part in ask(run, signature, {key: values[rows] for key, values in inputs.items()}).items():
+            assert part.shape == whole[output][rows].shape
+            np.testing.assert_allclose(part, whole[output][rows], rtol=1e-4, atol=2e-5)
+
+
+@pytest.mark.parametrize("signature", SIGNATURES)
+@pytest.mark.parametrize("name", TRAINED)
+def test_outputs_stay_finite_far_from_the_crowd(trained, name, signature):
+    solution, run = trained(name)
+    x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
+    t = np.linspace(0, solution.problem.horizon, 5)
+    for values in ask(run, signature, {"x": x, "t": t, "t0": t, "t1": t[::-1]}).values():
+        assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize(
+    ("signature", "change", "message"),
+    [
+        ("velocity", {"x": [[0, 0], [0, np.nan]]}, r"x must be finite.*\[1 1\]"),
+        ("trajectory", {"x": [[np.inf, 0], [0, 0]]}, "x must be finite"),
+        ("phi", {"t": [0, 1.01]}, r"t must be a time from 0 to 1\b.*\[1\]"),
+        ("density", {"t": [np.nan, 0]}, "t must be a time"),
+        ("transport", {"t1": [-0.1, 0]}, "t1 must be a time"),
+        ("serving_default", {"t": [0]}, "t must have one entry for each row"),
+    ],
+)
+def test_a_bad_input_fails_by_name(trained, signature, change, message):
+    with pytest.raises(tf.errors.InvalidArgumentError, match=message):
+        ask(trained("clouds")[1], signature, {"x": np.zeros((2, 2)), "t": [0, 1], "t0": [0, 1], "t1": [1, 0]} | change)
+
+
+def test_eight_threads_get_the_answers_that_one_gets(trained):
+    solution, run = trained("clouds")
+    jobs = [
+        (signature, accuracy.examples(solution, count, "float32"))
+        for count in (1, 9, 30, 70)
+        for signature in SIGNATURES
+    ]
+    alone = [ask(run, *job) for job in jobs]
+    with ThreadPoolExecutor(8) as pool:
+        np.testing.assert_equal(list(pool.map(lambda job: ask(run, *job), jobs)), alone)
+
+
+def test_the_warm_up_requests_are_valid_and_cover_every_signature(trained):
+    run, seen = trained("crowd")[1], []
+    for record in tf.data.TFRecordDataset(str(run / "saved_model/1/assets.extra/tf_serving_warmup_requests")):
+        request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+        seen.append(request.model_spec.signature_name)
+        outputs = loaded(run).signatures[seen[-1]](**{k: tf.make_ndarray(v) for k, v in request.inputs.items()})
+        assert all(len(values) == 4 for values in outputs.values())
+    assert seen == list(SIGNATURES)
+
+
+def test_the_asset_describes_the_model_and_holds_none_of_the_users_rows(trained):
+    solution, run = trained("clouds")
+    text = (run / "saved_model/1/assets/mfgtf.json").read_text()
+    description = json.loads(text)
+    assert (description["dim"], description["horizon"], description["columns"]) == (2, 1, ["east", HOSTILE])
+    assert description["report"] == solution.report and description["steps"] == solution.report["export"]["steps"]
+    assert repr(float(solution.problem.initial.shown[0, 0])) not in text
+
+
+def test_the_recorded_step_count_meets_its_tolerance_on_other_agents(trained):
+    solution = trained("clouds")[0]
+    x = solution.transport(solution.problem.initial.sample(500, np.random.default_rng(3))).position
+    served, exact = (solution.query("density", x, 1, steps=steps)["log_density"] for steps in (None, 128))
+    assert np.quantile(np.abs(served - exact), 0.95) < accuracy.LOG_DENSITY_TOLERANCE
+
+
+def test_two_exports_at_once_get_two_numbers(tmp_path):
+    barrier = threading.Barrier(8)
+
+    def publish(index):
+        (tmp_path / f".partial-{index}").mkdir()
+        (tmp_path / f".partial-{index}" / "saved_model.pb").write_text(str(index))
+        barrier.wait()
+        return export._number(tmp_path / f".partial-{index}", tmp_path)
+
+    with ThreadPoolExecutor(8) as pool:
+        versions = list(pool.map(publish, range(8)))
+    assert sorted(int(path.name) for path in versions) == list(range(1, 9))
+    assert [(path / "saved_model.pb").read_text() for path in versions] == list("01234567")
+
+
+def test_an_export_that_differs_from_the_live_model_is_not_published(trained, tmp_path, monkeypatch):
+    run = trained("clouds")[1]
+    solution = mfgtf.load(run)
+    solution.model.level.assign(solution.model.level + 1)
+    monkeypatch.setattr(export, "write", lambda _, path, dtype: shutil.copytree(run / "saved_model/1", path))
+    with pytest.raises(mfgtf.SolverError, match="phi differs"):
+        solution.export(tmp_path)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_weights_that_are_not_finite_are_never_exported(trained, tmp_path):
+    solution = mfgtf.load(trained("clouds")[1])
+    solution.model.potential.assign({"readout": np.nan * solution.model.potential.arrays()["readout"]})
+    with pytest.raises(mfgtf.SolverError, match="not finite"):
+        solution.export(tmp_path)
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgtf
+from mfgtf.problem.system import System
+from mfgtf.training import agents, objective
+from mfgtf.training.settings import Settings
+from mfgtf.training.start import default_start, paper_start
+from tests.problems import shake
+
+
+def busy():
+    """A problem with every kind of dependence: on position, time and density."""
+    return mfgtf.Problem(
+        mfgtf.Mixture([[0, 1, 0], [1, 0, 0]], 0.4),
+        running=[mfgtf.Congestion(2, 1.5), lambda x, t, log_density: t * tf.sin(x[:, 0]) * tf.tanh(log_density)],
+        terminal=[mfgtf.LeastSquares(mfgtf.Gaussian([1, 1, 1], 0.5), 30), mfgtf.Quadratic()],
+        drift=lambda x, t: tf.sin(x * tf.roll(x, 1, 1)) / 4,
+        proposal=mfgtf.Gaussian([0.5, 0.5, 0], 1),
+        horizon=1.5,
+    )
+
+
+def build(problem, recipe, dtype="float64", capacity=4, jit=False):
+    paper = recipe == "paper"
+    start = (paper_start if paper else default_start)(problem, Settings(width=4, depth=1))
+    system, penalty = System(problem, start.units), objective.absolute if paper else objective.centered_square
+    loss = objective.Objective(system, shake(start.potential, 0, 0.05), penalty, capacity)
+    (chunk,) = agents.draw(system, 32, 32, np.random.default_rng(0), "random", dtype)
+    rest = [tf.constant(value) for value in (3, np.array([0.7, 1.3], dtype), *chunk)]
+    traced = tf.function(lambda flat: loss(flat, *rest), jit_compile=jit, autograph=False)
+    return traced, loss.layout.flatten(start.potential.arrays()).astype(dtype), start.potential, chunk
+
+
+@pytest.mark.parametrize(("problem", "recipe"), [(mfgtf.crowd, "paper"), (busy, "default")])
+def test_the_gradient_equals_finite_differences(problem, recipe):
+    loss, flat, *_ = build(problem(), recipe)
+    gradient = loss(flat).numpy()[2:]
+    for direction in np.random.default_rng(0).normal(size=(4, len(flat))):
+        above, below = (loss(flat + step * direction).numpy()[:2].sum() for step in (1e-7, -1e-7))
+        assert (above - below) / 2e-7 == pytest.approx(gradient @ direction, rel=1e-5)
+
+
+def test_the_tuned_kernel_equals_the_public_layer():
+    problem = mfgtf.crowd()
+    loss, flat, potential, chunk = build(problem, "paper")
+    moved = mfgtf.Characteristics(potential, problem, steps=3)(chunk.position.T)
+    log_ratio = moved["log_density"] - problem.target.log_density(tf.transpose(moved["position"]))[0]
+    miss = tf.abs(potential(moved["position"], 1.0)["phi"] - 5 * (log_ratio + 1))
+    wanted = [np.mean(moved["transport"] + moved["running"] + 5 * log_ratio), np.mean(0.7 * moved["hjb"] + 1.3 * miss)]
+    np.testing.assert_allclose(loss(flat)[:2], wanted, rtol=1e-10)
+
+
+def test_the_step_suits_an_accelerator_and_its_program_does_not_grow_with_the_steps():
+    programs = []
+    for capacity in (4, 64):
+        loss, flat, *_ = build(mfgtf.crowd(), "default", "float32", capacity, jit=True)
+        programs.append(loss.experimental_get_compiler_ir(tf.constant(flat))("hlo"))  # XLA takes the whole step
+    for unwanted in ("f64[", "<=", "outfeed", "infeed", " send(", " recv(", "custom-call"):
+        assert unwanted not in programs[0]
+    assert len(programs[1].splitlines()) < 1.02 * len(programs[0].splitlines())
+
+
+def test_importance_weights_give_the_starts_expectations():
+    system = System(busy(), paper_start(busy(), Settings()).units)
+    (chunk,) = agents.draw(system, 1 << 15, 1 << 15, np.random.default_rng(0), "matched", "float64")
+    assert chunk.position[2].var() == pytest.approx(1, abs=0.02)
+    assert (chunk.share * chunk.position[2] ** 2).sum() == pytest.approx(0.4, abs=0.005)

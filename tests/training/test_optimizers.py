@@ -1,0 +1,45 @@
+import copy
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der
+
+from mfgtf.training.armijo import DenseBfgs, LimitedBfgs
+from mfgtf.training.optimizers import Adam, Tfp
+
+QUASI_NEWTON = {
+    "paper": DenseBfgs,
+    "default": LimitedBfgs,
+    "tfp bfgs": lambda: Tfp(1e-2, dense=True),
+    "tfp lbfgs": lambda: Tfp(1e-2, dense=False),
+}
+START = np.array([-1.2, 1.0, 0.5])
+
+
+def walled(x):
+    """Rosenbrock's valley, which is not finite outside a box."""
+    return (rosen(x), rosen_der(x)) if np.abs(x).max() < 1.5 else (np.inf, np.zeros_like(x))
+
+
+@pytest.mark.parametrize("name", QUASI_NEWTON)
+def test_quasi_newton_finds_the_minimum_beside_a_region_that_is_not_finite(name):
+    optimizer, x = QUASI_NEWTON[name](), START
+    for _ in range(4):
+        x = optimizer.advance(walled, x, 20)
+    np.testing.assert_allclose(x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("build", [*QUASI_NEWTON.values(), lambda: Adam(0.01, 0)])
+def test_an_optimizer_resumes_from_its_state_alone(build):
+    first, second = build(), build()
+    x = first.advance(walled, START, 5)
+    second.state = copy.deepcopy(first.state)
+    resumed = second.advance(walled, x, 5)
+    np.testing.assert_array_equal(first.advance(walled, x, 5), resumed)
+    assert rosen(resumed) < rosen(x)
+
+
+@pytest.mark.parametrize("name", QUASI_NEWTON)
+def test_a_failed_line_search_leaves_the_weights_no_worse(name):
+    uphill = QUASI_NEWTON[name]().advance(lambda x: (rosen(x), -rosen_der(x)), START, 3)
+    assert rosen(uphill) <= rosen(START)
