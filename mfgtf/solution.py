@@ -46,6 +46,8 @@ class Solution:
         model: the Keras model.
     """
 
+    on_grid = False
+
     def __init__(
         self, model: SolutionModel, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]
     ) -> None:
@@ -148,7 +150,7 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
 def load(run: str | os.PathLike[str]) -> Solution:
     """Open a run folder."""
     folder = RunFolder(Path(run))
-    settings = Settings.from_keywords(folder.require_finished()["settings"])
+    settings = Settings.from_keywords(folder.require_network()["settings"])
     try:
         model = keras.saving.load_model(folder.model)
     except (ValueError, TypeError, OSError, KeyError) as error:

@@ -35,7 +35,7 @@ def solve(
         raise InputError(f"problem is a {type(problem).__name__}. Give an mfgtf.Problem, or use mfgtf.read_problem.")
     chosen = Settings.from_keywords(settings)
     if isinstance(warm_start, str | os.PathLike):
-        RunFolder(Path(warm_start)).require_finished()
+        RunFolder(Path(warm_start)).require_network()
     workers, chief = _role(chosen)
     if out is None or not chief:
         return _run(problem, chosen, None, warm_start, progress and chief)

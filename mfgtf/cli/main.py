@@ -1,7 +1,6 @@
 """Pick the command, and turn every expected failure into one line."""
 
 import importlib
-import logging
 import os
 import signal
 import sys
@@ -9,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from mfgtf.cli import flags
+from mfgtf.cli import flags, tuning
 from mfgtf.errors import InputError, SolverError, suggestion
 from mfgtf.files.versions import PACKAGE
 
@@ -19,6 +18,7 @@ COMMANDS = {
     "query": "answer a table of points",
     "export": "publish a run as the next version under a serving folder",
     "plot": "draw a run's figures and its animation",
+    "grid": "solve a problem in one or two dimensions on a grid",
 }
 FAILED, BAD_INPUT = 1, 2
 
@@ -30,7 +30,9 @@ class _Terminated(KeyboardInterrupt):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `mfgtf`, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    _set_up_process()
+    tuning.apply()
+    warnings.showwarning = _show_warning
+    signal.signal(signal.SIGTERM, _terminate)
     try:
         _dispatch(words)
     except InputError as error:
@@ -44,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("Out of memory. Use fewer agents, rows or dimensions.", FAILED)
     except KeyboardInterrupt as stop:
-        advice = " Repeat the command to resume." if words[0] in ("train", "grid") else ""
+        advice = " Repeat the command to resume." if words[0] == "train" else ""
         return _fail(f"Stopped.{advice}", 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
     except Exception as error:
         tensorflow = sys.modules.get("tensorflow")
@@ -76,19 +78,6 @@ def _dispatch(words: list[str]) -> None:
         fault = f"{positional[wanted]} is not expected" if len(positional) > wanted else "The run folder is missing"
         raise InputError(f"{fault}. Use: {command.USAGE.splitlines()[0]}")
     command.run(*positional, *options)
-
-
-def _set_up_process() -> None:
-    """Settings that suit a process of our own, and that a library must not impose on its host."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # announces itself before the log level applies
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    os.environ.setdefault("KERAS_BACKEND", "tensorflow")
-    # Each core runs a whole chunk of agents, so splitting every op between cores as well only adds waiting.
-    os.environ.setdefault("XLA_FLAGS", "--xla_disable_hlo_passes=cpu-parallel-task-assigner")
-    logging.disable(logging.WARNING)
-    warnings.showwarning = _show_warning
-    signal.signal(signal.SIGTERM, _terminate)
 
 
 def _show_warning(message: Any, category: type[Warning], filename: str, *_: Any, **__: Any) -> None:

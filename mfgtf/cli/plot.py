@@ -19,8 +19,12 @@ OPTIONS = (Plot,)
 
 def run(folder: str, plot: Plot) -> None:
     from mfgtf.cli import runs
+    from mfgtf.eulerian.answer import GridAnswer
+    from mfgtf.files.run_folder import RunFolder
 
-    answer, own = runs.load(folder), runs.RunFolder(Path(folder))
+    own = RunFolder(Path(folder))
+    own.require_finished()
+    answer = GridAnswer.read(own) if own.grid.exists() else runs.load(folder)
     from mfgtf.diagnostics import page, plots
 
     plane = plot.plane.split(",") if plot.plane else None

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 def stored_problem(run: str) -> dict[str, Any]:
     """Return a finished run's problem as plain data, without TensorFlow."""
-    return RunFolder(Path(run)).require_finished()["problem"]
+    return RunFolder(Path(run)).require_network()["problem"]
 
 
 def load(run: str) -> "Solution":

@@ -29,7 +29,7 @@ class Evaluation:
 
 def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | None = None) -> Evaluation:
     """Score the scorer's potential on at least `count` agents. Without `steps`, double them until the score settles."""
-    weights, size = scorer.layout.flatten(scorer.potential.arrays()), scorer.devices.chunk
+    weights, size = scorer.layout.flatten(scorer.potential.arrays()), scorer.devices.chunk(scorer.system.dim)
     count = count or AGENTS * (1 if scorer.system.initial.quasi_random else 2)
     each = -(-count // REPLICATES)
     size = min(size, each)

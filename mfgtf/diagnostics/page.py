@@ -11,7 +11,8 @@ from mfgtf.diagnostics.scene import Answer
 from mfgtf.files import atomic
 
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; background: #fff }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem;
+       color: #1c1c1c; background: #fff }
 th { text-align: left; font-weight: 500; padding-right: 2rem; vertical-align: top; white-space: pre }
 td, li { overflow-wrap: anywhere; font-variant-numeric: tabular-nums }
 img { display: block; max-width: 100%; margin: 1rem 0 }
@@ -24,10 +25,6 @@ def write(answer: Answer, figures: Iterable[Path], path: Path) -> None:
     problem, report = answer.problem, answer.report
     title = f"Mean field {problem.kind} in {problem.dim} dimension{'s' if problem.dim > 1 else ''}"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report["warnings"])
-    images = [
-        f'<img alt="{figure.stem}" src="data:image/{figure.suffix[1:]};base64,{base64.b64encode(figure.read_bytes()).decode()}">'
-        for figure in figures
-    ]
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -37,10 +34,15 @@ def write(answer: Answer, figures: Iterable[Path], path: Path) -> None:
         f"<h2>Result</h2>{_table(summary.lines(report))}",
         f"<h2>Problem</h2>{_table(_problem_rows(problem.describe()))}",
         "<h2>Figures</h2>",
-        *images,
+        *map(_image, figures),
         f"<p>{escape(_brief(report['versions']))}</p></body></html>\n",
     ]
     atomic.write_text(path, "\n".join(parts))
+
+
+def _image(path: Path) -> str:
+    content = base64.b64encode(path.read_bytes()).decode()
+    return f'<img alt="{path.stem}" src="data:image/{path.suffix[1:]};base64,{content}">'
 
 
 def _table(rows: Iterable[tuple[str, str]]) -> str:

@@ -19,6 +19,7 @@ PATHS, PATH_POINTS, PIXELS = 48, 17, 96
 class Answer(Protocol):
     """What the figures need of a solution, neural or on a grid."""
 
+    on_grid: bool
     report: dict[str, Any]
     history: list[dict[str, float]]
 
@@ -26,6 +27,8 @@ class Answer(Protocol):
     def problem(self) -> Problem: ...
 
     def phi(self, x: Any, t: Any) -> Array: ...
+
+    def density(self, x: Any, t: Any) -> Array: ...
 
     def transport(self, x: Any, t0: Any = 0.0, t1: Any = None) -> Any: ...
 
@@ -64,6 +67,8 @@ class Scene:
         """Return the density at time `shown` of agents who are distributed as `crowd` at time `stated`."""
         if self.problem.dim <= 2:
             points, log_det = self.plane.lift(self.pixels, np.zeros(self.problem.dim)), 0.0
+            if self.answer.on_grid and stated == 0 < shown:  # it has its own, which its paths only approximate
+                return self.answer.density(points, shown).reshape(self.shape)
             if stated != shown:
                 points, log_det = self.answer.transport(points, shown, stated)
             return np.exp(crowd.log_density(tf.constant(points.T)).numpy()[0] + log_det).reshape(self.shape)

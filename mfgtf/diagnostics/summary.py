@@ -13,6 +13,12 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     if report.get("agents"):
         grid = f"{report['steps']} steps (time-step error {report['time_step_error']:.1g})"
         found.append(("scored on", f"{report['agents']:,} fresh agents and {grid}"))
+    if residuals := report.get("residuals"):
+        found.append(
+            ("residuals", ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in residuals.items()))
+        )
+    if report.get("grid_change") is not None:
+        found.append(("grid change", f"{report['grid_change']:.2g} in the objective, from half as many cells"))
     if match := report.get("match"):
         rows = f"{match['held_out_rows']:,} held-out" if match["held_out_rows"] else "the fitted"
         floor = match["energy_distance_floor"]

@@ -48,6 +48,10 @@ class RunFolder:
         return self.path / "model.keras"
 
     @property
+    def grid(self) -> Path:
+        return self.path / "grid.npz"
+
+    @property
     def checkpoint(self) -> Path:
         return self.path / "checkpoints" / "latest.npz"
 
@@ -97,6 +101,13 @@ class RunFolder:
             raise InputError(f"{self.path} holds an unfinished run. Repeat its command to finish it.")
         return identity
 
+    def require_network(self) -> dict[str, Any]:
+        """Return the identity of a finished run of `mfgtf train`."""
+        identity = self.require_finished()
+        if self.grid.exists():
+            raise InputError(f"{self.path} is a grid run, which has no model. Read its grid.npz, or use mfgtf train.")
+        return identity
+
     def write_history(self, history: list[dict[str, float]]) -> None:
         text = io.StringIO()
         writer = csv.DictWriter(text, list(history[0]), lineterminator="\n")
@@ -129,7 +140,7 @@ class RunFolder:
 def _difference(path: str, old: Any, new: Any) -> str | None:
     """Describe the first place where two descriptions differ by more than another machine's rounding."""
     if isinstance(old, dict) and isinstance(new, dict):
-        # A cloud is known by its rows, whatever was fitted to them. A setting that the folder predates is no difference.
+        # A cloud is known by its rows, whatever was fitted to them. A newer setting is no difference.
         keys = ["digest"] if "digest" in new else list(old if path == "settings" else old | new)
         parts = [(f"{path}.{key}", old.get(key), new.get(key)) for key in keys]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):

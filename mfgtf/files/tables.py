@@ -55,8 +55,9 @@ class Rows:
             row, place = np.argwhere(~np.isfinite(values))[0]
             cell = self.frame[columns[place]].iloc[row]
             found = "is missing" if pd.isna(cell) or not str(cell).strip() else f"is {str(cell)[:40]!r}"
+            name = self.table.names[columns[place]].removeprefix("column ")
             raise InputError(
-                f"{self.table.path}: row {self.frame.index[row]}, column {self.table.names[columns[place]].removeprefix('column ')} "
+                f"{self.table.path}: row {self.frame.index[row]}, column {name} "
                 f"{found}. Give a finite number, or remove the row."
             )
         return values

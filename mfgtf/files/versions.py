@@ -9,6 +9,7 @@ PROBLEM = 1  # problem files, and problem.json
 RUN = 1  # run.json, report.json and history.csv
 CHECKPOINT = 1
 MODEL = 1  # model.keras
+GRID = 1  # grid.npz
 EXPORT = 1  # the SavedModel's signatures and its description
 
 PACKAGE = "0.1.0"

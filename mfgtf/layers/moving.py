@@ -27,14 +27,23 @@ class MovingPotential(BasePotential):
 
     The frame is a fixed Gaussian solution (the weights in `FRAME`) plus a trained correction on the active axes:
     m = start + ∫ path·P, and s = spread · (1 + growth·t) · exp(∫ swell·P), for Legendre polynomials P. `wind` is
-    the part of ṁ that a drift supplies.
+    the part of ṁ that a drift supplies. Where running costs shrink the crowd exponentially, `fading` shrinks w and C
+    with its variance, or the smallest weight would make the flow stiff.
     """
 
     def __init__(
-        self, dim: int, active: int, width: int, depth: int, warp: float, seed: int = 0, **kwargs: Any
+        self,
+        dim: int,
+        active: int,
+        width: int,
+        depth: int,
+        warp: float,
+        fading: bool = False,
+        seed: int = 0,
+        **kwargs: Any,
     ) -> None:
         super().__init__(dim, width, depth, **kwargs)
-        self.active, self.warp = active, warp
+        self.active, self.warp, self.fading = active, warp, fading
         rng = np.random.default_rng(seed)
         for name in FRAME:
             shape = (dim, PATH_TERMS if name in ("wind", "path", "swell") else 1)
@@ -49,7 +58,7 @@ class MovingPotential(BasePotential):
             self._add("shear", np.zeros((active * (active - 1) // 2, NETWORK_TERMS)))
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"active": self.active, "warp": self.warp}
+        return super().get_config() | {"active": self.active, "warp": self.warp, "fading": self.fading}
 
     def stride(self, name: str) -> float:
         # The loss feels these two only through a small readout.
@@ -94,6 +103,12 @@ class MovingPotential(BasePotential):
         for name, coefficients in varying.items():
             scheduled[name] = series(coefficients, 0, fast)
             scheduled[f"{name}_rate"] = series(coefficients, 1, fast_rate)
+        if self.fading:
+            shrinking = 2 * tf.reduce_mean(weights["swell"][: self.active], 0, keepdims=True)
+            fade = tf.exp(series(shrinking, -1))
+            for name in sorted(varying.keys() - {"bias"}):
+                scheduled[f"{name}_rate"] = fade * (scheduled[f"{name}_rate"] + scheduled[name] * series(shrinking, 0))
+                scheduled[name] *= fade
         return scheduled
 
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:

@@ -29,14 +29,14 @@ class UserFunction:
                 traced = tf.function(function, input_signature=specs)
                 results.append(np.asarray(traced(*(tf.constant(e, dtype) for e in examples)), np.float64))
                 self.dtypes.append(dtype)
-                self.portable = not python_ops(traced.get_concrete_function().graph.as_graph_def())
+                self.portable = not ops_named("PyFunc", traced.get_concrete_function())
             except Exception as error:  # whatever the user's code raises
                 failure = failure or error
         if not results:
             reason = [line.strip() for line in str(failure).splitlines() if line.strip()] or [repr(failure)]
             arguments = ", ".join(("x", "t", "log_density")[: len(examples)])
             raise InputError(f"{name} failed: {reason[-1]} Write it as a function of ({arguments}) in TensorFlow ops.")
-        self.fingerprint = results[-1]
+        self.fingerprint, self._inline = results[-1], self._inlined()
         wanted = (len(examples[0]), *self.result_shape)
         if self.fingerprint.shape != wanted:
             raise InputError(
@@ -51,11 +51,20 @@ class UserFunction:
     def __call__(self, *rows: Tensor) -> Tensor:
         return self._plain(*rows) if self._step is None else self._differenced(*rows)
 
+    def _inlined(self) -> Callable[..., Any]:
+        """Return the function in the form to call from the solver's graphs, which are traced without autograph."""
+        plain = getattr(self.function, "python_function", self.function)
+        try:
+            specs = [tf.TensorSpec([None, *shape], self.dtypes[-1]) for shape in self.row_shapes]
+            tf.function(plain, autograph=False).get_concrete_function(*specs)
+        except Exception:  # it branches on a tensor
+            return tf.function(self.function)
+        return plain
+
     def _plain(self, *rows: Tensor) -> Tensor:
         outer = rows[0].dtype
         inner = outer.name if outer.name in self.dtypes and self.portable else self.dtypes[-1]
-        # A tf.function of its own gives the user's code autograph, which the solver's graphs go without.
-        result = tf.function(self.function)(*(tf.cast(row, inner) for row in rows))
+        result = self._inline(*(tf.cast(row, inner) for row in rows))
         return tf.cast(tf.ensure_shape(result, [rows[0].shape[0], *self.result_shape]), outer)
 
     def _lacks_gradient(self, examples: Sequence[Array]) -> bool:
@@ -104,10 +113,11 @@ class UserFunction:
         return self
 
 
-def python_ops(graph: Any) -> set[str]:
-    """Return the ops of a `GraphDef` that call back into Python."""
+def ops_named(word: str, concrete: Any) -> set[str]:
+    """Return the kinds of op in a traced function, and in those it calls, whose name holds `word`."""
+    graph = concrete.graph.as_graph_def()
     nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
-    return {node.op for node in nodes if "PyFunc" in node.op}
+    return {node.op for node in nodes if word in node.op}
 
 
 def time_rows(time: Tensor, points: Tensor, units: Units) -> Tensor:

@@ -28,7 +28,7 @@ class Points(Mixture):
 
     Attributes:
         shown: some of the fitted rows, for figures.
-        held_out: rows that the fit never saw: a tenth of those of a cloud of 100 or more, up to 2,000.
+        held_out: rows that the fit never saw: from a cloud of 100 or more, a twentieth, within 20 to 2,000.
     """
 
     def __init__(self, rows: Any, weights: Any = None, columns: Sequence[str] | None = None) -> None:
@@ -48,13 +48,28 @@ class Points(Mixture):
 
         rng = np.random.default_rng(0)
         order = rng.permutation(len(table))
-        held, used = np.split(order, [min(len(table) // 10, KEPT_ROWS) if len(table) >= 100 else 0])
+        held, used = np.split(order, [np.clip(len(table) // 20, 20, KEPT_ROWS) if len(table) >= 100 else 0])
         self.held_out, self.held_out_weights = table[held], shares[held]
         used = used[: 4 * FITTED_ROWS] if np.ptp(shares) else used[:FITTED_ROWS]
         if np.ptp(shares):
             used = _resampled(used, shares[used], rng)
         self.shown = table[used[:KEPT_ROWS]]
         super().__init__(**_fit(table[used], rng))
+
+    def unsplit(self) -> "Points":
+        """Return the cloud fitted on its held-out rows too, if it is small enough to miss them. For a start."""
+        if not len(self.held_out) or len(self.shown) + len(self.held_out) != self.rows:
+            return self
+        whole = Points.__new__(Points)
+        whole.columns, whole.rows, whole.digest, whole.held_out_weights = (
+            self.columns,
+            self.rows,
+            self.digest,
+            np.zeros(0),
+        )
+        whole.shown, whole.held_out = np.concatenate([self.shown, self.held_out]), self.held_out[:0]
+        Mixture.__init__(whole, **_fit(whole.shown, np.random.default_rng(0)))
+        return whole
 
     @classmethod
     def restore(cls, description: dict[str, Any]) -> "Points":
@@ -129,8 +144,10 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
         warnings.simplefilter("ignore", ConvergenceWarning)
         sizes = [size for size in COMPONENTS if size == 1 or size * (white.shape[1] + 10) <= distinct]
         # Detail that few rows cannot vouch for makes a map that is rough on new points, and slow to train.
-        blurs = [blur for blur in BLURS if blur >= 2.5 * dim / distinct] or [BLURS[0]]
-        components, blur = _search(score, sizes, blurs) if len(sizes) > 1 else (1, 0.0)
+        blurs = [blur for blur in BLURS if blur >= 6 * dim / distinct] or [BLURS[0]]
+        components, blur = (
+            _search(score, sizes, blurs, 2 * distinct / (dim + 1) / (dim + 2)) if len(sizes) > 1 else (1, 0.0)
+        )
         if components > 1:
             mixture = GaussianMixture(components, reg_covar=blur, random_state=0, n_init=3).fit(white)
             weights, means = mixture.weights_, np.zeros((components, dim))
@@ -142,8 +159,13 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
     return {"means": center + means @ root.T, "covs": root @ covs @ root.T, "weights": weights}
 
 
-def _search(score: Callable[[int, float], Array], sizes: list[int], blurs: list[float]) -> tuple[int, float]:
-    """Add components until two sizes in a row gain no more than noise, sliding the blur to its best at each."""
+def _search(
+    score: Callable[[int, float], Array], sizes: list[int], blurs: list[float], affordable: float
+) -> tuple[int, float]:
+    """Add components until two sizes in a row gain no more than noise, sliding the blur to its best at each.
+
+    Past `affordable` components there are more parameters than rows, which only clear clusters justify.
+    """
     best, choice, misses, index = score(1, blurs[-1]), (1, 0.0), 0, min(2, len(blurs) - 1)
     for size in sizes[1:]:
         here = score(size, blurs[index])
@@ -157,7 +179,7 @@ def _search(score: Callable[[int, float], Array], sizes: list[int], blurs: list[
             if index != start:
                 break
         gain = here - best
-        if gain.mean() > max(5e-3, gain.std() / np.sqrt(len(gain))):
+        if gain.mean() > max(5e-3 if size <= affordable else 0.5, gain.std() / np.sqrt(len(gain))):
             best, choice, misses = here, (size, blurs[index]), 0
         elif (misses := misses + 1) == 2:
             break

@@ -46,6 +46,8 @@ class Problem:
         columns: Sequence[str] | None = None,
     ) -> None:
         self.initial = as_distribution("initial", initial)
+        if isinstance(self.initial, Points):
+            self.initial = self.initial.unsplit()
         self.dim = self.initial.dim
         self.horizon = checks.positive("horizon", horizon)
         if kind not in KINDS:
@@ -111,6 +113,7 @@ class Problem:
                     if role == "running":
                         raise InputError("weight is missing. Only a terminal kl may go without one.")
                     term = KL(term.target, self._arrival_weight(term))
+                    term.arrive = True
             checked.append(term)
         return checked
 

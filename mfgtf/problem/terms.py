@@ -193,6 +193,7 @@ class KL(Match):
     """w ∫ ρ log(ρ / target). As a terminal term with no weight it means "arrive": the problem picks one."""
 
     type = "kl"
+    arrive = False  # whether the problem picked the weight
 
     def __init__(self, target: Any, weight: float | None = None) -> None:
         super().__init__(target, weight)

@@ -75,7 +75,7 @@ def examples(solution: "Solution", count: int, dtype: str) -> dict[str, Array]:
 def verify(
     solution: "Solution", ask: Callable[[str, dict[str, Array]], Any], dtype: str, signatures: Iterable[str]
 ) -> None:
-    """Raise unless a reloaded export, which `ask(signature, inputs)` queries, gives the live model's answers, to rounding."""
+    """Raise unless a reloaded export, queried by `ask(signature, inputs)`, gives the live model's answers."""
     inputs = examples(solution, 64, dtype)
     # A user's own functions may compute in float32, whatever the export's type.
     tolerance = 1e-3 + 20 * rounding(solution.problem) if dtype == "float32" else 1e-5

@@ -49,7 +49,7 @@ def write(trainer: Trainer, file: IO[bytes]) -> None:
     }
     header = {
         "format": versions.CHECKPOINT,
-        "warm": trainer.start.warm,
+        "origin": trainer.start.origin,
         "potential": {"class": type(potential).__name__, "config": potential.get_config()},
         "values": {name: value for name, value in values.items() if name not in arrays},
     }
@@ -70,6 +70,6 @@ def read(data: bytes, name: object) -> Checkpoint:
         groups.setdefault(group, {})[item] = value
     potential = POTENTIALS[header["potential"]["class"]].from_config(header["potential"]["config"])
     potential.assign(groups.pop("potential"))
-    start = Start(Units(**groups.pop("units")), potential, header["warm"])
+    start = Start(Units(**groups.pop("units")), potential, header["origin"])
     progress = Progress(**groups.pop("progress"))
     return Checkpoint(start, progress, {group.partition(".")[2]: state for group, state in groups.items()})

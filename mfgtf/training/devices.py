@@ -1,6 +1,8 @@
 """Run a compiled function on every chunk of agents: on threads, or on the replicas of a `tf.distribute` strategy."""
 
+import contextlib
 import os
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.errors import InputError
+from mfgtf.problem.functions import ops_named
 from mfgtf.training.agents import Chunk
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 1024, 8192  # agents; a CPU is fastest when a stage fits in its cache
@@ -26,15 +29,16 @@ class Kernel:
     def _call(self, *arguments: Tensor) -> Tensor:
         return self.function(*arguments)
 
-    def attempt(self, call: Callable[[], Any]) -> Any:
-        """Return `call()`, which runs `traced`; if that fails the first time, go on without XLA."""
+    def attempt(self, call: Callable[[], Any], arguments: Sequence[Tensor]) -> Any:
+        """Return `call()`, which runs `traced` on arguments like these. The first call settles whether XLA serves."""
         if not self.tried:
             self.tried = True
-            try:
-                return call()
-            except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
-                warnings.warn("XLA cannot compile one of the problem's functions, so it runs without.", stacklevel=1)
-                self.traced = tf.function(self._call, autograph=False)
+            # XLA takes the inputs of a nested tf.function's gradient for constants, and compiles for every value.
+            if not ops_named("PartitionedCall", self.traced.get_concrete_function(*arguments)):
+                with contextlib.suppress(tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+                    return call()
+            warnings.warn("XLA cannot compile one of the problem's functions, so it runs without.", stacklevel=1)
+            self.traced = tf.function(self._call, autograph=False)
         return call()
 
 
@@ -42,12 +46,17 @@ class Devices:
     """One device. On a CPU each core takes whole chunks, which beats splitting every small op between cores."""
 
     chief = True
+    compile_seconds = 0.0  # spent in the first call of each kernel
 
     def __init__(self) -> None:
         on_cpu = not tf.config.list_logical_devices("GPU")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.chunk = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
+        self.on_cpu = on_cpu
         self._threads = ThreadPoolExecutor(cores if on_cpu else 1)
+
+    def chunk(self, dim: int) -> int:
+        """Return the best number of agents to run at once."""
+        return ACCELERATOR_CHUNK if not self.on_cpu else CPU_CHUNK if dim <= 32 else CPU_CHUNK // 2
 
     def place(self, chunks: Sequence[Chunk]) -> Any:
         """Move chunks to where they will run."""
@@ -60,7 +69,10 @@ class Devices:
         def run(chunk: list[Tensor]) -> Array:
             return kernel.traced(*arguments, *chunk).numpy()
 
-        first = [] if kernel.tried else [kernel.attempt(lambda: run(placed[0]))]
+        first, began = [], time.monotonic()
+        if not kernel.tried:
+            first.append(kernel.attempt(lambda: run(placed[0]), [*arguments, *placed[0]]))
+            self.compile_seconds += time.monotonic() - began
         return np.array([*first, *self._threads.map(run, placed[len(first) :])], np.float64)
 
     def from_chief(self, data: bytes) -> bytes:
@@ -75,8 +87,7 @@ class Replicas(Devices):
         super().__init__()
         self.strategy, self.count = strategy, strategy.num_replicas_in_sync
         self.chief = strategy.extended.should_checkpoint
-        if isinstance(strategy, tf.distribute.TPUStrategy):
-            self.chunk = ACCELERATOR_CHUNK
+        self.on_cpu &= not isinstance(strategy, tf.distribute.TPUStrategy)
         self._steps: dict[Any, Any] = {}
         self._gather = tf.function(lambda parts: strategy.gather(parts, 0), autograph=False, reduce_retracing=True)
 
@@ -92,7 +103,9 @@ class Replicas(Devices):
     def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
         count, turns = placed
         arguments = [tf.constant(array) for array in shared]
-        results = [kernel.attempt(lambda turn=turn: self._step(kernel)(arguments, turn)) for turn in turns]  # type: ignore[misc]
+        example = [*arguments, *self.strategy.experimental_local_results(turns[0])[0]]
+        results = [kernel.attempt(lambda: self._step(kernel)(arguments, turns[0]), example)]
+        results += [self._step(kernel)(arguments, turn) for turn in turns[1:]]
         return np.concatenate(results).astype(np.float64)[:count]
 
     def _step(self, kernel: Kernel) -> Any:
@@ -140,12 +153,15 @@ def connect(strategy: str) -> Devices:
         if not _WORKERS:
             _WORKERS.append(Replicas(_join_cluster()))
         return _WORKERS[0]
+    absent = InputError("strategy is tpu, but no TPU answers. Set TPU_NAME, or use strategy=auto.")
+    if not (os.environ.get("TPU_NAME") or tf.config.list_physical_devices("TPU")):
+        raise absent
     try:
         resolver = tf.distribute.cluster_resolver.TPUClusterResolver(os.environ.get("TPU_NAME", "local"))
         tf.config.experimental_connect_to_cluster(resolver)
         tf.tpu.experimental.initialize_tpu_system(resolver)
     except (ValueError, RuntimeError, ImportError, tf.errors.OpError):
-        raise InputError("strategy is tpu, but no TPU answers. Set TPU_NAME, or use strategy=auto.") from None
+        raise absent from None
     return Replicas(tf.distribute.TPUStrategy(resolver))
 
 

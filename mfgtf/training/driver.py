@@ -32,7 +32,11 @@ class Trainer:
         self.settings, self.start, self.devices = settings, start, devices
         part = start.reduced()
         self.system, self.potential = System(problem, part.units), part.potential
-        self.recipe: Recipe = PaperRecipe(self.system, settings) if settings.recipe == "paper" else DefaultRecipe(self.system, settings, start.warm)
+        self.recipe: Recipe = (
+            PaperRecipe(self.system, settings)
+            if settings.recipe == "paper"
+            else DefaultRecipe(self.system, settings, start.origin == "warm")
+        )
         self.scorer = self.full_scorer = Scorer(self.system, self.potential, devices, settings.dtype)
         if part is not start:
             self.full_scorer = Scorer(System(problem, start.units), start.potential, devices, settings.dtype)
@@ -46,7 +50,7 @@ class Trainer:
         """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
         progress, began = self.progress, time.monotonic() - self.progress.seconds
         count = VALIDATION_AGENTS * (1 if self.system.initial.quasi_random else 4)
-        held_out = self._draw(self.system, count, self.devices.chunk, "sobol", VALIDATION)
+        held_out = self._draw(self.system, count, self.devices.chunk(self.system.dim), "sobol", VALIDATION)
         inert = self._inert_costs()
         # Spinning BLAS threads would take the cores from XLA.
         with threadpool_limits(1 if len(progress.weights) < 5000 else None, "blas"):
@@ -80,7 +84,9 @@ class Trainer:
         progress, dtype = self.progress, self.settings.dtype
         capacity = self.recipe.capacity(progress.steps)
         if capacity not in self._kernels:
-            self._kernels[capacity] = Kernel(Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.eased))
+            self._kernels[capacity] = Kernel(
+                Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance)
+            )
         alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
         fixed = (np.array(progress.steps, np.int32), alphas.astype(dtype))
 
@@ -99,7 +105,9 @@ class Trainer:
         """Draw this round's agents."""
         count = self.progress.agents
         # The default recipe's later counts are multiples of its first, so one chunk size, compiled once, serves.
-        size = agents.chunk_size(count if count % self.recipe.agents else self.recipe.agents, self.devices.chunk)
+        size = agents.chunk_size(
+            count if count % self.recipe.agents else self.recipe.agents, self.devices.chunk(self.system.dim)
+        )
         return self._draw(self.system, count, size, self.recipe.sampling, TRAINING, self.progress.iteration)
 
     def _train(self) -> None:
@@ -120,8 +128,10 @@ class Trainer:
 
     def _check_limits(self, seconds: float) -> None:
         progress, minutes = self.progress, self.settings.max_minutes
-        if progress.iteration <= self.settings.adam_steps and progress.stop_reason == "converged":
+        if 0 < progress.iteration <= self.settings.adam_steps and progress.stop_reason == "converged":
             progress.stop_reason = None  # only the warm start has
+        if self.start.origin == "solved":
+            progress.stop_reason = "converged"
         if progress.stop_reason is None and progress.iteration >= self.settings.adam_steps + self.recipe.iterations:
             progress.stop_reason = "max_iterations"
         # Workers' clocks differ, and all must stop together.
@@ -137,7 +147,10 @@ class Trainer:
         """Return what the inert axes add to each part of the objective, which no trained weight changes."""
         if self.full_scorer is self.scorer:
             return np.zeros(4)
-        rng, size = np.random.default_rng([self.settings.seed, VALIDATION]), self.devices.chunk
+        rng, size = (
+            np.random.default_rng([self.settings.seed, VALIDATION]),
+            self.devices.chunk(self.full_scorer.system.dim),
+        )
         full = agents.draw(self.full_scorer.system, 2 * size, size, rng, "matched", self.settings.dtype)
         part = [chunk._replace(position=chunk.position[: self.system.dim]) for chunk in full]
         weights = self.scorer.layout.flatten(self.potential.arrays())

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mfgtf.backend import Array, Tensor, column, multiply, total
+from mfgtf.backend import Array
 from mfgtf.layers.clock import legendre_values
 from mfgtf.layers.moving import PATH_TERMS
 from mfgtf.problem.system import System
@@ -30,11 +30,6 @@ class Summary:
     entropy: float
     matrices: list[Array]
     departures: list[Array | None]
-
-    def cost(self, position: Tensor, log_density: Tensor) -> Tensor:
-        """Return what each agent pays, up to a constant."""
-        slope = multiply(self.hessian / 2, position) - column(self.pull, position)
-        return total(slope * position) + self.entropy * log_density
 
 
 def summarise(system: System, terms: Sequence[Term], factor: float) -> Summary:

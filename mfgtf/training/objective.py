@@ -12,7 +12,7 @@ from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
-from mfgtf.training.gaussian import Summary
+from mfgtf.training.guidance import Guidance
 from mfgtf.training.layout import Layout
 
 Penalty = Callable[[Tensor, Tensor], Tensor]  # of an HJB residual and the agents' shares
@@ -38,18 +38,24 @@ class Objective:
 
     Args:
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
-        eased: the terminal cost's Gaussian sketch, if the two may be blended.
     """
 
-    def __init__(self, system: System, potential: BasePotential, penalty: Penalty, capacity: int, eased: Summary | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        potential: BasePotential,
+        penalty: Penalty,
+        capacity: int,
+        guidance: Guidance | None = None,
+    ) -> None:
         self.system, self.potential, self.penalty = system, potential, penalty
-        self.eased = eased
+        self.guidance = guidance
         self.layout, self.slots = Layout(potential), rk4.STAGES * capacity
 
     def __call__(self, flat: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor) -> Tensor:
         """Return [J, penalty, *gradient].
 
-        `alphas` weigh the running and the terminal HJB residual; the third is the sketch's share of the terminal cost.
+        `alphas` weigh the running and the terminal HJB residual; the third is the share of `gaussian_cost`.
         """
         zero = tf.zeros([1, 1], flat.dtype)
         grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
@@ -88,11 +94,7 @@ class Objective:
         with tf.GradientTape() as tape:
             tape.watch(sources)
             last = instant(*sources[:2], zero + 1, state)
-            cost, residual = last.terminal, last.terminal_residual
-            if self.eased:
-                sketch = self.eased.cost(state.position, last.log_density)
-                cost, residual = cost + alphas[2] * (sketch - cost), residual + alphas[2] * (last.jet.phi - sketch - residual)
-            final = share * tf.concat([cost, alphas[1] * self.penalty(residual, share)], 0)
+            final = self._terminal_costs(last, share, alphas)
         by_prepared, by_last_row, adjoint = tape.gradient(final, sources, unconnected_gradients="zero")
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
@@ -110,6 +112,15 @@ class Objective:
         by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.slots - 1, 0), (0, 0)])
         gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_table))
         return tf.concat([tf.reduce_sum(paid + final, 1), gradient], 0)
+
+    def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> Tensor:
+        cost, residual, mismatch = last.terminal, last.terminal_residual, 0.0
+        if self.guidance:
+            smooth = self.guidance.gaussian_cost(last.state.position, last.log_density)
+            cost += alphas[2] * (smooth - cost)
+            residual += alphas[2] * (last.jet.phi - smooth - residual)
+            mismatch = self.guidance.mismatch(last.state.position, share)
+        return share * tf.concat([cost, alphas[1] * self.penalty(residual, share) + mismatch], 0)
 
     def _buffer(self, like: Tensor) -> tf.TensorArray:
         return tf.TensorArray(like.dtype, self.slots, element_shape=like.shape, clear_after_read=False)

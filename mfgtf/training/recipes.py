@@ -7,8 +7,8 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.diagnostics.scoring import Score
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import KL
 from mfgtf.training import armijo, objective, optimizers
+from mfgtf.training.guidance import Guidance
 from mfgtf.training.optimizers import Optimizer
 from mfgtf.training.settings import Settings
 from mfgtf.training.start import sketches
@@ -41,7 +41,7 @@ class PaperRecipe:
 
     penalty = staticmethod(objective.absolute)
     sampling = "random"
-    eased = None
+    guidance = None
 
     def __init__(self, system: System, settings: Settings) -> None:
         self.settings, crowded = settings, bool(system.problem.running)
@@ -87,7 +87,7 @@ class DefaultRecipe:
     WINDOW = 3
     MAX_STEPS = 64
     MAX_SETBACKS = 6
-    EASING = (0.85, 0.7, 0.5, 0.25)  # the Gaussian fit's share of the terminal cost in the first rounds
+    EASING = (0.85, 0.7, 0.5, 0.25)
 
     def __init__(self, system: System, settings: Settings, warm: bool = False) -> None:
         self.agents = settings.agents or (1024 if system.initial.quasi_random else 4096) * (1 if system.dim <= 4 else 2)
@@ -95,12 +95,8 @@ class DefaultRecipe:
         self.steps = settings.steps or 6
         terminal = sketches(system)[1]
         # The terminal residual grows with the weight on log ρ, and should not swamp the rest when that is large.
-        self.alphas = (
-            settings.hjb_weight * 4 / np.array([np.sqrt(max(1, system.dim / 2)), 1 + terminal.entropy])
-        )
-        # A target with several modes is eased in from its Gaussian fit, or the crowd settles in the nearest ones.
-        modes = [term.target.departures() for term in system.problem.terminal if isinstance(term, KL)]
-        self.eased = terminal if any(rows is None or rows.any() for rows in modes) and not warm else None
+        self.alphas = settings.hjb_weight * 4 / np.array([np.sqrt(max(1, system.dim / 2)), 1 + terminal.entropy])
+        self.guidance, self.warm = Guidance.for_system(system), warm
         usual = 20_000 if settings.optimizer == "adam" else 2000
         self.iterations = usual if settings.iterations is None else settings.iterations
         # A long journey must not excuse a poor shape, nor an objective near zero demand every digit.
@@ -118,8 +114,9 @@ class DefaultRecipe:
         return max(16, 1 << (steps - 1).bit_length())
 
     def ease(self, iteration: int) -> float:
-        stage = iteration // ROUND
-        return self.EASING[stage] if self.eased and stage < min(len(self.EASING), self.iterations // ROUND // 2) else 0.0
+        """Return the share of the terminal cost that its Gaussian fit takes in the round of this iteration."""
+        stages = min(len(self.EASING), self.iterations // ROUND // 2) if self.guidance and not self.warm else 0
+        return self.EASING[iteration // ROUND] if iteration // ROUND < stages else 0.0
 
     def validation_steps(self, steps: int) -> int:
         return 2 * steps + 1  # an odd count shares no inner stage time with the training grid

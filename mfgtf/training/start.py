@@ -24,11 +24,14 @@ PROBES = 512
 
 @dataclass(frozen=True)
 class Start:
-    """A potential, in float64, and the units it works in. `warm` says that it has an earlier solution's weights."""
+    """A potential, in float64, and the units it works in.
+
+    `origin` is `cold`, `warm` (with an earlier solution's weights) or `solved` (every direction is inert).
+    """
 
     units: Units
     potential: BasePotential
-    warm: bool = False
+    origin: str = "cold"
 
     def reduced(self) -> "Start":
         """Return the same start without its inert axes."""
@@ -55,16 +58,17 @@ def paper_start(problem: Problem, settings: Settings) -> Start:
 
 def default_start(problem: Problem, settings: Settings) -> Start:
     """The Gaussian solution, in units that make the transport weight, the horizon and the natural cost 1."""
-    units, active = _axes(problem, settings.reduce)
+    units, needed = _axes(problem, settings.reduce)
+    active = max(needed, 1)
     system = System(problem, units)
     frame = _gaussian_frame(system)
     first = frame["spread"][:active, 0]
     last = first * (1 + frame["growth"][:active, 0]) * np.exp(frame["swell"][:active, 0])
     warp = float(np.clip(np.sqrt(last.sum() / first.sum()), 0.1, 10))
     width = settings.width or (48 if active <= 2 else 64)
-    potential = MovingPotential(
-        problem.dim, active, width, settings.depth or 0, round(warp, 3), settings.seed, dtype="float64"
-    )
+    fading = bool(frame["swell"][:active, 0].mean() < -0.5)
+    sizes = (problem.dim, active, width, settings.depth or 0)
+    potential = MovingPotential(*sizes, round(warp, 3), fading, settings.seed, dtype="float64")
     potential.assign(frame)
 
     rng = np.random.default_rng([settings.seed, 1])
@@ -77,7 +81,7 @@ def default_start(problem: Problem, settings: Settings) -> Start:
     length = float(np.sqrt(np.hypot((first * last).mean(), cost_spread)))
     potential.assign({name: frame[name] / length for name in ("start", "spread", "wind", "path")} | {"kernel": kernel})
     scaled = replace(units, basis=units.basis / length, inverse=units.inverse * length, cost=units.cost * length**2)
-    return Start(scaled, potential)
+    return Start(scaled, potential, "cold" if needed else "solved")
 
 
 def sketches(system: System) -> tuple[gaussian.Summary, gaussian.Summary]:
@@ -103,13 +107,14 @@ def _axes(problem: Problem, reduce: bool) -> tuple[Units, int]:
     if not reduce or problem.drift or problem.proposal:
         departures.append(None)
     active, inert = subspace.split(problem.dim, departures, [cov, *running.matrices, *terminal.matrices])
-    if not len(active):
+    needed = len(active)
+    if not needed:
         active, inert = inert[:1], inert[1:]
     cov, curvature = (active @ m @ active.T for m in (cov, terminal.curvature + running.curvature / 2))
     stretch = gaussian.straight_map(cov, curvature, terminal.entropy + running.entropy / 2)
     tie_break = 1e-6 * cov * np.abs(stretch).max() / np.abs(cov).max()
     rotation = np.concatenate([subspace.diagonalising(np.eye(len(active)), stretch + tie_break) @ active, inert])
-    return replace(units, basis=rotation @ units.basis, inverse=units.inverse @ rotation.T), len(active)
+    return replace(units, basis=rotation @ units.basis, inverse=units.inverse @ rotation.T), needed
 
 
 def _gaussian_frame(system: System) -> dict[str, Array]:

@@ -26,8 +26,10 @@ def start_from(earlier: SolutionModel, problem: Problem, settings: Settings) -> 
     trained = {variable.name: weights[variable.name] for variable in old.trainable_weights}
     start = (default_start if isinstance(old, MovingPotential) else paper_start)(problem, settings)
     new = start.potential
+    if start.origin == "solved":
+        return start
     if isinstance(old, MovingPotential) and isinstance(new, MovingPotential):
-        new.warp = old.warp
+        new.warp, new.fading = old.warp, old.fading
         # New active coordinates from old ones: a ratio of lengths times the cosines between the axes.
         carry = start.units.basis[: new.active] @ earlier.system.units.inverse[:, : old.active]
         ratio = np.exp((start.units.log_det - earlier.system.units.log_det) / problem.dim)
@@ -44,4 +46,4 @@ def start_from(earlier: SolutionModel, problem: Problem, settings: Settings) -> 
             "swell_change": cosines**2 @ trained["swell_change"],
         }
     new.assign(trained)
-    return replace(start, warm=True)
+    return replace(start, origin="warm")

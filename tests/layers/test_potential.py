@@ -41,7 +41,7 @@ def test_the_papers_derivatives_equal_autodiff(dim, width, depth, shared, seed):
 @example(dim=6, width=3, depth=2, shared=False, inert=0, seed=0)
 def test_the_moving_potentials_derivatives_equal_autodiff(dim, width, depth, shared, inert, seed):
     potential, rng = (
-        MovingPotential(dim + inert, dim, width, depth, warp=0.6, dtype="float64"),
+        MovingPotential(dim + inert, dim, width, depth, warp=0.6, fading=seed % 2 == 0, dtype="float64"),
         np.random.default_rng(seed),
     )
     potential.assign({w.name: w.numpy() + rng.uniform(-0.2, 0.2, w.shape) for w in potential.non_trainable_weights})

@@ -86,7 +86,7 @@ def test_a_cloud_is_sized_by_rows_it_has_not_seen_however_often_they_repeat():
     rows = problems.cloud_rows(300, 0, 1)
     cloud = mfgtf.Points(rows)
     assert len(cloud.means) == 2 and len(mfgtf.Points(np.repeat(rows, 5, 0)).means) == 2
-    assert len(cloud.held_out) == 30 and not set(map(tuple, cloud.held_out)) & set(map(tuple, cloud.shown))
+    assert len(cloud.held_out) == 20 and not set(map(tuple, cloud.held_out)) & set(map(tuple, cloud.shown))
 
 
 def test_awkward_clouds_get_a_smooth_density():

@@ -1,4 +1,4 @@
-"""The clients, against stand-ins on loopback that speak the server's protocols, and against the server if it is here."""
+"""The clients, against stand-ins on loopback that speak the server's protocols, and against the server itself."""
 
 import json
 import runpy

@@ -1,0 +1,26 @@
+"""Settings that suit a process of our own, and that a library must not impose on its host."""
+
+import logging
+import os
+from importlib import metadata
+
+# Each core runs a whole chunk of agents, so splitting every op between cores as well only adds waiting.
+XLA_FLAGS = ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
+# XLA aborts on a flag it does not know, so these go only to the release they were measured on. They keep
+# reductions in XLA's own loops and matrix products on one thread.
+MEASURED_ON = "2.22."
+MEASURED_FLAGS = ["--xla_cpu_experimental_ynn_fusion_type=individual_dot", "--xla_cpu_multi_thread_eigen=false"]
+
+
+def apply() -> None:
+    """Quieten and tune TensorFlow, before it is imported. A variable that the user has set stays as it is."""
+    try:
+        measured = metadata.version("tensorflow").startswith(MEASURED_ON)
+    except metadata.PackageNotFoundError:
+        measured = False
+    os.environ.setdefault("XLA_FLAGS", " ".join(XLA_FLAGS + MEASURED_FLAGS * measured))
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # announces itself before the log level applies
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    logging.disable(logging.WARNING)

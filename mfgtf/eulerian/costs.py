@@ -1,0 +1,94 @@
+"""Local costs on a grid, as functions of the density in each cell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfgtf.backend import Array, tf
+from mfgtf.errors import InputError
+from mfgtf.eulerian.mesh import Mesh
+from mfgtf.problem import terms
+
+
+class LocalCost:
+    """The sum of `chosen` at `times`: position·ρ + entropy·ρ log ρ + Σ c ρ^(p+1)/(p+1), and the user's own terms."""
+
+    def __init__(self, chosen: Sequence[terms.Term], control: bool, mesh: Mesh, times: Array) -> None:
+        self.mesh, self.times = mesh, times
+        self.position, self.entropy, self.constant = np.zeros((1, *mesh.shape)), 0.0, 0.0
+        self.powers: list[tuple[float, float]] = []
+        self.own: list[terms.Cost] = []
+        for term in chosen:
+            if term.weight:
+                self._add(term, term.weight, control)
+
+    def total(self, density: Array) -> Array:
+        """Return the cost at each time."""
+        log_density = np.log(np.maximum(density, 1e-300), dtype=float)
+        each = self.position + self.entropy * log_density
+        each = each + sum(c * density**p / (p + 1) for c, p in self.powers)
+        each = each + sum(self._call(term, log_density)[0] for term in self.own)
+        return (each * density).reshape(len(density), -1).sum(1) * self.mesh.volume + self.constant
+
+    def marginal(self, density: Array) -> tuple[Array, Array | float]:
+        """Return the variational derivative at a positive density, and its slope in log ρ."""
+        value, slope = self.position.astype(density.dtype), self.entropy
+        if self.entropy:
+            value = value + self.entropy * (np.log(density) + 1)
+        for coefficient, power in self.powers:
+            paid = coefficient * density**power
+            value, slope = value + paid, slope + power * paid
+        for term in self.own:
+            here, above = (self._call(term, np.log(density) + shift)[1].astype(density.dtype) for shift in (0, 0.01))
+            value, slope = value + here, slope + np.maximum(above - here, 0) / 0.01
+        return value, slope
+
+    def _add(self, term: terms.Term, weight: float, control: bool) -> None:
+        points, shape = self.mesh.points, self.mesh.shape
+        if isinstance(term, terms.Quadratic):
+            self.position = self.position + weight / 2 * ((points - term.center) ** 2).sum(1).reshape(shape)
+        elif isinstance(term, terms.Obstacle):
+            from scipy.stats import multivariate_normal
+
+            bump = multivariate_normal(term.center, term.cov).pdf(points[:, term.axes])
+            self.position = self.position + weight * bump.reshape(shape)
+        elif isinstance(term, terms.Entropy):
+            self.entropy += weight
+        elif isinstance(term, terms.KL):
+            self.position, self.entropy = (
+                self.position - weight * self.mesh.log_density(term.target),
+                self.entropy + weight,
+            )
+        elif isinstance(term, terms.LeastSquares):
+            self.position = self.position - weight * np.exp(self.mesh.log_density(term.target))
+            self.powers.append((weight, 1.0))
+            self.constant += weight / 2 * term.target.mean_density()
+        elif isinstance(term, terms.Congestion):
+            self.powers.append((weight * (term.power + 1 if control else 1), term.power))
+        elif isinstance(term, terms.Cost):
+            self._add_own(term)
+        else:
+            raise InputError(f"The grid solver takes only local costs, and {term.type} is not one. Use mfgtf train.")
+
+    def _add_own(self, term: terms.Cost) -> None:
+        typical = -np.log(self.mesh.volume * len(self.mesh.points))
+        levels = [np.full((len(self.times), *self.mesh.shape), typical + shift) for shift in (-6, -2, 1, 3, 5)]
+        marginals = np.array([self._call(term, level)[1] for level in levels])
+        rises = np.diff(marginals, axis=0)
+        if not rises.any():
+            self.position = self.position + marginals[0]
+        elif (rises < -1e-5 * np.abs(marginals[1:])).any():
+            raise InputError("A Python cost is not convex in the density, as the grid solver needs. Use mfgtf train.")
+        else:
+            self.own.append(term)
+
+    def _call(self, term: terms.Cost, log_density: Array) -> tuple[Array, Array]:
+        """Return a user's cost and marginal cost."""
+        count = len(self.times)
+        x, t = np.tile(self.mesh.points, (count, 1)), np.repeat(self.times, len(self.mesh.points))
+        level = tf.constant(log_density.ravel(), tf.float64)
+        with tf.GradientTape() as tape:
+            tape.watch(level)
+            cost = term.weight * term.function(tf.constant(x), tf.constant(t), level)
+        marginal = cost + tape.gradient(cost, level, unconnected_gradients="zero")
+        return cost.numpy().reshape(log_density.shape), marginal.numpy().reshape(log_density.shape)

@@ -1,0 +1,30 @@
+"""What the grid solver can be asked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfgtf.errors import InputError
+from mfgtf.problem.problem import Problem
+from mfgtf.training.settings import check_options, option
+
+
+@dataclass(frozen=True)
+class GridSettings:
+    cells: int = option(
+        128, int, "Cells along each axis at the finest level, which has half as many time steps.", 16, 512
+    )
+    tolerance: float = option(1e-4, float, "Relative residual at which a level is done.", 1e-7, 1)
+    iterations: int = option(2000, int, "The most iterations at the finest level.", 1)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
+def require_solvable(problem: Problem) -> None:
+    """Refuse a problem that no grid here can hold."""
+    weight = problem.transport_weight
+    if problem.dim > 2:
+        raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
+    if np.count_nonzero(weight) > problem.dim:
+        raise InputError("The grid solver needs a diagonal transport weight. Rotate the problem, or use mfgtf train.")

@@ -1,0 +1,42 @@
+"""Each example, with a short training."""
+
+import runpy
+
+import pytest
+
+import mfgtf
+from tests.problems import ROOT
+
+SHORT = {"iterations": 75, "width": 16, "agents": 512}
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def results(name, folder, **settings):
+    found = example(name)["main"](folder / "figure.png", **SHORT | settings)
+    assert (folder / "figure.png").stat().st_size > 5000
+    return found
+
+
+def test_the_crowd_narrows_in_the_bottleneck(tmp_path):
+    found = results("bottleneck", tmp_path)
+    assert found["width in the gap"] < 0.8 * found["width at the start"]
+
+
+def test_control_equals_its_equivalent_game_and_costs_society_less_than_the_plain_one(tmp_path):
+    found = results("game_or_control", tmp_path)
+    assert found["control"] < 0.995 * found["game"]
+    assert found["control"] == pytest.approx(found["control's objective"], rel=3e-3)
+    equivalent = mfgtf.solve(example("game_or_control")["commute"]("game", crush=6), **SHORT)
+    assert equivalent.report["objective"] == pytest.approx(found["control's objective"], rel=1e-3)
+
+
+def test_the_swimmers_keep_clear_of_the_boat(tmp_path):
+    assert results("custom_cost", tmp_path)["distance from the boat at half time"] > 0.7  # 0.45 if they ignored it
+
+
+def test_the_photograph_takes_on_the_other_ones_colours(tmp_path):
+    match = results("colour_transfer", tmp_path, pixels=1000, iterations=150)
+    assert match["energy_distance"] < 0.1 * match["energy_distance_before"]
