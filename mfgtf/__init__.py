@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mfgtf.layers.potential import Potential
     from mfgtf.problem.builtin import crowd, ot
     from mfgtf.problem.distributions import Gaussian, Mixture
+    from mfgtf.problem.interaction import Interaction
     from mfgtf.problem.points import Points
     from mfgtf.problem.problem import Problem
     from mfgtf.problem.terms import KL, Congestion, Cost, Entropy, LeastSquares, Obstacle, Quadratic
@@ -29,6 +30,7 @@ _HOMES = {
     "layers.potential": ("Potential",),
     "problem.builtin": ("crowd", "ot"),
     "problem.distributions": ("Gaussian", "Mixture"),
+    "problem.interaction": ("Interaction",),
     "problem.points": ("Points",),
     "problem.problem": ("Problem",),
     "problem.terms": ("KL", "Congestion", "Cost", "Entropy", "LeastSquares", "Obstacle", "Quadratic"),

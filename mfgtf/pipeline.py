@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from mfgtf.diagnostics import evaluation, report
+from mfgtf.diagnostics import bound, evaluation, report
 from mfgtf.diagnostics.scoring import Scorer
 from mfgtf.errors import SolverError
 from mfgtf.files import atomic, versions
@@ -12,7 +12,7 @@ from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import accuracy
 from mfgtf.solution import Solution, load, write_results
-from mfgtf.training import checkpoint, devices, start, warm
+from mfgtf.training import checkpoint, devices, growth, start, warm
 from mfgtf.training.display import Display
 from mfgtf.training.driver import Trainer
 from mfgtf.training.settings import Settings
@@ -40,11 +40,16 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
             save(force=False)
             display.update(trainer.progress.history[-1])
 
-        display.begin(trainer.progress.iteration, settings.adam_steps + trainer.recipe.iterations)
-        trainer.run(after_validation)
-        save(force=True)
-        display.say("Scoring on fresh agents")
-        solution = conclude(trainer, problem)
+        while True:
+            display.begin(trainer.progress.iteration, trainer.last_iteration)
+            trainer.run(after_validation)
+            save(force=True)
+            display.say("Scoring on fresh agents")
+            solution = conclude(trainer, problem)
+            if not trainer.devices.from_chief(b"grow" if _should_grow(trainer, solution.report) else b""):
+                break
+            display.say(f"The gap is {solution.report['gap']:.2g}: adding units and agents")
+            trainer = growth.grown(trainer)
         solution.report["seconds"] = earlier + time.monotonic() - began
         if folder:
             display.say("Writing the model and the figures")
@@ -72,7 +77,12 @@ def conclude(trainer: Trainer, problem: Problem) -> Solution:
     solution = Solution(model, settings, {"format": versions.RUN} | verdict.figures, progress.history)
     export = accuracy.choose_steps(solution)
     model.steps = int(export["steps"])
+    bounding = time.monotonic()
+    solution.report |= bound.estimate(model.system, potential, verdict.figures, settings.seed)
+    gap, target = solution.report["gap"], settings.target_gap
     solution.report |= {
+        "bound_seconds": time.monotonic() - bounding,
+        "target_gap_met": target and gap is not None and gap <= target * abs(verdict.score.objective),
         "stop_reason": progress.stop_reason,
         "iterations": progress.iteration,
         "training_seconds": progress.seconds,
@@ -85,6 +95,12 @@ def conclude(trainer: Trainer, problem: Problem) -> Solution:
     }
     solution.report["warnings"] = report.warnings_for(solution)
     return solution
+
+
+def _should_grow(trainer: Trainer, report: dict[str, Any]) -> bool:
+    progress, missed = trainer.progress, report["gap"] is not None and report["target_gap_met"] is False
+    can = trainer.start.origin != "solved" and progress.stop_reason in ("converged", "max_iterations")
+    return missed and can and progress.growths < growth.MAX_GROWTHS
 
 
 def _resume_or_begin(

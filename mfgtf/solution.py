@@ -1,6 +1,7 @@
 """The answer and its queries."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics import evaluation
+from mfgtf.diagnostics import bound, evaluation
 from mfgtf.diagnostics.scoring import Scorer
 from mfgtf.errors import InputError
 from mfgtf.files import atomic
@@ -20,6 +21,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.problem import checks
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import export, lite
+from mfgtf.serving.queries import TRAJECTORY_POINTS
 from mfgtf.serving.signatures import SIGNATURES
 from mfgtf.training import devices
 from mfgtf.training.settings import Scoring, Settings
@@ -81,6 +83,17 @@ class Solution:
         """Return the paths from `x` at time 0: `times [N, K]` and `positions [N, K, d]`."""
         return Trajectory(**self.query("trajectory", x))
 
+    def simulate(self, x: Any, seed: int = 0) -> Trajectory:
+        """Return paths from `x` of agents who apply `velocity` and feel the noise, by Heun's method."""
+        points, rng = [checks.rows("x", x, self.problem.dim)], np.random.default_rng(seed)
+        times = np.linspace(0, self.problem.horizon, TRAJECTORY_POINTS)
+        for start, end in itertools.pairwise(times):
+            here, step = points[-1], end - start
+            shaken = here + np.sqrt(2 * self.problem.diffusion * step) * rng.standard_normal(here.shape)
+            first = self.velocity(here, start)
+            points.append(shaken + step / 2 * (first + self.velocity(shaken + step * first, end)))
+        return Trajectory(np.tile(times, (len(points[0]), 1)), np.stack(points, 1))
+
     def query(self, signature: str, x: Any, *times: Any, steps: int | None = None) -> dict[str, Array]:
         """Return the outputs of one of the exported model's signatures, by name."""
         if signature not in SIGNATURES or len(times) + 1 != len(SIGNATURES[signature]):
@@ -102,11 +115,12 @@ class Solution:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:
-        """Score the solution again on fresh agents, and return the objective with its parts and errors."""
+        """Score the solution again on fresh agents, and return the objective with its parts, errors and bound."""
         asked = Scoring(agents, steps, seed)
         scorer = Scorer(self.model.system, self.model.potential, devices.connect("single"), self.settings.dtype)
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
-        return evaluation.evaluate(scorer, seed, asked.agents, asked.steps).figures
+        figures = evaluation.evaluate(scorer, seed, asked.agents, asked.steps).figures
+        return figures | bound.estimate(self.model.system, self.model.potential, figures, seed)
 
     def export(self, folder: str | os.PathLike[str], dtype: str = "float32") -> Path:
         """Publish a SavedModel as the next numbered version under `folder`, and return its path."""

@@ -40,3 +40,7 @@ def test_the_swimmers_keep_clear_of_the_boat(tmp_path):
 def test_the_photograph_takes_on_the_other_ones_colours(tmp_path):
     match = results("colour_transfer", tmp_path, pixels=1000, iterations=150)
     assert match["energy_distance"] < 0.1 * match["energy_distance_before"]
+
+
+def test_the_swarm_narrows_in_the_bottleneck_in_a_hundred_dimensions(tmp_path):
+    assert results("swarm", tmp_path, dims=(100,), iterations=50, agents=256)[100] < 0.9

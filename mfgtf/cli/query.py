@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Query:
     points: str | None = option(None, str, "The table of points.")
-    signature: str = option("transport", tuple(SIGNATURES), "What to compute.")
+    signature: str = option(
+        "transport", (*SIGNATURES, "simulate"), "What to compute; simulate is trajectory with noise."
+    )
+    seed: int = option(0, int, "Seed of the noise in simulate.")
     t: float | None = option(None, float, "The time (the table's column t, or else 0).")
     t0: float | None = option(None, float, "When transport starts (the column t0, or else 0).")
     t1: float | None = option(None, float, "When transport ends (the column t1, or else the horizon).")
@@ -38,7 +41,7 @@ class Query:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return SIGNATURES[self.signature]
+        return SIGNATURES.get(self.signature, ("x",))
 
     @property
     def times(self) -> tuple[str, ...]:
@@ -67,7 +70,12 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     rows = table.read([*coordinates, *(clocks[name] for name in query.times if name in clocks)])
     points = rows.numbers(coordinates)
     times = [_times(name, getattr(query, name), clocks.get(name), rows, problem["horizon"]) for name in query.times]
-    outputs = runs.load(folder).query(query.signature, points, *times)
+    solution = runs.load(folder)
+    outputs = (
+        solution.simulate(points, query.seed)._asdict()
+        if query.signature == "simulate"
+        else solution.query(query.signature, points, *times)
+    )
     own = dict(zip(coordinates, points.T, strict=True))
     table_writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None)
 

@@ -65,6 +65,9 @@ def warnings_for(solution: "Solution") -> list[str]:
         found.append("The objective has not settled as the time step shrinks. Train with more steps.")
     if report["standard_error"] > 1e-2 * size:
         found.append("The objective's standard error is over 1%. Evaluate it on more agents.")
+    if report["target_gap_met"] is False:
+        fate = "checked, for want of a bound" if report["gap"] is None else "met"
+        found.append(f"The target gap of {solution.settings.target_gap:g} was not {fate}.")
     export = report["export"]
     if (
         export["position_error"] > accuracy.POSITION_TOLERANCE

@@ -24,7 +24,8 @@ class Score:
     """Means over each chunk of agents, in the user's units.
 
     Attributes:
-        parts: `[chunks, 4]`, in the order of `PARTS`. `hjb` is E[∫|residual| dt + |Φ − G|] at Φ's true level.
+        parts: `[chunks, 4]`, in the order of `PARTS`. `hjb` is E[∫|residual| dt + |Φ − G|] at Φ's true level,
+            with the second part alone under diffusion.
         residuals: the mean HJB residual at each RK4 stage, and last the terminal one, in solver units.
     """
 
@@ -59,7 +60,8 @@ class Scorer:
     def _chunk(self, flat: Tensor, steps: Tensor, position: Tensor, share: Tensor) -> Tensor:
         def observe(index: Tensor, stage: rk4.Stage, now: Instant, record: Any) -> Any:
             level = mean(now.hjb_residual, share)
-            rates = tf.concat([now.transport, now.running, tf.abs(now.hjb_residual - level)], 0)
+            off = tf.zeros_like(share) if self.system.diffusion else tf.abs(now.hjb_residual - level)
+            rates = tf.concat([now.transport, now.running, off], 0)
             return record[0] + stage.weight * rates, tf.tensor_scatter_nd_update(record[1], [[index]], [level])
 
         flow, zero = Flow(self.system, self.potential, self.layout.tensors(flat)), tf.zeros([1, 1], flat.dtype)

@@ -8,6 +8,15 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
     found = [("objective", f"{report['objective']:.6g}{error}")]
     found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
+    if report.get("gap") is not None:
+        share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
+        found.append(("lower bound", f"{report['lower_bound']:.6g} ± {report['lower_bound_error']:.1g} (an estimate)"))
+        found.append(("gap", f"{report['gap']:.2g} ± {report['gap_error']:.1g}{share}"))
+        found.append(
+            ("exploitability", f"{report['exploitability']:.2g} (an agent's mean gain from its best deviation)")
+        )
+    elif report.get("bound_withheld"):
+        found.append(("lower bound", f"none: {report['bound_withheld']}"))
     if report.get("hjb") is not None:
         found.append(("HJB residual", f"{report['hjb']:.3g} (no part of the objective)"))
     if report.get("agents"):

@@ -19,17 +19,19 @@ NODES, LAYERS = 129, 65  # where the velocity is sampled, in space and time; the
 OCCUPIED = 1e-9  # of the peak density: cells below this do not count in the CFL number, and their outflow is capped
 
 
-def score(
-    problem: Problem, velocity: Callable[[Array, float], Array], mesh: Mesh, rescale: bool = True
-) -> dict[str, float]:
-    """Return J with its parts, the largest CFL number and the final mass.
+def sampled(velocity: Callable[[Array, float], Array], box: Mesh) -> Array:
+    """Return `velocity(x, t)` on the scorer's nodes over a mesh's box, `[time, x₁, x₂, d]`."""
+    nodes = [np.linspace(low, high, NODES) for low, high in zip(box.low, box.high, strict=True)]
+    points = np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, box.dim)
+    samples = np.array([velocity(points, time) for time in np.linspace(0, box.horizon, LAYERS)])
+    return samples.reshape(LAYERS, *[NODES] * box.dim, box.dim)
+
+
+def score(problem: Problem, samples: Array, mesh: Mesh, rescale: bool = True) -> dict[str, float]:
+    """Return J with its parts, the largest CFL number and the final mass, for a `sampled` velocity.
 
     Without `rescale`, what lies outside the box at the start is lost.
     """
-    nodes = [np.linspace(low, high, NODES) for low, high in zip(mesh.low, mesh.high, strict=True)]
-    points = np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, mesh.dim)
-    samples = np.array([velocity(points, time) for time in np.linspace(0, mesh.horizon, LAYERS)])
-    samples = samples.reshape(LAYERS, *[NODES] * mesh.dim, mesh.dim)
     linear = make_interp_spline(np.linspace(0, 1, NODES), np.eye(NODES), k=1)
     to_centers, to_faces = (
         linear((np.arange(mesh.cells) + 0.5) / mesh.cells),

@@ -26,5 +26,7 @@ def require_solvable(problem: Problem) -> None:
     weight = problem.transport_weight
     if problem.dim > 2:
         raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
+    if problem.diffusion:
+        raise InputError("The grid solver has no diffusion. Use mfgtf train.")
     if np.count_nonzero(weight) > problem.dim:
         raise InputError("The grid solver needs a diagonal transport weight. Rotate the problem, or use mfgtf train.")

@@ -43,9 +43,8 @@ def solve_on_grid(problem: Problem, settings: GridSettings, say: Callable[[str],
         rows, settled = _converge(splitting, settings.tolerance, settings.iterations * (1 if cells == sizes[-1] else 2))
         history += [{"iteration": CHECK * (len(history) + i + 1), "cells": cells} | row for i, row in enumerate(rows)]
         levels.append({"cells": cells, "steps": splitting.mesh.steps, "iterations": CHECK * len(rows)} | rows[-1])
-        say(
-            f"{cells} cells: objective {rows[-1]['objective']:.6g}, residual {rows[-1]['residual']:.1e} ({time.monotonic() - began:.0f} s)"
-        )
+        state = f"objective {rows[-1]['objective']:.6g}, residual {rows[-1]['residual']:.1e}"
+        say(f"{cells} cells: {state} ({time.monotonic() - began:.0f} s)")
     assert splitting is not None
     fields = splitting.fields()
     masses = fields.density.reshape(len(fields.density), -1) * fields.mesh.volume
@@ -53,6 +52,8 @@ def solve_on_grid(problem: Problem, settings: GridSettings, say: Callable[[str],
         "format": versions.RUN,
         **{part: levels[-1][part] for part in ("objective", "transport", "running", "terminal")},
         "hjb": None,
+        "lower_bound": None,
+        "gap": None,
         "standard_error": None,
         "grid_change": abs(levels[-1]["objective"] - levels[-2]["objective"]) if len(levels) > 1 else None,
         "residuals": {

@@ -8,6 +8,7 @@ from mfgtf.errors import InputError
 from mfgtf.files import atomic, versions
 from mfgtf.files.schema import build_problem
 from mfgtf.problem.external import External
+from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Match, Price, Term
 from mfgtf.problem.units import Units
@@ -59,6 +60,8 @@ def read(folder: Path) -> Problem:
             return External(stored(path), stored(f"{path}.sampler"), table["name"], table["bounded"])
         if path == "drift":
             return stored(path)
+        if "kernel" in table:
+            return Interaction(stored(path), table["weight"])
         return Cost(stored(path), table["weight"]) if table["portable"] else _Unsaved(table)
 
     return build_problem(atomic.read_json(folder / "problem.json"), read_python=read_python)
@@ -72,6 +75,8 @@ def _functions(problem: Problem) -> dict[str, Any]:
         for index, term in enumerate(getattr(problem, role)):
             if isinstance(term, Match):
                 distributions[f"{role}[{index}].target"] = term.target
+            elif isinstance(term, Interaction) and callable(term.kernel):
+                functions[f"{role}[{index}]"] = term.kernel.traced()
             elif isinstance(term, Cost) and term.function.portable:
                 functions[f"{role}[{index}]"] = term.function.traced()
     for path, distribution in distributions.items():

@@ -10,6 +10,7 @@ from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files import versions
 from mfgtf.problem import checks, terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
+from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 
@@ -28,6 +29,7 @@ class _Problem(_Keys):
     dim: int | None = None
     horizon: float | None = None
     kind: str | None = None
+    diffusion: float | None = None
     columns: list[str] | None = None
     initial: Table
     proposal: Table | None = None
@@ -87,6 +89,11 @@ class _Congestion(_Weighted):
     power: float | None = None
 
 
+class _Interaction(_Weighted):
+    kernel: str
+    length: float | None = None
+
+
 DISTRIBUTIONS: dict[str, tuple[type[_Keys], Any]] = {
     "gaussian": (_Gaussian, Gaussian),
     "mixture": (_Mixture, Mixture),
@@ -99,6 +106,7 @@ TERMS: dict[str, tuple[type[_Keys], Any]] = {
     "kl": (_Match, terms.KL),
     "least_squares": (_Match, terms.LeastSquares),
     "congestion": (_Congestion, terms.Congestion),
+    "interaction": (_Interaction, Interaction),
 }
 _WANTED = {
     float: "a number, without quotes",
@@ -169,7 +177,7 @@ def build_problem(
         [term(table, f"terminal[{index}]") for index, table in enumerate(top.terminal)],
         drift=None if top.drift is None else read_python("drift", top.drift),
         proposal=None if top.proposal is None else distribution(top.proposal, "proposal"),
-        **top.model_dump(include={"horizon", "kind", "columns"}, exclude_none=True),
+        **top.model_dump(include={"horizon", "kind", "diffusion", "columns"}, exclude_none=True),
         **options,  # type: ignore[arg-type]
     )
 

@@ -12,20 +12,25 @@ from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Crowd
+from mfgtf.problem.terms import Charge, Crowd
 
 
 class State(NamedTuple):
-    """What an agent carries. `log_mass` is its log-density without the part that depends on time alone."""
+    """What an agent carries. `log_mass` is its log-density without the part that depends on time alone.
+
+    `score`, ∇ log ρ, is carried only with diffusion, and only where the control is wanted; otherwise it is `()`.
+    """
 
     position: Tensor
     log_mass: Tensor
+    score: Tensor = ()
 
 
 class Instant:
     """Everything about a batch of agents at one time, each part built when first asked for.
 
-    With v = f − ∇Φ/λ, the log-density changes along a path at the rate −div v.
+    The density follows the flow u = f − ∇Ψ/λ of the potential Ψ, and its logarithm changes on the way at the rate
+    −div u. The agents' control is v = u + ν∇log ρ and their cost to go Φ = Ψ − λν log ρ: u and Ψ without diffusion.
     """
 
     def __init__(
@@ -37,6 +42,7 @@ class Instant:
         share: Tensor | None = None,
     ) -> None:
         self.system, self.time, self.state, self.share = flow.system, time, state, share
+        self.flow, self.scheduled, self.diffusion = flow, scheduled, flow.system.diffusion
         self.jet = flow.potential.jet(flow.prepared, scheduled, state.position)
         self.mobility = 1 / flow.system.transport_weight
 
@@ -45,40 +51,80 @@ class Instant:
         return self.state.log_mass - self.mobility * self.jet.log_volume
 
     @cached_property
-    def velocity(self) -> Tensor:
+    def phi(self) -> Tensor:
+        return self.jet.phi - self.diffusion / self.mobility * self.log_density if self.diffusion else self.jet.phi
+
+    @cached_property
+    def steering(self) -> Tensor:
+        """v − f."""
         steering = -self.mobility * self.jet.gradient
-        return steering + self._drift if self.system.drift else steering
+        return steering + self.diffusion * self.state.score if self.diffusion else steering
+
+    @cached_property
+    def velocity(self) -> Tensor:
+        return self.steering + self._drift if self.system.drift else self.steering
 
     @cached_property
     def slope(self) -> State:
-        compression = self.mobility * self.jet.varying_laplacian
-        if self.system.drift:
-            compression -= self.system.drift.divergence(self.state.position, self.time)
-        return State(self.velocity, compression)
+        if isinstance(self.state.score, tuple):
+            return State(self._flow_velocity, self._compression)
+        # The score changes at the rate −∇(u·s + div u), in which s is held fixed.
+        position = tf.identity(self.state.position)
+        with tf.GradientTape() as tape:
+            tape.watch(position)
+            twin = Instant(self.flow, self.scheduled, self.time, State(position, self.state.log_mass))
+            change = twin._compression - total(twin._flow_velocity * self.state.score)
+        return State(self._flow_velocity, self._compression, tape.gradient(change, position))
 
     @cached_property
     def transport(self) -> Tensor:
         """The rate at which each agent pays for steering."""
-        return self.mobility / 2 * total(tf.square(self.jet.gradient))
+        return total(tf.square(self.steering)) / (2 * self.mobility)
 
     @property
     def running(self) -> Tensor:
-        return self._running[0]
+        return self.running_charge.cost
 
     @cached_property
     def hjb_residual(self) -> Tensor:
-        """∂ₜΦ − H(x, ∇Φ) + F: the rate of change of the cost to go along a path, plus the rate of paying."""
-        residual = self.jet.time_derivative - self.transport + self._running[1]
+        """∂ₜΦ − H(x, ∇Φ) + F: the rate of change of the cost to go along the flow, plus the rate of paying.
+
+        With diffusion it lacks ν(ΔΦ + ∇Φ·∇log ρ), whose mean is zero: then only its mean should vanish.
+        """
+        residual = self.jet.time_derivative + self.running_charge.marginal
+        if self.diffusion:
+            crowding = self._compression / self.mobility - self.jet.volume_rate
+            return (
+                residual + total(self.jet.gradient * self._flow_velocity) - self.diffusion * crowding + self.transport
+            )
+        residual -= self.transport
         return residual + total(self.jet.gradient * self._drift) if self.system.drift else residual
 
     @property
     def terminal(self) -> Tensor:
-        return self._terminal[0]
+        return self.terminal_charge.cost
 
     @cached_property
     def terminal_residual(self) -> Tensor:
         """Φ − G."""
-        return self.jet.phi - self._terminal[1]
+        return self.phi - self.terminal_charge.marginal
+
+    @cached_property
+    def _flow_velocity(self) -> Tensor:
+        if not self.diffusion:
+            return self.velocity
+        return (
+            self._drift - self.mobility * self.jet.gradient if self.system.drift else -self.mobility * self.jet.gradient
+        )
+
+    @cached_property
+    def _compression(self) -> Tensor:
+        compression = self.mobility * self.jet.varying_laplacian
+        return (
+            compression - self.system.drift.divergence(self.state.position, self.time)
+            if self.system.drift
+            else compression
+        )
 
     @cached_property
     def _drift(self) -> Tensor:
@@ -90,11 +136,11 @@ class Instant:
         return Crowd(self.state.position, self.time, self.log_density, share)
 
     @cached_property
-    def _running(self) -> tuple[Tensor, Tensor]:
+    def running_charge(self) -> Charge:
         return self.system.running(self._crowd)
 
     @cached_property
-    def _terminal(self) -> tuple[Tensor, Tensor]:
+    def terminal_charge(self) -> Charge:
         return self.system.terminal(self._crowd)
 
 
@@ -116,7 +162,17 @@ class Flow:
 
     def launch(self, position: Tensor) -> State:
         """Return the state of agents that start at `position`."""
-        return self.place(tf.zeros([1, 1], position.dtype), position, self.system.initial.log_density(position))
+        log_density, score = self.initial(position)
+        return self.place(tf.zeros([1, 1], position.dtype), position, log_density)._replace(score=score)
+
+    def initial(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the start's log-density and, with diffusion, its score."""
+        if not self.system.diffusion:
+            return self.system.initial.log_density(position), ()
+        with tf.GradientTape() as tape:
+            tape.watch(position)
+            log_density = self.system.initial.log_density(position)
+        return log_density, tape.gradient(log_density, position)
 
     def advance(
         self,
@@ -144,6 +200,9 @@ class Flow:
         if not isinstance(potential, MovingPotential) or potential.active == potential.dim:
             return self.advance(state, start, end, steps)[0]
         part = Flow(self.system, potential, potential.active_part(self.weights))
-        moved = part.advance(State(state.position[: potential.active], state.log_mass), start, end, steps)[0].state
-        coasted, _ = potential.coast(self.weights, state.position, start, end)
-        return self.at(end, State(tf.concat([moved.position, coasted], 0), moved.log_mass))
+        active, scored = potential.active, not isinstance(state.score, tuple)
+        head = State(state.position[:active], state.log_mass, state.score[:active])
+        moved = part.advance(head, start, end, steps)[0].state
+        coasted, stretch = potential.coast(self.weights, state.position, start, end)
+        score = tf.concat([moved.score, state.score[active:] / stretch], 0) if scored else ()
+        return self.at(end, State(tf.concat([moved.position, coasted], 0), moved.log_mass, score))

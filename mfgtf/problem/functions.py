@@ -34,7 +34,11 @@ class UserFunction:
                 failure = failure or error
         if not results:
             reason = [line.strip() for line in str(failure).splitlines() if line.strip()] or [repr(failure)]
-            arguments = ", ".join(("x", "t", "log_density")[: len(examples)])
+            arguments = (
+                "x, y"
+                if examples[1:] and examples[1].ndim == 2
+                else ", ".join(("x", "t", "log_density")[: len(examples)])
+            )
             raise InputError(f"{name} failed: {reason[-1]} Write it as a function of ({arguments}) in TensorFlow ops.")
         self.fingerprint, self._inline = results[-1], self._inlined()
         wanted = (len(examples[0]), *self.result_shape)
@@ -45,7 +49,7 @@ class UserFunction:
         if not np.isfinite(self.fingerprint).all():
             row = np.argwhere(~np.isfinite(self.fingerprint))[0, 0]
             raise InputError(f"{name} is not finite at x = {examples[0][row].round(4).tolist()}. Make it finite.")
-        if not self.portable and not vector and self._lacks_gradient(examples):
+        if not self.portable and len(examples) == 3 and self._lacks_gradient(examples):
             self._step = np.append(examples[0].std(0), 1.0) * (1e-4 if "float64" in self.dtypes else 1e-2)
 
     def __call__(self, *rows: Tensor) -> Tensor:

@@ -106,6 +106,7 @@ def _lattice(values: Array) -> float:
 
 def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
     """Return the arguments of the mixture that best predicts rows it was not fitted on."""
+    from sklearn.covariance import ledoit_wolf_shrinkage
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
 
@@ -155,6 +156,10 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
             # The blur widened the cloud; shrinking it back keeps the rows' covariance.
             means[:, live] = mixture.means_ / np.sqrt(1 + blur)
             covs[np.ix_(range(components), live, live)] = mixture.covariances_ / (1 + blur)
+    # A sample's narrowest directions look narrower than they are, and a map would stretch new points along them.
+    # Ledoit and Wolf's rule widens them, here to twice their variance at most.
+    shrinkage = ledoit_wolf_shrinkage(standard) if dim > 1 and distinct >= 4 * dim else 0.0
+    covs = covs + np.diag(live * np.minimum(shrinkage * np.maximum(1 / np.maximum(values, THINNEST**2) - 1, 0), 1))
     root = scale[:, None] * root
     return {"means": center + means @ root.T, "covs": root @ covs @ root.T, "weights": weights}
 

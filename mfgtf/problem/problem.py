@@ -27,6 +27,7 @@ class Problem:
         transport_weight: Λ: a number, a diagonal or a matrix.
         horizon: T.
         kind: `"game"` or `"control"`.
+        diffusion: ν, for agents that follow dX = v dt + √(2ν) dW.
         drift: f, a TensorFlow function `f(x [N, d], t [N]) -> [N, d]`.
         proposal: a distribution to draw training agents from, weighted by ρ₀ over its density.
         columns: names of the coordinates. Point clouds bring their own.
@@ -41,6 +42,7 @@ class Problem:
         transport_weight: Any = 1.0,
         horizon: float = 1.0,
         kind: str = "game",
+        diffusion: float = 0.0,
         drift: Callable[..., Any] | None = None,
         proposal: Any = None,
         columns: Sequence[str] | None = None,
@@ -54,6 +56,11 @@ class Problem:
             raise InputError(f"kind is {kind!r}. {suggestion(str(kind), KINDS)}")
         self.kind = kind
         self.transport_weight: Array = checks.definite("transport_weight", transport_weight, self.dim)
+        self.diffusion = checks.positive("diffusion", diffusion, or_zero=True)
+        if self.diffusion and not isinstance(compact(self.transport_weight), float):
+            raise InputError("diffusion needs a transport weight that is one number. Give one, or no diffusion.")
+        if self.diffusion and self.initial.bounded:
+            raise InputError("diffusion needs a start without edges. Give mfgtf.Points(initial.sample(20000)).")
         self.proposal = None if proposal is None else as_distribution("proposal", proposal)
         if self.proposal and (self.proposal.dim != self.dim or (self.proposal.bounded and not self.initial.bounded)):
             raise InputError(f"proposal must have {self.dim} dimensions and cover all of initial. Give a wider one.")
@@ -80,6 +87,7 @@ class Problem:
     def describe(self) -> dict[str, Any]:
         """Return the problem in full, with the keys of a problem file."""
         extras = {
+            "diffusion": self.diffusion,
             "drift": self.drift and self.drift.describe(),
             "proposal": self.proposal and self.proposal.describe(),
             "columns": self.columns,

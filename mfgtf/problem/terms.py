@@ -29,7 +29,15 @@ class Crowd(NamedTuple):
     weight: Tensor  # [1, N]: each agent's share of the crowd
 
 
-Price = Callable[[Crowd], tuple[Tensor, Tensor]]  # each agent's cost and marginal cost, both [1, N]
+class Charge(NamedTuple):
+    """What each agent pays, `[1, N]`. `noise` is the variance of a marginal cost that is estimated by sampling."""
+
+    cost: Tensor
+    marginal: Tensor
+    noise: Tensor = 0.0
+
+
+Price = Callable[[Crowd], tuple[Tensor, ...]]  # the fields of a `Charge`
 
 
 @dataclass

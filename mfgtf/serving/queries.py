@@ -49,7 +49,7 @@ class Queries:
         return self._phi(now) | self._velocity(now) | self.density(x, t)
 
     def phi(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        return self._phi(self._instant(x, t))
+        return self._phi(self._instant(x, t, scored=False))
 
     def velocity(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         return self._velocity(self._instant(x, t))
@@ -88,15 +88,23 @@ class Queries:
         place = now.time[0] * (level.shape[0] - 1)
         below = tf.minimum(tf.floor(place), level.shape[0] - 2)
         before, after = (tf.gather(values, tf.cast(below, tf.int32)) for values in (level, level[1:]))
-        return {"phi": (now.jet.phi[0] + before + (place - below) * (after - before)) * self.system.units.cost}
+        return {"phi": (now.phi[0] + before + (place - below) * (after - before)) * self.system.units.cost}
 
     def _velocity(self, now: Instant) -> dict[str, Tensor]:
         units = self.system.units
         return {"velocity": tf.transpose(multiply(units.inverse / units.time, now.velocity))}
 
-    def _instant(self, x: Tensor, t: Tensor) -> Instant:
-        position = self._columns(x)
-        return self._flow(x).at(self._time(t), State(position, tf.zeros_like(position[:1])))
+    def _instant(self, x: Tensor, t: Tensor, scored: bool = True) -> Instant:
+        flow, position, time = self._flow(x), self._columns(x), self._time(t)
+        if not self.system.diffusion:
+            return flow.at(time, State(position, tf.zeros_like(position[:1])))
+        # The density and its score come from the agent's start: back for the one, and forward again for the other.
+        first = self._carry(x, t, tf.zeros([1], t.dtype))
+        launched = flow.launch(first.state.position)
+        state = flow.place(time, position, flow.at(first.time, launched).log_density - first.log_density)
+        if scored:
+            state = state._replace(score=flow.carry(launched, first.time, time, self.steps).state.score)
+        return flow.at(time, state)
 
     def _carry(self, x: Tensor, t0: Tensor, t1: Tensor) -> Instant:
         """Return agents at `t1` that had log-density zero at (x, t0)."""

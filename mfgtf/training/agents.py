@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgtf.backend import Array, tf
+from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.system import System
 
 
@@ -24,14 +25,19 @@ def draw(system: System, count: int, size: int, rng: np.random.Generator, scheme
     """Draw `count` agents. For training (any scheme but `sobol`) they come from the problem's proposal, if any."""
     source = system.initial if scheme == "sobol" else system.proposal or system.initial
     points = source.sample(count, rng, scheme)
+    if any(
+        isinstance(term, Interaction) and term.kernel != "quadratic"
+        for term in (*system.problem.running, *system.problem.terminal)
+    ):
+        points = rng.permutation(points)  # evenly spread agents avoid each other, which would bias their pairs
     log_share = np.zeros(count)
     if source is not system.initial:
         columns = tf.constant(points.T)
         log_share = (system.initial.log_density(columns) - source.log_density(columns)).numpy()[0]
     chunks = []
     for begin in range(0, count, size):
-        # Shuffled, so that neighbours in a chunk are unrelated; a short last chunk repeats agents at no weight.
-        members = begin + rng.permutation(min(size, count - begin))
+        # A short last chunk repeats agents at no weight.
+        members = np.arange(begin, min(begin + size, count))
         share = np.pad(np.exp(log_share[members] - log_share[members].max()), (0, size - len(members)))
         members = np.where(share > 1e-20, np.resize(members, size), members[share.argmax()])
         position = np.ascontiguousarray(points[members].T, dtype)

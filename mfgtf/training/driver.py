@@ -46,6 +46,10 @@ class Trainer:
         self._kernels: dict[int, Kernel] = {}
         self._seen: list[Array] = []  # the objective and the penalty at each of this round's evaluations
 
+    @property
+    def last_iteration(self) -> int:
+        return self.settings.adam_steps + self.recipe.iterations * (1 + self.progress.growths)
+
     def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
         """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
         progress, began = self.progress, time.monotonic() - self.progress.seconds
@@ -72,7 +76,7 @@ class Trainer:
                     | {"agents": count, "steps": steps}
                     | Score(fine.parts + inert, fine.residuals).means()
                     | {
-                        "coarse_objective": coarse.objective + inert[:3].sum(),
+                        "coarse_objective": float(coarse.objective + inert[:3].sum()),
                         "penalty": float(min(self._seen, key=sum)[1]) if self._seen else np.nan,
                     }
                 )
@@ -113,7 +117,7 @@ class Trainer:
     def _train(self) -> None:
         progress, optimizer = self.progress, self._optimizer()
         warming = progress.iteration < self.settings.adam_steps
-        last = self.settings.adam_steps + (0 if warming else self.recipe.iterations)
+        last = self.settings.adam_steps if warming else self.last_iteration
         for _ in range(optimizer.rounds_per_check):
             iterations = min(ROUND, last - progress.iteration)
             if iterations > 0:
@@ -132,7 +136,7 @@ class Trainer:
             progress.stop_reason = None  # only the warm start has
         if self.start.origin == "solved":
             progress.stop_reason = "converged"
-        if progress.stop_reason is None and progress.iteration >= self.settings.adam_steps + self.recipe.iterations:
+        if progress.stop_reason is None and progress.iteration >= self.last_iteration:
             progress.stop_reason = "max_iterations"
         # Workers' clocks differ, and all must stop together.
         late = minutes is not None and self.devices.from_chief(b"late" if seconds >= 60 * minutes else b"")

@@ -74,10 +74,10 @@ def mean_path(start: Array, wind: Array, running: Summary, terminal: Summary) ->
     return cg(operator, force.ravel(), rtol=1e-11, maxiter=2000)[0].reshape(force.shape)
 
 
-def spread_path(spread: Array, growth: Array, running: Summary, terminal: Summary) -> Array:
+def spread_path(spread: Array, growth: Array, running: Summary, terminal: Summary, diffusion: float) -> Array:
     """Return the coefficients `[d, PATH_TERMS]` that bend each axis's straight spread for the running sketch.
 
-    Each axis minimises ∫ ½ṡ² + ½q s² − e log s dt + ½g s(1)² − κ log s(1), by damped Gauss-Newton steps. Its g
+    Each axis minimises ∫ ½(ṡ − ν/s)² + ½q s² − e log s dt + ½g s(1)² − κ log s(1), by damped Gauss-Newton steps. Its g
     is the one for which `growth` is optimal without running costs: the true one on an independent axis.
     """
     s0, a, q = spread[:, None], growth[:, None], np.diag(running.curvature)[:, None]
@@ -86,14 +86,14 @@ def spread_path(spread: Array, growth: Array, running: Summary, terminal: Summar
 
     def expand(swell: Array) -> tuple[Array, Array, Array, Array]:
         s = s0 * (1 + a * TIMES) * np.exp(swell @ CURVES)
-        rate, last = s * (a / (1 + a * TIMES) + swell @ RATES), s0 * (1 + a) * np.exp(swell[:, :1])
+        rate, last = s * (a / (1 + a * TIMES) + swell @ RATES) - diffusion / s, s0 * (1 + a) * np.exp(swell[:, :1])
         cost = (rate**2 / 2 + q * s**2 / 2 - e * np.log(s)) @ QUADRATURE
         return cost + (g * last**2 / 2 - kappa * np.log(last))[:, 0], s, rate, last
 
     swell, damping = np.zeros((len(spread), PATH_TERMS)), np.ones((len(spread), 1))
     for _ in range(100):
         cost, s, rate, last = expand(swell)
-        lever = rate[:, None] * CURVES + s[:, None] * RATES
+        lever = (rate + 2 * diffusion / s)[:, None] * CURVES + s[:, None] * RATES
         gradient = (lever * rate[:, None] + CURVES * (q * s**2 - e)[:, None]) @ QUADRATURE
         gradient += (g * last**2 - kappa) * end
         hessian = lever * QUADRATURE @ lever.transpose(0, 2, 1)

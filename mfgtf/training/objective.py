@@ -15,7 +15,7 @@ from mfgtf.problem.system import System
 from mfgtf.training.guidance import Guidance
 from mfgtf.training.layout import Layout
 
-Penalty = Callable[[Tensor, Tensor], Tensor]  # of an HJB residual and the agents' shares
+Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # of an HJB residual, the agents' shares and its sampling noise
 _map = tf.nest.map_structure
 
 
@@ -23,14 +23,14 @@ def mean(values: Tensor, share: Tensor) -> Tensor:
     return tf.reduce_sum(values * share)
 
 
-def absolute(residual: Tensor, share: Tensor) -> Tensor:
+def absolute(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
     """The paper's penalty."""
     return tf.abs(residual)
 
 
-def centered_square(residual: Tensor, share: Tensor) -> Tensor:
+def centered_square(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
     """Ours. It ignores Φ's level, a function of time that moves nobody and is set after training."""
-    return tf.square(residual - tf.stop_gradient(mean(residual, share)))
+    return tf.square(residual - tf.stop_gradient(mean(residual, share))) - noise
 
 
 class Objective:
@@ -78,7 +78,9 @@ class Objective:
             return Instant(local, rows, time, state, share)
 
         def stage_costs(now: Instant, stage: rk4.Stage) -> Tensor:
-            penalty = alphas[0] * self.penalty(now.hjb_residual, share)
+            penalty = tf.zeros_like(share)
+            if not self.system.diffusion:
+                penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise)
             return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
@@ -118,9 +120,11 @@ class Objective:
         if self.guidance:
             smooth = self.guidance.gaussian_cost(last.state.position, last.log_density)
             cost += alphas[2] * (smooth - cost)
-            residual += alphas[2] * (last.jet.phi - smooth - residual)
+            residual += alphas[2] * (last.phi - smooth - residual)
             mismatch = self.guidance.mismatch(last.state.position, share)
-        return share * tf.concat([cost, alphas[1] * self.penalty(residual, share) + mismatch], 0)
+        return share * tf.concat(
+            [cost, alphas[1] * self.penalty(residual, share, last.terminal_charge.noise) + mismatch], 0
+        )
 
     def _buffer(self, like: Tensor) -> tf.TensorArray:
         return tf.TensorArray(like.dtype, self.slots, element_shape=like.shape, clear_after_read=False)
@@ -128,5 +132,5 @@ class Objective:
     @staticmethod
     def _launch(flow: Flow, first: Instant) -> State:
         """`Flow.launch` from the table's first row, which spares a second schedule. No weight affects it."""
-        position = first.state.position
-        return State(position, flow.system.initial.log_density(position) - first.log_density)
+        log_density, score = flow.initial(first.state.position)
+        return State(first.state.position, log_density - first.log_density, score)

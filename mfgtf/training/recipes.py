@@ -30,6 +30,7 @@ class Progress:
     penalty_factor: float = 1.0
     residual: float = np.inf  # the least HJB residual so far
     promised: float = 0.0  # how much the last round lowered the objective of its own agents
+    growths: int = 0  # times the network was widened for a target gap
     setbacks: int = 0  # in a row
     best_scores: list[float] = field(default_factory=list)  # after each validation at this number of agents
     history: list[dict[str, float]] = field(default_factory=list)
@@ -96,6 +97,7 @@ class DefaultRecipe:
         terminal = sketches(system)[1]
         # The terminal residual grows with the weight on log ρ, and should not swamp the rest when that is large.
         self.alphas = settings.hjb_weight * 4 / np.array([np.sqrt(max(1, system.dim / 2)), 1 + terminal.entropy])
+        self.certifiable = not system.diffusion  # whether a zero HJB residual proves the optimum
         self.guidance, self.warm = Guidance.for_system(system), warm
         usual = 20_000 if settings.optimizer == "adam" else 2000
         self.iterations = usual if settings.iterations is None else settings.iterations
@@ -126,7 +128,7 @@ class DefaultRecipe:
         exact = self.TOLERANCE * float(np.clip(fine.size, *self.sizes))
         # The HJB residual says how far off the optimum is. Gains that are small beside it are not worth their time.
         progress.residual = min(progress.residual, fine.means()["hjb"])
-        tolerance = max(exact, self.RESIDUAL_SHARE * progress.residual)
+        tolerance = max(exact, self.RESIDUAL_SHARE * progress.residual) / 2**progress.growths
         flattery = fine.objective - coarse.objective  # how much better the training grid makes the weights look
         more_steps = max(progress.steps, min(self.MAX_STEPS, progress.steps + (progress.steps + 1) // 2))
         if not np.isfinite(flattery) or min(fine.objective - best, flattery) > 20 * tolerance:
@@ -147,7 +149,7 @@ class DefaultRecipe:
         gain = window[0] - window[-1] if len(window) > self.WINDOW else np.inf
         if progress.iteration and self.ease(progress.iteration - 1):
             progress.best_scores = progress.best_scores[-1:]  # the true cost was not what the last round lowered
-        elif 0 < fine.means()["hjb"] < exact and fine.objective < best + tolerance / 4:
+        elif self.certifiable and fine.means()["hjb"] < exact and fine.objective < best + tolerance / 4:
             progress.stop_reason = "converged"  # the optimality conditions hold, as they do from a Gaussian start
         elif abs(flattery) > max(4 * tolerance, gain / 4) and more_steps > progress.steps:
             progress.steps = more_steps

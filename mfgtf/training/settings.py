@@ -26,7 +26,7 @@ def check_options(options: Any) -> None:
         if kind in (int, float):
             fits = isinstance(value, numbers.Integral if kind is int else numbers.Real) and least <= value <= most
             if not fits or not math.isfinite(value):
-                span = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:,.0f}"
+                span = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:,.10g}"
                 raise InputError(f"{item.name} is {value!r}. Give a {'whole ' if kind is int else ''}number {span}.")
             object.__setattr__(options, item.name, kind(value))
 
@@ -41,6 +41,13 @@ class Settings:
         "auto", ("auto", "lbfgs", "bfgs", "adam"), "auto is BFGS with Armijo backtracking; lbfgs and bfgs are TFP's."
     )
     max_minutes: float | None = option(None, float, "Stop training after this long, and keep the best so far.")
+    target_gap: float | None = option(
+        None,
+        float,
+        "Add units and agents until the gap is under this share of the objective, such as 0.005.",
+        1e-6,
+        0.25,
+    )
     strategy: str = option(
         "auto", ("auto", "single", "mirrored", "multiworker", "tpu"), "How to spread agents over devices."
     )
@@ -56,6 +63,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.target_gap and self.recipe == "paper":
+            raise InputError("target_gap changes the network, which recipe=paper fixes. Leave one of them out.")
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":

@@ -129,7 +129,7 @@ def _gaussian_frame(system: System) -> dict[str, Array]:
         felt = system.drift and system.drift.velocity(places, tf.constant(gaussian.TIMES[None])).numpy()
         wind = (wind + felt * gaussian.QUADRATURE @ gaussian.RATES.T) / 2
         path = gaussian.mean_path(start, wind, running, terminal)
-    swell = gaussian.spread_path(spread, growth, running, terminal)
+    swell = gaussian.spread_path(spread, growth, running, terminal, system.diffusion)
     columns = {"start": start[:, None], "spread": spread[:, None], "growth": growth[:, None]}
     return columns | {"wind": wind, "path": path, "swell": swell}
 

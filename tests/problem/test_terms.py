@@ -41,7 +41,9 @@ def test_a_term_adds_its_integral_and_its_marginal_cost_is_the_variation(case):
     system = System(mfgtf.Problem(mfgtf.Gaussian(0, 1), [term()], horizon=3, kind=kind), UNITS)
     rho, change = norm.pdf(X), norm(0.2, 0.5).pdf(X)
     parts = (UNITS.points(X[:, None]).T, [[0.5]], np.log(rho)[None] - UNITS.log_det, rho[None] * DX)
-    cost, marginal = (v.numpy()[0] * 7 / 3 for v in system.running(Crowd(*(tf.constant(p, "float64") for p in parts))))
+    cost, marginal = (
+        v.numpy()[0] * 7 / 3 for v in system.running(Crowd(*(tf.constant(p, "float64") for p in parts)))[:2]
+    )
     assert cost @ rho * DX == pytest.approx(integrand(rho).sum() * DX, rel=1e-4)
     variation = (integrand(rho + 1e-6 * change) - integrand(rho - 1e-6 * change)).sum() * DX / 2e-6
     assert marginal @ change * DX == pytest.approx(variation, rel=1e-5)

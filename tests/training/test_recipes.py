@@ -16,7 +16,7 @@ def reviewed(*scores):
     progress = Progress(np.zeros(1), np.zeros(1), recipe.steps, recipe.agents)
     for index, pair in enumerate(scores):
         progress.weights = np.array([index])
-        fine, coarse = (Score(np.array([[value, 0, 0, 0]]), np.zeros(1)) for value in pair)
+        fine, coarse = (Score(np.array([[value, 0, 0, 0.1]]), np.zeros(1)) for value in pair)
         recipe.review(progress, fine, coarse, recipe.optimizer("auto"))
     return progress
 

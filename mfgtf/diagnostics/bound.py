@@ -1,0 +1,251 @@
+"""An estimate of how far a solution is from optimal, by duality. `docs/accuracy.md` has the argument.
+
+A convex cost lies above its tangent, and under tangent costs every agent has a problem of its own. So
+
+    J − J* ≤ exploitability + slack,
+
+where the exploitability is what agents gain by best-responding to the tangent costs along their whole paths, and the
+slack is how far the crowd's true costs lie above those tangents.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy.special import logsumexp
+
+from mfgtf.backend import Array, Tensor, constant, total
+from mfgtf.layers.clock import legendre_values
+from mfgtf.layers.dynamics import Flow, State
+from mfgtf.layers.potential import BasePotential
+from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.system import System
+from mfgtf.problem.terms import Crowd
+
+STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
+FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
+STREAM = 5
+
+
+class _Withheld(Exception):
+    """Says why there is no bound."""
+
+
+def estimate(system: System, potential: BasePotential, figures: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Return the report's `lower_bound`, `gap` and `exploitability` with their errors, or the reason for none."""
+    keys = ("lower_bound", "lower_bound_error", "gap", "gap_error", "exploitability", "exploitability_error")
+    try:
+        size = sum(abs(figures[part]) for part in ("transport", "running", "terminal"))
+        parts = _Duality(system, potential, np.random.default_rng([seed, STREAM])).parts() * system.units.cost
+        gap, error = parts[:, 0].sum(), float(np.linalg.norm(parts[:, 1]))
+        if not gap < FAR * max(size, system.units.cost):
+            raise _Withheld(
+                "the solution or the tangent costs are too far from optimal for local searches to be trusted"
+            )
+    except _Withheld as reason:
+        return dict.fromkeys(keys) | {"bound_withheld": str(reason)}
+    values = (figures["objective"] - gap, np.hypot(error, figures["standard_error"]), gap, error, *parts[0])
+    return dict(zip(keys, map(float, values), strict=True)) | {"bound_withheld": None}
+
+
+def _mean(values: Array) -> tuple[float, float]:
+    """Return a non-negative quantity's mean and standard error."""
+    return max(float(values.mean()), 0.0), float(values.std() / np.sqrt(values.size))
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A Gaussian for the crowd at each of K times: where density-dependent costs take their tangents."""
+
+    center: Array  # [K, d, 1]
+    whiten: Array  # [K, d, d], or [K, d, 1] for independent axes
+
+    @classmethod
+    def of(cls, positions: Array) -> "_Fit":
+        center = positions.mean(2, keepdims=True)
+        if positions.shape[1] > 16:
+            return cls(center, 1 / positions.std(2, keepdims=True))
+        cov = (positions - center) @ (positions - center).transpose(0, 2, 1) / positions.shape[2]
+        return cls(center, np.linalg.inv(np.linalg.cholesky(cov)))
+
+    def log_density(self, positions: Tensor) -> Tensor:
+        """Map `[K, d, N]` to `[K, N]`."""
+        full, offset = self.whiten.shape[2] > 1, positions - self.center
+        white = constant(self.whiten, offset) @ offset if full else offset * self.whiten
+        scales = np.diagonal(self.whiten, axis1=1, axis2=2) if full else self.whiten[:, :, 0]
+        return np.log(scales / np.sqrt(2 * np.pi)).sum(1, keepdims=True) - tf.reduce_sum(white * white, 1) / 2
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((self.center.shape[1], count))
+        return self.center + (np.linalg.inv(self.whiten) @ noise if self.whiten.shape[2] > 1 else noise / self.whiten)
+
+
+class _Duality:
+    """Works in float64 and solver units, on arrays `[time, axis, agent]`. The last time is the horizon."""
+
+    def __init__(self, system: System, potential: BasePotential, rng: np.random.Generator) -> None:
+        problem = system.problem
+        if problem.diffusion:
+            raise _Withheld("with diffusion a best response is a feedback law, not a path")
+        if any(isinstance(term, Interaction) for term in (*problem.running, *problem.terminal)):
+            raise _Withheld("it covers local costs, not interactions")
+        self.system, self.rng, self.flow = system, rng, Flow(system, potential, potential.tensors())
+        nodes, weights = np.polynomial.legendre.leggauss(16 if problem.running or problem.drift else 8)
+        self.times, self.weights = np.append((nodes + 1) / 2, 1), weights[:, None] / 2
+        self.responders = 512 if system.dim <= 20 else 128
+        self.positions, self.steering, self.log_density = self._follow(2048 if system.dim <= 200 else 1024)
+        self.running_fit, self.terminal_fit = _Fit.of(self.positions[:-1]), _Fit.of(self.positions[-1:])
+        self.entropy = self._terminal_entropy()
+
+    def parts(self) -> Array:
+        """Return the exploitability, the running slack and the terminal slack, each with its standard error."""
+        running = self._slack(False) if self.system.problem.running else (0.0, 0.0)
+        terminal = self._entropic_slack() if self.entropy else self._slack(True)
+        return np.array([_mean(self._gains()), running, terminal])
+
+    def _follow(self, count: int) -> list[Array]:
+        """Return the agents' positions, steering velocities and log-densities."""
+
+        @tf.function(autograph=False)
+        def leg(state: State, start: Tensor, end: Tensor) -> Any:
+            now = self.flow.carry(state, start, end, 2)
+            return now.state, (now.state.position, now.steering, now.log_density[0])
+
+        state, seen = self.flow.launch(tf.constant(self.system.initial.sample(count, self.rng, "sobol").T)), []
+        for start, end in zip([0, *self.times], self.times, strict=False):
+            state, values = leg(state, *(tf.constant([[time]], tf.float64) for time in (start, end)))
+            seen.append(values)
+        return [np.array(values) for values in zip(*seen, strict=True)]
+
+    def _charge(self, terminal: bool, positions: Tensor, log_density: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the cost and the marginal cost, `[K, N]`, at the horizon or at the times before it."""
+        count, times = positions.shape[2], self.times[-1:] if terminal else self.times[:-1]
+        flat, level = _side_by_side(positions), tf.reshape(log_density, [1, -1])
+        crowd = Crowd(flat, tf.constant(np.repeat(times, count)[None]), level, tf.ones_like(level))
+        charge = (self.system.terminal if terminal else self.system.running)(crowd)
+        return tf.reshape(charge.cost, [-1, count]), tf.reshape(charge.marginal, [-1, count])
+
+    def _tangent(self, terminal: bool, positions: Tensor) -> Tensor:
+        """Return what an agent pays at these places under the tangent costs."""
+        if terminal and self.entropy:  # the tangent whose slope is Φ(·, T)
+            return self.flow.at(
+                tf.ones([1, 1], tf.float64), State(positions[0], tf.zeros_like(positions[0, :1]))
+            ).jet.phi
+        fit = self.terminal_fit if terminal else self.running_fit
+        return self._charge(terminal, positions, fit.log_density(positions))[1]
+
+    def _rises(self, terminal: bool) -> Array:
+        """Return how the marginal cost rises with the log-density, and refuse a cost for which it falls."""
+        part = slice(-1, None) if terminal else slice(-1)
+        positions, level = tf.constant(self.positions[part, :, :64]), self.log_density[part, :64]
+        rises = np.diff([self._charge(terminal, positions, level + shift)[1] for shift in (-2, -1, 0, 1, 2)], axis=0)
+        if (rises < -1e-4).any():
+            raise _Withheld("a cost is not convex in the density")
+        return rises
+
+    def _terminal_entropy(self) -> float:
+        """Return κ if the terminal cost is κ ∫ρ log ρ plus costs of position, and otherwise 0."""
+        rises = self._rises(True)
+        return float(rises.mean()) if np.ptp(rises) < 1e-3 * rises.mean() else 0.0
+
+    def _slack(self, terminal: bool) -> tuple[float, float]:
+        self._rises(terminal)
+        fit, part = (self.terminal_fit, slice(-1, None)) if terminal else (self.running_fit, slice(-1))
+        own, fitted = tf.constant(self.positions[part]), tf.constant(fit.sample(self.positions.shape[2], self.rng))
+        cost, marginal = self._charge(terminal, fitted, fit.log_density(fitted))
+        above = self._charge(terminal, own, self.log_density[part])[0] - self._tangent(terminal, own) + marginal - cost
+        return _mean((above.numpy() * (1 if terminal else self.weights)).sum(0))
+
+    def _entropic_slack(self) -> tuple[float, float]:
+        """Return κ log E exp(r/κ) − E r for the terminal HJB residual r.
+
+        Sampling from the crowd misses places it has left empty, so the target is sampled too, and the larger counts.
+        """
+
+        def residuals(positions: Array, log_density: Any) -> Array:
+            points = tf.constant(positions[None])
+            return (self._tangent(True, points) - self._charge(True, points, log_density)[1]).numpy()[0] / self.entropy
+
+        samples = [residuals(self.positions[-1], self.log_density[-1])]
+        if self.system.problem.target:
+            target = self.system.problem.target.in_units(self.system.units)
+            points = target.sample(2 * len(samples[0]), self.rng, "sobol").T
+            samples.append(residuals(points, target.log_density(tf.constant(points))))
+        estimates = []
+        for sample in samples:
+            level = logsumexp(sample) - np.log(len(sample))
+            shares = np.exp(sample - level)
+            paired = shares - sample if sample is samples[0] else shares
+            trusted = (shares**2).mean() < 50
+            estimates.append((level - samples[0].mean(), paired.std() / np.sqrt(len(sample)), trusted))
+        own, other = estimates[0], estimates[-1]
+        slack, error, trusted = other if other[0] - 2 * other[1] > own[0] else own
+        if not trusted:
+            raise _Withheld("a few agents dominate the terminal cost's estimate")
+        return self.entropy * float(slack), self.entropy * float(error)
+
+    def _gains(self) -> Array:
+        """Return what each of some agents saves on the best path found from its own and from other agents'."""
+        count, times = self.responders, self.times
+        curves, rates = (legendre_values(MODES, derivative, times) for derivative in (-1, 0))
+        positions, steering = (np.tile(values[:, :, :count], STARTS) for values in (self.positions, self.steering[:-1]))
+        shapes = np.einsum("kt,tdn->kdn", rates[:, :-1] * self.weights.T, self.steering[:-1])
+        places = np.einsum("k,dn->kdn", np.eye(MODES)[0], self.positions[-1] - shapes[0])  # about the starts
+        others = self.rng.integers(shapes.shape[2], size=(STARTS - 1) * count)
+        first = (shapes + places)[:, :, np.r_[:count, others]] - np.tile((shapes + places)[:, :, :count], STARTS)
+        own_drift = self._drift(tf.constant(positions[:-1]))
+
+        @tf.function(autograph=False)
+        def paid(change: Tensor) -> tuple[Tensor, Tensor]:
+            with tf.GradientTape() as tape:
+                tape.watch(change)
+                path = positions + tf.tensordot(curves.T, change, 1)
+                effort = steering + tf.tensordot(rates[:, :-1].T, change, 1) + own_drift - self._drift(path[:-1])
+                rate = self.system.transport_weight / 2 * tf.reduce_sum(effort * effort, 1)
+                rate += self._tangent(False, path[:-1]) if self.system.problem.running else 0
+                cost = (total(rate * self.weights) + self._tangent(True, path[-1:]))[0]
+            return cost, tape.gradient(cost, change) / self.system.transport_weight
+
+        before = paid(tf.zeros(first.shape, tf.float64))[0].numpy()[:count]
+        cost, slope = _descend(paid, first)
+        best = cost.reshape(STARTS, count)
+        unsettled = slope.reshape(STARTS, count)[best.argmin(0), range(count)]
+        gains = before - best.min(0)
+        if not unsettled.mean() < 0.2 * gains.mean() + 1e-4:
+            raise _Withheld("the agents' best responses did not settle")
+        return gains
+
+    def _drift(self, positions: Tensor) -> Tensor | float:
+        if not self.system.drift:
+            return 0.0
+        nodes, dim, count = positions.shape
+        times = tf.constant(np.repeat(self.times[:-1], count)[None])
+        flat = self.system.drift.velocity(_side_by_side(positions), times)
+        return tf.transpose(tf.reshape(flat, [dim, nodes, count]), [1, 0, 2])
+
+
+def _side_by_side(positions: Tensor) -> Tensor:
+    """Map `[K, d, N]` to `[d, K·N]`."""
+    return tf.reshape(tf.transpose(positions, [1, 0, 2]), [positions.shape[1], -1])
+
+
+def _descend(paid: Any, change: Array) -> tuple[Array, Array]:
+    """Lower each agent's cost by Barzilai-Borwein steps. Return the costs, and the gain that one more step promises."""
+    cost, slope = (value.numpy() for value in paid(tf.constant(change)))
+    length = np.full(len(cost), 0.1)
+    for _ in range(DESCENTS):
+        step = -length * slope
+        tried, new_slope = (value.numpy() for value in paid(tf.constant(change + step)))
+        better = tried < cost
+        with np.errstate(all="ignore"):
+            fitted = (step * step).sum((0, 1)) / (step * (new_slope - slope)).sum((0, 1))
+        length = np.where(better, np.where(fitted > 0, np.minimum(fitted, 10), 2 * length), length / 4)
+        change, cost, slope = (
+            np.where(better, change + step, change),
+            np.where(better, tried, cost),
+            np.where(better, new_slope, slope),
+        )
+        if (slope * slope).sum((0, 1)).max() < 1e-7:
+            break
+    return cost, np.minimum(length, 1) * (slope * slope).sum((0, 1))
