@@ -92,7 +92,8 @@ class Scene:
         points = tf.constant(self.slice(self.horizon / 2).T)
         zero = tf.zeros_like(points[:1])
         crowd, units = Crowd(points, zero[:, :1] + self.horizon / 2, zero, zero + 1), Units.identity(self.problem.dim)
-        return sum(term.weight * term.price(units, False)(crowd)[0].numpy() for term in terms).reshape(self.shape)
+        charges = [term.weight * term.price(units, False)(crowd)[0].numpy() for term in terms]
+        return np.sum(charges, 0).reshape(self.shape)
 
     def _paths(self, points: Array, start: float) -> Array:
         moved = self.answer.transport(np.repeat(points, PATH_POINTS, 0), start, np.tile(self.times, len(points)))[0]

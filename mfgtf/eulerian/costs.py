@@ -32,7 +32,8 @@ class LocalCost:
 
     def marginal(self, density: Array) -> tuple[Array, Array | float]:
         """Return the variational derivative at a positive density, and its slope in log ρ."""
-        value, slope = self.position.astype(density.dtype), self.entropy
+        value = self.position.astype(density.dtype)
+        slope: Array | float = self.entropy
         if self.entropy:
             value = value + self.entropy * (np.log(density) + 1)
         for coefficient, power in self.powers:

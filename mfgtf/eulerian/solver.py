@@ -24,7 +24,8 @@ AT_WALLS = 2e-3  # the share of the crowd in the outermost cells at which the wa
 
 def solve_on_grid(problem: Problem, settings: GridSettings, say: Callable[[str], None] = lambda _: None) -> GridAnswer:
     require_solvable(problem)
-    began, history, levels = time.monotonic(), [], []
+    began, levels = time.monotonic(), []
+    history: list[dict[str, float]] = []
     mesh, scales = _domain(problem)
     resolved = (
         np.exp(mesh.with_cells(settings.cells).log_density(problem.initial)).sum()

@@ -29,7 +29,7 @@ class CloudReader:
         table = tables.Table(path, options, dim)
         filters = {table.find(name): value for name, value in keys.where.items()}
         weights = [] if keys.weights is None else [table.find(keys.weights)]
-        wanted = self.first and self.first.columns
+        wanted = self.first.columns if self.first else None
         if keys.columns:
             columns = [table.find(name) for name in keys.columns]
             if wanted and sorted(map(tables.key, wanted)) == sorted(map(tables.key, keys.columns)):

@@ -123,7 +123,7 @@ def _one_decimal_column(rows: list[Row], decimal: str | None, dim: int | None) -
         return decimal == "," if decimal else dim == 1
     if any(re.match(r"0\d", row[-1]) or row[0] == "-0" for row in pairs):
         return True
-    example = ",".join(max(pairs, key=len))
+    example = ",".join(next((row for row in pairs if len(row) > 1), pairs[0]))
     raise InputError(f"{example} could be two whole numbers or one with a decimal comma. Set decimal to '.' or ','.")
 
 

@@ -74,4 +74,5 @@ class Characteristics(keras.layers.Layer):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Characteristics":
         potential = keras.saving.deserialize_keras_object(config["potential"])
-        return cls(**config | {"potential": potential, "problem": build_problem(config["problem"])})
+        built: dict[str, Any] = {"potential": potential, "problem": build_problem(config["problem"])}
+        return cls(**config | built)

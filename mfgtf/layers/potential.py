@@ -19,12 +19,20 @@ class Jet(Protocol):
     integral `log_volume`, so the characteristics take it exactly.
     """
 
-    phi: Tensor
-    gradient: Tensor
-    time_derivative: Tensor
-    varying_laplacian: Tensor
     volume_rate: Tensor
     log_volume: Tensor
+
+    @property
+    def phi(self) -> Tensor: ...
+
+    @property
+    def gradient(self) -> Tensor: ...
+
+    @property
+    def time_derivative(self) -> Tensor: ...
+
+    @property
+    def varying_laplacian(self) -> Tensor: ...
 
 
 class BasePotential(keras.layers.Layer):

@@ -155,7 +155,7 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
             covs = np.tile(np.eye(dim), (components, 1, 1))
             # The blur widened the cloud; shrinking it back keeps the rows' covariance.
             means[:, live] = mixture.means_ / np.sqrt(1 + blur)
-            covs[np.ix_(range(components), live, live)] = mixture.covariances_ / (1 + blur)
+            covs[np.ix_(np.arange(components), live, live)] = mixture.covariances_ / (1 + blur)
     # A sample's narrowest directions look narrower than they are, and a map would stretch new points along them.
     # Ledoit and Wolf's rule widens them, here to twice their variance at most.
     shrinkage = ledoit_wolf_shrinkage(standard) if dim > 1 and distinct >= 4 * dim else 0.0

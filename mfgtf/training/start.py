@@ -124,11 +124,12 @@ def _gaussian_frame(system: System) -> dict[str, Array]:
     growth = np.diag(gaussian.straight_map(cov, terminal.curvature, terminal.entropy)) - 1
     wind = np.zeros((system.dim, PATH_TERMS))
     path = gaussian.mean_path(start, wind, running, terminal)
-    for _ in range(8 if system.drift else 0):  # the wind depends on the path: settle the two by damped turns
-        places = tf.constant(start[:, None] + path @ gaussian.CURVES)
-        felt = system.drift and system.drift.velocity(places, tf.constant(gaussian.TIMES[None])).numpy()
-        wind = (wind + felt * gaussian.QUADRATURE @ gaussian.RATES.T) / 2
-        path = gaussian.mean_path(start, wind, running, terminal)
+    if system.drift:
+        for _ in range(8):  # the wind depends on the path: settle the two by damped turns
+            places = tf.constant(start[:, None] + path @ gaussian.CURVES)
+            felt = system.drift.velocity(places, tf.constant(gaussian.TIMES[None])).numpy()
+            wind = (wind + felt * gaussian.QUADRATURE @ gaussian.RATES.T) / 2
+            path = gaussian.mean_path(start, wind, running, terminal)
     swell = gaussian.spread_path(spread, growth, running, terminal, system.diffusion)
     columns = {"start": start[:, None], "spread": spread[:, None], "growth": growth[:, None]}
     return columns | {"wind": wind, "path": path, "swell": swell}
