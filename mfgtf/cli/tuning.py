@@ -7,9 +7,13 @@ from importlib import metadata
 # Each core runs a whole chunk of agents, so splitting every op between cores as well only adds waiting.
 XLA_FLAGS = ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
 # XLA aborts on a flag it does not know, so these go only to the release they were measured on. They keep
-# reductions in XLA's own loops and matrix products on one thread.
+# reductions in XLA's own loops and matrix products on one thread, and use AVX-512 where there is any.
 MEASURED_ON = "2.22."
-MEASURED_FLAGS = ["--xla_cpu_experimental_ynn_fusion_type=individual_dot", "--xla_cpu_multi_thread_eigen=false"]
+MEASURED_FLAGS = [
+    "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
+    "--xla_cpu_multi_thread_eigen=false",
+    "--xla_cpu_prefer_vector_width=512",
+]
 
 
 def apply() -> None:

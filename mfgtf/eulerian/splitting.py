@@ -86,6 +86,7 @@ class Splitting:
     def fields(self) -> Fields:
         """Return the flow. Its density is the projected one, in float64, whose mass is exact."""
         feasible, multiplier = self.continuity.project([field.astype(float) for field in self.anchor])
+        feasible, _ = self.continuity.project(feasible)  # a second pass removes the first one's rounding
         density = self.continuity.densities(feasible[0]) * self.scales.density
         velocity = np.stack(self.velocity, -1) * self.speeds
         return Fields(self.mesh, density, velocity, -multiplier * self.scales.cost / STEP)

@@ -131,9 +131,8 @@ class _MovingJet:
         self.offset = position - parts["center"]
         self.scale = self._active(parts["scale"])
         self.inputs = self._active(self.offset) * self.scale
-        self.network = ResNet(
-            parts, potential.depth, hyperbola, self.inputs, parts["bias"], parts["readout"], self.scale
-        )
+        first = parts["kernel"] @ self.inputs + parts["bias"]
+        self.network = ResNet(parts, potential.depth, hyperbola, first, parts["readout"], self.scale)
         self.log_volume, self.volume_rate = parts["log_volume"], total(parts["stretch"])
 
     @cached_property

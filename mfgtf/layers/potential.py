@@ -141,7 +141,8 @@ class Potential(BasePotential):
             "kernel": weights["kernel"][:, :-1],
             "bias_rate": weights["kernel"][:, -1:],
             "readout": weights["readout"],
-            "hessian": hessian[:-1, :-1],
+            "transposed": tf.transpose(weights["kernel"][:, :-1]),
+            "stacked": tf.concat([hessian[:-1, :-1], weights["kernel"][:, :-1]], 0),  # one product serves both
             "slope_rate": hessian[:-1, -1:],
             "trace": tf.linalg.trace(hessian[:-1, :-1]),
         }
@@ -162,8 +163,8 @@ class Potential(BasePotential):
 class _PaperJet:
     def __init__(self, parts: Weights, depth: int, position: Tensor) -> None:
         self.parts, self.position = parts, position
-        self.network = ResNet(parts, depth, log_cosh, position, parts["bias"], parts["readout"])
-        self.bend = parts["hessian"] @ position
+        self.bend, first = tf.split(parts["stacked"] @ position, [position.shape[0], -1])
+        self.network = ResNet(parts, depth, log_cosh, first + parts["bias"], parts["readout"])
         self.volume_rate = self.log_volume = tf.zeros([1, 1], position.dtype)
 
     @cached_property

@@ -55,8 +55,8 @@ class ResNet:
 
     Args:
         weights: `kernel` `[m, r]`, and `kernel_i` `[m, m]` and `bias_i` `[m, 1]` for i from 1 to `depth`.
-        inputs: y, `[r, N]`.
-        bias, readout: b₀ and w, `[m, T]`.
+        first: K₀y + b₀, `[m, N]`.
+        readout: w, `[m, T]`.
         scale: ∂y/∂x for each input, `[r, T]`, if not one. The gradient and Laplacian are those in x.
     """
 
@@ -65,14 +65,14 @@ class ResNet:
         weights: Weights,
         depth: int,
         activation: Activation,
-        inputs: Tensor,
-        bias: Tensor,
+        first: Tensor,
         readout: Tensor,
         scale: Tensor | None = None,
     ) -> None:
         self.kernel, self.readout, self.scale = weights["kernel"], readout, scale
+        self.transposed = weights["transposed"] if "transposed" in weights else tf.transpose(self.kernel)
         self.kernels = [weights[f"kernel_{layer + 1}"] for layer in range(depth)]
-        self.features, slope, curvature = activation(self.kernel @ inputs + bias)
+        self.features, slope, curvature = activation(first)
         self.slopes, self.curvatures = [slope], [curvature]
         for layer, kernel in enumerate(self.kernels):
             value, slope, curvature = activation(kernel @ self.features + weights[f"bias_{layer + 1}"])
@@ -94,7 +94,10 @@ class ResNet:
 
     @cached_property
     def gradient(self) -> Tensor:
-        gradient = _pull_back(self.kernel, self._adjoints[0], self.slopes[0])
+        if self.kernel.shape[1] > self.kernel.shape[0]:  # K₀'s own gradient then transposes the smaller array
+            gradient = self.transposed @ (self._adjoints[0] * self.slopes[0])
+        else:
+            gradient = _pull_back(self.kernel, self._adjoints[0], self.slopes[0])
         return gradient if self.scale is None else gradient * self.scale
 
     def along_bias(self, direction: Tensor) -> Tensor:

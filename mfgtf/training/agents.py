@@ -18,7 +18,7 @@ class Chunk(NamedTuple):
 
 def chunk_size(agents: int, preferred: int) -> int:
     """Return a size near `preferred` that cuts the agents into an even number of chunks, for a pair of cores."""
-    return agents if agents <= preferred else -(-agents // (2 * max(1, round(agents / (2 * preferred)))))
+    return agents if agents <= preferred // 2 else -(-agents // (2 * max(1, round(agents / (2 * preferred)))))
 
 
 def draw(system: System, count: int, size: int, rng: np.random.Generator, scheme: str, dtype: str) -> list[Chunk]:

@@ -25,6 +25,15 @@ class Kernel:
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self.function, self.tried = function, False
         self.traced = tf.function(self._call, jit_compile=True, autograph=False)
+        self._concrete: dict[Any, Any] = {}
+
+    def __call__(self, *arguments: Tensor) -> Array:
+        """Run eagerly, past `tf.function`'s dispatch: that holds the interpreter's lock for a small chunk's time."""
+        key = (self.traced, arguments[-1].shape[-1])  # only the chunk's size varies
+        if key not in self._concrete:
+            self._concrete[key] = self.traced.get_concrete_function(*arguments)
+        concrete = self._concrete[key]
+        return concrete.inference_fn.call_flat(*arguments, *concrete.captured_inputs)[0].numpy()
 
     def _call(self, *arguments: Tensor) -> Tensor:
         return self.function(*arguments)
@@ -67,7 +76,7 @@ class Devices:
         arguments = [tf.constant(array) for array in shared]
 
         def run(chunk: list[Tensor]) -> Array:
-            return kernel.traced(*arguments, *chunk).numpy()
+            return kernel(*arguments, *chunk)
 
         first, began = [], time.monotonic()
         if not kernel.tried:

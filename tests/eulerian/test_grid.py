@@ -77,7 +77,7 @@ def test_the_finite_volume_score_converges_at_first_order_and_checks_its_cfl_num
         mesh = Mesh(np.array([-4.0]), np.array([5.0]), cells, steps, 1.5)
         return finite_volume.score(bridge(), finite_volume.sampled(velocity, mesh), mesh)
 
-    coarse, fine = scored(512, 1024), scored(1024, 2048)
+    coarse, fine = scored(2048, 4096), scored(4096, 8192)
     assert fine["mass"] == pytest.approx(1, abs=1e-12)
     assert (coarse["objective"] - EXACT.objective) / (fine["objective"] - EXACT.objective) == pytest.approx(2, abs=0.4)
     with pytest.raises(mfgtf.InputError, match="CFL"):
