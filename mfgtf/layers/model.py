@@ -53,7 +53,8 @@ class SolutionModel(keras.Model):
 
     def queries(self) -> Queries:
         """Return the queries with today's weights as constants."""
-        return Queries(self.system, self.potential, self.potential.arrays(), self.level.numpy(), self.steps)
+        weights = {name: value for name, value in self.potential.arrays().items() if name != "kernel_focus"}
+        return Queries(self.system, self.potential, weights, self.level.numpy(), self.steps)
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs

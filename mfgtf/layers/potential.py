@@ -137,15 +137,18 @@ class Potential(BasePotential):
 
     def prepare(self, weights: Weights) -> Weights:
         hessian = weights["quadratic"] + tf.transpose(weights["quadratic"])
-        return self._residual_layers(weights) | {
-            "kernel": weights["kernel"][:, :-1],
-            "bias_rate": weights["kernel"][:, -1:],
-            "readout": weights["readout"],
-            "transposed": tf.transpose(weights["kernel"][:, :-1]),
-            "stacked": tf.concat([hessian[:-1, :-1], weights["kernel"][:, :-1]], 0),  # one product serves both
-            "slope_rate": hessian[:-1, -1:],
-            "trace": tf.linalg.trace(hessian[:-1, :-1]),
-        }
+        return (
+            self._residual_layers(weights)
+            | {
+                "kernel": weights["kernel"][:, :-1],
+                "bias_rate": weights["kernel"][:, -1:],
+                "readout": weights["readout"],
+                "transposed": tf.transpose(weights["kernel"][:, :-1]),
+                "stacked": tf.concat([hessian[:-1, :-1], weights["kernel"][:, :-1]], 0),  # one product serves both
+                "slope_rate": hessian[:-1, -1:],
+                "trace": tf.linalg.trace(hessian[:-1, :-1]),
+            }
+        )
 
     def schedule(self, weights: Weights, time: Tensor) -> Weights:
         quadratic, linear = weights["quadratic"], weights["linear"]

@@ -9,7 +9,7 @@ from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.layers import clock
 from mfgtf.layers.dynamics import Flow
-from mfgtf.layers.moving import PATH_TERMS, MovingPotential
+from mfgtf.layers.moving import PATH_TERMS, SHEARED, MovingPotential
 from mfgtf.layers.potential import BasePotential, Potential
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -20,6 +20,7 @@ from mfgtf.training.settings import Settings
 
 PAPER_MAX_DIM = 150  # dense BFGS keeps (d + 1)⁴ numbers: 5 GB here
 PROBES = 512
+FREE_AXES = 4  # up to this many, every direction trains at full speed
 
 
 @dataclass(frozen=True)
@@ -73,13 +74,16 @@ def default_start(problem: Problem, settings: Settings) -> Start:
 
     rng = np.random.default_rng([settings.seed, 1])
     part = Start(units, potential).reduced()
-    cost_spread, roughness = _probe(System(problem, part.units), part.potential, rng)
+    cost_spread, stress, axes = _probe(System(problem, part.units), part.potential, rng)
     # Rows of one length, along the directions in which the costs are least like quadratics and the crowd is wide.
-    kernel = rng.standard_normal((width, active)) @ roughness * np.sqrt(first * last)
+    spread = axes * np.hypot(stress, 0.1 / np.sqrt(active)) @ axes.T
+    kernel = rng.standard_normal((width, active)) @ spread * np.sqrt(first * last)
     kernel *= 1.5 / np.linalg.norm(kernel, axis=1, keepdims=True)
 
     length = float(np.sqrt(np.hypot((first * last).mean(), cost_spread)))
-    potential.assign({name: frame[name] / length for name in ("start", "spread", "wind", "path")} | {"kernel": kernel})
+    potential.assign({name: frame[name] / length for name in ("start", "spread", "wind", "path")})
+    focus = axes * np.maximum(stress, min(FREE_AXES / active, 1) ** 2) @ axes.T
+    potential.assign({"kernel": kernel, "kernel_focus": focus})
     scaled = replace(units, basis=units.basis / length, inverse=units.inverse * length, cost=units.cost * length**2)
     return Start(scaled, potential, "cold" if needed else "solved")
 
@@ -135,11 +139,11 @@ def _gaussian_frame(system: System) -> dict[str, Array]:
     return columns | {"wind": wind, "path": path, "swell": swell}
 
 
-def _probe(system: System, potential: BasePotential, rng: np.random.Generator) -> tuple[float, Array]:
+def _probe(system: System, potential: BasePotential, rng: np.random.Generator) -> tuple[float, Array, Array]:
     """Look at the costs along the Gaussian flow.
 
-    Return how much the running cost differs between agents, and a matrix that stresses the directions in which
-    the costs' gradients are not linear.
+    Return how much the running cost differs between agents, and how far, from 0 to 1, the costs' gradients are
+    beyond the quadratic part's reach along each of some axes, with those axes as columns.
     """
     count = max(PROBES, 8 * system.dim)
     origin = tf.constant(system.initial.sample(count, rng, "sobol").T)
@@ -158,11 +162,14 @@ def _probe(system: System, potential: BasePotential, rng: np.random.Generator) -
             crowd = Crowd(frame["center"] + inputs / frame["scale"], now, log_density, tf.ones_like(log_density))
             marginal = (system.terminal if time == 1 else system.running)(crowd)[1]
         slopes = np.nan_to_num(tape.gradient(marginal, inputs, unconnected_gradients="zero").numpy().T)
-        rough = slopes - design @ np.linalg.lstsq(design, slopes)[0]
+        linear = np.linalg.lstsq(design, slopes)[0]
+        if system.dim > SHEARED[-1]:  # the quadratic part is diagonal
+            linear[:-1] *= np.eye(system.dim)
+        rough = slopes - design @ linear
         roughness += rough.T @ rough * (1 if time == 1 else 0.2)
         variances.append(np.var(marginal))
     if not np.isfinite(variances).all():
         raise InputError("A cost is not finite on the crowd's way. Make every cost finite everywhere.")
     values, axes = np.linalg.eigh(roughness)
-    stress = np.sqrt(np.maximum(values, 0) / values.max() + 1e-2 / system.dim) if values.max() > 1e-12 else 1.0
-    return float(np.sqrt(np.mean(variances[:-1]))), axes * stress @ axes.T
+    stress = np.sqrt(np.maximum(values, 0) / values.max()) if values.max() > 1e-12 else np.ones(system.dim)
+    return float(np.sqrt(np.mean(variances[:-1]))), stress, axes
