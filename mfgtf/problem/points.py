@@ -56,19 +56,22 @@ class Points(Mixture):
         self.shown = table[used[:KEPT_ROWS]]
         super().__init__(**_fit(table[used], rng))
 
-    def unsplit(self) -> "Points":
-        """Return the cloud fitted on its held-out rows too, if it is small enough to miss them. For a start."""
+    def as_start(self) -> "Points":
+        """Return the cloud fitted for new points, if it is small enough for that to matter.
+
+        The held-out rows join the fit. And since new rows lie further out than n fitted ones, by (n + 1)/(n − d − 2)
+        in the fit's own metric, the variance grows by that much (a tenth at most), or a map would scatter them.
+        """
         if not len(self.held_out) or len(self.shown) + len(self.held_out) != self.rows:
             return self
         whole = Points.__new__(Points)
-        whole.columns, whole.rows, whole.digest, whole.held_out_weights = (
-            self.columns,
-            self.rows,
-            self.digest,
-            np.zeros(0),
-        )
-        whole.shown, whole.held_out = np.concatenate([self.shown, self.held_out]), self.held_out[:0]
-        Mixture.__init__(whole, **_fit(whole.shown, np.random.default_rng(0)))
+        whole.columns, whole.rows, whole.digest = self.columns, self.rows, self.digest
+        whole.shown = np.concatenate([self.shown, self.held_out])
+        whole.held_out, whole.held_out_weights = self.held_out[:0], self.held_out_weights[:0]
+        fit, center = _fit(whole.shown, np.random.default_rng(0)), whole.shown.mean(0)
+        growth = min((self.rows + 1) / max(self.rows - self.dim - 2, 1), 1.1)
+        means = center + np.sqrt(growth) * (fit["means"] - center)
+        Mixture.__init__(whole, means, covs=growth * fit["covs"], weights=fit["weights"])
         return whole
 
     @classmethod

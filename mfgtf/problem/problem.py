@@ -49,7 +49,7 @@ class Problem:
     ) -> None:
         self.initial = as_distribution("initial", initial)
         if isinstance(self.initial, Points):
-            self.initial = self.initial.unsplit()
+            self.initial = self.initial.as_start()
         self.dim = self.initial.dim
         self.horizon = checks.positive("horizon", horizon)
         if kind not in KINDS:

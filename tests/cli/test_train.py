@@ -38,8 +38,9 @@ def test_a_run_that_is_stopped_and_then_killed_resumes_to_the_result_of_its_seed
     assert done.returncode == 0 and done.stderr.startswith("Resuming at iteration")
     assert all(line.startswith(("Resuming", "iteration", "Scoring", "Writing")) for line in done.stderr.splitlines())
     assert "standard error" in done.stdout and str(run / "saved_model" / "1") in done.stdout
-    report = json.loads((run / "report.json").read_text())
-    assert report["objective"] == pytest.approx(mfgtf.solve(mfgtf.ot(), **SMALL).report["objective"], rel=1e-9)
+    assert shell(*command[:-1], f"--out={tmp_path / 'unbroken'}").returncode == 0
+    report, unbroken = (json.loads((folder / "report.json").read_text()) for folder in (run, tmp_path / "unbroken"))
+    assert report["objective"] == unbroken["objective"]
     assert report["objective"] < 16  # the start scores 16.5
 
 

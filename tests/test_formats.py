@@ -1,0 +1,56 @@
+"""What an earlier release stored opens in this one. The fixtures are never written again.
+
+`run-1` stopped at its time limit. It has a point cloud and a Python cost, and lacks only its figures and its page.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgtf
+from mfgtf.eulerian.answer import GridAnswer
+from mfgtf.files.run_folder import RunFolder
+from tests.problems import FIXTURES
+
+ANSWERS = json.loads((FIXTURES / "run-1-answers.json").read_text())
+
+
+def test_a_run_folder_and_its_keras_model_give_the_answers_they_gave():
+    solution = mfgtf.load(FIXTURES / "run-1")
+    for name, found in solution.query("serving_default", ANSWERS["x"], ANSWERS["t"]).items():
+        np.testing.assert_allclose(found, ANSWERS[name], rtol=1e-6)
+    again = solution.evaluate(agents=4096)
+    assert again["objective"] == pytest.approx(solution.report["objective"], abs=5 * again["standard_error"])
+    assert solution.history[-1]["iteration"] == solution.report["iterations"]
+
+
+def test_an_export_gives_the_answers_it_gave():
+    model = tf.saved_model.load(str(FIXTURES / "run-1" / "saved_model" / "1"))
+    served = model.signatures["serving_default"](x=tf.constant(ANSWERS["x"]), t=tf.constant(ANSWERS["t"]))
+    for name, found in served.items():
+        np.testing.assert_allclose(found, ANSWERS[name], rtol=1e-4)
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    earlier = mfgtf.load(shutil.copytree(FIXTURES / "run-1", tmp_path / "run"))
+    resumed = mfgtf.solve(earlier.problem, tmp_path / "run", width=2, agents=128, iterations=50)
+    assert (earlier.report["iterations"], resumed.report["iterations"]) == (25, 50)
+    assert resumed.history[1]["seconds"] == earlier.history[1]["seconds"]
+    assert resumed.report["objective"] < earlier.report["objective"] + 3 * earlier.report["standard_error"]
+
+
+def test_a_grid_run_opens():
+    answer = GridAnswer.read(RunFolder(FIXTURES / "grid-1"))
+    # Its problem is linear-quadratic, with the velocity −x/(2 − t).
+    np.testing.assert_allclose(answer.velocity(np.array([[1.0], [0.5]]), 0.5)[:, 0], [-2 / 3, -1 / 3], rtol=0.03)
+    assert answer.problem.terminal[0].type == "quadratic"
+
+
+def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
+    identity = shutil.copytree(FIXTURES / "run-1", tmp_path / "run") / "run.json"
+    identity.write_text(json.dumps(json.loads(identity.read_text()) | {"format": 99}))
+    with pytest.raises(mfgtf.InputError, match="format 99.*Upgrade"):
+        mfgtf.load(tmp_path / "run")
