@@ -25,6 +25,7 @@ from mfgtf.problem.terms import Crowd
 
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
+UNSEEN = 0.25  # of the gap, added to its error: rare agents carry much of it, so a sample's own spread says too little
 STREAM = 5
 
 
@@ -38,14 +39,16 @@ def estimate(system: System, potential: BasePotential, figures: dict[str, Any], 
     try:
         size = sum(abs(figures[part]) for part in ("transport", "running", "terminal"))
         parts = _Duality(system, potential, np.random.default_rng([seed, STREAM])).parts() * system.units.cost
-        gap, error = parts[:, 0].sum(), float(np.linalg.norm(parts[:, 1]))
+        gap = parts[:, 0].sum()
         if not gap < FAR * max(size, system.units.cost):
             raise _Withheld(
                 "the solution or the tangent costs are too far from optimal for local searches to be trusted"
             )
     except _Withheld as reason:
         return dict.fromkeys(keys) | {"bound_withheld": str(reason)}
-    values = (figures["objective"] - gap, np.hypot(error, figures["standard_error"]), gap, error, *parts[0])
+    error = np.linalg.norm([*parts[:, 1], UNSEEN * gap])
+    bound_error = np.linalg.norm([error, figures["standard_error"], figures["time_step_error"]])
+    values = (figures["objective"] - gap, bound_error, gap, error, *parts[0])
     return dict(zip(keys, map(float, values), strict=True)) | {"bound_withheld": None}
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError
@@ -77,7 +78,8 @@ def _converge(splitting: Splitting, tolerance: float, most: int) -> tuple[list[d
     """Iterate until the residual, and the objective's change over the last looks, are under `tolerance`."""
     rows: list[dict[str, float]] = []
     while CHECK * len(rows) < most:
-        rows.append(splitting.iterate(CHECK))
+        with threadpool_limits(1, "blas"):  # its products are small, and on a busy machine threads wait for each other
+            rows.append(splitting.iterate(CHECK))
         if not np.isfinite(rows[-1]["objective"]):
             raise SolverError("The grid's objective is not finite. Check that every cost is finite and convex.")
         size = max(

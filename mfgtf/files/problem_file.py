@@ -61,6 +61,8 @@ def find_problem(name: str, dim: int | None) -> Problem:
 def _toml_advice(content: str, message: str) -> str:
     place = re.search(r"line (\d+)", message)
     line = content.split("\n")[int(place[1]) - 1] if place else ""
+    if line.startswith("```"):
+        return "Remove the Markdown fences."
     if re.search("[“”‘’]", line):
         return "Use straight quotes."
     if re.search("[\u00a0\u2212\u2013\u200b]", line):

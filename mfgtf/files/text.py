@@ -78,11 +78,16 @@ def _guess(data: bytes, name: object) -> str:
     try:
         data.decode("utf-8")
         return "utf-8"
-    except UnicodeError:
-        from charset_normalizer import from_bytes
+    except UnicodeDecodeError as error:
+        lenient = data.decode("utf-8", "replace")
+        broken = lenient.count("\ufffd")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) >= 4 * broken:  # a code page is rarely valid UTF-8
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{name} is UTF-8 but for a stray byte in line {line}. Remove it.") from None
+    from charset_normalizer import from_bytes
 
     sample = b"\n".join([line for line in data[: 1 << 24].splitlines() if not line.isascii()][:200])
-    matches = from_bytes(sample)
+    matches = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"])  # it would have zeros
     # A few accented letters fit most code pages equally, and then the Western one is the likeliest.
     sparse = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample)
     best = matches.best()

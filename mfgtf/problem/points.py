@@ -148,7 +148,7 @@ def _fit(table: Array, rng: np.random.Generator) -> dict[str, Any]:
         warnings.simplefilter("ignore", ConvergenceWarning)
         sizes = [size for size in COMPONENTS if size == 1 or size * (white.shape[1] + 10) <= distinct]
         # Detail that few rows cannot vouch for makes a map that is rough on new points, and slow to train.
-        blurs = [blur for blur in BLURS if blur >= 6 * dim / distinct] or [BLURS[0]]
+        blurs = [blur for blur in BLURS if blur >= dim * (dim + 2) / 2 / distinct] or [BLURS[0]]
         components, blur = (
             _search(score, sizes, blurs, 2 * distinct / (dim + 1) / (dim + 2)) if len(sizes) > 1 else (1, 0.0)
         )

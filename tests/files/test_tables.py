@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgtf
-from mfgtf.files import table_writer
+from mfgtf.files import table_writer, text
 from mfgtf.files.options import TableOptions
 from mfgtf.files.tables import Table
 
@@ -155,3 +155,8 @@ def test_written_text_cannot_become_a_formula(tmp_path):
         [("=name", np.array(["=1+1", "-5", "@x", "a,b"], object)), ("v", [-1.0, 2, 3, 4])], tmp_path / "o.csv"
     )
     assert (tmp_path / "o.csv").read_text() == "'=name,v\n'=1+1,-1.0\n-5,2.0\n'@x,3.0\n\"a,b\",4.0\n"
+
+
+def test_a_stray_byte_in_utf8_is_named_and_does_not_turn_the_file_into_a_code_page():
+    with pytest.raises(mfgtf.InputError, match="stray byte in line 3"):
+        text.decode("höhe,größe\n1,2\n".encode() + b"\xff3,4\n", "points.csv")
