@@ -1,18 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles and keeps the modules it imports, which takes minutes less than pip compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test lint
+.PHONY: train test test-all lint
 
 train: .venv/installed
 	$(BIN)/mfgtf train --problem=ot --dim=2 --out=runs/ot
 
 test: .venv/installed
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not long"
+
+# Also the examples, an experiment, jobs of two workers and the serving guide's commands: about twice as long.
+test-all: .venv/older/installed
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 # TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
 .venv/older/installed: .venv/installed
 	$(PYTHON) -m venv .venv/older
-	.venv/older/bin/pip install --quiet "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
+	.venv/older/bin/pip install --quiet --no-compile "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
 		major, minor = m.version('tensorflow').split('.')[:2]; print(f'{major}.{int(minor) - 2}.*')")"
 	touch $@
 
@@ -23,5 +29,5 @@ lint: .venv/installed
 
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

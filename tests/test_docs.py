@@ -41,6 +41,7 @@ def test_the_readme_queries_the_export(checkout, trained):
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="builds the C program")
+@pytest.mark.long
 def test_the_serving_guide_runs(checkout, trained):
     script = "".join(block for block in blocks("docs/serving.md", "sh") if not block.startswith("# needs the server"))
     done = shell("sh", "-ec", script, env={"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"})
@@ -77,7 +78,8 @@ def test_the_reference_names_every_flag_key_and_public_name():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
-    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         path = page.parent / target if target else page
         assert path.exists()
         assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()

@@ -25,6 +25,7 @@ def test_the_crowd_narrows_in_the_bottleneck(tmp_path):
     assert found["width in the gap"] < 0.8 * found["width at the start"]
 
 
+@pytest.mark.long
 def test_control_equals_its_equivalent_game_and_costs_society_less_than_the_plain_one(tmp_path):
     found = results("game_or_control", tmp_path)
     assert found["control"] < 0.995 * found["game"]
@@ -33,14 +34,18 @@ def test_control_equals_its_equivalent_game_and_costs_society_less_than_the_plai
     assert equivalent.report["objective"] == pytest.approx(found["control's objective"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_swimmers_keep_clear_of_the_boat(tmp_path):
     assert results("custom_cost", tmp_path)["distance from the boat at half time"] > 0.7  # 0.45 if they ignored it
 
 
+@pytest.mark.long
 def test_the_photograph_takes_on_the_other_ones_colours(tmp_path):
     match = results("colour_transfer", tmp_path, pixels=1000, iterations=150)
     assert match["energy_distance"] < 0.1 * match["energy_distance_before"]
 
 
-def test_the_swarm_narrows_in_the_bottleneck_in_a_hundred_dimensions(tmp_path):
-    assert results("swarm", tmp_path, dims=(100,), iterations=50, agents=256)[100] < 0.9
+@pytest.mark.long
+@pytest.mark.parametrize("dim", [2, 100])
+def test_the_swarm_narrows_in_the_bottleneck(tmp_path, dim):
+    assert results("swarm", tmp_path, dims=(dim,), iterations=50, agents=256)[dim] < 0.9

@@ -3,6 +3,7 @@ import pytest
 from experiments.paper import Lab
 
 
+@pytest.mark.long
 def test_an_experiment_writes_its_table_and_figure_and_repeats_no_run(tmp_path):
     lab = Lab(tmp_path, settings={"iterations": 50, "agents": 256})
     table = lab.table("adam")

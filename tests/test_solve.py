@@ -24,6 +24,7 @@ def test_gaussian_to_gaussian_meets_its_closed_form_far_from_the_origin():
     assert any("float64" in warning for warning in solution.report["warnings"])
 
 
+@pytest.mark.long
 def test_a_numpy_cost_and_a_weight_matrix_meet_the_linear_quadratic_closed_form():
     """The solver is told nothing of the running cost's form, so training has to find the answer."""
 

@@ -33,6 +33,7 @@ def test_an_exact_solution_has_no_gap_and_a_concave_cost_no_bound():
     assert "not convex" in bound.estimate(system, solution.model.potential, solution.report, 0)["bound_withheld"]
 
 
+@pytest.mark.long
 def test_a_target_gap_widens_the_network_until_it_is_met():
     problem = mfgtf.Problem(mfgtf.Mixture([-2, 2], 0.4), terminal=[mfgtf.KL(mfgtf.Gaussian(0, 1), 3)])
     solution = mfgtf.solve(problem, width=1, agents=256, iterations=75, target_gap=0.01)

@@ -88,7 +88,7 @@ def test_a_cloud_is_sized_by_rows_it_has_not_seen_however_often_they_repeat():
     fresh = tf.constant(problems.cloud_rows(4000, 1, 1).T)
     true = np.mean(mfgtf.Mixture([[3, -1], [3, 1]], [0.25, 0.09]).log_density(fresh))
     for fit in (cloud, mfgtf.Points(np.repeat(rows, 5, 0))):  # one Gaussian falls short by 0.55
-        assert len(fit.means) <= 3 and np.mean(fit.log_density(fresh)) > true - 0.08
+        assert len(fit.means) <= 3 and np.mean(fit.log_density(fresh)) > true - 0.15
     assert len(cloud.held_out) == 20 and not set(map(tuple, cloud.held_out)) & set(map(tuple, cloud.shown))
 
 

@@ -59,11 +59,13 @@ def test_two_replicas_give_one_devices_objective_and_gradient():
     assert done.stdout == "2\n", done.stderr
 
 
+@pytest.mark.long
 def test_two_workers_give_one_devices_objective_and_gradient():
     for output, errors, _ in finish(workers(sys.executable, "-c", COMPARE, "multiworker")):
         assert output == "2\n", errors
 
 
+@pytest.mark.long
 def test_a_job_whose_worker_is_killed_fails_and_then_resumes_from_the_chiefs_checkpoint(tmp_path):
     command, run = [*MFGTF, "train", *SMALL, f"--out={tmp_path}/{{index}}"], tmp_path / "0"
     chief, other = workers(*command)
