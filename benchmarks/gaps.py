@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.suite import CASES
 from benchmarks.timing import Row
@@ -50,6 +51,9 @@ def draw(rows: list[Row], path: Path) -> None:
             axis.loglog(seconds, np.maximum(gaps, 0.01), color=f"C{recipes.index(row['recipe'])}", label=label)
         axis.axhline(1, color="grey", linewidth=0.6)
         axis.set(title=case, xlabel="seconds, compiling included", ylabel="gap to the optimum, %")
+        axis.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+        )
         axis.legend()
     figure.savefig(path, dpi=100)
 
