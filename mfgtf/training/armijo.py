@@ -13,6 +13,7 @@ class _Backtracking(Optimizer):
     """Skips the update where the curvature is not positive, and starts afresh when a line search fails."""
 
     attempts: int
+    probes = False  # whether to try a step on the value alone, which pays where most are refused
 
     def advance(self, loss: Loss, x: Array, iterations: int) -> Array:
         (value, gradient), failures = loss(x), 0
@@ -20,8 +21,11 @@ class _Backtracking(Optimizer):
             direction = -self._solve(gradient)
             slope, length = float(direction @ gradient), self._first_length()
             for attempt in range(self.attempts if slope < 0 else 0):
-                tried, new_gradient = loss(x + length * direction)
-                if tried <= value + 1e-4 * length * slope:
+                trial, enough = x + length * direction, value + 1e-4 * length * slope
+                tried, new_gradient = loss(trial, self.probes)
+                if self.probes and tried <= enough:
+                    tried, new_gradient = loss(trial)
+                if tried <= enough:
                     self._accepted(length, attempt)
                     break
                 length *= self._shrink(-slope * length, tried - value)
@@ -58,7 +62,7 @@ class _Backtracking(Optimizer):
 class DenseBfgs(_Backtracking):
     """The paper's: the whole inverse Hessian from the identity, and steps that halve."""
 
-    attempts = 30
+    attempts, probes = 30, True
 
     def _solve(self, gradient: Array) -> Array:
         return blas.dsymv(1.0, self.state["inverse"], gradient) if "inverse" in self.state else gradient

@@ -94,10 +94,11 @@ class Trainer:
         alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
         fixed = (np.array(progress.steps, np.int32), alphas.astype(dtype))
 
-        def loss(weights: Array) -> tuple[float, Array]:
+        def loss(weights: Array, value_only: bool = False) -> tuple[float, Array]:
             progress.evaluations += 1
             with np.errstate(all="ignore"):
-                result = self.devices.map(self._kernels[capacity], (weights.astype(dtype), *fixed), placed).mean(0)
+                shared = (weights.astype(dtype), np.array(value_only), *fixed)
+                result = self.devices.map(self._kernels[capacity], shared, placed).mean(0)
             if not np.isfinite(result).all():
                 return np.inf, np.zeros_like(weights)
             self._seen.append(result[:2] * self.system.units.cost)

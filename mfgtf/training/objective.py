@@ -52,8 +52,10 @@ class Objective:
         self.guidance = guidance
         self.layout, self.slots = Layout(potential), rk4.STAGES * capacity
 
-    def __call__(self, flat: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor) -> Tensor:
-        """Return [J, penalty, *gradient].
+    def __call__(
+        self, flat: Tensor, value_only: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor
+    ) -> Tensor:
+        """Return [J, penalty, *gradient]. With `value_only` the adjoint is skipped, and the gradient means nothing.
 
         `alphas` weigh the running and the terminal HJB residual; the third is the share of `gaussian_cost`.
         """
@@ -110,7 +112,8 @@ class Objective:
             return by_state, (_map(tf.add, record[0], by_prepared), record[1].write(index, by_row))
 
         record = (by_prepared, self._buffer(by_last_row))
-        by_prepared, by_rows = rk4.differentiate(backward, stage_at, grid.stages, adjoint, record)
+        undone = tf.where(value_only, 0, grid.stages)
+        by_prepared, by_rows = rk4.differentiate(backward, stage_at, undone, adjoint, record)
         by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.slots - 1, 0), (0, 0)])
         gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_table))
         return tf.concat([tf.reduce_sum(paid + final, 1), gradient], 0)

@@ -1,14 +1,16 @@
 """Optimizers. Each advances a flat weight vector on the host, and keeps a state of arrays so that it resumes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 
-Loss = Callable[[Array], tuple[float, Array]]  # the value is +inf wherever it or the gradient is not finite
+
+class Loss(Protocol):
+    def __call__(self, x: Array, /, value_only: bool = False) -> tuple[float, Array]:
+        """Return the value, or +inf where anything is not finite, and the gradient unless `value_only`."""
 
 
 class Optimizer(ABC):

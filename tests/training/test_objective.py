@@ -29,7 +29,7 @@ def build(problem, recipe, dtype="float64", capacity=4, jit=False):
     loss = objective.Objective(system, shake(start.potential, 0, 0.05), penalty, capacity)
     (chunk,) = agents.draw(system, 32, 32, np.random.default_rng(0), "random", dtype)
     rest = [tf.constant(value) for value in (3, np.array([0.7, 1.3], dtype), *chunk)]
-    traced = tf.function(lambda flat: loss(flat, *rest), jit_compile=jit, autograph=False)
+    traced = tf.function(lambda flat, value_only=False: loss(flat, value_only, *rest), jit_compile=jit, autograph=False)
     return traced, loss.layout.flatten(start.potential.arrays()).astype(dtype), start.potential, chunk
 
 
@@ -49,7 +49,8 @@ def test_the_tuned_kernel_equals_the_public_layer():
     log_ratio = moved["log_density"] - problem.target.log_density(tf.transpose(moved["position"]))[0]
     miss = tf.abs(potential(moved["position"], 1.0)["phi"] - 5 * (log_ratio + 1))
     wanted = [np.mean(moved["transport"] + moved["running"] + 5 * log_ratio), np.mean(0.7 * moved["hjb"] + 1.3 * miss)]
-    np.testing.assert_allclose(loss(flat)[:2], wanted, rtol=1e-10)
+    for value_only in (False, True):
+        np.testing.assert_allclose(loss(flat, tf.constant(value_only))[:2], wanted, rtol=1e-10)
 
 
 def test_the_step_suits_an_accelerator_and_its_program_does_not_grow_with_the_steps():

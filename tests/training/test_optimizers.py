@@ -16,9 +16,10 @@ QUASI_NEWTON = {
 START = np.array([-1.2, 1.0, 0.5])
 
 
-def walled(x):
+def walled(x, value_only=False):
     """Rosenbrock's valley, which is not finite outside a box."""
-    return (rosen(x), rosen_der(x)) if np.abs(x).max() < 1.5 else (np.inf, np.zeros_like(x))
+    gradient = None if value_only else rosen_der(x)
+    return (rosen(x), gradient) if np.abs(x).max() < 1.5 else (np.inf, np.zeros_like(x))
 
 
 @pytest.mark.parametrize("name", QUASI_NEWTON)
@@ -41,5 +42,5 @@ def test_an_optimizer_resumes_from_its_state_alone(build):
 
 @pytest.mark.parametrize("name", QUASI_NEWTON)
 def test_a_failed_line_search_leaves_the_weights_no_worse(name):
-    uphill = QUASI_NEWTON[name]().advance(lambda x: (rosen(x), -rosen_der(x)), START, 3)
+    uphill = QUASI_NEWTON[name]().advance(lambda x, _=False: (rosen(x), -rosen_der(x)), START, 3)
     assert rosen(uphill) <= rosen(START)
