@@ -40,10 +40,11 @@ class Instant:
         time: Tensor,
         state: State,
         share: Tensor | None = None,
+        products: Weights | None = None,
     ) -> None:
         self.system, self.time, self.state, self.share = flow.system, time, state, share
         self.flow, self.scheduled, self.diffusion = flow, scheduled, flow.system.diffusion
-        self.jet = flow.potential.jet(flow.prepared, scheduled, state.position)
+        self.jet = flow.potential.jet(flow.prepared, scheduled | (products or {}), state.position)
         self.mobility = 1 / flow.system.transport_weight
 
     @cached_property

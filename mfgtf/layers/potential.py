@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.errors import InputError
-from mfgtf.layers.resnet import ResNet, Weights, log_cosh, weighted_sum
+from mfgtf.layers.resnet import ResNet, Weights, log_cosh
 
 
 class Jet(Protocol):
@@ -59,6 +59,13 @@ class BasePotential(keras.layers.Layer):
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
         """Return the potential at positions `[d, N]`."""
         raise NotImplementedError
+
+    def products(self, prepared: Weights, position: Tensor) -> Weights:
+        """Return the products that the adjoint had better store than repeat.
+
+        A `jet` that finds them in `scheduled` may be differentiated only once.
+        """
+        return {}
 
     def stride(self, name: str) -> float:
         """Return how far the named weight should move in training, relative to the others."""
@@ -144,8 +151,7 @@ class Potential(BasePotential):
                 "bias_rate": weights["kernel"][:, -1:],
                 "readout": weights["readout"],
                 "transposed": tf.transpose(weights["kernel"][:, :-1]),
-                "stacked": tf.concat([hessian[:-1, :-1], weights["kernel"][:, :-1]], 0),  # one product serves both
-                "slope_rate": hessian[:-1, -1:],
+                "stacked": tf.concat([hessian, weights["kernel"]], 0)[:, :-1],  # one product serves both
                 "trace": tf.linalg.trace(hessian[:-1, :-1]),
             }
         )
@@ -162,12 +168,17 @@ class Potential(BasePotential):
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
         return _PaperJet(prepared | scheduled, self.depth, position)
 
+    def products(self, prepared: Weights, position: Tensor) -> Weights:
+        return {"projected": prepared["stacked"] @ position} if self.dim > self.width else {}
+
 
 class _PaperJet:
     def __init__(self, parts: Weights, depth: int, position: Tensor) -> None:
         self.parts, self.position = parts, position
-        self.bend, first = tf.split(parts["stacked"] @ position, [position.shape[0], -1])
-        self.network = ResNet(parts, depth, log_cosh, first + parts["bias"], parts["readout"])
+        in_adjoint = "projected" in parts
+        projected = parts["projected"] if in_adjoint else parts["stacked"] @ position
+        self.bend, self.bend_in_time, first = tf.split(projected, [position.shape[0], 1, -1])
+        self.network = ResNet(parts, depth, log_cosh, first + parts["bias"], parts["readout"], first_order=in_adjoint)
         self.volume_rate = self.log_volume = tf.zeros([1, 1], position.dtype)
 
     @cached_property
@@ -180,8 +191,7 @@ class _PaperJet:
 
     @cached_property
     def time_derivative(self) -> Tensor:
-        quadratic = weighted_sum(self.parts["slope_rate"], self.position) + self.parts["level_rate"]
-        return self.network.along_bias(self.parts["bias_rate"]) + quadratic
+        return self.network.along_bias(self.parts["bias_rate"]) + self.bend_in_time + self.parts["level_rate"]
 
     @cached_property
     def varying_laplacian(self) -> Tensor:

@@ -50,6 +50,12 @@ def _apply(kernel: Tensor, jacobian: Tensor) -> Tensor:
     return tf.reshape(kernel @ tf.reshape(jacobian, [width, rank * agents]), [width, rank, agents])
 
 
+def _fold(stack: Tensor, values: Tensor) -> Tensor:
+    """Contract `[m, k, m]` with `[m, N]`, in one matrix product."""
+    width, rank = stack.shape[:2]
+    return tf.reshape(tf.reshape(stack, [width * rank, width]) @ values, [width, rank, tf.shape(values)[1]])
+
+
 class ResNet:
     """u₀ = σ(K₀y + b₀), uᵢ = uᵢ₋₁ + σ(Kᵢuᵢ₋₁ + bᵢ), read out by w. Each result is built when first asked for.
 
@@ -58,6 +64,7 @@ class ResNet:
         first: K₀y + b₀, `[m, N]`.
         readout: w, `[m, T]`.
         scale: ∂y/∂x for each input, `[r, T]`, if not one. The gradient and Laplacian are those in x.
+        first_order: whether the results will be differentiated once at most, which spares that a product.
     """
 
     def __init__(
@@ -68,8 +75,9 @@ class ResNet:
         first: Tensor,
         readout: Tensor,
         scale: Tensor | None = None,
+        first_order: bool = False,
     ) -> None:
-        self.kernel, self.readout, self.scale = weights["kernel"], readout, scale
+        self.kernel, self.readout, self.scale, self.first_order = weights["kernel"], readout, scale, first_order
         self.transposed = weights["transposed"] if "transposed" in weights else tf.transpose(self.kernel)
         self.kernels = [weights[f"kernel_{layer + 1}"] for layer in range(depth)]
         self.features, slope, curvature = activation(first)
@@ -136,8 +144,11 @@ class ResNet:
             pairs = tf.reshape(self.kernel[:, None] * self.kernel, [width * width, rank])
             gram = tf.reshape(pairs @ self.scale**2, [width, width, tf.shape(self.scale)[1]])
         if len(self.kernels) == 1 and gram.shape[2] == 1:  # the paper's network: one product and one pass
-            kernel = self.kernels[0]
-            return [tf.reduce_sum(self._fold(kernel[:, :, None] * gram[:, :, 0] * kernel[:, None]) * self.slopes[0], 1)]
+            kernel, left, right = self.kernels[0], self.slopes[0], self.slopes[0]
+            if self.first_order:  # the forms are symmetric, so one side can carry the gradient of both
+                right = tf.stop_gradient(right)
+                left = 2 * left - right
+            return [tf.reduce_sum(_fold(kernel[:, :, None] * gram[:, :, 0] * kernel[:, None], right) * left, 1)]
         sides = zip(self._push(gram), self._push(tf.eye(width, dtype=gram.dtype)[:, :, None]), strict=True)
         return [tf.reduce_sum(left * right, 1) for left, right in sides]
 
@@ -145,16 +156,10 @@ class ResNet:
         """Return Kᵢ (∂uᵢ₋₁/∂(K₀y)) seed, `[m, k, N]`, for each residual layer."""
         jacobian = self.slopes[0][:, None] * seed
         if seed.shape[2] == 1:
-            pushed = [self._fold(self.kernels[0][:, None] * tf.transpose(seed[:, :, 0]))]
+            pushed = [_fold(self.kernels[0][:, None] * tf.transpose(seed[:, :, 0]), self.slopes[0])]
         else:
             pushed = [_apply(self.kernels[0], jacobian)]
         for kernel, slope in zip(self.kernels[1:], self.slopes[1:], strict=False):
             jacobian += slope[:, None] * pushed[-1]
             pushed.append(_apply(kernel, jacobian))
         return pushed
-
-    def _fold(self, stack: Tensor) -> Tensor:
-        """Contract `[m, k, m]` with the first layer's slopes, in one matrix product."""
-        width, rank = stack.shape[:2]
-        product = tf.reshape(stack, [width * rank, width]) @ self.slopes[0]
-        return tf.reshape(product, [width, rank, tf.shape(product)[1]])

@@ -33,8 +33,13 @@ def centered_square(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
     return tf.square(residual - tf.stop_gradient(mean(residual, share))) - noise
 
 
+def _recalled(product: Tensor, stored: Tensor) -> Tensor:
+    """Return `stored` with the gradient of `product`, whose own value the compiler then drops."""
+    return tf.custom_gradient(lambda _: (tf.identity(stored), lambda seed: seed))(product)
+
+
 class Objective:
-    """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps only the stages' states.
+    """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps each stage's state and `products`.
 
     Args:
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
@@ -73,11 +78,11 @@ class Objective:
         def stage_at(index: Tensor) -> rk4.Stage:
             return rk4.Stage(*tf.split(tf.gather(clock, index)[:, None], 3))
 
-        def instant(prepared: Weights, row: Tensor, time: Tensor, state: State) -> Instant:
+        def instant(prepared: Weights, row: Tensor, time: Tensor, state: State, products: Any = None) -> Instant:
             local = copy.copy(flow)
             local.prepared = prepared
             rows = dict(zip(scheduled, tf.split(row[:, None], sizes), strict=True))
-            return Instant(local, rows, time, state, share)
+            return Instant(local, rows, time, state, share, products)
 
         def stage_costs(now: Instant, stage: rk4.Stage) -> Tensor:
             penalty = tf.zeros_like(share)
@@ -86,12 +91,14 @@ class Objective:
             return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
-            now, (paid, visited) = instant(flow.prepared, tf.gather(table, index), stage.time, state), record
-            visited = _map(lambda buffer, value: buffer.write(index, value), visited, state)
+            products, (paid, visited) = self.potential.products(flow.prepared, state.position), record
+            now = instant(flow.prepared, tf.gather(table, index), stage.time, state, products)
+            visited = _map(lambda buffer, value: buffer.write(index, value), visited, (state, products))
             return now.slope, (paid + stage_costs(now, stage), visited)
 
         state = self._launch(flow, instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share))))
-        record = (tf.zeros([2, share.shape[1]], flat.dtype), _map(self._buffer, state))
+        buffers = _map(self._buffer, (state, self.potential.products(flow.prepared, position)))
+        record = (tf.zeros([2, share.shape[1]], flat.dtype), buffers)
         state, (paid, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
 
         sources = (flow.prepared, table[-1], state)
@@ -102,10 +109,12 @@ class Objective:
         by_prepared, by_last_row, adjoint = tape.gradient(final, sources, unconnected_gradients="zero")
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
-            sources = (flow.prepared, tf.gather(table, index), _map(lambda buffer: buffer.read(index), visited))
+            state, stored = _map(lambda buffer: buffer.read(index), visited)
+            sources = (flow.prepared, tf.gather(table, index), state)
             with tf.GradientTape() as tape:
                 tape.watch(sources)
-                now = instant(*sources[:2], stage.time, sources[2])
+                products = _map(_recalled, self.potential.products(flow.prepared, state.position), stored)
+                now = instant(*sources[:2], stage.time, state, products)
                 results = (now.slope, stage_costs(now, stage))
             seeds = (slope_adjoint, tf.ones_like(paid))
             by_prepared, by_row, by_state = tape.gradient(results, sources, seeds, unconnected_gradients="zero")

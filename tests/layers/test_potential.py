@@ -63,7 +63,7 @@ def test_no_array_grows_as_width_times_dimension_for_each_agent(depth):
     potential = mfgtf.Potential(dim, width, depth)
     graph = tf.function(potential).get_concrete_function(tf.TensorSpec([agents, dim]), tf.TensorSpec([agents])).graph
     shapes = [out.shape for op in graph.get_operations() for out in op.outputs if out.shape.is_fully_defined()]
-    assert agents * dim <= max(shape.num_elements() for shape in shapes) <= agents * (dim + width)
+    assert max(shape.num_elements() for shape in shapes) == agents * (dim + 1 + width)  # the one stacked product
 
 
 def test_the_layers_train_and_reload_inside_a_users_model(tmp_path):

@@ -33,7 +33,13 @@ def build(problem, recipe, dtype="float64", capacity=4, jit=False):
     return traced, loss.layout.flatten(start.potential.arrays()).astype(dtype), start.potential, chunk
 
 
-@pytest.mark.parametrize(("problem", "recipe"), [(mfgtf.crowd, "paper"), (busy, "default")])
+def wide(diffusion=0.0):
+    """The crowd, in more dimensions than the network has units."""
+    crowd = mfgtf.crowd(5)
+    return mfgtf.Problem(crowd.initial, crowd.running, crowd.terminal, diffusion=diffusion)
+
+
+@pytest.mark.parametrize(("problem", "recipe"), [(wide, "paper"), (busy, "default")])
 def test_the_gradient_equals_finite_differences(problem, recipe):
     loss, flat, *_ = build(problem(), recipe)
     gradient = loss(flat).numpy()[2:]
@@ -57,7 +63,7 @@ def test_the_step_suits_an_accelerator_and_its_program_does_not_grow_with_the_st
     programs = []
     for capacity in (4, 64):
         loss, flat, *_ = build(mfgtf.crowd(), "default", "float32", capacity, jit=True)
-        programs.append(loss.experimental_get_compiler_ir(tf.constant(flat))("hlo"))  # XLA takes the whole step
+        programs.append(loss.experimental_get_compiler_ir(tf.constant(flat), tf.constant(False))("hlo"))  # all of it
     for unwanted in ("f64[", "<=", "outfeed", "infeed", " send(", " recv(", "custom-call"):
         assert unwanted not in programs[0]
     assert len(programs[1].splitlines()) < 1.02 * len(programs[0].splitlines())
@@ -68,3 +74,10 @@ def test_importance_weights_give_the_starts_expectations():
     (chunk,) = agents.draw(system, 1 << 15, 1 << 15, np.random.default_rng(0), "matched", "float64")
     assert chunk.position[2].var() == pytest.approx(1, abs=0.02)
     assert (chunk.share * chunk.position[2] ** 2).sum() == pytest.approx(0.4, abs=0.005)
+
+
+def test_stored_products_change_nothing_under_diffusion(monkeypatch):
+    loss, flat, *_ = build(wide(0.2), "paper")
+    stored = loss(flat)
+    monkeypatch.setattr(mfgtf.Potential, "products", lambda *_: {})
+    np.testing.assert_allclose(stored, build(wide(0.2), "paper")[0](flat), rtol=1e-9, atol=1e-9)
