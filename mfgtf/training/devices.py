@@ -29,11 +29,14 @@ class Kernel:
 
     def __call__(self, *arguments: Tensor) -> Array:
         """Run eagerly, past `tf.function`'s dispatch: that holds the interpreter's lock for a small chunk's time."""
+        concrete = self.trace(*arguments)
+        return concrete.inference_fn.call_flat(*arguments, *concrete.captured_inputs)[0].numpy()
+
+    def trace(self, *arguments: Tensor) -> Any:
         key = (self.traced, arguments[-1].shape[-1])  # only the chunk's size varies
         if key not in self._concrete:
             self._concrete[key] = self.traced.get_concrete_function(*arguments)
-        concrete = self._concrete[key]
-        return concrete.inference_fn.call_flat(*arguments, *concrete.captured_inputs)[0].numpy()
+        return self._concrete[key]
 
     def _call(self, *arguments: Tensor) -> Tensor:
         return self.function(*arguments)
@@ -70,6 +73,13 @@ class Devices:
     def place(self, chunks: Sequence[Chunk]) -> Any:
         """Move chunks to where they will run."""
         return [[tf.constant(array) for array in chunk] for chunk in chunks]
+
+    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> None:
+        """Start compiling for this `map` on another core. If that fails, `map` fails in the same way and reports it."""
+        arguments, began = [*(tf.constant(array) for array in shared), *placed[0]], time.monotonic()
+        kernel.trace(*arguments)  # on this thread, since a user's function need not be safe on two at once
+        self._threads.submit(kernel, *arguments)
+        self.compile_seconds += time.monotonic() - began
 
     def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
         """Return the kernel's result for each chunk, `[chunks, k]` in float64."""
@@ -108,6 +118,9 @@ class Replicas(Devices):
             return self.strategy.experimental_distribute_values_from_function(own)
 
         return len(chunks), [turn(first) for first in range(0, len(chunks), self.count)]
+
+    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> None:
+        """Do nothing: every worker must run its collective steps in the same order."""
 
     def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
         count, turns = placed

@@ -14,6 +14,7 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.training import agents
 from mfgtf.training.devices import Devices, Kernel
+from mfgtf.training.inert import inert_costs
 from mfgtf.training.objective import Objective
 from mfgtf.training.optimizers import Loss, Optimizer
 from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, Recipe
@@ -55,7 +56,9 @@ class Trainer:
         progress, began = self.progress, time.monotonic() - self.progress.seconds
         count = VALIDATION_AGENTS * (1 if self.system.initial.quasi_random else 4)
         held_out = self._draw(self.system, count, self.devices.chunk(self.system.dim), "sobol", VALIDATION)
-        inert = self._inert_costs()
+        if not progress.stop_reason and progress.iteration < self.last_iteration and self.start.origin != "solved":
+            self.devices.compile_ahead(self._kernel(), self._arguments(progress.weights), self.training_agents())
+        inert = inert_costs(self.system.problem, self.start, np.random.default_rng([self.settings.seed, VALIDATION]))
         # Spinning BLAS threads would take the cores from XLA.
         with threadpool_limits(1 if len(progress.weights) < 5000 else None, "blas"):
             while True:
@@ -74,9 +77,9 @@ class Trainer:
                 progress.history.append(
                     {name: getattr(progress, name) for name in ("iteration", "evaluations", "seconds")}
                     | {"agents": count, "steps": steps}
-                    | Score(fine.parts + inert, fine.residuals).means()
+                    | Score(fine.parts + np.append(inert, 0), fine.residuals).means()
                     | {
-                        "coarse_objective": float(coarse.objective + inert[:3].sum()),
+                        "coarse_objective": float(coarse.objective + inert.sum()),
                         "penalty": float(min(self._seen, key=sum)[1]) if self._seen else np.nan,
                     }
                 )
@@ -85,20 +88,12 @@ class Trainer:
 
     def loss(self, placed: Any) -> Loss:
         """Return the training loss on these agents, as a function of the flat weights."""
-        progress, dtype = self.progress, self.settings.dtype
-        capacity = self.recipe.capacity(progress.steps)
-        if capacity not in self._kernels:
-            self._kernels[capacity] = Kernel(
-                Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance)
-            )
-        alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
-        fixed = (np.array(progress.steps, np.int32), alphas.astype(dtype))
+        kernel = self._kernel()
 
         def loss(weights: Array, value_only: bool = False) -> tuple[float, Array]:
-            progress.evaluations += 1
+            self.progress.evaluations += 1
             with np.errstate(all="ignore"):
-                shared = (weights.astype(dtype), np.array(value_only), *fixed)
-                result = self.devices.map(self._kernels[capacity], shared, placed).mean(0)
+                result = self.devices.map(kernel, self._arguments(weights, value_only), placed).mean(0)
             if not np.isfinite(result).all():
                 return np.inf, np.zeros_like(weights)
             self._seen.append(result[:2] * self.system.units.cost)
@@ -114,6 +109,19 @@ class Trainer:
             count if count % self.recipe.agents else self.recipe.agents, self.devices.chunk(self.system.dim)
         )
         return self._draw(self.system, count, size, self.recipe.sampling, TRAINING, self.progress.iteration)
+
+    def _kernel(self) -> Kernel:
+        capacity = self.recipe.capacity(self.progress.steps)
+        if capacity not in self._kernels:
+            self._kernels[capacity] = Kernel(
+                Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance)
+            )
+        return self._kernels[capacity]
+
+    def _arguments(self, weights: Array, value_only: bool = False) -> tuple[Array, ...]:
+        progress, dtype = self.progress, self.settings.dtype
+        alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
+        return weights.astype(dtype), np.array(value_only), np.array(progress.steps, np.int32), alphas.astype(dtype)
 
     def _train(self) -> None:
         progress, optimizer = self.progress, self._optimizer()
@@ -147,20 +155,3 @@ class Trainer:
     def _draw(self, system: System, count: int, size: int, scheme: str, *stream: int) -> Any:
         rng = np.random.default_rng([self.settings.seed, *stream])
         return self.devices.place(agents.draw(system, count, size, rng, scheme, self.settings.dtype))
-
-    def _inert_costs(self) -> Array:
-        """Return what the inert axes add to each part of the objective, which no trained weight changes."""
-        if self.full_scorer is self.scorer:
-            return np.zeros(4)
-        rng, size = (
-            np.random.default_rng([self.settings.seed, VALIDATION]),
-            self.devices.chunk(self.full_scorer.system.dim),
-        )
-        full = agents.draw(self.full_scorer.system, 2 * size, size, rng, "matched", self.settings.dtype)
-        part = [chunk._replace(position=chunk.position[: self.system.dim]) for chunk in full]
-        weights = self.scorer.layout.flatten(self.potential.arrays())
-        whole, active = (
-            scorer(weights, 8, self.devices.place(chunks)).parts.mean(0)
-            for scorer, chunks in ((self.full_scorer, full), (self.scorer, part))
-        )
-        return (whole - active) * [1, 1, 1, 0]

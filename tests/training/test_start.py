@@ -9,6 +9,7 @@ import mfgtf
 from mfgtf.diagnostics.scoring import Scorer
 from mfgtf.problem.system import System
 from mfgtf.training import agents, devices
+from mfgtf.training.inert import inert_costs
 from mfgtf.training.settings import Settings
 from mfgtf.training.start import default_start
 from tests import truth
@@ -70,3 +71,20 @@ def test_the_start_is_optimal_between_gaussians_with_unrelated_covariances():
     score = scorer(scorer.layout.flatten(start.potential.arrays()), 4, chunks)
     assert score.objective == pytest.approx(truth.GaussianBridge(*ends, 1, 5, 3).objective, rel=1e-6)
     assert score.means()["hjb"] < 1e-5 * score.objective
+
+
+def test_the_inert_costs_are_what_the_other_axes_add_to_a_score():
+    running = [mfgtf.Obstacle(5, center=[0], cov=1, axes=[0]), mfgtf.Entropy(0.3), mfgtf.Quadratic(0.5)]
+    target = mfgtf.KL(mfgtf.Gaussian([-2, 1, 3], [0.3, 0.1, 2]), 5)
+    problem = mfgtf.Problem(mfgtf.Gaussian([2, 0, 0], [0.3, 1, 0.5]), running, [target], diffusion=0.3)
+    start, hardware, rng = default_start(problem, Settings(width=4)), devices.Devices(), np.random.default_rng(0)
+    points = np.random.default_rng(1).normal(size=(3, 64))
+    points = (points - points.mean(1, keepdims=True)) / points.std(1, keepdims=True)
+    mean, cov = System(problem, start.units).initial.moments()
+    position, paid = mean[:, None] + np.sqrt(np.diag(cov))[:, None] * points, []
+    for each in (start, start.reduced()):
+        scorer = Scorer(System(problem, each.units), each.potential, hardware, "float64")
+        placed = hardware.place([agents.Chunk(position[: each.units.dim], np.full((1, 64), 1 / 64))])
+        paid.append(scorer(scorer.layout.flatten(each.potential.arrays()), 32, placed).parts[0, :3])
+    assert start.reduced().units.dim == 1
+    np.testing.assert_allclose(inert_costs(problem, start, rng), paid[0] - paid[1], rtol=5e-3)

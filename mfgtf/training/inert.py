@@ -1,0 +1,43 @@
+"""What the inert axes add to the objective. They follow the frame in closed form, so nothing has to be compiled."""
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array
+from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.training.start import Start
+
+AGENTS, NODES = 1024, 10  # moment-matched agents, on which quadratic costs are exact; Gauss nodes in time
+
+
+def inert_costs(problem: Problem, start: Start, rng: np.random.Generator) -> Array:
+    """Return their share of the transport, running and terminal costs, which no trained weight changes."""
+    part = start.reduced()
+    if part is start:
+        return np.zeros(3)
+    whole, active = (
+        Flow(System(problem, each.units), each.potential, each.potential.tensors()) for each in (start, part)
+    )
+    position = whole.system.initial.sample(AGENTS, rng, "matched").T
+    # The costs of a product add, so those of the active axes cancel, whichever way their agents move.
+    return (_coasting(whole, position) - _coasting(active, position[: active.system.dim])) * start.units.cost
+
+
+def _coasting(flow: Flow, position: Array) -> Array:
+    """Return the mean costs of agents that the frame alone carries from `position`."""
+    first = flow.launch(tf.constant(position))
+    origin = flow.potential.schedule(flow.weights, tf.zeros([1, 1], tf.float64))
+
+    def at(moment: float) -> Instant:
+        time = tf.constant([[moment]], tf.float64)
+        frame = flow.potential.schedule(flow.weights, time)
+        stretch = origin["scale"] / frame["scale"]
+        place = frame["center"] + stretch * (first.position - origin["center"])
+        score = first.score / stretch if flow.system.diffusion else ()
+        return Instant(flow, frame, time, State(place, first.log_mass, score))
+
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    rates = [[np.mean(now.transport), np.mean(now.running)] for now in map(at, (nodes + 1) / 2)]
+    return np.append(weights / 2 @ rates, np.mean(at(1.0).terminal))
