@@ -1,7 +1,7 @@
 """Each experiment yields the rows of its table. Its runs are ordinary run folders, which is what makes it resume."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ Row = dict[str, Any]
 PARTS = ("transport", "running", "terminal", "objective")
 # The boxes of the authors' scorer (evaluateObjective.m in MFGnet.jl), which cut off part of each start.
 AUTHORS_BOXES = {"ot": ([-5, -5], [5, 5]), "crowd": ([-3, -4], [3, 4])}
+STEPS_PER_CELL = {"ot": 2, "crowd": 4}  # the paper takes 2, at which the crowd's fast tails break the CFL condition
 
 
 @dataclass(frozen=True)
@@ -113,19 +114,11 @@ def eulerian(lab: Lab) -> Iterator[Row]:
             row = {"problem": problem, "solver": solver, "own score": answer.report["objective"]}
             velocity = finite_volume.sampled(answer.velocity, own)
             for cells in (lab.cells // 2, lab.cells, 2 * lab.cells):
-                mesh = Mesh(own.low, own.high, cells, 2 * cells, own.horizon)
-                row[f"{cells}²"] = _scored(answer.problem, velocity, mesh)["objective"]
+                mesh = Mesh(own.low, own.high, cells, STEPS_PER_CELL[problem] * cells, own.horizon)
+                row[f"{cells}²"] = finite_volume.score(answer.problem, velocity, mesh)["objective"]
             cut = Mesh(*np.array(AUTHORS_BOXES[problem], float), mesh.cells, mesh.steps, mesh.horizon)
-            lossy = _scored(answer.problem, finite_volume.sampled(answer.velocity, cut), cut, rescale=False)
+            lossy = finite_volume.score(answer.problem, finite_volume.sampled(answer.velocity, cut), cut, rescale=False)
             yield row | {"authors' box": lossy["objective"], "mass in it": lossy["mass"]}
-
-
-def _scored(problem: mfgtf.Problem, velocity: Any, mesh: Mesh, rescale: bool = True) -> dict[str, float]:
-    """Score on the paper's two steps a cell, or on four where the CFL check refuses those."""
-    try:
-        return finite_volume.score(problem, velocity, mesh, rescale)
-    except mfgtf.InputError:
-        return finite_volume.score(problem, velocity, replace(mesh, steps=2 * mesh.steps), rescale)
 
 
 def _potentials(reference: GridAnswer, solution: mfgtf.Solution) -> Figure:

@@ -44,12 +44,16 @@ class Continuity:
             symbol = symbol[..., None] + (2 * np.tan(np.pi * np.arange(cells) / (2 * cells)) / size) ** 2
         self.inverse_symbol = 1 / symbol
 
-    def project(self, fields: list[Array]) -> tuple[list[Array], Array]:
-        """Return the nearest fields that satisfy the equation, and the constraint's multiplier."""
+    def project(self, fields: list[Array], change: bool = False) -> tuple[list[Array], Array]:
+        """Return the nearest fields that satisfy the equation, and the constraint's multiplier.
+
+        With `change`, `fields` are a change in some fields, and the result is the change in their projection.
+        """
         fields, space = [fields[0].copy(), *fields[1:]], tuple(range(1, fields[0].ndim))
-        fields[0][0] -= self.initial / 2
+        initial = 0.0 if change else self.initial
+        fields[0][0] -= initial / 2
         defect = sum(along(self.divergences[axis], field, axis) for axis, field in enumerate(fields))
-        defect[0] -= self.initial * self.steps  # type: ignore[index]
+        defect[0] -= initial * self.steps  # type: ignore[index]
         spectrum = along(self.time_modes.T, fft.dctn(defect, axes=space, norm="ortho", workers=-1), 0)
         spectrum *= self.inverse_symbol.astype(spectrum.dtype)
         multiplier = fft.idctn(along(self.time_modes, spectrum, 0), axes=space, norm="ortho", workers=-1)
@@ -59,7 +63,7 @@ class Continuity:
             moved = field - along(self.divergences[axis].T, multiplier, axis)
             moved -= along(stray.T, field, axis) * stray.astype(field.dtype).reshape(-1, *[1] * (field.ndim - axis - 1))
             projected.append(moved)
-        projected[0][0] += self.initial / 2
+        projected[0][0] += initial / 2
         return projected, multiplier
 
     def densities(self, centred: Array) -> Array:

@@ -14,9 +14,7 @@ class GridSettings:
     cells: int = option(
         128, int, "Cells along each axis at the finest level, which has half as many time steps.", 16, 512
     )
-    tolerance: float = option(
-        2e-4, float, "Relative residual at which a level is done; float32 gives little less.", 1e-7, 1
-    )
+    tolerance: float = option(2e-4, float, "Relative residual at which a level is done.", 1e-7, 1)
     iterations: int = option(2000, int, "The most iterations at the finest level.", 1)
 
     def __post_init__(self) -> None:

@@ -19,7 +19,6 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Match, Quadratic
 
 COARSEST, CHECK = 32, 50  # cells along an axis; iterations between looks at the residual
-ROUNDING = 5  # float32 puts a floor under the residual, which may lie this many tolerances high once it stops falling
 TAIL = 2e-5  # the share of a stated distribution that may lie beyond each wall
 AT_WALLS = 2e-3  # the share of the crowd in the outermost cells at which the walls are in its way
 
@@ -87,8 +86,7 @@ def _converge(splitting: Splitting, tolerance: float, most: int) -> tuple[list[d
             sum(abs(rows[-1][part]) for part in ("transport", "running", "terminal")), 1e-3 * splitting.scales.cost
         )
         steady = len(rows) > 2 and np.ptp([row["objective"] for row in rows[-3:]]) < tolerance * size
-        stalled = steady and rows[-1]["residual"] > 0.95 * rows[-3]["residual"]
-        if steady and rows[-1]["residual"] < tolerance * (ROUNDING if stalled else 1):
+        if steady and rows[-1]["residual"] < tolerance:
             return rows, True
     return rows, False
 

@@ -64,12 +64,15 @@ class Splitting:
 
     def iterate(self, count: int) -> dict[str, float]:
         """Take `count` steps, and return the objective's parts and the relative residual between the two halves."""
+        # The projection magnifies rounding, so float32 serves only for its changes, which shrink as the steps do.
+        exact, _ = self.continuity.project([field.astype(float) for field in self.anchor])
+        feasible = [field.astype(np.float32) for field in exact]
         for _ in range(count):
-            feasible, _ = self.continuity.project(self.anchor)
             cheap = self._proximal([2 * flow - anchor for flow, anchor in zip(feasible, self.anchor, strict=True)])
             moves = [a - b for a, b in zip(cheap, feasible, strict=True)]
-            for anchor, move in zip(self.anchor, moves, strict=True):
-                anchor += RELAXATION * move
+            changes, _ = self.continuity.project(moves, change=True)
+            for field, move in zip([*self.anchor, *feasible], [*moves, *changes], strict=True):
+                field += RELAXATION * move
         residual = np.sqrt(sum(np.square(move, dtype=float).sum() for move in moves))
         residual /= np.sqrt(sum(np.square(field, dtype=float).sum() for field in feasible))
         density = self.density.astype(float) * self.scales.density

@@ -1,5 +1,4 @@
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ from mfgtf.cli import flags, grid, plot
 from mfgtf.eulerian import finite_volume
 from mfgtf.eulerian.mesh import Mesh
 from mfgtf.eulerian.options import GridSettings
-from mfgtf.eulerian.solver import _converge, solve_on_grid
+from mfgtf.eulerian.solver import solve_on_grid
 from tests import truth
 
 ENDS = (np.array([-1.0]), np.array([[0.2]]), np.array([1.5]), np.array([[0.5]]))
@@ -31,16 +30,9 @@ def test_the_grid_converges_to_a_closed_form_and_keeps_its_mass():
     assert truth.relative_rms(answers[-1].phi(x, t), phi) < 0.02
 
 
-@pytest.mark.parametrize(
-    ("residuals", "looks", "settled"),
-    [([3e-4] * 8, 3, True), ([3e-3] * 8, 8, False), (9e-4 * 0.7 ** np.arange(8), 6, True)],
-    ids=["at a low floor", "at a high floor", "still falling"],
-)
-def test_a_residual_just_over_the_tolerance_is_enough_only_once_it_has_stopped_falling(residuals, looks, settled):
-    rows = ({"objective": 1, "transport": 1, "running": 0, "terminal": 0, "residual": value} for value in residuals)
-    splitting = SimpleNamespace(iterate=lambda _: next(rows), scales=SimpleNamespace(cost=1))
-    seen, verdict = _converge(splitting, 2e-4, 400)
-    assert (len(seen), verdict) == (looks, settled)
+def test_rounding_puts_no_floor_under_the_residual_of_a_fine_grid():
+    report = solve_on_grid(bridge(), GridSettings(256, 2e-5, 3000)).report
+    assert report["stop_reason"] == "converged" and report["residuals"]["splitting"] < 2e-5
 
 
 def test_a_python_cost_and_a_steady_wind_equal_what_they_stand_for():
