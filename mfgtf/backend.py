@@ -21,7 +21,7 @@ else:
 
     tf = _Deferred()
 
-__all__ = ["Array", "Tensor", "column", "constant", "multiply", "tf", "total"]
+__all__ = ["Array", "Tensor", "column", "constant", "mean", "multiply", "tf", "total"]
 
 
 def constant(value: Any, like: Tensor) -> Tensor:
@@ -37,6 +37,11 @@ def column(vector: Any, like: Tensor) -> Tensor:
 def total(values: Tensor) -> Tensor:
     """Sum `[k, N]` to `[1, N]`."""
     return tf.reduce_sum(values, 0, keepdims=True)
+
+
+def mean(values: Tensor, share: Tensor) -> Tensor:
+    """Return the mean over agents whose shares sum to one."""
+    return tf.reduce_sum(values * share)
 
 
 def multiply(matrix: Array, points: Tensor) -> Tensor:

@@ -1,19 +1,18 @@
 """The objective on given agents and a given time grid, with no gradient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Array, Tensor
+from mfgtf.backend import Array, Tensor, mean
 from mfgtf.layers import rk4
 from mfgtf.layers.dynamics import Flow, Instant
 from mfgtf.layers.potential import BasePotential
 from mfgtf.problem.system import System
 from mfgtf.training.devices import Devices, Kernel
 from mfgtf.training.layout import Layout
-from mfgtf.training.objective import mean
 
 MAX_STEPS = 1024
 PARTS = ("transport", "running", "terminal", "hjb")
@@ -26,11 +25,12 @@ class Score:
     Attributes:
         parts: `[chunks, 4]`, in the order of `PARTS`. `hjb` is E[∫|residual| dt + |Φ − G|] at Φ's true level,
             with the second part alone under diffusion.
-        residuals: the mean HJB residual at each RK4 stage, and last the terminal one, in solver units.
+        residuals: the mean HJB residual at each RK4 stage, and last the terminal one, in solver units. A
+            validation has none.
     """
 
     parts: Array
-    residuals: Array
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def objective(self) -> float:
@@ -43,6 +43,18 @@ class Score:
 
     def means(self) -> dict[str, float]:
         return {"objective": self.objective} | dict(zip(PARTS, self.parts.mean(0).tolist(), strict=True))
+
+
+def rates(now: Instant, share: Tensor) -> Tensor:
+    """Return `[3, N]`: the rates at which each agent's `transport`, `running` and `hjb` grow."""
+    off = tf.zeros_like(share) if now.diffusion else tf.abs(now.hjb_residual - mean(now.hjb_residual, share))
+    return tf.concat([now.transport, now.running, off], 0)
+
+
+def totals(integrals: Tensor, last: Instant, share: Tensor) -> Tensor:
+    """Return the means of `PARTS`, from the integrals of `rates` and the agents at the horizon."""
+    off = tf.abs(last.terminal_residual - mean(last.terminal_residual, share))
+    return tf.reduce_sum(tf.concat([integrals[:2], last.terminal, integrals[2:] + off], 0) * share, 1)
 
 
 class Scorer:
@@ -59,14 +71,10 @@ class Scorer:
 
     def _chunk(self, flat: Tensor, steps: Tensor, position: Tensor, share: Tensor) -> Tensor:
         def observe(index: Tensor, stage: rk4.Stage, now: Instant, record: Any) -> Any:
-            level = mean(now.hjb_residual, share)
-            off = tf.zeros_like(share) if self.system.diffusion else tf.abs(now.hjb_residual - level)
-            rates = tf.concat([now.transport, now.running, off], 0)
-            return record[0] + stage.weight * rates, tf.tensor_scatter_nd_update(record[1], [[index]], [level])
+            levels = tf.tensor_scatter_nd_update(record[1], [[index]], [mean(now.hjb_residual, share)])
+            return record[0] + stage.weight * rates(now, share), levels
 
         flow, zero = Flow(self.system, self.potential, self.layout.tensors(flat)), tf.zeros([1, 1], flat.dtype)
         record = (tf.zeros([3, share.shape[1]], flat.dtype), tf.zeros(rk4.STAGES * MAX_STEPS, flat.dtype))
         last, (paid, levels) = flow.advance(flow.launch(position), zero, zero + 1, steps, share, observe, record)
-        level = mean(last.terminal_residual, share)
-        parts = tf.concat([paid[:2], last.terminal, paid[2:] + tf.abs(last.terminal_residual - level)], 0)
-        return tf.concat([tf.reduce_sum(parts * share, 1), [level], levels], 0)
+        return tf.concat([totals(paid, last, share), [mean(last.terminal_residual, share)], levels], 0)

@@ -56,6 +56,11 @@ class BasePotential(keras.layers.Layer):
         """Return what `jet` needs that depends on time alone: `[k, T]` arrays for times `[1, T]`."""
         raise NotImplementedError
 
+    def snapshots(self, weights: Weights, times: Array) -> list[Weights]:
+        """Return the `schedule` of each of some times, eagerly, for the price of one."""
+        table = {name: rows.numpy() for name, rows in self.schedule(weights, tf.constant(times[None])).items()}
+        return [{name: tf.constant(rows[:, [at]]) for name, rows in table.items()} for at in range(len(times))]
+
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
         """Return the potential at positions `[d, N]`."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics.scoring import Score, Scorer
+from mfgtf.diagnostics.scoring import PARTS, Score, Scorer
 from mfgtf.errors import SolverError
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -21,7 +21,7 @@ from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, 
 from mfgtf.training.settings import Settings
 from mfgtf.training.start import Start
 
-VALIDATION_AGENTS = 8192
+VALIDATION_AGENTS, LEAST_VALIDATION_CHUNK = 8192, 256
 TRAINING, VALIDATION = 2, 3  # random streams
 
 
@@ -41,6 +41,8 @@ class Trainer:
         self.scorer = self.full_scorer = Scorer(self.system, self.potential, devices, settings.dtype)
         if part is not start:
             self.full_scorer = Scorer(System(problem, start.units), start.potential, devices, settings.dtype)
+        # A scorer that the verdict will not use is not worth compiling: the objective's own kernel validates.
+        self._self_scoring = part is not start and start.origin != "solved"
         weights = self.scorer.layout.flatten(self.potential.arrays())
         self.progress = Progress(weights, weights, self.recipe.steps, self.recipe.agents)
         self.optimizers = {name: self.recipe.optimizer(name) for name in {"adam", settings.optimizer}}
@@ -54,8 +56,7 @@ class Trainer:
     def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
         """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
         progress, began = self.progress, time.monotonic() - self.progress.seconds
-        count = VALIDATION_AGENTS * (1 if self.system.initial.quasi_random else 4)
-        held_out = self._draw(self.system, count, self.devices.chunk(self.system.dim), "sobol", VALIDATION)
+        held_out = self._held_out_agents()
         if not progress.stop_reason and progress.iteration < self.last_iteration and self.start.origin != "solved":
             self.devices.compile_ahead(self._kernel(), self._arguments(progress.weights), self.training_agents())
         inert = inert_costs(self.system.problem, self.start, np.random.default_rng([self.settings.seed, VALIDATION]))
@@ -68,8 +69,7 @@ class Trainer:
                 if progress.history:
                     self._train()
                 steps, count = progress.steps, progress.agents
-                fine = self.scorer(progress.weights, self.recipe.validation_steps(steps), held_out)
-                coarse = self.scorer(progress.weights, steps, held_out)
+                fine, coarse = (self._score(each, held_out) for each in (self.recipe.validation_steps(steps), steps))
                 if not progress.history and not np.isfinite(fine.objective):
                     raise SolverError("The objective is not finite at the start. Check the costs for overflow.")
                 self.recipe.review(progress, fine, coarse, self._optimizer())
@@ -77,7 +77,7 @@ class Trainer:
                 progress.history.append(
                     {name: getattr(progress, name) for name in ("iteration", "evaluations", "seconds")}
                     | {"agents": count, "steps": steps}
-                    | Score(fine.parts + np.append(inert, 0), fine.residuals).means()
+                    | Score(fine.parts + np.append(inert, 0)).means()
                     | {
                         "coarse_objective": float(coarse.objective + inert.sum()),
                         "penalty": float(min(self._seen, key=sum)[1]) if self._seen else np.nan,
@@ -97,7 +97,7 @@ class Trainer:
             if not np.isfinite(result).all():
                 return np.inf, np.zeros_like(weights)
             self._seen.append(result[:2] * self.system.units.cost)
-            return float(result[:2].sum()), result[2:]
+            return float(result[:2].sum()), result[2 : 2 + len(weights)]
 
         return loss
 
@@ -105,23 +105,39 @@ class Trainer:
         """Draw this round's agents."""
         count = self.progress.agents
         # The default recipe's later counts are multiples of its first, so one chunk size, compiled once, serves.
-        size = agents.chunk_size(
-            count if count % self.recipe.agents else self.recipe.agents, self.devices.chunk(self.system.dim)
-        )
-        return self._draw(self.system, count, size, self.recipe.sampling, TRAINING, self.progress.iteration)
+        size = self._chunk_size(count if count % self.recipe.agents else self.recipe.agents)
+        return self._draw(count, size, self.recipe.sampling, TRAINING, self.progress.iteration)
+
+    def _held_out_agents(self) -> Any:
+        count = VALIDATION_AGENTS * (1 if self.system.initial.quasi_random else 4)
+        size = max(self._chunk_size(self.recipe.agents if self._self_scoring else count), LEAST_VALIDATION_CHUNK)
+        return self._draw(count + -count % size, size, "sobol", VALIDATION)
+
+    def _chunk_size(self, count: int) -> int:
+        return agents.chunk_size(count, self.devices.chunk(self.system.dim))
+
+    def _score(self, steps: int, held_out: Any) -> Score:
+        if not self._self_scoring:
+            return self.scorer(self.progress.weights, steps, held_out)
+        rows = self.devices.map(self._kernel(), self._arguments(self.progress.weights, True, steps), held_out)
+        return Score(rows[:, -len(PARTS) :] * self.system.units.cost)
 
     def _kernel(self) -> Kernel:
         capacity = self.recipe.capacity(self.progress.steps)
         if capacity not in self._kernels:
+            scored_steps = self.recipe.validation_steps(capacity) if self._self_scoring else 0
             self._kernels[capacity] = Kernel(
-                Objective(self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance)
+                Objective(
+                    self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance, scored_steps
+                )
             )
         return self._kernels[capacity]
 
-    def _arguments(self, weights: Array, value_only: bool = False) -> tuple[Array, ...]:
+    def _arguments(self, weights: Array, value_only: bool = False, steps: int = 0) -> tuple[Array, ...]:
         progress, dtype = self.progress, self.settings.dtype
         alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
-        return weights.astype(dtype), np.array(value_only), np.array(progress.steps, np.int32), alphas.astype(dtype)
+        count = np.array(steps or progress.steps, np.int32)
+        return weights.astype(dtype), np.array(value_only), count, alphas.astype(dtype)
 
     def _train(self) -> None:
         progress, optimizer = self.progress, self._optimizer()
@@ -152,6 +168,6 @@ class Trainer:
         if progress.stop_reason is None and late:
             progress.stop_reason = "max_minutes"
 
-    def _draw(self, system: System, count: int, size: int, scheme: str, *stream: int) -> Any:
+    def _draw(self, count: int, size: int, scheme: str, *stream: int) -> Any:
         rng = np.random.default_rng([self.settings.seed, *stream])
-        return self.devices.place(agents.draw(system, count, size, rng, scheme, self.settings.dtype))
+        return self.devices.place(agents.draw(self.system, count, size, rng, scheme, self.settings.dtype))

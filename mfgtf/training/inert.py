@@ -5,6 +5,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array
 from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.resnet import Weights
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.training.start import Start
@@ -27,17 +28,16 @@ def inert_costs(problem: Problem, start: Start, rng: np.random.Generator) -> Arr
 
 def _coasting(flow: Flow, position: Array) -> Array:
     """Return the mean costs of agents that the frame alone carries from `position`."""
-    first = flow.launch(tf.constant(position))
-    origin = flow.potential.schedule(flow.weights, tf.zeros([1, 1], tf.float64))
-
-    def at(moment: float) -> Instant:
-        time = tf.constant([[moment]], tf.float64)
-        frame = flow.potential.schedule(flow.weights, time)
-        stretch = origin["scale"] / frame["scale"]
-        place = frame["center"] + stretch * (first.position - origin["center"])
-        score = first.score / stretch if flow.system.diffusion else ()
-        return Instant(flow, frame, time, State(place, first.log_mass, score))
-
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
-    rates = [[np.mean(now.transport), np.mean(now.running)] for now in map(at, (nodes + 1) / 2)]
-    return np.append(weights / 2 @ rates, np.mean(at(1.0).terminal))
+    times = np.array([0, *(nodes + 1) / 2, 1])
+    frames, first = flow.potential.snapshots(flow.weights, times), flow.launch(tf.constant(position))
+
+    def at(moment: float, frame: Weights) -> Instant:
+        stretch = frames[0]["scale"] / frame["scale"]
+        place = frame["center"] + stretch * (first.position - frames[0]["center"])
+        score = first.score / stretch if flow.system.diffusion else ()
+        return Instant(flow, frame, tf.constant([[moment]], tf.float64), State(place, first.log_mass, score))
+
+    *on_the_way, last = map(at, times[1:], frames[1:])
+    rates = [[np.mean(now.transport), np.mean(now.running)] for now in on_the_way]
+    return np.append(weights / 2 @ rates, np.mean(last.terminal))

@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from mfgtf.backend import Tensor
+from mfgtf.backend import Tensor, mean
+from mfgtf.diagnostics import scoring
 from mfgtf.layers import rk4
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
@@ -17,10 +19,6 @@ from mfgtf.training.layout import Layout
 
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # of an HJB residual, the agents' shares and its sampling noise
 _map = tf.nest.map_structure
-
-
-def mean(values: Tensor, share: Tensor) -> Tensor:
-    return tf.reduce_sum(values * share)
 
 
 def absolute(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
@@ -38,11 +36,16 @@ def _recalled(product: Tensor, stored: Tensor) -> Tensor:
     return tf.custom_gradient(lambda _: (tf.identity(stored), lambda seed: seed))(product)
 
 
+def _buffer(slots: int, like: Tensor) -> tf.TensorArray:
+    return tf.TensorArray(like.dtype, slots, element_shape=like.shape, clear_after_read=False)
+
+
 class Objective:
     """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps each stage's state and `products`.
 
     Args:
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
+        scored_steps: if not zero, the most steps of a `value_only` call, and results end with `scoring.PARTS`.
     """
 
     def __init__(
@@ -52,10 +55,11 @@ class Objective:
         penalty: Penalty,
         capacity: int,
         guidance: Guidance | None = None,
+        scored_steps: int = 0,
     ) -> None:
         self.system, self.potential, self.penalty = system, potential, penalty
-        self.guidance = guidance
-        self.layout, self.slots = Layout(potential), rk4.STAGES * capacity
+        self.guidance, self.layout, self.scored = guidance, Layout(potential), scored_steps > 0
+        self.slots, self.rows = rk4.STAGES * capacity, rk4.STAGES * max(capacity, scored_steps)
 
     def __call__(
         self, flat: Tensor, value_only: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor
@@ -66,7 +70,7 @@ class Objective:
         """
         zero = tf.zeros([1, 1], flat.dtype)
         grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
-        stages = grid.stage(tf.minimum(tf.range(self.slots), grid.stages - 1))
+        stages = grid.stage(tf.minimum(tf.range(self.rows), grid.stages - 1))
         # What depends on time alone is worked out for all stages at once, and differentiated once.
         with tf.GradientTape() as outer:
             outer.watch(flat)
@@ -91,15 +95,18 @@ class Objective:
             return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
-            products, (paid, visited) = self.potential.products(flow.prepared, state.position), record
+            products, (paid, parts, visited) = self.potential.products(flow.prepared, state.position), record
             now = instant(flow.prepared, tf.gather(table, index), stage.time, state, products)
-            visited = _map(lambda buffer, value: buffer.write(index, value), visited, (state, products))
-            return now.slope, (paid + stage_costs(now, stage), visited)
+            slot = tf.minimum(index, self.slots - 1)  # only a call that skips the adjoint goes further
+            visited = _map(lambda buffer, value: buffer.write(slot, value), visited, (state, products))
+            if self.scored:
+                parts += stage.weight * scoring.rates(now, share)
+            return now.slope, (paid + stage_costs(now, stage), parts, visited)
 
         state = self._launch(flow, instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share))))
-        buffers = _map(self._buffer, (state, self.potential.products(flow.prepared, position)))
-        record = (tf.zeros([2, share.shape[1]], flat.dtype), buffers)
-        state, (paid, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
+        buffers = _map(partial(_buffer, self.slots), (state, self.potential.products(flow.prepared, position)))
+        record = (*(tf.zeros([count, share.shape[1]], flat.dtype) for count in (2, 3)), buffers)
+        state, (paid, parts, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
 
         sources = (flow.prepared, table[-1], state)
         with tf.GradientTape() as tape:
@@ -120,12 +127,13 @@ class Objective:
             by_prepared, by_row, by_state = tape.gradient(results, sources, seeds, unconnected_gradients="zero")
             return by_state, (_map(tf.add, record[0], by_prepared), record[1].write(index, by_row))
 
-        record = (by_prepared, self._buffer(by_last_row))
+        record = (by_prepared, _buffer(self.rows, by_last_row))
         undone = tf.where(value_only, 0, grid.stages)
         by_prepared, by_rows = rk4.differentiate(backward, stage_at, undone, adjoint, record)
-        by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.slots - 1, 0), (0, 0)])
+        by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.rows - 1, 0), (0, 0)])
         gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_table))
-        return tf.concat([tf.reduce_sum(paid + final, 1), gradient], 0)
+        score = [scoring.totals(parts, last, share)] if self.scored else []
+        return tf.concat([tf.reduce_sum(paid + final, 1), gradient, *score], 0)
 
     def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> Tensor:
         cost, residual, mismatch = last.terminal, last.terminal_residual, 0.0
@@ -137,9 +145,6 @@ class Objective:
         return share * tf.concat(
             [cost, alphas[1] * self.penalty(residual, share, last.terminal_charge.noise) + mismatch], 0
         )
-
-    def _buffer(self, like: Tensor) -> tf.TensorArray:
-        return tf.TensorArray(like.dtype, self.slots, element_shape=like.shape, clear_after_read=False)
 
     @staticmethod
     def _launch(flow: Flow, first: Instant) -> State:

@@ -8,7 +8,6 @@ import tensorflow as tf
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.layers import clock
-from mfgtf.layers.dynamics import Flow
 from mfgtf.layers.moving import PATH_TERMS, SHEARED, MovingPotential
 from mfgtf.layers.potential import BasePotential, Potential
 from mfgtf.problem.problem import Problem
@@ -147,14 +146,13 @@ def _probe(system: System, potential: BasePotential, rng: np.random.Generator) -
     """
     count = max(PROBES, 8 * system.dim)
     origin = tf.constant(system.initial.sample(count, rng, "sobol").T)
-    flow = Flow(system, potential, potential.tensors())
-    frames = [potential.schedule(flow.weights, tf.constant([[time]], tf.float64)) for time in (0.0, 1.0)]
+    times = np.array([0, *clock.warped(np.linspace(0.1, 0.9, 5), 1 / potential.warp), 1])
+    frames = potential.snapshots(potential.tensors(), times)
     inputs = (origin - frames[0]["center"]) * frames[0]["scale"]
     design = np.concatenate([inputs.numpy(), np.ones((1, count))]).T
     variances, roughness = [], np.zeros((system.dim, system.dim))
-    for time in [*clock.warped(np.linspace(0.1, 0.9, 5), 1 / potential.warp), 1.0]:
+    for time, frame in zip(times[1:], frames[1:], strict=True):
         now = tf.constant([[time]], tf.float64)
-        frame = potential.schedule(flow.weights, now)
         with tf.GradientTape() as tape:
             tape.watch(inputs)
             log_density = system.initial.log_density(frames[0]["center"] + inputs / frames[0]["scale"])
