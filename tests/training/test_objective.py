@@ -3,8 +3,9 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
+from mfgtf.diagnostics.scoring import Scorer
 from mfgtf.problem.system import System
-from mfgtf.training import agents, objective
+from mfgtf.training import agents, devices, objective
 from mfgtf.training.settings import Settings
 from mfgtf.training.start import default_start, paper_start
 from tests.problems import shake
@@ -57,6 +58,18 @@ def test_the_tuned_kernel_equals_the_public_layer():
     wanted = [np.mean(moved["transport"] + moved["running"] + 5 * log_ratio), np.mean(0.7 * moved["hjb"] + 1.3 * miss)]
     for value_only in (False, True):
         np.testing.assert_allclose(loss(flat, tf.constant(value_only))[:2], wanted, rtol=1e-10)
+
+
+def test_the_objective_scores_as_the_scorer_does_even_beyond_its_capacity():
+    start, device = default_start(busy(), Settings(width=4)), devices.Devices()
+    system, potential = System(busy(), start.units), shake(start.potential, 0, 0.05)
+    kernel = devices.Kernel(objective.Objective(system, potential, objective.centered_square, 2, scored_steps=5))
+    scorer = Scorer(system, potential, device, "float64")
+    flat = scorer.layout.flatten(potential.arrays())
+    placed = device.place(agents.draw(system, 64, 32, np.random.default_rng(0), "random", "float64"))
+    for steps in (1, 2, 5):
+        rows = device.map(kernel, [flat, np.array(True), np.array(steps, np.int32), np.array([0.7, 1.3, 0])], placed)
+        np.testing.assert_allclose(rows[:, -4:] * system.units.cost, scorer(flat, steps, placed).parts, rtol=1e-9)
 
 
 def test_the_step_suits_an_accelerator_and_its_program_does_not_grow_with_the_steps():
