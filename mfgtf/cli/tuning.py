@@ -1,5 +1,6 @@
 """Settings that suit a process of our own, and that a library must not impose on its host."""
 
+import gc
 import logging
 import os
 from importlib import metadata
@@ -7,12 +8,14 @@ from importlib import metadata
 # Each core runs a whole chunk of agents, so splitting every op between cores as well only adds waiting.
 XLA_FLAGS = ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
 # XLA aborts on a flag it does not know, so these go only to the release they were measured on. They keep
-# reductions in XLA's own loops and matrix products on one thread, and use AVX-512 where there is any.
+# reductions in XLA's own loops and matrix products on one thread, use AVX-512 where there is any, and leave out
+# two code generators that only lengthen compiling.
 MEASURED_ON = "2.22."
 MEASURED_FLAGS = [
     "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
     "--xla_cpu_multi_thread_eigen=false",
     "--xla_cpu_prefer_vector_width=512",
+    "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true,xla_cpu_small_while_loop_byte_threshold=0",
 ]
 
 
@@ -28,3 +31,4 @@ def apply() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ["KERAS_BACKEND"] = "tensorflow"
     logging.disable(logging.WARNING)
+    gc.set_threshold(100_000)  # importing and tracing make objects by the million, and hardly any garbage
