@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial
 
-from mfgtf.backend import Array, Tensor
+from mfgtf.backend import Array, Tensor, constant
 
 POWERS = 8
 
@@ -43,6 +43,14 @@ def legendre(count: int, derivative: int = 0) -> Array:
         basis = basis.integ(lbnd=-1) if derivative < 0 else basis.deriv(derivative)
         table[degree, : len(basis.coef)] = basis.coef * 2.0**derivative
     return table
+
+
+def series(powers: Tensor, *terms: tuple[Tensor, int]) -> list[Tensor]:
+    """Return the values at `powers` of Legendre series, each given as its coefficients and a `derivative`."""
+    parts = [rows @ constant(legendre(rows.shape[1], derivative), powers) for rows, derivative in terms]
+    if powers.shape[1] is None:  # a query with a time for each agent, where splitting would copy long rows
+        return [part @ powers for part in parts]
+    return tf.split(tf.concat(parts, 0) @ powers, [part.shape[0] for part in parts])  # less to compile
 
 
 def legendre_values(count: int, derivative: int, times: Array) -> Array:

@@ -81,34 +81,35 @@ class MovingPotential(BasePotential):
         plain = clock.powers(time)
         fast = plain if self.warp == 1 else clock.powers(clock.warped(time, self.warp))
 
-        def series(coefficients: Tensor, derivative: int, powers: Tensor = plain) -> Tensor:
-            return (coefficients @ constant(clock.legendre(coefficients.shape[1], derivative), time)) @ powers
-
+        against = weights["wind"] - path
+        travel, center_rate, slope, slope_rate, swollen, swelling, swelling_rate = clock.series(
+            plain, (path, -1), (path, 0), (against, 0), (against, 1), (swell, -1), (swell, 0), (swell, 1)
+        )
         straight = 1 + weights["growth"] * time
-        spread = weights["spread"] * straight * tf.exp(series(swell, -1))
+        spread = weights["spread"] * straight * tf.exp(swollen)
         straight_rate = weights["growth"] / straight
         scheduled = {
-            "center": weights["start"] + series(path, -1),
-            "center_rate": series(path, 0),
-            "slope": series(weights["wind"] - path, 0),
-            "slope_rate": series(weights["wind"] - path, 1),
+            "center": weights["start"] + travel,
+            "center_rate": center_rate,
+            "slope": slope,
+            "slope_rate": slope_rate,
             "scale": 1 / spread,
-            "stretch": straight_rate + series(swell, 0),
-            "stretch_rate": series(swell, 1) - straight_rate * straight_rate,
+            "stretch": straight_rate + swelling,
+            "stretch_rate": swelling_rate - straight_rate * straight_rate,
             "log_volume": total(tf.math.log(spread)),
         }
         varying = {"bias": weights["bias"], "readout": weights["readout"]}
         if "shear" in weights:
             varying["shear_mix"] = constant(np.eye(NETWORK_TERMS), time)
-        fast_rate = fast * clock.warp_rate(time, self.warp)
-        for name, coefficients in varying.items():
-            scheduled[name] = series(coefficients, 0, fast)
-            scheduled[f"{name}_rate"] = series(coefficients, 1, fast_rate)
+        for suffix, derivative, powers in (("", 0, fast), ("_rate", 1, fast * clock.warp_rate(time, self.warp))):
+            values = clock.series(powers, *((coefficients, derivative) for coefficients in varying.values()))
+            scheduled |= {name + suffix: value for name, value in zip(varying, values, strict=True)}
         if self.fading:
             shrinking = 2 * tf.reduce_mean(weights["swell"][: self.active], 0, keepdims=True)
-            fade = tf.exp(series(shrinking, -1))
+            shrunk, shrink_rate = clock.series(plain, (shrinking, -1), (shrinking, 0))
+            fade = tf.exp(shrunk)
             for name in sorted(varying.keys() - {"bias"}):
-                scheduled[f"{name}_rate"] = fade * (scheduled[f"{name}_rate"] + scheduled[name] * series(shrinking, 0))
+                scheduled[f"{name}_rate"] = fade * (scheduled[f"{name}_rate"] + scheduled[name] * shrink_rate)
                 scheduled[name] *= fade
         return scheduled
 

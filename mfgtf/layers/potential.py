@@ -118,7 +118,9 @@ class BasePotential(keras.layers.Layer):
         return super().get_config() | {"dim": self.dim, "width": self.width, "depth": self.depth}
 
     def _add(self, name: str, value: Array, trainable: bool = True) -> None:
-        self.add_weight(shape=value.shape, name=name, trainable=trainable, initializer="zeros").assign(value)
+        self.add_weight(
+            shape=value.shape, initializer=lambda _, dtype: tf.constant(value, dtype), name=name, trainable=trainable
+        )
 
     def _add_residual_layers(self, rng: np.random.Generator, kernel_spread: float, bias_spread: float) -> None:
         for layer in range(1, self.depth + 1):
