@@ -24,6 +24,9 @@ WIDTH = 16
 class AutodiffPotential(mfgtf.Potential):
     """The same potential, with the Laplacian from d Hessian-vector products, all in one batch."""
 
+    def products(self, prepared: Any, position: Tensor) -> Any:
+        return {}  # autodiff has to see the first layer's product
+
     def jet(self, prepared: Any, scheduled: Any, position: Tensor) -> Any:
         dim, exact = self.dim, super().jet
 

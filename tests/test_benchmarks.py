@@ -1,0 +1,18 @@
+import numpy as np
+
+import mfgtf
+from benchmarks.kernel import WIDTH, AutodiffPotential
+from mfgtf.training.devices import Devices
+from mfgtf.training.driver import Trainer
+from mfgtf.training.settings import Settings
+from mfgtf.training.start import Start, paper_start
+
+
+def test_the_autodiff_rival_computes_the_same_objective_and_gradient():
+    problem, settings, results = mfgtf.ot(WIDTH + 1), Settings(recipe="paper", agents=32), []
+    exact = paper_start(problem, settings)
+    for start in (exact, Start(exact.units, AutodiffPotential(problem.dim, dtype="float64"))):
+        trainer = Trainer(problem, settings, start, Devices())
+        weights = np.random.default_rng(0).normal(0, 0.05, len(trainer.progress.weights))
+        results.append(np.hstack(trainer.loss(trainer.training_agents())(weights)))
+    np.testing.assert_allclose(*results, rtol=1e-3, atol=1e-5 * np.abs(results[0]).max())
