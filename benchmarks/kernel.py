@@ -24,10 +24,7 @@ WIDTH = 16
 class AutodiffPotential(mfgtf.Potential):
     """The same potential, with the Laplacian from d Hessian-vector products, all in one batch."""
 
-    def products(self, prepared: Any, position: Tensor) -> Any:
-        return {}  # autodiff has to see the first layer's product
-
-    def jet(self, prepared: Any, scheduled: Any, position: Tensor) -> Any:
+    def jet(self, prepared: Any, scheduled: Any, position: Tensor, keep: Any = None) -> Any:
         dim, exact = self.dim, super().jet
 
         class Jet(type(exact(prepared, scheduled, position))):  # type: ignore[misc]
@@ -40,7 +37,7 @@ class AutodiffPotential(mfgtf.Potential):
                     slopes = exact(prepared, scheduled, copies).gradient * axes
                 return total(tf.reshape(total(tape.gradient(slopes, copies) * axes), [dim, -1]))
 
-        return Jet(prepared | scheduled, self.depth, position)
+        return Jet(prepared | scheduled, self.depth, position, None)
 
 
 def product_rate() -> float:

@@ -45,12 +45,13 @@ def legendre(count: int, derivative: int = 0) -> Array:
     return table
 
 
-def series(powers: Tensor, *terms: tuple[Tensor, int]) -> list[Tensor]:
-    """Return the values at `powers` of Legendre series, each given as its coefficients and a `derivative`."""
-    parts = [rows @ constant(legendre(rows.shape[1], derivative), powers) for rows, derivative in terms]
+def series(powers: Tensor, derivative: int, *coefficients: Tensor) -> list[Tensor]:
+    """Return the values at `powers` of a `derivative` of Legendre series, all with as many coefficients in a row."""
+    basis = constant(legendre(coefficients[0].shape[1], derivative), powers)
     if powers.shape[1] is None:  # a query with a time for each agent, where splitting would copy long rows
-        return [part @ powers for part in parts]
-    return tf.split(tf.concat(parts, 0) @ powers, [part.shape[0] for part in parts])  # less to compile
+        return [rows @ basis @ powers for rows in coefficients]
+    sizes = [rows.shape[0] for rows in coefficients]
+    return tf.split(tf.concat(coefficients, 0) @ basis @ powers, sizes)  # less to compile
 
 
 def legendre_values(count: int, derivative: int, times: Array) -> Array:

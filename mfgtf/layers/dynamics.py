@@ -10,7 +10,7 @@ from mfgtf.backend import Tensor, total
 from mfgtf.layers import rk4
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.resnet import Weights
+from mfgtf.layers.resnet import Keep, Weights
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
 
@@ -40,11 +40,11 @@ class Instant:
         time: Tensor,
         state: State,
         share: Tensor | None = None,
-        products: Weights | None = None,
+        keep: Keep | None = None,
     ) -> None:
         self.system, self.time, self.state, self.share = flow.system, time, state, share
         self.flow, self.scheduled, self.diffusion = flow, scheduled, flow.system.diffusion
-        self.jet = flow.potential.jet(flow.prepared, scheduled | (products or {}), state.position)
+        self.jet = flow.potential.jet(flow.prepared, scheduled, state.position, keep)
         self.mobility = 1 / flow.system.transport_weight
 
     @cached_property

@@ -10,7 +10,7 @@ import tensorflow as tf
 from mfgtf.backend import Tensor, constant, total
 from mfgtf.layers import clock
 from mfgtf.layers.potential import BasePotential, Jet
-from mfgtf.layers.resnet import ResNet, Weights, hyperbola, weighted_sum
+from mfgtf.layers.resnet import Keep, ResNet, Weights, hyperbola, repeated, weighted_sum
 
 PATH_TERMS = clock.POWERS - 1  # of the frame's centre and spread
 NETWORK_TERMS = 3  # of the network's first bias and readout, and of the shear
@@ -30,6 +30,8 @@ class MovingPotential(BasePotential):
     the part of ṁ that a drift supplies. Where running costs shrink the crowd exponentially, `fading` shrinks w and C
     with its variance, or the smallest weight would make the flow stiff.
     """
+
+    elementwise = 6  # the centre, the slope and the stretch, each with its rate
 
     def __init__(
         self,
@@ -82,9 +84,9 @@ class MovingPotential(BasePotential):
         fast = plain if self.warp == 1 else clock.powers(clock.warped(time, self.warp))
 
         against = weights["wind"] - path
-        travel, center_rate, slope, slope_rate, swollen, swelling, swelling_rate = clock.series(
-            plain, (path, -1), (path, 0), (against, 0), (against, 1), (swell, -1), (swell, 0), (swell, 1)
-        )
+        travel, swollen = clock.series(plain, -1, path, swell)
+        center_rate, slope, swelling = clock.series(plain, 0, path, against, swell)
+        slope_rate, swelling_rate = clock.series(plain, 1, against, swell)
         straight = 1 + weights["growth"] * time
         spread = weights["spread"] * straight * tf.exp(swollen)
         straight_rate = weights["growth"] / straight
@@ -93,27 +95,27 @@ class MovingPotential(BasePotential):
             "center_rate": center_rate,
             "slope": slope,
             "slope_rate": slope_rate,
-            "scale": 1 / spread,
             "stretch": straight_rate + swelling,
             "stretch_rate": swelling_rate - straight_rate * straight_rate,
+            "scale": 1 / spread,
             "log_volume": total(tf.math.log(spread)),
         }
         varying = {"bias": weights["bias"], "readout": weights["readout"]}
         if "shear" in weights:
             varying["shear_mix"] = constant(np.eye(NETWORK_TERMS), time)
         for suffix, derivative, powers in (("", 0, fast), ("_rate", 1, fast * clock.warp_rate(time, self.warp))):
-            values = clock.series(powers, *((coefficients, derivative) for coefficients in varying.values()))
+            values = clock.series(powers, derivative, *varying.values())
             scheduled |= {name + suffix: value for name, value in zip(varying, values, strict=True)}
         if self.fading:
             shrinking = 2 * tf.reduce_mean(weights["swell"][: self.active], 0, keepdims=True)
-            shrunk, shrink_rate = clock.series(plain, (shrinking, -1), (shrinking, 0))
+            shrunk, shrink_rate = (clock.series(plain, derivative, shrinking)[0] for derivative in (-1, 0))
             fade = tf.exp(shrunk)
             for name in sorted(varying.keys() - {"bias"}):
                 scheduled[f"{name}_rate"] = fade * (scheduled[f"{name}_rate"] + scheduled[name] * shrink_rate)
                 scheduled[name] *= fade
         return scheduled
 
-    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
         return _MovingJet(self, prepared | scheduled, position)
 
     def active_part(self, weights: Weights) -> Weights:
@@ -133,7 +135,7 @@ class _MovingJet:
         self.offset = position - parts["center"]
         self.scale = self._active(parts["scale"])
         self.inputs = self._active(self.offset) * self.scale
-        first = parts["kernel"] @ self.inputs + parts["bias"]
+        first = parts["kernel"] @ self.inputs + repeated(parts["bias"], position)
         self.network = ResNet(parts, potential.depth, hyperbola, first, parts["readout"], self.scale)
         self.log_volume, self.volume_rate = parts["log_volume"], total(parts["stretch"])
 

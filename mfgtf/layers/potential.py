@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.errors import InputError
-from mfgtf.layers.resnet import ResNet, Weights, log_cosh
+from mfgtf.layers.resnet import Keep, ResNet, Weights, log_cosh, repeated
 
 
 class Jet(Protocol):
@@ -39,6 +39,7 @@ class BasePotential(keras.layers.Layer):
     """A potential as three pure functions of its weights, so that training can keep two of them out of its loop."""
 
     warp = 1.0  # see `clock.warped`
+    elementwise = 0  # how many of the schedule's first entries cost a jet no more with a column for each agent
 
     def __init__(self, dim: int, width: int, depth: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -61,16 +62,13 @@ class BasePotential(keras.layers.Layer):
         table = {name: rows.numpy() for name, rows in self.schedule(weights, tf.constant(times[None])).items()}
         return [{name: tf.constant(rows[:, [at]]) for name, rows in table.items()} for at in range(len(times))]
 
-    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
-        """Return the potential at positions `[d, N]`."""
-        raise NotImplementedError
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
+        """Return the potential at positions `[d, N]`.
 
-    def products(self, prepared: Weights, position: Tensor) -> Weights:
-        """Return the products that the adjoint had better store than repeat.
-
-        A `jet` that finds them in `scheduled` may be differentiated only once.
+        What the adjoint had better store than repeat, on the way to the gradient and the Laplacian, passes through
+        `keep(name, value)`. Such a jet may be differentiated only once.
         """
-        return {}
+        raise NotImplementedError
 
     def stride(self, name: str) -> float:
         """Return how far the named weight should move in training, relative to the others."""
@@ -172,20 +170,16 @@ class Potential(BasePotential):
             "level_rate": linear[-1] + 2 * quadratic[-1, -1] * time,
         }
 
-    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor) -> Jet:
-        return _PaperJet(prepared | scheduled, self.depth, position)
-
-    def products(self, prepared: Weights, position: Tensor) -> Weights:
-        return {"projected": prepared["stacked"] @ position} if self.dim > self.width else {}
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
+        return _PaperJet(prepared | scheduled, self.depth, position, keep if self.dim > self.width else None)
 
 
 class _PaperJet:
-    def __init__(self, parts: Weights, depth: int, position: Tensor) -> None:
-        self.parts, self.position = parts, position
-        in_adjoint = "projected" in parts
-        projected = parts["projected"] if in_adjoint else parts["stacked"] @ position
-        self.bend, self.bend_in_time, first = tf.split(projected, [position.shape[0], 1, -1])
-        self.network = ResNet(parts, depth, log_cosh, first + parts["bias"], parts["readout"], first_order=in_adjoint)
+    def __init__(self, parts: Weights, depth: int, position: Tensor, keep: Keep | None) -> None:
+        self.parts, self.position, self.keep = parts, position, keep or (lambda _, value: value)
+        self.bend, self.bend_in_time, first = tf.split(parts["stacked"] @ position, [position.shape[0], 1, -1])
+        first = self.keep("first", first + repeated(parts["bias"], first))
+        self.network = ResNet(parts, depth, log_cosh, first, parts["readout"], keep=keep)
         self.volume_rate = self.log_volume = tf.zeros([1, 1], position.dtype)
 
     @cached_property
@@ -194,7 +188,7 @@ class _PaperJet:
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self.network.gradient + self.bend + self.parts["slope"]
+        return self.keep("gradient", self.network.gradient + self.bend + repeated(self.parts["slope"], self.bend))
 
     @cached_property
     def time_derivative(self) -> Tensor:

@@ -13,6 +13,7 @@ import tensorflow as tf
 from mfgtf.backend import Tensor, total
 
 Weights = dict[str, Tensor]
+Keep = Callable[[str, Tensor], Tensor]
 Activation = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]  # σ, σ′ and σ″
 
 
@@ -34,6 +35,13 @@ def hyperbola(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def weighted_sum(factor: Tensor, values: Tensor) -> Tensor:
     """Return Σⱼ factorⱼ valuesⱼ, `[1, N]`, as a matrix product when the factor is the same for all agents."""
     return tf.matmul(factor, values, transpose_a=True) if factor.shape[1] == 1 else total(factor * values)
+
+
+def repeated(column: Tensor, like: Tensor) -> Tensor:
+    """Give each agent of `like` a shared column, by a product: XLA sums its gradient faster than a broadcast's."""
+    if column.shape[1] != 1 or like.shape[1] is None:
+        return column
+    return column @ tf.ones([1, like.shape[1]], like.dtype)
 
 
 def _pull_back(matrix: Tensor, factor: Tensor, values: Tensor) -> Tensor:
@@ -64,7 +72,7 @@ class ResNet:
         first: K₀y + b₀, `[m, N]`.
         readout: w, `[m, T]`.
         scale: ∂y/∂x for each input, `[r, T]`, if not one. The gradient and Laplacian are those in x.
-        first_order: whether the results will be differentiated once at most, which spares that a product.
+        keep: as in `BasePotential.jet`. It rules out a `scale`.
     """
 
     def __init__(
@@ -75,15 +83,15 @@ class ResNet:
         first: Tensor,
         readout: Tensor,
         scale: Tensor | None = None,
-        first_order: bool = False,
+        keep: Keep | None = None,
     ) -> None:
-        self.kernel, self.readout, self.scale, self.first_order = weights["kernel"], readout, scale, first_order
+        self.kernel, self.readout, self.scale, self.keep = weights["kernel"], readout, scale, keep
         self.transposed = weights["transposed"] if "transposed" in weights else tf.transpose(self.kernel)
         self.kernels = [weights[f"kernel_{layer + 1}"] for layer in range(depth)]
         self.features, slope, curvature = activation(first)
         self.slopes, self.curvatures = [slope], [curvature]
         for layer, kernel in enumerate(self.kernels):
-            value, slope, curvature = activation(kernel @ self.features + weights[f"bias_{layer + 1}"])
+            value, slope, curvature = activation(kernel @ self.features + repeated(weights[f"bias_{layer + 1}"], first))
             self.features += value
             self.slopes.append(slope)
             self.curvatures.append(curvature)
@@ -117,9 +125,26 @@ class ResNet:
         squares = self.kernel * self.kernel
         norms = tf.reduce_sum(squares, 1, keepdims=True) if self.scale is None else squares @ self.scale**2
         laplacian = self._first_layer_sum(norms, self.curvatures[0])
+        if self.keep and len(self.kernels) == 1:
+            return laplacian + self._kept_residual_term(self.keep)
         for layer, norms in enumerate(self._gradient_norms(), 1):
             laplacian += weighted_sum(self._adjoints[layer], self.curvatures[layer] * norms)
         return laplacian
+
+    def _kept_residual_term(self, keep: Keep) -> Tensor:
+        """Return the one residual layer's part of the Laplacian, Σⱼ cⱼ sᵀMⱼs, in a form whose adjoint needs no Mⱼs.
+
+        The Mⱼ are symmetric, so the derivative in s is 2 Σⱼ cⱼMⱼs. That is kept, and a term equal to zero carries it.
+        """
+        factors, slopes = self._adjoints[1] * self.curvatures[1], tf.stop_gradient(self.slopes[0])
+        forms = self._forms(tf.matmul(self.kernel, self.kernel, transpose_b=True), slopes)
+        norms = keep("norms", tf.reduce_sum(forms * slopes, 1))
+        pull = tf.stop_gradient(keep("pull", tf.reduce_sum(forms * factors[:, None], 0)))
+        return total(factors * norms + 2 * pull * (self.slopes[0] - slopes))
+
+    def _forms(self, gram: Tensor, slopes: Tensor) -> Tensor:
+        """Return Mⱼs, `[m, m, N]`, where Mⱼ = gram ⊙ kⱼkⱼᵀ for each row kⱼ of K₁."""
+        return _fold(self.kernels[0][:, :, None] * gram * self.kernels[0][:, None], slopes)
 
     def _first_layer_sum(self, factor: Tensor, values: Tensor) -> Tensor:
         if not self.kernels:
@@ -144,11 +169,7 @@ class ResNet:
             pairs = tf.reshape(self.kernel[:, None] * self.kernel, [width * width, rank])
             gram = tf.reshape(pairs @ self.scale**2, [width, width, tf.shape(self.scale)[1]])
         if len(self.kernels) == 1 and gram.shape[2] == 1:  # the paper's network: one product and one pass
-            kernel, left, right = self.kernels[0], self.slopes[0], self.slopes[0]
-            if self.first_order:  # the forms are symmetric, so one side can carry the gradient of both
-                right = tf.stop_gradient(right)
-                left = 2 * left - right
-            return [tf.reduce_sum(_fold(kernel[:, :, None] * gram[:, :, 0] * kernel[:, None], right) * left, 1)]
+            return [tf.reduce_sum(self._forms(gram[:, :, 0], self.slopes[0]) * self.slopes[0], 1)]
         sides = zip(self._push(gram), self._push(tf.eye(width, dtype=gram.dtype)[:, :, None]), strict=True)
         return [tf.reduce_sum(left * right, 1) for left, right in sides]
 

@@ -12,28 +12,38 @@ from mfgtf.diagnostics import scoring
 from mfgtf.layers import rk4
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.resnet import Weights
+from mfgtf.layers.resnet import Keep, Weights, repeated
 from mfgtf.problem.system import System
 from mfgtf.training.guidance import Guidance
 from mfgtf.training.layout import Layout
 
-Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]  # of an HJB residual, the agents' shares and its sampling noise
+# Of an HJB residual, the agents' shares and its sampling noise. What its derivative needs passes through `keep`.
+Penalty = Callable[[Tensor, Tensor, Tensor, Keep], Tensor]
+REPEATED_ROWS = 128  # a larger block costs more in memory traffic than it saves
 _map = tf.nest.map_structure
 
 
-def absolute(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
+def absolute(residual: Tensor, share: Tensor, noise: Tensor, keep: Keep) -> Tensor:
     """The paper's penalty."""
-    return tf.abs(residual)
+    return tf.abs(keep("hjb", residual))
 
 
-def centered_square(residual: Tensor, share: Tensor, noise: Tensor) -> Tensor:
+def centered_square(residual: Tensor, share: Tensor, noise: Tensor, keep: Keep) -> Tensor:
     """Ours. It ignores Φ's level, a function of time that moves nobody and is set after training."""
-    return tf.square(residual - tf.stop_gradient(mean(residual, share))) - noise
+    return tf.square(keep("hjb", residual - tf.stop_gradient(mean(residual, share)))) - noise
 
 
-def _recalled(product: Tensor, stored: Tensor) -> Tensor:
-    """Return `stored` with the gradient of `product`, whose own value the compiler then drops."""
-    return tf.custom_gradient(lambda _: (tf.identity(stored), lambda seed: seed))(product)
+def _recalled(stored: Weights, name: str, value: Tensor) -> Tensor:
+    """Return what was stored under `name`, with the gradient of `value`, which the compiler then drops."""
+    return tf.custom_gradient(lambda _: (tf.identity(stored[name]), lambda seed: seed))(value)
+
+
+def _entries(row: Tensor, sizes: list[int], wide: int, like: Tensor) -> list[Tensor]:
+    """Split a row of the schedule into columns. The first `wide` are repeated as one, for one gradient sum."""
+    if not 0 < sum(sizes[:wide]) <= REPEATED_ROWS:
+        return tf.split(row[:, None], sizes)
+    block, *rest = tf.split(row[:, None], [sum(sizes[:wide]), *sizes[wide:]])
+    return [*tf.split(repeated(block, like), sizes[:wide]), *rest]
 
 
 def _buffer(slots: int, like: Tensor) -> tf.TensorArray:
@@ -41,7 +51,7 @@ def _buffer(slots: int, like: Tensor) -> tf.TensorArray:
 
 
 class Objective:
-    """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps each stage's state and `products`.
+    """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps each stage's state and a few results.
 
     Args:
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
@@ -82,29 +92,34 @@ class Objective:
         def stage_at(index: Tensor) -> rk4.Stage:
             return rk4.Stage(*tf.split(tf.gather(clock, index)[:, None], 3))
 
-        def instant(prepared: Weights, row: Tensor, time: Tensor, state: State, products: Any = None) -> Instant:
+        def instant(prepared: Weights, row: Tensor, time: Tensor, state: State, keep: Keep | None = None) -> Instant:
             local = copy.copy(flow)
             local.prepared = prepared
-            rows = dict(zip(scheduled, tf.split(row[:, None], sizes), strict=True))
-            return Instant(local, rows, time, state, share, products)
+            rows = dict(zip(scheduled, _entries(row, sizes, self.potential.elementwise, share), strict=True))
+            return Instant(local, rows, time, state, share, keep)
 
-        def stage_costs(now: Instant, stage: rk4.Stage) -> Tensor:
+        def stage_costs(now: Instant, stage: rk4.Stage, keep: Keep) -> Tensor:
             penalty = tf.zeros_like(share)
             if not self.system.diffusion:
-                penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise)
+                penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise, keep)
             return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
-            products, (paid, parts, visited) = self.potential.products(flow.prepared, state.position), record
-            now = instant(flow.prepared, tf.gather(table, index), stage.time, state, products)
+            paid, parts, visited = record
+            kept: Weights = {}
+            now = instant(flow.prepared, tf.gather(table, index), stage.time, state, kept.setdefault)
+            slope, paid = now.slope, paid + stage_costs(now, stage, kept.setdefault)
             slot = tf.minimum(index, self.slots - 1)  # only a call that skips the adjoint goes further
-            visited = _map(lambda buffer, value: buffer.write(slot, value), visited, (state, products))
+            visited = _map(lambda buffer, value: buffer.write(slot, value), visited, (state, kept))
             if self.scored:
                 parts += stage.weight * scoring.rates(now, share)
-            return now.slope, (paid + stage_costs(now, stage), parts, visited)
+            return slope, (paid, parts, visited)
 
-        state = self._launch(flow, instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share))))
-        buffers = _map(partial(_buffer, self.slots), (state, self.potential.products(flow.prepared, position)))
+        examples: Weights = {} if self.system.diffusion else {"hjb": share}
+        first = instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share)), examples.setdefault)
+        _ = first.jet.gradient, first.jet.varying_laplacian  # for the shapes of what the jet keeps
+        state = self._launch(flow, first)
+        buffers = _map(partial(_buffer, self.slots), (state, examples))
         record = (*(tf.zeros([count, share.shape[1]], flat.dtype) for count in (2, 3)), buffers)
         state, (paid, parts, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
 
@@ -117,12 +132,11 @@ class Objective:
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
             state, stored = _map(lambda buffer: buffer.read(index), visited)
-            sources = (flow.prepared, tf.gather(table, index), state)
+            sources, recall = (flow.prepared, tf.gather(table, index), state), partial(_recalled, stored)
             with tf.GradientTape() as tape:
                 tape.watch(sources)
-                products = _map(_recalled, self.potential.products(flow.prepared, state.position), stored)
-                now = instant(*sources[:2], stage.time, state, products)
-                results = (now.slope, stage_costs(now, stage))
+                now = instant(*sources[:2], stage.time, state, recall)
+                results = (now.slope, stage_costs(now, stage, recall))
             seeds = (slope_adjoint, tf.ones_like(paid))
             by_prepared, by_row, by_state = tape.gradient(results, sources, seeds, unconnected_gradients="zero")
             return by_state, (_map(tf.add, record[0], by_prepared), record[1].write(index, by_row))
@@ -142,9 +156,8 @@ class Objective:
             cost += alphas[2] * (smooth - cost)
             residual += alphas[2] * (last.phi - smooth - residual)
             mismatch = self.guidance.mismatch(last.state.position, share)
-        return share * tf.concat(
-            [cost, alphas[1] * self.penalty(residual, share, last.terminal_charge.noise) + mismatch], 0
-        )
+        penalty = self.penalty(residual, share, last.terminal_charge.noise, lambda _, value: value)
+        return share * tf.concat([cost, alphas[1] * penalty + mismatch], 0)
 
     @staticmethod
     def _launch(flow: Flow, first: Instant) -> State:

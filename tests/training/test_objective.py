@@ -89,8 +89,9 @@ def test_importance_weights_give_the_starts_expectations():
     assert (chunk.share * chunk.position[2] ** 2).sum() == pytest.approx(0.4, abs=0.005)
 
 
-def test_stored_products_change_nothing_under_diffusion(monkeypatch):
+def test_stored_results_change_nothing_under_diffusion(monkeypatch):
     loss, flat, *_ = build(wide(0.2), "paper")
     stored = loss(flat)
-    monkeypatch.setattr(mfgtf.Potential, "products", lambda *_: {})
+    jet = mfgtf.Potential.jet
+    monkeypatch.setattr(mfgtf.Potential, "jet", lambda *arguments: jet(*arguments[:4]))
     np.testing.assert_allclose(stored, build(wide(0.2), "paper")[0](flat), rtol=1e-9, atol=1e-9)
