@@ -23,9 +23,9 @@ class _Backtracking(Optimizer):
             for attempt in range(self.attempts if slope < 0 else 0):
                 trial, enough = x + length * direction, value + 1e-4 * length * slope
                 tried, new_gradient = loss(trial, self.probes)
-                if self.probes and tried <= enough:
+                if self.probes and tried < enough:
                     tried, new_gradient = loss(trial)
-                if tried <= enough:
+                if tried < enough:  # strictly, or steps too short to change the weights would pass for ever
                     self._accepted(length, attempt)
                     break
                 length *= self._shrink(-slope * length, tried - value)

@@ -44,3 +44,13 @@ def test_an_optimizer_resumes_from_its_state_alone(build):
 def test_a_failed_line_search_leaves_the_weights_no_worse(name):
     uphill = QUASI_NEWTON[name]().advance(lambda x, _=False: (rosen(x), -rosen_der(x)), START, 3)
     assert rosen(uphill) <= rosen(START)
+
+
+@pytest.mark.parametrize("build", [DenseBfgs, LimitedBfgs])
+def test_steps_that_are_lost_in_rounding_do_not_freeze_training(build):
+    def single(x, value_only=False):
+        return walled(x.astype("float32").astype(float))
+
+    optimizer = build()
+    optimizer.state |= {"inverse": 1e-20 * np.eye(3, order="F"), "scale": np.array(1e-20)}
+    assert rosen(optimizer.advance(single, START, 5)) < rosen(START) / 2
