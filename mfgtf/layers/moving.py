@@ -98,7 +98,8 @@ class MovingPotential(BasePotential):
             "stretch": straight_rate + swelling,
             "stretch_rate": swelling_rate - straight_rate * straight_rate,
             "scale": 1 / spread,
-            "log_volume": total(tf.math.log(spread)),
+            # Since t = 0: in many dimensions the volume at the start would swamp its change in float32.
+            "log_volume": total(tf.math.log(straight) + swollen),
         }
         varying = {"bias": weights["bias"], "readout": weights["readout"]}
         if "shear" in weights:

@@ -81,3 +81,11 @@ def test_the_layers_train_and_reload_inside_a_users_model(tmp_path):
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"x has shape \[4, 3\]. Give \[N, 2\]"):
         mfgtf.Potential(2)(np.zeros((4, 3)), 0.0)
+
+
+def test_single_precision_keeps_the_change_of_volume_in_a_thousand_dimensions():
+    dim, growth = 1000, 5e-4
+    potential = MovingPotential(dim, 2, 2, 0, warp=1.0)
+    potential.assign({"spread": np.full((dim, 1), 0.3627), "growth": np.full((dim, 1), growth)})
+    start, end = (potential.schedule(potential.tensors(), tf.constant([[t]]))["log_volume"] for t in (0.0, 1.0))
+    np.testing.assert_allclose(end - start, dim * np.log1p(growth), atol=1e-4)
