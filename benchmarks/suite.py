@@ -8,7 +8,7 @@ from scipy.stats import ortho_group
 import mfgtf
 from tests.truth import GaussianBridge, random_cov
 
-OT, CROWD, CROWD_PER_AXIS = 10.685, 19.690, -0.00817  # grid solutions, in the limit of no diffusion
+OT, CROWD, CROWD_PER_AXIS = 10.685, 19.690, -0.008185  # docs/accuracy.md gives their sources
 Case = tuple[mfgtf.Problem, float]
 
 

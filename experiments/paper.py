@@ -65,7 +65,7 @@ class Lab:
                     *zip(*((row["iteration"], row[column]) for row in run.history[1:]), strict=True), label=label
                 )
             axis.set(title=f"{title}, on a fine time grid", xlabel="iteration")
-        axis.legend()
+        figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=len(runs))
         plots.save(figure, self.folder / f"{name}.png")
         for label, run in runs.items():
             yield {"run": label, **_figures(run), "on the training grid": run.history[-1]["coarse_objective"]}

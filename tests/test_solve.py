@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 import mfgtf
 from tests import problems, truth
 
-CROWD_OPTIMUM = 19.690 - 0.00817 * 2  # in four dimensions, from a grid solution
+CROWD_OPTIMUM = 19.690 - 0.008185 * 2  # in four dimensions; docs/accuracy.md gives the source
 
 
 def test_gaussian_to_gaussian_meets_its_closed_form_far_from_the_origin():
