@@ -40,8 +40,8 @@ def total(values: Tensor) -> Tensor:
 
 
 def mean(values: Tensor, share: Tensor) -> Tensor:
-    """Return the mean over agents whose shares sum to one."""
-    return tf.reduce_sum(values * share)
+    """Return the means of `[k, N]` over agents whose shares sum to one, `[k, 1]`. XLA compiles a sum more slowly."""
+    return tf.matmul(values, share, transpose_b=True)
 
 
 def multiply(matrix: Array, points: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ XLA_FLAGS = ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
 # adjoint's whole buffer at every stage, and without the `fusion-wrapper` pass some problems do not compile.
 MEASURED_ON = "2.22."
 MEASURED_FLAGS = [
+    "--xla_disable_hlo_passes=transpose-folding",  # see `resnet.adjoint_product`
+    "--xla_cpu_scheduler_type=CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # reuses buffers while they are in the cache
     "--xla_cpu_experimental_ynn_fusion_type=individual_dot",
     "--xla_cpu_multi_thread_eigen=false",
     "--xla_cpu_prefer_vector_width=512",

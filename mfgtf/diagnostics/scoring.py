@@ -52,9 +52,9 @@ def rates(now: Instant, share: Tensor) -> Tensor:
 
 
 def totals(integrals: Tensor, last: Instant, share: Tensor) -> Tensor:
-    """Return the means of `PARTS`, from the integrals of `rates` and the agents at the horizon."""
+    """Return each agent's `PARTS`, from the integrals of `rates` and the agents at the horizon."""
     off = tf.abs(last.terminal_residual - mean(last.terminal_residual, share))
-    return tf.reduce_sum(tf.concat([integrals[:2], last.terminal, integrals[2:] + off], 0) * share, 1)
+    return tf.concat([integrals[:2], last.terminal, integrals[2:] + off], 0)
 
 
 class Scorer:
@@ -69,12 +69,14 @@ class Scorer:
         means = rows.mean(0)
         return Score(rows[:, :4] * self.system.units.cost, np.append(means[5 : 5 + rk4.STAGES * steps], means[4]))
 
-    def _chunk(self, flat: Tensor, steps: Tensor, position: Tensor, share: Tensor) -> Tensor:
+    def _chunk(self, flat: Tensor, steps: Tensor, position: Tensor, log_density: Tensor, share: Tensor) -> Tensor:
         def observe(index: Tensor, stage: rk4.Stage, now: Instant, record: Any) -> Any:
-            levels = tf.tensor_scatter_nd_update(record[1], [[index]], [mean(now.hjb_residual, share)])
+            levels = tf.tensor_scatter_nd_update(record[1], [[index]], mean(now.hjb_residual, share)[0])
             return record[0] + stage.weight * rates(now, share), levels
 
         flow, zero = Flow(self.system, self.potential, self.layout.tensors(flat)), tf.zeros([1, 1], flat.dtype)
         record = (tf.zeros([3, share.shape[1]], flat.dtype), tf.zeros(rk4.STAGES * MAX_STEPS, flat.dtype))
-        last, (paid, levels) = flow.advance(flow.launch(position), zero, zero + 1, steps, share, observe, record)
-        return tf.concat([totals(paid, last, share), [mean(last.terminal_residual, share)], levels], 0)
+        state = flow.launch(position, log_density)
+        last, (paid, levels) = flow.advance(state, zero, zero + 1, steps, share, observe, record)
+        means = mean(tf.concat([totals(paid, last, share), last.terminal_residual], 0), share)
+        return tf.concat([means[:, 0], levels], 0)

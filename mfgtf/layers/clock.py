@@ -45,13 +45,9 @@ def legendre(count: int, derivative: int = 0) -> Array:
     return table
 
 
-def series(powers: Tensor, derivative: int, *coefficients: Tensor) -> list[Tensor]:
-    """Return the values at `powers` of a `derivative` of Legendre series, all with as many coefficients in a row."""
-    basis = constant(legendre(coefficients[0].shape[1], derivative), powers)
-    if powers.shape[1] is None:  # a query with a time for each agent, where splitting would copy long rows
-        return [rows @ basis @ powers for rows in coefficients]
-    sizes = [rows.shape[0] for rows in coefficients]
-    return tf.split(tf.concat(coefficients, 0) @ basis @ powers, sizes)  # less to compile
+def basis(count: int, derivative: int, powers: Tensor) -> Tensor:
+    """Return `legendre` at the times of `powers`, `[count, T]`."""
+    return constant(legendre(count, derivative), powers) @ powers
 
 
 def legendre_values(count: int, derivative: int, times: Array) -> Array:

@@ -8,9 +8,10 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor, total
 from mfgtf.layers import rk4
+from mfgtf.layers.activations import Keep
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.resnet import Keep, Weights
+from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
 
@@ -161,19 +162,14 @@ class Flow:
         shift = self.at(time, State(position, zero)).log_density
         return State(position, -shift if log_density is None else log_density - shift)
 
-    def launch(self, position: Tensor) -> State:
-        """Return the state of agents that start at `position`."""
-        log_density, score = self.initial(position)
-        return self.place(tf.zeros([1, 1], position.dtype), position, log_density)._replace(score=score)
-
-    def initial(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the start's log-density and, with diffusion, its score."""
-        if not self.system.diffusion:
-            return self.system.initial.log_density(position), ()
-        with tf.GradientTape() as tape:
-            tape.watch(position)
-            log_density = self.system.initial.log_density(position)
-        return log_density, tape.gradient(log_density, position)
+    def launch(self, position: Tensor, log_density: Tensor | None = None) -> State:
+        """Return the state of agents that start at `position`, where the start has this `log_density` if known."""
+        if self.system.diffusion:
+            with tf.GradientTape() as tape:
+                tape.watch(position)
+                log_density = self.system.initial.log_density(position)
+            return State(position, log_density, tape.gradient(log_density, position))
+        return State(position, self.system.initial.log_density(position) if log_density is None else log_density)
 
     def advance(
         self,

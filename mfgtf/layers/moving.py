@@ -9,8 +9,9 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor, constant, total
 from mfgtf.layers import clock
-from mfgtf.layers.potential import BasePotential, Jet
-from mfgtf.layers.resnet import Keep, ResNet, Weights, hyperbola, repeated, weighted_sum
+from mfgtf.layers.activations import Keep, hyperbola
+from mfgtf.layers.potential import BasePotential, Jet, Series
+from mfgtf.layers.resnet import ResNet, Weights, adjoint_product, repeated, weighted_sum
 
 PATH_TERMS = clock.POWERS - 1  # of the frame's centre and spread
 NETWORK_TERMS = 3  # of the network's first bias and readout, and of the shear
@@ -45,7 +46,7 @@ class MovingPotential(BasePotential):
         **kwargs: Any,
     ) -> None:
         super().__init__(dim, width, depth, **kwargs)
-        self.active, self.warp, self.fading = active, warp, fading
+        self.active, self.warp, self.fading, self.keeps = active, warp, fading, depth > 0
         rng = np.random.default_rng(seed)
         for name in FRAME:
             shape = (dim, PATH_TERMS if name in ("wind", "path", "swell") else 1)
@@ -76,48 +77,54 @@ class MovingPotential(BasePotential):
             prepared["shear"] = tf.reshape(matrices, [-1, self.active])
         return prepared
 
-    def schedule(self, weights: Weights, time: Tensor) -> Weights:
-        inert = [(0, weights["path"].shape[0] - self.active), (0, 0)]
-        path = weights["path"] + tf.pad(weights["path_change"], inert)
-        swell = weights["swell"] + tf.pad(weights["swell_change"], inert)
+    def curves(self, weights: Weights, time: Tensor) -> tuple[Weights, Weights]:
         plain = clock.powers(time)
         fast = plain if self.warp == 1 else clock.powers(clock.warped(time, self.warp))
-
-        against = weights["wind"] - path
-        travel, swollen = clock.series(plain, -1, path, swell)
-        center_rate, slope, swelling = clock.series(plain, 0, path, against, swell)
-        slope_rate, swelling_rate = clock.series(plain, 1, against, swell)
-        straight = 1 + weights["growth"] * time
-        spread = weights["spread"] * straight * tf.exp(swollen)
-        straight_rate = weights["growth"] / straight
-        scheduled = {
-            "center": weights["start"] + travel,
-            "center_rate": center_rate,
-            "slope": slope,
-            "slope_rate": slope_rate,
-            "stretch": straight_rate + swelling,
-            "stretch_rate": swelling_rate - straight_rate * straight_rate,
-            "scale": 1 / spread,
-            # Since t = 0: in many dimensions the volume at the start would swamp its change in float32.
-            "log_volume": total(tf.math.log(straight) + swollen),
+        bases = {
+            "integral": clock.basis(PATH_TERMS, -1, plain),
+            "plain": clock.basis(PATH_TERMS, 0, plain),
+            "plain_rate": clock.basis(PATH_TERMS, 1, plain),
+            "fast": clock.basis(NETWORK_TERMS, 0, fast),
+            "fast_rate": clock.basis(NETWORK_TERMS, 1, fast) * clock.warp_rate(time, self.warp),
         }
-        varying = {"bias": weights["bias"], "readout": weights["readout"]}
-        if "shear" in weights:
-            varying["shear_mix"] = constant(np.eye(NETWORK_TERMS), time)
-        for suffix, derivative, powers in (("", 0, fast), ("_rate", 1, fast * clock.warp_rate(time, self.warp))):
-            values = clock.series(powers, derivative, *varying.values())
-            scheduled |= {name + suffix: value for name, value in zip(varying, values, strict=True)}
         if self.fading:
             shrinking = 2 * tf.reduce_mean(weights["swell"][: self.active], 0, keepdims=True)
-            shrunk, shrink_rate = (clock.series(plain, derivative, shrinking)[0] for derivative in (-1, 0))
-            fade = tf.exp(shrunk)
-            for name in sorted(varying.keys() - {"bias"}):
-                scheduled[f"{name}_rate"] = fade * (scheduled[f"{name}_rate"] + scheduled[name] * shrink_rate)
-                scheduled[name] *= fade
-        return scheduled
+            fade = tf.exp(shrinking @ bases["integral"])
+            bases["faded"] = fade * bases["fast"]
+            bases["faded_rate"] = fade * bases["fast_rate"] + shrinking @ bases["plain"] * bases["faded"]
+        straight = 1 + weights["growth"] * time
+        log_straight, straight_rate = tf.math.log(straight), weights["growth"] / straight
+        return bases, {
+            "center": weights["start"],
+            "stretch": straight_rate,
+            "stretch_rate": -straight_rate * straight_rate,
+            "log_spread": tf.math.log(weights["spread"]) + log_straight,
+            # Since t = 0: in many dimensions the volume at the start would swamp its change in float32.
+            "log_volume": total(log_straight),
+        }
+
+    def series(self, weights: Weights) -> dict[str, Series]:
+        inert = weights["path"].shape[0] - self.active
+        path, swell = (weights[name] + _padded(weights[f"{name}_change"], inert) for name in ("path", "swell"))
+        against, faded = weights["wind"] - path, "faded" if self.fading else "fast"
+        network = {"bias": Series(weights["bias"], "fast"), "readout": Series(weights["readout"], faded)}
+        if "shear" in weights:
+            network["shear_mix"] = Series(constant(np.eye(NETWORK_TERMS), path), faded)
+        return {
+            "center_rate": Series(path, "plain"),
+            "slope": Series(against, "plain"),
+            "stretch": Series(swell, "plain"),
+            "slope_rate": Series(against, "plain_rate"),
+            "stretch_rate": Series(swell, "plain_rate"),
+            "center": Series(path, "integral"),
+            "log_spread": Series(swell, "integral"),
+            "log_volume": Series(total(swell), "integral"),
+            **network,
+            **{f"{name}_rate": Series(rows, f"{basis}_rate") for name, (rows, basis) in network.items()},
+        }
 
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
-        return _MovingJet(self, prepared | scheduled, position)
+        return _MovingJet(self, prepared | scheduled, position, keep)
 
     def active_part(self, weights: Weights) -> Weights:
         """Return the weights of the same potential on the active axes alone."""
@@ -126,18 +133,26 @@ class MovingPotential(BasePotential):
     def coast(self, weights: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         """Return where the frame alone carries the inert axes, and the factor by which it stretches each."""
         before, after = (self.schedule(weights, time) for time in (start, end))
-        stretch = before["scale"] / after["scale"]
+        stretch = tf.exp(after["log_spread"] - before["log_spread"])
         return (after["center"] + stretch * (position - before["center"]))[self.active :], stretch[self.active :]
 
 
+def _padded(rows: Tensor, inert: int) -> Tensor:
+    return tf.pad(rows, [(0, inert), (0, 0)]) if inert else rows
+
+
 class _MovingJet:
-    def __init__(self, potential: MovingPotential, parts: Weights, position: Tensor) -> None:
-        self.parts, self.active, self.inert = parts, potential.active, position.shape[0] - potential.active
-        self.offset = position - parts["center"]
-        self.scale = self._active(parts["scale"])
-        self.inputs = self._active(self.offset) * self.scale
-        first = parts["kernel"] @ self.inputs + repeated(parts["bias"], position)
-        self.network = ResNet(parts, potential.depth, hyperbola, first, parts["readout"], self.scale)
+    def __init__(self, potential: MovingPotential, parts: Weights, position: Tensor, keep: Keep | None) -> None:
+        self.active, self.inert = potential.active, position.shape[0] - potential.active
+        self.offset, self.product = position - parts["center"], adjoint_product if keep else tf.matmul
+        self.scale, self.inputs = tf.exp(-self._active(parts["log_spread"])), self._active(self.offset)
+        if self.scale.shape[1] == 1:  # the same for all agents, so the weights take it in their place
+            parts, self.scale = parts | self._scaled(parts, self.scale), None
+        else:
+            self.inputs *= self.scale
+        first = self.product(parts["kernel"], self.inputs) + repeated(parts["bias"], position)
+        self.parts = parts
+        self.network = ResNet(parts, potential.depth, hyperbola, first, parts["readout"], self.scale, keep)
         self.log_volume, self.volume_rate = parts["log_volume"], total(parts["stretch"])
 
     @cached_property
@@ -147,8 +162,7 @@ class _MovingJet:
 
     @cached_property
     def gradient(self) -> Tensor:
-        learned = tf.pad(self._learned_gradient, [(0, self.inert), (0, 0)]) if self.inert else self._learned_gradient
-        return learned + self._frame_gradient
+        return _padded(self._learned_gradient, self.inert) + self._frame_gradient
 
     @cached_property
     def time_derivative(self) -> Tensor:
@@ -171,14 +185,23 @@ class _MovingJet:
 
     @cached_property
     def _learned_gradient(self) -> Tensor:
-        gradient = self.network.gradient
-        return gradient + self._sheared("shear_mix") * self.scale if "shear" in self.parts else gradient
+        if "shear" not in self.parts:
+            return self.network.gradient
+        sheared = self._sheared("shear_mix")
+        return self.network.gradient + (sheared if self.scale is None else sheared * self.scale)
+
+    @staticmethod
+    def _scaled(parts: Weights, scale: Tensor) -> Weights:
+        scaled = {"kernel": parts["kernel"] * tf.transpose(scale)}
+        if "shear" in parts:
+            scaled["shear"] = parts["shear"] * tf.tile(scale * tf.transpose(scale), [NETWORK_TERMS, 1])
+        return scaled
 
     def _sheared(self, mix: str) -> Tensor:
         """Return C y, or its rate of change at fixed y."""
         if self.parts[mix].shape[1] == 1:
             matrices = tf.reshape(self.parts["shear"], [NETWORK_TERMS, self.active, self.active])
-            return tf.reduce_sum(matrices * self.parts[mix][:, None], 0) @ self.inputs
+            return self.product(tf.reduce_sum(matrices * self.parts[mix][:, None], 0), self.inputs)
         products = tf.reshape(self.parts["shear"] @ self.inputs, [NETWORK_TERMS, self.active, tf.shape(self.inputs)[1]])
         return tf.reduce_sum(products * self.parts[mix][:, None], 0)
 

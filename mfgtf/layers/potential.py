@@ -1,7 +1,7 @@
 """The potential Φ(x, t) of the paper, and what every potential offers."""
 
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import keras
 import numpy as np
@@ -9,14 +9,15 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.errors import InputError
-from mfgtf.layers.resnet import Keep, ResNet, Weights, log_cosh, repeated
+from mfgtf.layers.activations import Keep, kept_log_cosh, log_cosh
+from mfgtf.layers.resnet import ResNet, Weights, adjoint_product, repeated
 
 
 class Jet(Protocol):
     """Φ and its derivatives at a batch of agents, one in each column.
 
     The Laplacian is `varying_laplacian` − `volume_rate`. The second part depends on time alone and has the
-    integral `log_volume`, so the characteristics take it exactly.
+    integral `log_volume` from t = 0, so the characteristics take it exactly.
     """
 
     volume_rate: Tensor
@@ -35,10 +36,18 @@ class Jet(Protocol):
     def varying_laplacian(self) -> Tensor: ...
 
 
+class Series(NamedTuple):
+    """An entry of the schedule, less its offset: `coefficients`, `[rows, k]`, times the named basis, `[k, T]`."""
+
+    coefficients: Tensor
+    basis: str
+
+
 class BasePotential(keras.layers.Layer):
-    """A potential as three pure functions of its weights, so that training can keep two of them out of its loop."""
+    """A potential as pure functions of its weights, so that training can keep all but `jet` out of its loop."""
 
     warp = 1.0  # see `clock.warped`
+    keeps = True  # whether a jet may pass anything through `keep`
     elementwise = 0  # how many of the schedule's first entries cost a jet no more with a column for each agent
 
     def __init__(self, dim: int, width: int, depth: int, **kwargs: Any) -> None:
@@ -53,9 +62,19 @@ class BasePotential(keras.layers.Layer):
         """Return what `jet` needs that is the same at all times."""
         raise NotImplementedError
 
+    def curves(self, weights: Weights, time: Tensor) -> tuple[Weights, Weights]:
+        """Return the bases of `series`, and the offsets of those entries that have one. No trained weight enters."""
+        raise NotImplementedError
+
+    def series(self, weights: Weights) -> dict[str, Series]:
+        """Return the part of each entry of the schedule that training changes."""
+        raise NotImplementedError
+
     def schedule(self, weights: Weights, time: Tensor) -> Weights:
         """Return what `jet` needs that depends on time alone: `[k, T]` arrays for times `[1, T]`."""
-        raise NotImplementedError
+        bases, offsets = self.curves(weights, time)
+        sums = {name: coefficients @ bases[basis] for name, (coefficients, basis) in self.series(weights).items()}
+        return sums | {name: sums[name] + offset for name, offset in offsets.items()}
 
     def snapshots(self, weights: Weights, times: Array) -> list[Weights]:
         """Return the `schedule` of each of some times, eagerly, for the price of one."""
@@ -161,25 +180,31 @@ class Potential(BasePotential):
             }
         )
 
-    def schedule(self, weights: Weights, time: Tensor) -> Weights:
+    def curves(self, weights: Weights, time: Tensor) -> tuple[Weights, Weights]:
+        line = tf.concat([tf.ones_like(time), time], 0)
+        return {"line": line, "parabola": tf.concat([line, time * time], 0)}, {}
+
+    def series(self, weights: Weights) -> dict[str, Series]:
         quadratic, linear = weights["quadratic"], weights["linear"]
+        crossed, corner = quadratic[:-1, -1:] + tf.transpose(quadratic[-1:, :-1]), quadratic[-1:, -1:]
         return {
-            "bias": weights["bias"] + weights["kernel"][:, -1:] * time,
-            "slope": linear[:-1] + (quadratic[:-1, -1:] + tf.transpose(quadratic[-1:, :-1])) * time,
-            "level": weights["offset"] + (linear[-1] + quadratic[-1, -1] * time) * time,
-            "level_rate": linear[-1] + 2 * quadratic[-1, -1] * time,
+            "bias": Series(tf.concat([weights["bias"], weights["kernel"][:, -1:]], 1), "line"),
+            "slope": Series(tf.concat([linear[:-1], crossed], 1), "line"),
+            "level_rate": Series(tf.concat([linear[-1:], 2 * corner], 1), "line"),
+            "level": Series(tf.concat([weights["offset"], linear[-1:], corner], 1), "parabola"),
         }
 
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
-        return _PaperJet(prepared | scheduled, self.depth, position, keep if self.dim > self.width else None)
+        return _PaperJet(prepared | scheduled, self.depth, position, keep)
 
 
 class _PaperJet:
     def __init__(self, parts: Weights, depth: int, position: Tensor, keep: Keep | None) -> None:
         self.parts, self.position, self.keep = parts, position, keep or (lambda _, value: value)
-        self.bend, self.bend_in_time, first = tf.split(parts["stacked"] @ position, [position.shape[0], 1, -1])
-        first = self.keep("first", first + repeated(parts["bias"], first))
-        self.network = ResNet(parts, depth, log_cosh, first, parts["readout"], keep=keep)
+        product, activation = (adjoint_product, kept_log_cosh(keep)) if keep else (tf.matmul, log_cosh)
+        self.bend, self.bend_in_time, first = tf.split(product(parts["stacked"], position), [position.shape[0], 1, -1])
+        first += repeated(parts["bias"], first)
+        self.network = ResNet(parts, depth, activation, first, parts["readout"], keep=keep)
         self.volume_rate = self.log_volume = tf.zeros([1, 1], position.dtype)
 
     @cached_property

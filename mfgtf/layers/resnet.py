@@ -4,32 +4,15 @@ Agents are columns: with the long axis last, XLA's CPU loops vectorise at any wi
 alone has T columns, where T is 1 while all agents share one time and N when each has its own.
 """
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Tensor, total
+from mfgtf.layers.activations import Activation, Keep
 
 Weights = dict[str, Tensor]
-Keep = Callable[[str, Tensor], Tensor]
-Activation = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]  # σ, σ′ and σ″
-
-
-def log_cosh(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The paper's σ(x) = log(eˣ + e⁻ˣ)."""
-    slope = tf.tanh(x)
-    # On the side that `sign` picks, σ is exactly this smooth expression, so autodiff is right at 0 too.
-    sign = tf.where(x < 0, -tf.ones_like(x), tf.ones_like(x))
-    return sign * x - tf.math.log(1 + sign * slope) + float(np.log(2)), slope, 1 - slope * slope
-
-
-def hyperbola(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """σ(x) = √(1 + x²): the same smoothed |x|, for one reciprocal root."""
-    square = 1 + x * x
-    inverse = tf.math.rsqrt(square)
-    return square * inverse, x * inverse, inverse * inverse * inverse
 
 
 def weighted_sum(factor: Tensor, values: Tensor) -> Tensor:
@@ -44,24 +27,10 @@ def repeated(column: Tensor, like: Tensor) -> Tensor:
     return column @ tf.ones([1, like.shape[1]], like.dtype)
 
 
-def _pull_back(matrix: Tensor, factor: Tensor, values: Tensor) -> Tensor:
-    """Return matrixᵀ (factor ⊙ values)."""
-    if factor.shape[1] == 1:
-        return tf.matmul(matrix * factor, values, transpose_a=True)
-    return tf.matmul(matrix, factor * values, transpose_a=True)
-
-
-def _apply(kernel: Tensor, jacobian: Tensor) -> Tensor:
-    """Multiply every agent's `[m, k]` matrix in `[m, k, N]` by `kernel`."""
-    width, rank = jacobian.shape[:2]
-    agents = tf.shape(jacobian)[2]
-    return tf.reshape(kernel @ tf.reshape(jacobian, [width, rank * agents]), [width, rank, agents])
-
-
-def _fold(stack: Tensor, values: Tensor) -> Tensor:
-    """Contract `[m, k, m]` with `[m, N]`, in one matrix product."""
-    width, rank = stack.shape[:2]
-    return tf.reshape(tf.reshape(stack, [width * rank, width]) @ values, [width, rank, tf.shape(values)[1]])
+@tf.custom_gradient
+def adjoint_product(matrix: Tensor, values: Tensor) -> Any:
+    """Return `matrix @ values`. Its gradient transposes the matrix first: XLA's fast kernels take no `transpose_a`."""
+    return matrix @ values, lambda seed: (tf.matmul(seed, values, transpose_b=True), tf.transpose(matrix) @ seed)
 
 
 class ResNet:
@@ -69,6 +38,7 @@ class ResNet:
 
     Args:
         weights: `kernel` `[m, r]`, and `kernel_i` `[m, m]` and `bias_i` `[m, 1]` for i from 1 to `depth`.
+            It may also hold the first kernel `transposed`.
         first: K₀y + b₀, `[m, N]`.
         readout: w, `[m, T]`.
         scale: ∂y/∂x for each input, `[r, T]`, if not one. The gradient and Laplacian are those in x.
@@ -86,12 +56,14 @@ class ResNet:
         keep: Keep | None = None,
     ) -> None:
         self.kernel, self.readout, self.scale, self.keep = weights["kernel"], readout, scale, keep
-        self.transposed = weights["transposed"] if "transposed" in weights else tf.transpose(self.kernel)
+        self.transposed = weights.get("transposed")
+        self.product = adjoint_product if keep else tf.matmul
         self.kernels = [weights[f"kernel_{layer + 1}"] for layer in range(depth)]
         self.features, slope, curvature = activation(first)
         self.slopes, self.curvatures = [slope], [curvature]
         for layer, kernel in enumerate(self.kernels):
-            value, slope, curvature = activation(kernel @ self.features + repeated(weights[f"bias_{layer + 1}"], first))
+            bias = repeated(weights[f"bias_{layer + 1}"], first)
+            value, slope, curvature = activation(self.product(kernel, self.features) + bias)
             self.features += value
             self.slopes.append(slope)
             self.curvatures.append(curvature)
@@ -105,15 +77,15 @@ class ResNet:
         """∂value/∂uᵢ for each layer."""
         adjoints = [self.readout]
         for kernel, slope in zip(self.kernels[::-1], self.slopes[:0:-1], strict=True):
-            adjoints.insert(0, adjoints[0] + _pull_back(kernel, adjoints[0], slope))
+            adjoints.insert(0, adjoints[0] + self._pull_back(kernel, adjoints[0], slope))
         return adjoints
 
     @cached_property
     def gradient(self) -> Tensor:
-        if self.kernel.shape[1] > self.kernel.shape[0]:  # K₀'s own gradient then transposes the smaller array
-            gradient = self.transposed @ (self._adjoints[0] * self.slopes[0])
-        else:
-            gradient = _pull_back(self.kernel, self._adjoints[0], self.slopes[0])
+        if self.transposed is None:
+            gradient = self._pull_back(self.kernel, self._adjoints[0], self.slopes[0])
+        else:  # the gradient of K₀ᵀ, unlike that of K₀, transposes no array that grows with the dimension
+            gradient = self.product(self.transposed, self._adjoints[0] * self.slopes[0])
         return gradient if self.scale is None else gradient * self.scale
 
     def along_bias(self, direction: Tensor) -> Tensor:
@@ -125,7 +97,7 @@ class ResNet:
         squares = self.kernel * self.kernel
         norms = tf.reduce_sum(squares, 1, keepdims=True) if self.scale is None else squares @ self.scale**2
         laplacian = self._first_layer_sum(norms, self.curvatures[0])
-        if self.keep and len(self.kernels) == 1:
+        if self.keep and len(self.kernels) == 1 and 2 * self.kernel.shape[1] > self.kernel.shape[0]:
             return laplacian + self._kept_residual_term(self.keep)
         for layer, norms in enumerate(self._gradient_norms(), 1):
             laplacian += weighted_sum(self._adjoints[layer], self.curvatures[layer] * norms)
@@ -144,7 +116,7 @@ class ResNet:
 
     def _forms(self, gram: Tensor, slopes: Tensor) -> Tensor:
         """Return Mⱼs, `[m, m, N]`, where Mⱼ = gram ⊙ kⱼkⱼᵀ for each row kⱼ of K₁."""
-        return _fold(self.kernels[0][:, :, None] * gram * self.kernels[0][:, None], slopes)
+        return self._fold(self.kernels[0][:, :, None] * gram * self.kernels[0][:, None], slopes)
 
     def _first_layer_sum(self, factor: Tensor, values: Tensor) -> Tensor:
         if not self.kernels:
@@ -177,10 +149,27 @@ class ResNet:
         """Return Kᵢ (∂uᵢ₋₁/∂(K₀y)) seed, `[m, k, N]`, for each residual layer."""
         jacobian = self.slopes[0][:, None] * seed
         if seed.shape[2] == 1:
-            pushed = [_fold(self.kernels[0][:, None] * tf.transpose(seed[:, :, 0]), self.slopes[0])]
+            pushed = [self._fold(self.kernels[0][:, None] * tf.transpose(seed[:, :, 0]), self.slopes[0])]
         else:
-            pushed = [_apply(self.kernels[0], jacobian)]
+            pushed = [self._apply(self.kernels[0], jacobian)]
         for kernel, slope in zip(self.kernels[1:], self.slopes[1:], strict=False):
             jacobian += slope[:, None] * pushed[-1]
-            pushed.append(_apply(kernel, jacobian))
+            pushed.append(self._apply(kernel, jacobian))
         return pushed
+
+    def _pull_back(self, matrix: Tensor, factor: Tensor, values: Tensor) -> Tensor:
+        """Return matrixᵀ (factor ⊙ values)."""
+        if factor.shape[1] == 1:
+            return self.product(tf.transpose(matrix * factor), values)
+        return self.product(tf.transpose(matrix), factor * values)
+
+    def _apply(self, kernel: Tensor, jacobian: Tensor) -> Tensor:
+        """Multiply every agent's `[m, k]` matrix in `[m, k, N]` by `kernel`."""
+        (width, rank), agents = jacobian.shape[:2], tf.shape(jacobian)[2]
+        return tf.reshape(self.product(kernel, tf.reshape(jacobian, [width, rank * agents])), [width, rank, agents])
+
+    def _fold(self, stack: Tensor, values: Tensor) -> Tensor:
+        """Contract `[m, k, m]` with `[m, N]`, in one matrix product."""
+        width, rank = stack.shape[:2]
+        folded = self.product(tf.reshape(stack, [width * rank, width]), values)
+        return tf.reshape(folded, [width, rank, tf.shape(values)[1]])

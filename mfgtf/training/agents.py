@@ -10,9 +10,13 @@ from mfgtf.problem.system import System
 
 
 class Chunk(NamedTuple):
-    """Starting positions `[d, n]` and quadrature weights `[1, n]`, which sum to one. Padding has weight zero."""
+    """Starting positions `[d, n]`, the start's log-density at each, and quadrature weights that sum to one, `[1, n]`.
+
+    Padding has weight zero.
+    """
 
     position: Array
+    log_density: Array
     share: Array
 
 
@@ -30,16 +34,14 @@ def draw(system: System, count: int, size: int, rng: np.random.Generator, scheme
         for term in (*system.problem.running, *system.problem.terminal)
     ):
         points = rng.permutation(points)  # evenly spread agents avoid each other, which would bias their pairs
-    log_share = np.zeros(count)
-    if source is not system.initial:
-        columns = tf.constant(points.T)
-        log_share = (system.initial.log_density(columns) - source.log_density(columns)).numpy()[0]
     chunks = []
     for begin in range(0, count, size):
+        columns = tf.constant(points[begin : begin + size].T)
+        log_density = system.initial.log_density(columns).numpy()
+        log_share = log_density - (log_density if source is system.initial else source.log_density(columns).numpy())
         # A short last chunk repeats agents at no weight.
-        members = np.arange(begin, min(begin + size, count))
-        share = np.pad(np.exp(log_share[members] - log_share[members].max()), (0, size - len(members)))
-        members = np.where(share > 1e-20, np.resize(members, size), members[share.argmax()])
-        position = np.ascontiguousarray(points[members].T, dtype)
-        chunks.append(Chunk(position, (share / share.sum())[None].astype(dtype)))
+        share = np.pad(np.exp(log_share[0] - log_share.max()), (0, size - columns.shape[1]))
+        members = np.where(share > 1e-20, np.arange(size), share.argmax())
+        arrays = (points[begin + members].T, log_density[:, members], share[None] / share.sum())
+        chunks.append(Chunk(*(np.ascontiguousarray(array, dtype) for array in arrays)))
     return chunks

@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -54,6 +55,10 @@ class Kernel:
         return call()
 
 
+def _tensors(shared: Sequence[Array | Tensor]) -> list[Tensor]:
+    return [tf.constant(array) if isinstance(array, np.ndarray) else array for array in shared]
+
+
 class Devices:
     """One device. On a CPU each core takes whole chunks, which beats splitting every small op between cores."""
 
@@ -63,8 +68,8 @@ class Devices:
     def __init__(self) -> None:
         on_cpu = not tf.config.list_logical_devices("GPU")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.on_cpu = on_cpu
-        self._threads = ThreadPoolExecutor(cores if on_cpu else 1)
+        self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
+        self._threads = ThreadPoolExecutor(self._cores)
 
     def chunk(self, dim: int) -> int:
         """Return the best number of agents to run at once."""
@@ -74,25 +79,33 @@ class Devices:
         """Move chunks to where they will run."""
         return [[tf.constant(array) for array in chunk] for chunk in chunks]
 
-    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> None:
+    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> None:
         """Start compiling for this `map` on another core. If that fails, `map` fails in the same way and reports it."""
-        arguments, began = [*(tf.constant(array) for array in shared), *placed[0]], time.monotonic()
+        arguments, began = [*_tensors(shared), *placed[0]], time.monotonic()
         kernel.trace(*arguments)  # on this thread, since a user's function need not be safe on two at once
         self._threads.submit(kernel, *arguments)
         self.compile_seconds += time.monotonic() - began
 
-    def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
+    def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
         """Return the kernel's result for each chunk, `[chunks, k]` in float64."""
-        arguments = [tf.constant(array) for array in shared]
+        arguments, pending, results = _tensors(shared), iter(range(len(placed))), {}
 
-        def run(chunk: list[Tensor]) -> Array:
-            return kernel(*arguments, *chunk)
+        def work() -> None:
+            for index in pending:
+                results[index] = kernel(*arguments, *placed[index])
 
-        first, began = [], time.monotonic()
         if not kernel.tried:
-            first.append(kernel.attempt(lambda: run(placed[0]), [*arguments, *placed[0]]))
+            began, first = time.monotonic(), [*arguments, *placed[next(pending)]]
+            results[0] = kernel.attempt(lambda: kernel(*first), first)
             self.compile_seconds += time.monotonic() - began
-        return np.array([*first, *self._threads.map(run, placed[len(first) :])], np.float64)
+        helpers = [self._threads.submit(work) for _ in range(min(self._cores, len(placed)) - 1)]
+        try:
+            work()  # on this thread too, since waking another takes a tenth of a small chunk's time
+        finally:
+            deque(pending, 0)  # after an error or an interrupt, leave the helpers nothing
+        for helper in helpers:
+            helper.result()
+        return np.array([results[index] for index in range(len(placed))], np.float64)
 
     def from_chief(self, data: bytes) -> bytes:
         """Return the chief's `data` on every worker."""
@@ -119,12 +132,12 @@ class Replicas(Devices):
 
         return len(chunks), [turn(first) for first in range(0, len(chunks), self.count)]
 
-    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> None:
+    def compile_ahead(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> None:
         """Do nothing: every worker must run its collective steps in the same order."""
 
-    def map(self, kernel: Kernel, shared: Sequence[Array], placed: Any) -> Array:
+    def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
         count, turns = placed
-        arguments = [tf.constant(array) for array in shared]
+        arguments = _tensors(shared)
         example = [*arguments, *self.strategy.experimental_local_results(turns[0])[0]]
         results = [kernel.attempt(lambda: self._step(kernel)(arguments, turns[0]), example)]
         results += [self._step(kernel)(arguments, turn) for turn in turns[1:]]

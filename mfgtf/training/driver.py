@@ -46,7 +46,7 @@ class Trainer:
         weights = self.scorer.layout.flatten(self.potential.arrays())
         self.progress = Progress(weights, weights, self.recipe.steps, self.recipe.agents)
         self.optimizers = {name: self.recipe.optimizer(name) for name in {"adam", settings.optimizer}}
-        self._kernels: dict[int, Kernel] = {}
+        self._objectives: dict[int, tuple[Objective, Kernel]] = {}
         self._seen: list[Array] = []  # the objective and the penalty at each of this round's evaluations
 
     @property
@@ -56,9 +56,9 @@ class Trainer:
     def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
         """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
         progress, began = self.progress, time.monotonic() - self.progress.seconds
-        held_out = self._held_out_agents()
         if not progress.stop_reason and progress.iteration < self.last_iteration and self.start.origin != "solved":
             self.devices.compile_ahead(self._kernel(), self._arguments(progress.weights), self.training_agents())
+        held_out = self._held_out_agents()
         inert = inert_costs(self.system.problem, self.start, np.random.default_rng([self.settings.seed, VALIDATION]))
         # Spinning BLAS threads would take the cores from XLA.
         with threadpool_limits(1 if len(progress.weights) < 5000 else None, "blas"):
@@ -122,22 +122,30 @@ class Trainer:
         rows = self.devices.map(self._kernel(), self._arguments(self.progress.weights, True, steps), held_out)
         return Score(rows[:, -len(PARTS) :] * self.system.units.cost)
 
-    def _kernel(self) -> Kernel:
-        capacity = self.recipe.capacity(self.progress.steps)
-        if capacity not in self._kernels:
-            scored_steps = self.recipe.validation_steps(capacity) if self._self_scoring else 0
-            self._kernels[capacity] = Kernel(
-                Objective(
-                    self.system, self.potential, self.recipe.penalty, capacity, self.recipe.guidance, scored_steps
-                )
+    def _objective(self) -> tuple[Objective, Kernel]:
+        recipe, capacity = self.recipe, self.recipe.capacity(self.progress.steps)
+        if capacity not in self._objectives:
+            scored_steps = recipe.validation_steps(capacity) if self._self_scoring else 0
+            objective = Objective(
+                self.system,
+                self.potential,
+                recipe.penalty,
+                capacity,
+                self.settings.dtype,
+                recipe.guidance,
+                scored_steps,
             )
-        return self._kernels[capacity]
+            self._objectives[capacity] = objective, Kernel(objective)
+        return self._objectives[capacity]
 
-    def _arguments(self, weights: Array, value_only: bool = False, steps: int = 0) -> tuple[Array, ...]:
+    def _kernel(self) -> Kernel:
+        return self._objective()[1]
+
+    def _arguments(self, weights: Array, value_only: bool = False, steps: int = 0) -> tuple[Any, ...]:
         progress, dtype = self.progress, self.settings.dtype
         alphas = np.append(self.recipe.alphas * progress.penalty_factor, self.recipe.ease(progress.iteration))
-        count = np.array(steps or progress.steps, np.int32)
-        return weights.astype(dtype), np.array(value_only), count, alphas.astype(dtype)
+        times = self._objective()[0].timetable.times(steps or progress.steps)
+        return weights.astype(dtype), np.array(value_only), alphas.astype(dtype), *times
 
     def _train(self) -> None:
         progress, optimizer = self.progress, self._optimizer()

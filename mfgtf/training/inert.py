@@ -33,7 +33,7 @@ def _coasting(flow: Flow, position: Array) -> Array:
     frames, first = flow.potential.snapshots(flow.weights, times), flow.launch(tf.constant(position))
 
     def at(moment: float, frame: Weights) -> Instant:
-        stretch = frames[0]["scale"] / frame["scale"]
+        stretch = tf.exp(frame["log_spread"] - frames[0]["log_spread"])
         place = frame["center"] + stretch * (first.position - frames[0]["center"])
         score = first.score / stretch if flow.system.diffusion else ()
         return Instant(flow, frame, tf.constant([[moment]], tf.float64), State(place, first.log_mass, score))

@@ -10,12 +10,14 @@ import tensorflow as tf
 from mfgtf.backend import Tensor, mean
 from mfgtf.diagnostics import scoring
 from mfgtf.layers import rk4
+from mfgtf.layers.activations import Keep
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.resnet import Keep, Weights, repeated
+from mfgtf.layers.resnet import Weights, repeated
 from mfgtf.problem.system import System
 from mfgtf.training.guidance import Guidance
 from mfgtf.training.layout import Layout
+from mfgtf.training.timetable import Times, Timetable
 
 # Of an HJB residual, the agents' shares and its sampling noise. What its derivative needs passes through `keep`.
 Penalty = Callable[[Tensor, Tensor, Tensor, Keep], Tensor]
@@ -64,45 +66,41 @@ class Objective:
         potential: BasePotential,
         penalty: Penalty,
         capacity: int,
+        dtype: str,
         guidance: Guidance | None = None,
         scored_steps: int = 0,
     ) -> None:
         self.system, self.potential, self.penalty = system, potential, penalty
         self.guidance, self.layout, self.scored = guidance, Layout(potential), scored_steps > 0
-        self.slots, self.rows = rk4.STAGES * capacity, rk4.STAGES * max(capacity, scored_steps)
+        self.slots, self.timetable = rk4.STAGES * capacity, Timetable(potential, max(capacity, scored_steps), dtype)
 
-    def __call__(
-        self, flat: Tensor, value_only: Tensor, steps: Tensor, alphas: Tensor, position: Tensor, share: Tensor
-    ) -> Tensor:
+    def __call__(self, flat: Tensor, value_only: Tensor, alphas: Tensor, *arrays: Tensor) -> Tensor:
         """Return [J, penalty, *gradient]. With `value_only` the adjoint is skipped, and the gradient means nothing.
 
         `alphas` weigh the running and the terminal HJB residual; the third is the share of `gaussian_cost`.
+        `arrays` are the fields of one of the timetable's `times`, and then those of a chunk of agents.
         """
-        zero = tf.zeros([1, 1], flat.dtype)
-        grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
-        stages = grid.stage(tf.minimum(tf.range(self.rows), grid.stages - 1))
-        # What depends on time alone is worked out for all stages at once, and differentiated once.
+        times, (position, log_density, share) = Times(*arrays[:-3]), arrays[-3:]
+        zero, sizes = tf.zeros([1, 1], flat.dtype), self.timetable.sizes
         with tf.GradientTape() as outer:
             outer.watch(flat)
             flow = Flow(self.system, self.potential, self.layout.tensors(flat))
-            scheduled = self.potential.schedule(flow.weights, stages.time)
-            table = tf.transpose(tf.concat(list(scheduled.values()), 0))
-        sizes, clock = [int(rows.shape[0]) for rows in scheduled.values()], tf.transpose(tf.concat(stages, 0))
+            table = self.timetable.table(flow.weights, times)
 
         def stage_at(index: Tensor) -> rk4.Stage:
-            return rk4.Stage(*tf.split(tf.gather(clock, index)[:, None], 3))
+            return rk4.Stage(*tf.split(tf.gather(times.clock, index)[:, None], 3))
 
         def instant(prepared: Weights, row: Tensor, time: Tensor, state: State, keep: Keep | None = None) -> Instant:
             local = copy.copy(flow)
             local.prepared = prepared
-            rows = dict(zip(scheduled, _entries(row, sizes, self.potential.elementwise, share), strict=True))
+            rows = dict(zip(sizes, _entries(row, [*sizes.values()], self.potential.elementwise, share), strict=True))
             return Instant(local, rows, time, state, share, keep)
 
         def stage_costs(now: Instant, stage: rk4.Stage, keep: Keep) -> Tensor:
             penalty = tf.zeros_like(share)
             if not self.system.diffusion:
                 penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise, keep)
-            return stage.weight * share * tf.concat([now.transport + now.running, penalty], 0)
+            return stage.weight * tf.concat([now.transport + now.running, penalty], 0)
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
             paid, parts, visited = record
@@ -116,19 +114,21 @@ class Objective:
             return slope, (paid, parts, visited)
 
         examples: Weights = {} if self.system.diffusion else {"hjb": share}
-        first = instant(flow.prepared, table[0], zero, State(position, tf.zeros_like(share)), examples.setdefault)
-        _ = first.jet.gradient, first.jet.varying_laplacian  # for the shapes of what the jet keeps
-        state = self._launch(flow, first)
+        state = flow.launch(position, log_density)
+        if self.potential.keeps:
+            first = instant(flow.prepared, table[0], zero, state, examples.setdefault)
+            _ = first.jet.gradient, first.jet.varying_laplacian  # for the shapes of what the jet keeps
         buffers = _map(partial(_buffer, self.slots), (state, examples))
         record = (*(tf.zeros([count, share.shape[1]], flat.dtype) for count in (2, 3)), buffers)
-        state, (paid, parts, visited) = rk4.integrate(forward, stage_at, grid.stages, state, record)
+        state, (paid, parts, visited) = rk4.integrate(forward, stage_at, times.stages, state, record)
 
         sources = (flow.prepared, table[-1], state)
         with tf.GradientTape() as tape:
             tape.watch(sources)
             last = instant(*sources[:2], zero + 1, state)
             final = self._terminal_costs(last, share, alphas)
-        by_prepared, by_last_row, adjoint = tape.gradient(final, sources, unconnected_gradients="zero")
+        shares = tf.broadcast_to(share, paid.shape)
+        by_prepared, by_last_row, adjoint = tape.gradient(final, sources, shares, unconnected_gradients="zero")
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
             state, stored = _map(lambda buffer: buffer.read(index), visited)
@@ -137,17 +137,18 @@ class Objective:
                 tape.watch(sources)
                 now = instant(*sources[:2], stage.time, state, recall)
                 results = (now.slope, stage_costs(now, stage, recall))
-            seeds = (slope_adjoint, tf.ones_like(paid))
+            seeds = (slope_adjoint, shares)
             by_prepared, by_row, by_state = tape.gradient(results, sources, seeds, unconnected_gradients="zero")
             return by_state, (_map(tf.add, record[0], by_prepared), record[1].write(index, by_row))
 
-        record = (by_prepared, _buffer(self.rows, by_last_row))
-        undone = tf.where(value_only, 0, grid.stages)
+        rows = self.timetable.rows
+        record = (by_prepared, _buffer(rows, by_last_row).unstack(tf.pad(by_last_row[None], [(rows - 1, 0), (0, 0)])))
+        undone = tf.where(value_only, 0, times.stages)
         by_prepared, by_rows = rk4.differentiate(backward, stage_at, undone, adjoint, record)
-        by_table = by_rows.stack() + tf.pad(by_last_row[None], [(self.rows - 1, 0), (0, 0)])
-        gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_table))
+        gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_rows.stack()))
         score = [scoring.totals(parts, last, share)] if self.scored else []
-        return tf.concat([tf.reduce_sum(paid + final, 1), gradient, *score], 0)
+        means = mean(tf.concat([paid + final, *score], 0), share)[:, 0]
+        return tf.concat([means[:2], gradient, means[2:]], 0)
 
     def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> Tensor:
         cost, residual, mismatch = last.terminal, last.terminal_residual, 0.0
@@ -157,10 +158,4 @@ class Objective:
             residual += alphas[2] * (last.phi - smooth - residual)
             mismatch = self.guidance.mismatch(last.state.position, share)
         penalty = self.penalty(residual, share, last.terminal_charge.noise, lambda _, value: value)
-        return share * tf.concat([cost, alphas[1] * penalty + mismatch], 0)
-
-    @staticmethod
-    def _launch(flow: Flow, first: Instant) -> State:
-        """`Flow.launch` from the table's first row, which spares a second schedule. No weight affects it."""
-        log_density, score = flow.initial(first.state.position)
-        return State(first.state.position, log_density - first.log_density, score)
+        return tf.concat([cost, alphas[1] * penalty + mismatch], 0)

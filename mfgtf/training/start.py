@@ -148,16 +148,17 @@ def _probe(system: System, potential: BasePotential, rng: np.random.Generator) -
     origin = tf.constant(system.initial.sample(count, rng, "sobol").T)
     times = np.array([0, *clock.warped(np.linspace(0.1, 0.9, 5), 1 / potential.warp), 1])
     frames = potential.snapshots(potential.tensors(), times)
-    inputs = (origin - frames[0]["center"]) * frames[0]["scale"]
+    spreads = [tf.exp(frame["log_spread"]) for frame in frames]
+    inputs = (origin - frames[0]["center"]) / spreads[0]
     design = np.concatenate([inputs.numpy(), np.ones((1, count))]).T
     variances, roughness = [], np.zeros((system.dim, system.dim))
-    for time, frame in zip(times[1:], frames[1:], strict=True):
+    for time, frame, spread in zip(times[1:], frames[1:], spreads[1:], strict=True):
         now = tf.constant([[time]], tf.float64)
         with tf.GradientTape() as tape:
             tape.watch(inputs)
-            log_density = system.initial.log_density(frames[0]["center"] + inputs / frames[0]["scale"])
+            log_density = system.initial.log_density(frames[0]["center"] + inputs * spreads[0])
             log_density += frames[0]["log_volume"] - frame["log_volume"]
-            crowd = Crowd(frame["center"] + inputs / frame["scale"], now, log_density, tf.ones_like(log_density))
+            crowd = Crowd(frame["center"] + inputs * spread, now, log_density, tf.ones_like(log_density))
             marginal = (system.terminal if time == 1 else system.running)(crowd)[1]
         slopes = np.nan_to_num(tape.gradient(marginal, inputs, unconnected_gradients="zero").numpy().T)
         linear = np.linalg.lstsq(design, slopes)[0]

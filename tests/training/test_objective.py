@@ -23,13 +23,13 @@ def busy():
     )
 
 
-def build(problem, recipe, dtype="float64", capacity=4, jit=False):
+def build(problem, recipe, dtype="float64", capacity=4, jit=False, depth=1):
     paper = recipe == "paper"
-    start = (paper_start if paper else default_start)(problem, Settings(width=4, depth=1))
+    start = (paper_start if paper else default_start)(problem, Settings(width=4, depth=depth))
     system, penalty = System(problem, start.units), objective.absolute if paper else objective.centered_square
-    loss = objective.Objective(system, shake(start.potential, 0, 0.05), penalty, capacity)
+    loss = objective.Objective(system, shake(start.potential, 0, 0.05), penalty, capacity, dtype)
     (chunk,) = agents.draw(system, 32, 32, np.random.default_rng(0), "random", dtype)
-    rest = [tf.constant(value) for value in (3, np.array([0.7, 1.3], dtype), *chunk)]
+    rest = [tf.constant(value) for value in (np.array([0.7, 1.3], dtype), *loss.timetable.times(3), *chunk)]
     traced = tf.function(lambda flat, value_only=False: loss(flat, value_only, *rest), jit_compile=jit, autograph=False)
     return traced, loss.layout.flatten(start.potential.arrays()).astype(dtype), start.potential, chunk
 
@@ -40,9 +40,12 @@ def wide(diffusion=0.0):
     return mfgtf.Problem(crowd.initial, crowd.running, crowd.terminal, diffusion=diffusion)
 
 
-@pytest.mark.parametrize(("problem", "recipe"), [(wide, "paper"), (busy, "default")])
-def test_the_gradient_equals_finite_differences(problem, recipe):
-    loss, flat, *_ = build(problem(), recipe)
+@pytest.mark.parametrize(
+    ("problem", "recipe", "depth"),
+    [(wide, "paper", 1), (mfgtf.crowd, "paper", 2), (busy, "default", 1), (mfgtf.ot, "default", 0)],
+)
+def test_the_gradient_equals_finite_differences(problem, recipe, depth):
+    loss, flat, *_ = build(problem(), recipe, depth=depth)
     gradient = loss(flat).numpy()[2:]
     for direction in np.random.default_rng(0).normal(size=(4, len(flat))):
         above, below = (loss(flat + step * direction).numpy()[:2].sum() for step in (1e-7, -1e-7))
@@ -63,12 +66,12 @@ def test_the_tuned_kernel_equals_the_public_layer():
 def test_the_objective_scores_as_the_scorer_does_even_beyond_its_capacity():
     start, device = default_start(busy(), Settings(width=4)), devices.Devices()
     system, potential = System(busy(), start.units), shake(start.potential, 0, 0.05)
-    kernel = devices.Kernel(objective.Objective(system, potential, objective.centered_square, 2, scored_steps=5))
-    scorer = Scorer(system, potential, device, "float64")
+    loss = objective.Objective(system, potential, objective.centered_square, 2, "float64", scored_steps=5)
+    kernel, scorer = devices.Kernel(loss), Scorer(system, potential, device, "float64")
     flat = scorer.layout.flatten(potential.arrays())
     placed = device.place(agents.draw(system, 64, 32, np.random.default_rng(0), "random", "float64"))
     for steps in (1, 2, 5):
-        rows = device.map(kernel, [flat, np.array(True), np.array(steps, np.int32), np.array([0.7, 1.3, 0])], placed)
+        rows = device.map(kernel, [flat, np.array(True), np.array([0.7, 1.3, 0]), *loss.timetable.times(steps)], placed)
         np.testing.assert_allclose(rows[:, -4:] * system.units.cost, scorer(flat, steps, placed).parts, rtol=1e-9)
 
 
@@ -95,3 +98,11 @@ def test_stored_results_change_nothing_under_diffusion(monkeypatch):
     jet = mfgtf.Potential.jet
     monkeypatch.setattr(mfgtf.Potential, "jet", lambda *arguments: jet(*arguments[:4]))
     np.testing.assert_allclose(stored, build(wide(0.2), "paper")[0](flat), rtol=1e-9, atol=1e-9)
+
+
+def test_a_short_last_chunk_is_padded_at_no_weight_and_every_agent_has_its_own_density():
+    system = System(mfgtf.ot(), paper_start(mfgtf.ot(), Settings()).units)
+    chunks = agents.draw(system, 11, 8, np.random.default_rng(0), "random", "float64")
+    np.testing.assert_allclose(chunks[1].share, [[1 / 3] * 3 + [0] * 5])
+    for chunk in chunks:
+        np.testing.assert_allclose(chunk.log_density, system.initial.log_density(tf.constant(chunk.position)))

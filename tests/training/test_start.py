@@ -82,9 +82,11 @@ def test_the_inert_costs_are_what_the_other_axes_add_to_a_score():
     points = (points - points.mean(1, keepdims=True)) / points.std(1, keepdims=True)
     mean, cov = System(problem, start.units).initial.moments()
     position, paid = mean[:, None] + np.sqrt(np.diag(cov))[:, None] * points, []
+    share = np.full((1, 64), 1 / 64)
     for each in (start, start.reduced()):
         scorer = Scorer(System(problem, each.units), each.potential, hardware, "float64")
-        placed = hardware.place([agents.Chunk(position[: each.units.dim], np.full((1, 64), 1 / 64))])
+        own = position[: each.units.dim]
+        placed = hardware.place([agents.Chunk(own, scorer.system.initial.log_density(tf.constant(own)), share)])
         paid.append(scorer(scorer.layout.flatten(each.potential.arrays()), 32, placed).parts[0, :3])
     assert start.reduced().units.dim == 1
     np.testing.assert_allclose(inert_costs(problem, start, rng), paid[0] - paid[1], rtol=5e-3)
