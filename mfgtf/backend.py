@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Tensor = Any
+SUMMED_BY_PRODUCT = range(3, 33)  # counts of rows that XLA would fuse into a loop it does not vectorise
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -36,6 +37,8 @@ def column(vector: Any, like: Tensor) -> Tensor:
 
 def total(values: Tensor) -> Tensor:
     """Sum `[k, N]` to `[1, N]`."""
+    if values.shape.rank == 2 and values.shape[0] in SUMMED_BY_PRODUCT:
+        return tf.ones([1, values.shape[0]], values.dtype) @ values
     return tf.reduce_sum(values, 0, keepdims=True)
 
 

@@ -10,8 +10,9 @@ XLA_FLAGS = ["--xla_disable_hlo_passes=cpu-parallel-task-assigner"]
 # XLA aborts on a flag it does not know, so these go only to the release they were measured on. They keep
 # reductions in XLA's own loops and matrix products on one thread, use AVX-512 where there is any, and leave out
 # two code generators that only lengthen compiling.
-# Two more settings compile sooner, and are not worth it. `xla_cpu_disable_new_fusion_emitters` passes over the
-# adjoint's whole buffer at every stage, and without the `fusion-wrapper` pass some problems do not compile.
+# Three more settings compile sooner, and are not worth it. `xla_cpu_disable_new_fusion_emitters` passes over the
+# adjoint's whole buffer at every stage, an optimization level under 3 leaves sums over the units unvectorised,
+# and without the `fusion-wrapper` pass some problems do not compile.
 MEASURED_ON = "2.22."
 MEASURED_FLAGS = [
     "--xla_disable_hlo_passes=transpose-folding",  # see `resnet.adjoint_product`

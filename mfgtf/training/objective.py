@@ -96,17 +96,17 @@ class Objective:
             rows = dict(zip(sizes, _entries(row, [*sizes.values()], self.potential.elementwise, share), strict=True))
             return Instant(local, rows, time, state, share, keep)
 
-        def stage_costs(now: Instant, stage: rk4.Stage, keep: Keep) -> Tensor:
+        def stage_costs(now: Instant, stage: rk4.Stage, keep: Keep) -> list[Tensor]:
             penalty = tf.zeros_like(share)
             if not self.system.diffusion:
                 penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise, keep)
-            return stage.weight * tf.concat([now.transport + now.running, penalty], 0)
+            return [stage.weight * (now.transport + now.running), stage.weight * penalty]
 
         def forward(index: Tensor, stage: rk4.Stage, state: State, record: Any) -> tuple[State, Any]:
             paid, parts, visited = record
             kept: Weights = {}
             now = instant(flow.prepared, tf.gather(table, index), stage.time, state, kept.setdefault)
-            slope, paid = now.slope, paid + stage_costs(now, stage, kept.setdefault)
+            slope, paid = now.slope, paid + tf.concat(stage_costs(now, stage, kept.setdefault), 0)
             slot = tf.minimum(index, self.slots - 1)  # only a call that skips the adjoint goes further
             visited = _map(lambda buffer, value: buffer.write(slot, value), visited, (state, kept))
             if self.scored:
@@ -127,7 +127,7 @@ class Objective:
             tape.watch(sources)
             last = instant(*sources[:2], zero + 1, state)
             final = self._terminal_costs(last, share, alphas)
-        shares = tf.broadcast_to(share, paid.shape)
+        shares = [share, share]
         by_prepared, by_last_row, adjoint = tape.gradient(final, sources, shares, unconnected_gradients="zero")
 
         def backward(index: Tensor, stage: rk4.Stage, slope_adjoint: State, record: Any) -> tuple[State, Any]:
@@ -147,10 +147,10 @@ class Objective:
         by_prepared, by_rows = rk4.differentiate(backward, stage_at, undone, adjoint, record)
         gradient = outer.gradient((flow.prepared, table), flat, (by_prepared, by_rows.stack()))
         score = [scoring.totals(parts, last, share)] if self.scored else []
-        means = mean(tf.concat([paid + final, *score], 0), share)[:, 0]
+        means = mean(tf.concat([paid + tf.concat(final, 0), *score], 0), share)[:, 0]
         return tf.concat([means[:2], gradient, means[2:]], 0)
 
-    def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> Tensor:
+    def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> list[Tensor]:
         cost, residual, mismatch = last.terminal, last.terminal_residual, 0.0
         if self.guidance:
             smooth = self.guidance.gaussian_cost(last.state.position, last.log_density)
@@ -158,4 +158,4 @@ class Objective:
             residual += alphas[2] * (last.phi - smooth - residual)
             mismatch = self.guidance.mismatch(last.state.position, share)
         penalty = self.penalty(residual, share, last.terminal_charge.noise, lambda _, value: value)
-        return tf.concat([cost, alphas[1] * penalty + mismatch], 0)
+        return [cost, alphas[1] * penalty + mismatch]
