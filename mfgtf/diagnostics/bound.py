@@ -26,6 +26,7 @@ from mfgtf.problem.terms import Crowd
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
 UNSEEN = 0.25  # of the gap, added to its error: rare agents carry much of it, so a sample's own spread says too little
+LARGE = 200  # dimensions: with more, memory calls for fewer agents, and for one start at a time
 STREAM = 5
 
 
@@ -97,7 +98,7 @@ class _Duality:
         nodes, weights = np.polynomial.legendre.leggauss(16 if problem.running or problem.drift else 8)
         self.times, self.weights = np.append((nodes + 1) / 2, 1), weights[:, None] / 2
         self.responders = 512 if system.dim <= 20 else 128
-        self.positions, self.steering, self.log_density = self._follow(2048 if system.dim <= 200 else 1024)
+        self.positions, self.steering, self.log_density = self._follow(2048 if system.dim <= LARGE else 1024)
         self.running_fit, self.terminal_fit = _Fit.of(self.positions[:-1]), _Fit.of(self.positions[-1:])
         self.entropy = self._terminal_entropy()
 
@@ -192,7 +193,8 @@ class _Duality:
         """Return what each of some agents saves on the best path found from its own and from other agents'."""
         count, times = self.responders, self.times
         curves, rates = (legendre_values(MODES, derivative, times) for derivative in (-1, 0))
-        positions, steering = (np.tile(values[:, :, :count], STARTS) for values in (self.positions, self.steering[:-1]))
+        turns = 1 if self.system.dim <= LARGE else STARTS
+        positions, steering = (np.tile(v[:, :, :count], STARTS // turns) for v in (self.positions, self.steering[:-1]))
         shapes = np.einsum("kt,tdn->kdn", rates[:, :-1] * self.weights.T, self.steering[:-1])
         places = np.einsum("k,dn->kdn", np.eye(MODES)[0], self.positions[-1] - shapes[0])  # about the starts
         others = self.rng.integers(shapes.shape[2], size=(STARTS - 1) * count)
@@ -210,8 +212,9 @@ class _Duality:
                 cost = (total(rate * self.weights) + self._tangent(True, path[-1:]))[0]
             return cost, tape.gradient(cost, change) / self.system.transport_weight
 
-        before = paid(tf.zeros(first.shape, tf.float64))[0].numpy()[:count]
-        cost, slope = _descend(paid, first)
+        changes = np.split(first, turns, 2)
+        before = paid(tf.zeros(changes[0].shape, tf.float64))[0].numpy()[:count]
+        cost, slope = np.concatenate([_descend(paid, change) for change in changes], 1)
         best = cost.reshape(STARTS, count)
         unsettled = slope.reshape(STARTS, count)[best.argmin(0), range(count)]
         gains = before - best.min(0)

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgtf.backend import Array, tf
+from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.system import System
+
+BLOCK = 2048  # agents whose densities are taken at once
 
 
 class Chunk(NamedTuple):
@@ -34,14 +37,19 @@ def draw(system: System, count: int, size: int, rng: np.random.Generator, scheme
         for term in (*system.problem.running, *system.problem.terminal)
     ):
         points = rng.permutation(points)  # evenly spread agents avoid each other, which would bias their pairs
+    log_density = _log_density(system.initial, points)
+    log_share = log_density - (log_density if source is system.initial else _log_density(source, points))
     chunks = []
     for begin in range(0, count, size):
-        columns = tf.constant(points[begin : begin + size].T)
-        log_density = system.initial.log_density(columns).numpy()
-        log_share = log_density - (log_density if source is system.initial else source.log_density(columns).numpy())
         # A short last chunk repeats agents at no weight.
-        share = np.pad(np.exp(log_share[0] - log_share.max()), (0, size - columns.shape[1]))
-        members = np.where(share > 1e-20, np.arange(size), share.argmax())
-        arrays = (points[begin + members].T, log_density[:, members], share[None] / share.sum())
+        own = log_share[begin : begin + size]
+        share = np.pad(np.exp(own - own.max()), (0, size - len(own)))
+        members = begin + np.where(share > 1e-20, np.arange(size), share.argmax())
+        arrays = (points[members].T, log_density[None, members], share[None] / share.sum())
         chunks.append(Chunk(*(np.ascontiguousarray(array, dtype) for array in arrays)))
     return chunks
+
+
+def _log_density(distribution: Distribution, points: Array) -> Array:
+    blocks = (tf.transpose(points[begin : begin + BLOCK]) for begin in range(0, len(points), BLOCK))
+    return np.concatenate([distribution.log_density(block).numpy()[0] for block in blocks])
