@@ -19,7 +19,7 @@ class System:
         self.problem, self.units, self.dim = problem, units, units.dim
         self.initial = problem.initial.in_units(units)
         self.proposal = problem.proposal and problem.proposal.in_units(units)
-        self.drift = problem.drift and Drift(problem.drift, units)
+        self.drift = Drift(problem.drift, units) if problem.drift else None
         weight = units.inverse.T @ problem.transport_weight @ units.inverse / (units.time * units.cost)
         self.transport_weight = float(np.trace(weight) / self.dim)
         if not np.allclose(weight / self.transport_weight, np.eye(self.dim), atol=1e-6):
