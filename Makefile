@@ -16,9 +16,10 @@ test-all: .venv/older/installed
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 # TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
+# It has the newest pandas too, which the table reader is tried with.
 .venv/older/installed: .venv/installed
 	$(PYTHON) -m venv .venv/older
-	.venv/older/bin/pip install --quiet --no-compile "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
+	.venv/older/bin/pip install --quiet --no-compile pandas "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
 		major, minor = m.version('tensorflow').split('.')[:2]; print(f'{major}.{int(minor) - 2}.*')")"
 	touch $@
 
@@ -26,6 +27,7 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv

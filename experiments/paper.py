@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mfgtf
+from mfgtf import atomic
 from mfgtf.cli import grid
 from mfgtf.cli.train import Task
-from mfgtf.diagnostics import plots
 from mfgtf.eulerian import finite_volume
 from mfgtf.eulerian.answer import GridAnswer
 from mfgtf.eulerian.mesh import Mesh
 from mfgtf.eulerian.options import GridSettings
-from mfgtf.files import atomic
+from mfgtf.figures import plots
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.problem.builtin import BUILTIN
 

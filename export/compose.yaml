@@ -1,14 +1,15 @@
 # MODELS=/absolute/path/to/serving/folder docker compose -f export/compose.yaml up
+# The server exits if it is given a batching file while batching is off, so BATCHING picks one of the two services in
+# batching.yaml.
 services:
   mfgtf:
-    image: tensorflow/serving
-    command:
-      - --model_config_file=/config/models.config
-      - --enable_batching=${BATCHING:-false}
-      - --batching_parameters_file=/config/batching.config
+    extends:
+      file: batching.yaml
+      service: batching-${BATCHING:-false}
+    image: tensorflow/serving:2.19.1
     ports:
-      - 127.0.0.1:8500:8500  # gRPC
-      - 127.0.0.1:8501:8501  # REST
+      - 127.0.0.1:${GRPC_PORT:-8500}:8500
+      - 127.0.0.1:${REST_PORT:-8501}:8501
     volumes:
       - ${MODELS:?set MODELS to the folder that holds the numbered versions}:/models/mfgtf:ro
       - ./models.config:/config/models.config:ro

@@ -12,20 +12,27 @@ from mfgtf.files.versions import PACKAGE as __version__
 if TYPE_CHECKING:
     from mfgtf.errors import InputError, SolverError
     from mfgtf.files.problem_file import read_problem
+    from mfgtf.host import tune
     from mfgtf.layers.characteristics import Characteristics
+    from mfgtf.layers.deep import DeepPotential
     from mfgtf.layers.potential import Potential
     from mfgtf.problem.builtin import crowd, ot
     from mfgtf.problem.distributions import Gaussian, Mixture
     from mfgtf.problem.interaction import Interaction
     from mfgtf.problem.points import Points
     from mfgtf.problem.problem import Problem
+    from mfgtf.problem.snapshots import snapshots
     from mfgtf.problem.terms import KL, Congestion, Cost, Entropy, LeastSquares, Obstacle, Quadratic
+    from mfgtf.problem.uniform import Uniform
     from mfgtf.solution import Solution, load
-    from mfgtf.solver import solve
+    from mfgtf.solver import leave_one_out, solve
 
 _HOMES = {
     "errors": ("InputError", "SolverError"),
     "files.problem_file": ("read_problem",),
+    "host": ("tune",),
+    "layers.deep": ("DeepPotential",),
+    "problem.snapshots": ("snapshots",),
     "layers.characteristics": ("Characteristics",),
     "layers.potential": ("Potential",),
     "problem.builtin": ("crowd", "ot"),
@@ -34,8 +41,9 @@ _HOMES = {
     "problem.points": ("Points",),
     "problem.problem": ("Problem",),
     "problem.terms": ("KL", "Congestion", "Cost", "Entropy", "LeastSquares", "Obstacle", "Quadratic"),
+    "problem.uniform": ("Uniform",),
     "solution": ("Solution", "load"),
-    "solver": ("solve",),
+    "solver": ("leave_one_out", "solve"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -54,7 +54,7 @@ def multiply(matrix: Array, points: Tensor) -> Tensor:
         return tf.matmul(constant(matrix, points), points)
     rows, picked = np.arange(len(matrix)), size.argmax(1)
     if not np.array_equal(picked, rows):
-        points = tf.gather(points, picked)
-    elif len(matrix) < matrix.shape[1]:
+        return column(-matrix[rows, picked], points) * tf.gather(-points, picked)  # negating keeps the gradient dense
+    if len(matrix) < matrix.shape[1]:
         points = points[: len(matrix)]
     return column(matrix[rows, picked], points) * points

@@ -8,6 +8,10 @@ import wrapt
 HOMES = {
     "Potential": "potential",
     "MovingPotential": "moving",
+    "DeepPotential": "deep",
+    "GuidedPotential": "guided",
+    "ConvexPotential": "convex",
+    "ProductPotential": "product",
     "Characteristics": "characteristics",
     "SolutionModel": "model",
 }

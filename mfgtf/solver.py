@@ -2,14 +2,18 @@
 
 import json
 import os
+import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mfgtf import atomic
 from mfgtf.errors import InputError
-from mfgtf.files import atomic
+from mfgtf.files import problem_store, safety
 from mfgtf.files.run_folder import RunFolder, identity
+from mfgtf.problem.course import Course
 from mfgtf.problem.problem import Problem
-from mfgtf.training.settings import Settings
+from mfgtf.settings import Settings
 
 if TYPE_CHECKING:
     from mfgtf.solution import Solution
@@ -36,6 +40,13 @@ def solve(
     chosen = Settings.from_keywords(settings)
     if isinstance(warm_start, str | os.PathLike):
         RunFolder(Path(warm_start)).require_network()
+    solution = _solved(problem, out, warm_start, progress, chosen)
+    if solution.report.get("verdict") == "poor":
+        warnings.warn(f"The answer is poor. {solution.report['verdict_reason']}", stacklevel=2)
+    return solution
+
+
+def _solved(problem: Problem, out: Any, warm_start: Any, progress: bool, chosen: Settings) -> "Solution":
     workers, chief = _role(chosen)
     if out is None or not chief:
         return _run(problem, chosen, None, warm_start, progress and chief)
@@ -45,7 +56,22 @@ def solve(
             return _run(problem, chosen, folder, warm_start, progress)
     from mfgtf.solution import load
 
-    return load(out)
+    return load(out, trust=bool(safety.unsafe(problem_store.ops(problem))))  # as far as the caller's own functions go
+
+
+def leave_one_out(solution: "Solution", progress: bool = False) -> list[dict[str, float]]:
+    """Train again without each inner snapshot, and return its prediction's W1 beside two plain guesses'."""
+    from mfgtf.diagnostics.course import prediction
+
+    course = solution.problem
+    if not isinstance(course, Course) or len(course.times) < 3:
+        raise InputError("leave_one_out needs a run on three or more snapshots. Use mfgtf evaluate without it.")
+    rows = []
+    for index in range(1, len(course.times) - 1):
+        if progress:
+            print(f"Training without time {course.times[index]:g}", file=sys.stderr, flush=True)
+        rows.append(prediction(_run(course.without(index), solution.settings, None, None, False).model, course, index))
+    return rows
 
 
 def is_chief(settings: Settings) -> bool:
@@ -54,7 +80,7 @@ def is_chief(settings: Settings) -> bool:
 
 
 def _run(*arguments: Any) -> "Solution":
-    from mfgtf.pipeline import run  # imports TensorFlow, which a refused folder should not wait for
+    from mfgtf.pipeline.run import run  # imports TensorFlow, which a refused folder should not wait for
 
     return run(*arguments)
 
@@ -64,7 +90,7 @@ def _finished(folder: RunFolder, settings: Settings) -> bool:
         return False
     report = atomic.read_json(folder.report)
     more_time = settings.max_minutes is None or 60 * settings.max_minutes > report["training_seconds"]
-    return not (report["stop_reason"] == "max_minutes" and more_time and folder.checkpoint.exists())
+    return not (report["stop_reason"] == "max_minutes" and more_time and (folder.resumable or not report["iterations"]))
 
 
 def _role(settings: Settings) -> tuple[bool, bool]:

@@ -10,6 +10,7 @@ from hypothesis import settings
 import mfgtf
 from tests import problems
 
+mfgtf.tune()  # as the command does; it shortens every compile
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

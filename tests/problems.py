@@ -52,9 +52,48 @@ def custom():
     )
 
 
+def bent(x):
+    """The gradient of a convex function, which no linear map comes near."""
+    return x + 1.5 * np.tanh(2 * x) + (np.roll(x, 1, 1) + np.roll(x, -1, 1)) / 4
+
+
+def known_map():
+    x, other = np.random.default_rng(0).normal(size=(2, 20_000, 5))
+    return mfgtf.snapshots([x, bent(other)])
+
+
+def chain(masses):
+    """Masses on springs, with a motor on the first. One alone is a double integrator."""
+    links = np.diff(np.eye(masses), axis=0)
+    state = np.block([[np.zeros((masses, masses)), np.eye(masses)], [-2 * links.T @ links, np.zeros((masses, masses))]])
+    start = mfgtf.Gaussian(np.r_[np.cos(np.arange(masses)), np.zeros(masses)], 0.2)
+    costs = [mfgtf.Quadratic(1, matrix=np.repeat([1, 0], masses))], [mfgtf.Quadratic(4)]
+    return mfgtf.Problem(
+        start, *costs, drift=state, control=np.eye(2 * masses)[masses], horizon=2, transport_weight=0.5
+    )
+
+
+def lineage():
+    """A frame of two kinds of cell that drift apart over uneven days, while those of one kind multiply."""
+    import pandas as pd
+
+    rng, parts = np.random.default_rng(0), []
+    for day in (2, 3, 6):
+        for kind, side, count in (("up", 1, 100 * day), (HOSTILE, -1, 200)):
+            a, b = (rng.normal(size=(count, 2)) * 0.3 + [day / 2, side * day / 2]).T
+            parts.append(pd.DataFrame({"day": f"day {day}", "kind": kind, "a": a, "b": b}))
+    return pd.concat(parts, ignore_index=True)
+
+
 TRAINED = {
+    "cart": (lambda: chain(1), {}),
+    "lineage": (
+        lambda: mfgtf.snapshots(lineage(), time="day", growth=1.0, columns=["a", "b"]),
+        {"iterations": 30, "width": 24},
+    ),
+    "known map": (known_map, {"iterations": 30, "width": 32}),
     "crowd": (lambda: mfgtf.crowd(4), {"iterations": 150}),
-    "clouds": (clouds, {"iterations": 100, "width": 16}),
+    "clouds": (clouds, {"iterations": 100, "width": 24}),
     "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
 }
 

@@ -2,10 +2,10 @@ import numpy as np
 
 import mfgtf
 from benchmarks.kernel import WIDTH, AutodiffPotential
-from mfgtf.training.devices import Devices
+from mfgtf.planning.start import Start, paper_start
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
 from mfgtf.training.driver import Trainer
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import Start, paper_start
 
 
 def test_the_autodiff_rival_computes_the_same_objective_and_gradient():

@@ -5,6 +5,7 @@ import runpy
 import pytest
 
 import mfgtf
+from tests import truth
 from tests.problems import ROOT
 
 SHORT = {"iterations": 75, "width": 16, "agents": 512}
@@ -49,3 +50,26 @@ def test_the_photograph_takes_on_the_other_ones_colours(tmp_path):
 @pytest.mark.parametrize("dim", [2, 100])
 def test_the_swarm_narrows_in_the_bottleneck(tmp_path, dim):
     assert results("swarm", tmp_path, dims=(dim,), iterations=50, agents=256)[dim] < 0.9
+
+
+@pytest.mark.long
+def test_the_classrooms_empty_through_their_doors(tmp_path):
+    found = example("evacuation")["main"](tmp_path / "figure.png")
+    assert found["in the yard"] > 0.95 and found["through walls"] < 0.01
+
+
+@pytest.mark.long
+def test_the_founders_fates_and_growth_are_recovered(tmp_path):
+    found = example("lineage")["main"](tmp_path / "figure.png")
+    assert found["founders' fates right"] > 0.8 and (tmp_path / "figure.png").stat().st_size > 5000
+    assert found["offspring of a skin founder"] > 1.5 * found["offspring of a nerve founder"]
+
+
+@pytest.mark.long
+def test_the_quadcopters_cost_little_more_than_each_ones_own_best_controls(tmp_path):
+    swarm = example("quadcopters")
+    solution = mfgtf.solve(swarm["swarm"](repulsion=0))
+    found = swarm["draw"](solution, tmp_path / "figure.png")
+    assert found["clearance"] > 1 and found["miss"] < 0.3
+    ours, best = truth.directly_optimised(solution, 64)
+    assert 0.995 * best < ours < 1.03 * best

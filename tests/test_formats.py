@@ -1,6 +1,7 @@
 """What an earlier release stored opens in this one. The fixtures are never written again.
 
 `run-1` stopped at its time limit. It has a point cloud and a Python cost, and lacks only its figures and its page.
+The runs of format 2 lack their exports too.
 """
 
 import json
@@ -54,3 +55,28 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
     identity.write_text(json.dumps(json.loads(identity.read_text()) | {"format": 99}))
     with pytest.raises(mfgtf.InputError, match="format 99.*Upgrade"):
         mfgtf.load(tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["course-2", "vehicle-2"])
+def test_a_run_of_the_second_format_gives_the_answers_it_gave(name):
+    solution, stored = mfgtf.load(FIXTURES / name), json.loads((FIXTURES / "answers-2.json").read_text())[name]
+    for signature, outputs in stored["answers"].items():
+        for output, found in solution.query(signature, stored["x"], stored["t"]).items():
+            np.testing.assert_allclose(found, outputs[output], rtol=1e-6)
+
+
+def test_a_stages_checkpoint_resumes(tmp_path, monkeypatch):
+    earlier = mfgtf.load(shutil.copytree(FIXTURES / "course-2", tmp_path / "run"))
+    (tmp_path / "run" / "report.json").unlink()
+    monkeypatch.setattr("mfgtf.pipeline.run.write_results", lambda *_: None)
+    resumed = mfgtf.solve(earlier.problem, tmp_path / "run", iterations=2, width=2, depth=0)
+    assert resumed.history[0]["seconds"] == earlier.history[0]["seconds"]
+    assert resumed.report["objective"] == pytest.approx(earlier.report["objective"], rel=1e-3)
+
+
+def test_problem_files_of_the_second_format_open():
+    cart, course, floor = (
+        mfgtf.read_problem(FIXTURES / f"problem-2/{name}.toml") for name in ("cart", "course", "floor")
+    )
+    assert (cart.control.tolist(), cart.steering.max_speed, cart.terminal[0].form[1, 1]) == ([[0], [1]], 1.5, 0)
+    assert (course.times.tolist(), course.growth) == ([0, 3, 10], 1) and floor.domain.region.shape.area == 22

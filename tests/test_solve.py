@@ -72,13 +72,11 @@ def test_the_density_integrates_to_one(trained, time):
 
 
 def test_new_points_land_on_new_target_points(trained):
-    from mfgtf.diagnostics.report import energy_distance
-
     solution = trained("clouds")[0]
     moved = solution.transport(problems.cloud_rows(1000, 7, 0)).position
-    assert energy_distance(moved, problems.cloud_rows(1000, 8, 1), np.ones(1000)) < 0.02
+    assert truth.energy_distance(moved, problems.cloud_rows(1000, 8, 1)) < 0.02
     match = solution.report["match"]
-    assert match["held_out_rows"] == 75 and match["energy_distance"] < 0.02 * match["energy_distance_before"]
+    assert match["held_out_rows"] == 300 and match["energy_distance"] < 0.02 * match["energy_distance_before"]
 
 
 def test_a_warm_start_begins_near_the_new_optimum(trained):

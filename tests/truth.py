@@ -4,6 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import sqrtm
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist, pdist
 from scipy.stats import multivariate_normal, ortho_group
 
 
@@ -62,3 +63,71 @@ def riccati(running, terminal, weight, horizon):
         rtol=1e-10,
         atol=1e-12,
     ).sol
+
+
+def energy_distance(first, second):
+    return 2 * cdist(first, second).mean() - pdist(first).mean() - pdist(second).mean()
+
+
+def matrix_riccati(problem):
+    """Return t -> P(t) for linear dynamics with one running and one terminal quadratic cost."""
+    state, give = problem.state_matrix, problem.control @ problem.control.T / problem.transport_weight[0, 0]
+    running, terminal = (term.weight * term.form for term in (*problem.running, *problem.terminal))
+
+    def rate(_, flat):
+        gain = flat.reshape(state.shape)
+        return -(state.T @ gain + gain @ state - gain @ give @ gain + running).ravel()
+
+    solved = solve_ivp(rate, (problem.horizon, 0), terminal.ravel(), dense_output=True, rtol=1e-9, atol=1e-11).sol
+    return lambda t: solved(t).T.reshape(*np.shape(t), *state.shape)
+
+
+def directly_optimised(solution, count, legs=48):
+    """Return some agents' mean cost under the served control, and after L-BFGS on each one's own open-loop controls.
+
+    The problem has a drift and a control function, one obstacle and a quadratic end. Controls are held over each leg.
+    """
+    import tensorflow as tf
+
+    problem, step = solution.problem, solution.problem.horizon / legs
+    (bump,), (end,) = problem.running, problem.terminal
+    starts, times = (
+        problem.initial.sample(count, np.random.default_rng(5), "sobol"),
+        np.linspace(0, problem.horizon, 2 * legs + 1),
+    )
+    path = solution.positions(starts, times)
+    served = np.array([solution.control(x, time) for x, time in zip(path, times, strict=True)])
+
+    def rate(x, u):
+        offset = tf.gather(x, bump.axes, axis=1) - bump.center
+        height = tf.exp(-tf.reduce_sum(offset @ np.linalg.inv(bump.cov) * offset, 1) / 2)
+        return bump.weight * height / np.sqrt(np.linalg.det(2 * np.pi * bump.cov)) + tf.reduce_sum(u * u, 1) / 2
+
+    def at_the_end(x):
+        return end.weight / 2 * tf.reduce_sum((x - end.center) @ end.form * (x - end.center), 1)
+
+    def leg(state, u):
+        def slope(y):
+            x, t = y[:, :-1], 0 * y[:, 0]
+            return tf.concat([problem.drift(x, t) + tf.linalg.matvec(problem.control(x, t), u), rate(x, u)[:, None]], 1)
+
+        a = slope(state)
+        b = slope(state + step / 2 * a)
+        c = slope(state + step / 2 * b)
+        return state + step / 6 * (a + 2 * b + 2 * c + slope(state + step * c))
+
+    @tf.function(jit_compile=True)
+    def cost(controls):
+        with tf.GradientTape() as tape:
+            tape.watch(controls)
+            last = tf.scan(leg, controls, tf.constant(np.pad(starts, [(0, 0), (0, 1)])))[-1]
+            value = tf.reduce_sum(last[:, -1] + at_the_end(last[:, :-1]))
+        return value, tape.gradient(value, controls)
+
+    def flat_cost(flat):
+        value, slope = cost(flat.reshape(served[1::2].shape))
+        return value.numpy(), slope.numpy().ravel()
+
+    ours = np.trapezoid([rate(x, u) for x, u in zip(path, served, strict=True)], times, axis=0) + at_the_end(path[-1])
+    best = minimize(flat_cost, served[1::2].ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 400})
+    return np.mean(ours), best.fun / count

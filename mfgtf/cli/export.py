@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mfgtf.errors import InputError
-from mfgtf.training.settings import check_options, option
+from mfgtf.settings import check_options, option
 
 
 @dataclass(frozen=True)

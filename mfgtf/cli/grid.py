@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from mfgtf.cli.train import Task
-from mfgtf.diagnostics import summary
 from mfgtf.errors import InputError
 from mfgtf.eulerian.options import GridSettings, require_solvable
+from mfgtf.figures import summary
 
 USAGE = "mfgtf grid --problem=ot|crowd|FILE.toml|FILE.py[:NAME] --out=RUN"
 OPTIONS = (Task, GridSettings)
@@ -15,7 +15,8 @@ OPTIONS = (Task, GridSettings)
 def run(task: Task, settings: GridSettings) -> None:
     if not (task.problem and task.out):
         raise InputError(f"--problem and --out are both needed. Use: {USAGE}")
-    from mfgtf.files import atomic, problem_file
+    from mfgtf import atomic
+    from mfgtf.files import problem_file
     from mfgtf.files.run_folder import RunFolder, identity
 
     problem, folder = problem_file.find_problem(task.problem, task.dim), RunFolder(Path(task.out))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfgtf.training.settings import option
+from mfgtf.settings import option
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,11 @@ def run(folder: str, plot: Plot) -> None:
     own = RunFolder(Path(folder))
     own.require_finished()
     answer = GridAnswer.read(own) if own.grid.exists() else runs.load(folder)
-    from mfgtf.diagnostics import page, plots
+    from mfgtf.figures import page, plots
+    from mfgtf.figures.scene import Scene
 
-    plane = plot.plane.split(",") if plot.plane else None
-    figures = plots.draw_all(answer, Path(plot.out or own.figures), plane, plot.animation)
+    scene = Scene(answer, plot.plane.split(",") if plot.plane else None)
+    figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation)
     if not plot.out:
-        page.write(answer, figures, own.page)
+        page.write(scene, figures, own.page)
     print(*figures, sep="\n")

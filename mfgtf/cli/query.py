@@ -1,36 +1,40 @@
 """Answer a table of points. The result has the table's own rows and columns, then the signature's outputs."""
 
-from dataclasses import dataclass
+import math
+import sys
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mfgtf.errors import InputError
-from mfgtf.files.options import TableOptions
-from mfgtf.serving.signatures import SIGNATURES
-from mfgtf.training.settings import check_options, option
+from mfgtf.layers.signatures import INPUTS
+from mfgtf.settings import check_options, option
+from mfgtf.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from mfgtf.files.tables import Rows, Table
+    from mfgtf.tables.reader import Rows, Table
 
 
 @dataclass(frozen=True)
 class Query:
     points: str | None = option(None, str, "The table of points.")
-    signature: str = option(
-        "transport", (*SIGNATURES, "simulate"), "What to compute; simulate is trajectory with noise."
-    )
+    signature: str = option("transport", (*INPUTS, "simulate"), "What to compute; simulate is trajectory with noise.")
     seed: int = option(0, int, "Seed of the noise in simulate.")
-    t: float | None = option(None, float, "The time (the table's column t, or else 0).")
-    t0: float | None = option(None, float, "When transport starts (the column t0, or else 0).")
-    t1: float | None = option(None, float, "When transport ends (the column t1, or else the horizon).")
-    out: str | None = option(None, str, "The .csv or .tsv file to write (standard output).")
+    t: float | None = option(None, float, "The time (the table's column t, or else the first).", -math.inf)
+    t0: float | None = option(None, float, "When transport starts (the column t0, or else the first).", -math.inf)
+    t1: float | None = option(None, float, "When transport ends (the column t1, or else the last).", -math.inf)
+    out: str | None = option(None, str, "The .csv or .tsv file to write, or a copy of the .h5ad (standard output).")
+    label: str | None = option(None, str, "A column of labels: add each row's likely one at t1, and their transitions.")
 
     def __post_init__(self) -> None:
         check_options(self)
         if not self.points:
             raise InputError("--points is missing. Name a table with one point in each row.")
-        if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv"):
-            raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file.")
+        copies = self.points.lower().endswith(".h5ad") and bool(self.times)
+        if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv", *[".h5ad"] * copies):
+            raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file{', or an .h5ad' * copies}.")
+        if self.label and (self.signature != "transport" or not self.out):
+            raise InputError("--label goes with the transport signature, and needs --out to name its files by.")
         if self.out and Path(self.out).resolve() == Path(self.points).resolve():
             raise InputError("out is the table of points, which would be lost. Name another file.")
         for name in ("t", "t0", "t1"):
@@ -41,7 +45,7 @@ class Query:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return SIGNATURES.get(self.signature, ("x",))
+        return INPUTS.get(self.signature, ("x",))
 
     @property
     def times(self) -> tuple[str, ...]:
@@ -54,43 +58,99 @@ OPTIONS = (Query, TableOptions)
 
 def run(folder: str, query: Query, options: TableOptions) -> None:
     from mfgtf.cli import runs
-    from mfgtf.files import table_writer, tables
+    from mfgtf.tables import binary, writer
 
     problem = runs.stored_problem(folder)
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
-    table = tables.Table(Path(str(query.points)), options, problem["dim"])
-    taken = {tables.key(name) for name in names}
-    clocks = {tables.key(n): i for i, n in enumerate(table.names) if tables.key(n) in {"t", "t0", "t1"} - taken}
-    coordinates = table.coordinates(names, list(clocks.values()))
-    if len(coordinates) != len(names):
-        raise InputError(
-            f"{table.path} has {len(coordinates)} coordinate columns, and the run has {len(names)}. "
-            f"Name the coordinates {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}."
-        )
+    table, coordinates, clocks = _opened(problem, names, query, options)
+    labels = table.find(query.label) if query.label else None
     rows = table.read([*coordinates, *(clocks[name] for name in query.times if name in clocks)])
     points = rows.numbers(coordinates)
-    times = [_times(name, getattr(query, name), clocks.get(name), rows, problem["horizon"]) for name in query.times]
+    times = [_times(name, getattr(query, name), clocks, rows, problem) for name in query.times]
     solution = runs.load(folder)
     outputs = (
         solution.simulate(points, query.seed)._asdict()
         if query.signature == "simulate"
         else solution.query(query.signature, points, *times)
     )
-    own = dict(zip(coordinates, points.T, strict=True))
-    table_writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None)
+    if labels is not None:
+        outputs |= _fates(solution, points, times, rows.frame[labels], Path(str(query.out)))
+    if (query.out or "").lower().endswith(".h5ad"):
+        binary.write_annotated(table.path, outputs, Path(str(query.out)))
+    else:
+        own = dict(zip(coordinates, points.T, strict=True))
+        writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None)
 
 
-def _times(name: str, flag: float | None, column: int | None, rows: "Rows", horizon: float) -> Any:
-    from mfgtf.problem import checks
+def _opened(
+    problem: dict[str, Any], names: list[str], query: Query, options: TableOptions
+) -> tuple["Table", list[int], dict[str, int]]:
+    """Return the table, its coordinates, and its columns of times. That of the run's snapshots is called `own`."""
+    from mfgtf.problem import annotated
+    from mfgtf.tables import reader
 
+    own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
+    options = replace(options, obsm=options.obsm or annotated.key_of(names))
+    table = reader.Table(Path(str(query.points)), options, problem["dim"], [own])
+    keys = {
+        reader.key(name): index
+        for index, name in enumerate(table.names)
+        if reader.key(name) not in map(reader.key, names)
+    }
+    clocks: dict[str, int] = {
+        name: keys[name]
+        for name in ("t", "t0", "t1")
+        if name in keys and not ("snapshots" in problem and name == reader.key(own))
+    }
+    if reader.key(own) in keys and ("snapshots" in problem or query.label):
+        clocks["own"] = keys[reader.key(own)]
+    coordinates = table.coordinates(names, [*clocks.values(), *([table.find(query.label)] if query.label else [])])
+    if len(coordinates) != len(names):
+        raise InputError(
+            f"{table.path} has {len(coordinates)} coordinate columns, and the run has {len(names)}. "
+            f"Name the coordinates {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}."
+        )
+    return table, coordinates, clocks
+
+
+def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", problem: dict[str, Any]) -> Any:
+    from mfgtf.problem import checks, timeline
+
+    course, table = problem.get("snapshots", {}), rows.table
+    first, *_, last = course.get("times", (0.0, problem["horizon"]))
+    column = clocks.get(name, None if name == "t1" else clocks.get("own"))
     if flag is not None or column is None:
-        return checks.times(name, (horizon if name == "t1" else 0.0) if flag is None else flag, 1, horizon)
-    times = rows.numbers([column])[:, 0]
-    outside = (times < 0) | (times > horizon)
+        return checks.times(name, (last if name == "t1" else first) if flag is None else flag, 1, (first, last))
+    if name in clocks:
+        times = rows.numbers([column])[:, 0]
+    else:
+        labels = course.get("clock", {}).get("labels")
+        times = timeline.read(f"{table.path}: column {table.names[column]}", rows.frame[column], labels, table.decimal)[
+            0
+        ]
+    outside = (times < first) | (times > last)
     if outside.any():
-        place = f"row {rows.frame.index[outside.argmax()]}, column {name} is {times[outside][0]:g}"
-        raise InputError(f"{rows.table.path}: {place}. Give a time from 0 to the horizon, {horizon:g}.")
+        place = f"row {rows.frame.index[outside.argmax()]}, column {table.names[column]} is {times[outside][0]:g}"
+        raise InputError(f"{table.path}: {place}. Give a time from {first:g} to the horizon, {last:g}.")
     return times
+
+
+def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path) -> dict[str, Any]:
+    """Write the transitions and their figure beside `out`, and return the rows' own answers."""
+    import numpy as np
+
+    from mfgtf.diagnostics import fates
+    from mfgtf.figures import plots
+    from mfgtf.tables import writer
+
+    if np.ptp(times[1]):
+        raise InputError("--label needs one time for all the rows to end at. Set --t1.")
+    found = fates.of_rows(solution, points, np.broadcast_to(times[0], len(points)), labels, times[1][0])
+    table, stem = found.transitions.reset_index(allow_duplicates=True), f"{out.with_suffix('')}-transitions"
+    writer.write([(name, cells.to_numpy()) for name, cells in table.items()], Path(f"{stem}.csv"))
+    plots.save(found.figure(), Path(f"{stem}.png"))
+    print(f"Transitions: {stem}.csv and {stem}.png", file=sys.stderr)
+    return {"fate": found.fate.astype(object), "fate_share": found.share}
 
 
 def _columns(

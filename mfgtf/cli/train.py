@@ -3,12 +3,13 @@
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from mfgtf.diagnostics import summary
 from mfgtf.errors import InputError
-from mfgtf.files.options import TableOptions
-from mfgtf.training.settings import Settings, check_options, option
+from mfgtf.figures import summary
+from mfgtf.problem import spelling
+from mfgtf.settings import Settings, check_options, option
+from mfgtf.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from mfgtf.problem.problem import Problem
@@ -33,28 +34,56 @@ class Clouds:
 
 
 @dataclass(frozen=True)
+class Series:
+    snapshots: str | None = option(None, str, "A table of points at several times, in place of --problem.")
+    time: str | None = option(None, str, "Its column of times.")
+    times: str | None = option(None, str, "The time of each label in that column, as in early=0,late=2.5.")
+    growth: str | None = option(None, str, "Let mass follow the snapshots' sizes: a length δ, or auto.")
+    diffusion: float | None = option(None, float, "The noise ν between snapshots.")
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if not self.snapshots and (given := [name for name, value in asdict(self).items() if value is not None]):
+            raise InputError(f"--{given[0]} goes with --snapshots. Add that, or put it in the problem file.")
+        if self.snapshots and not self.time:
+            raise InputError("--time is missing. Name the column of times, such as --time=day.")
+
+    def keys(self) -> dict[str, Any]:
+        """Return the flags as a problem file's keys."""
+        pairs = [pair.rpartition("=") for pair in (self.times or "").split(",") if pair.strip()]
+        times = {label.strip(): spelling.number(time, ".") for label, _, time in pairs}
+        if "" in times or None in times.values():
+            raise InputError(f"--times is {self.times!r}. Give a number for each label, as in early=0,late=2.5.")
+        growth = self.growth and (spelling.number(self.growth, ".") or self.growth)
+        stated = {"time": self.time, "times": times or None, "growth": growth, "diffusion": self.diffusion}
+        return {"file": self.snapshots} | stated
+
+
+@dataclass(frozen=True)
 class Earlier:
     warm_start: str | None = option(None, str, "A finished run of a similar problem to start from.")
 
 
 USAGE = """mfgtf train --problem=ot|crowd|FILE.toml|FILE.py[:NAME] [--dim=D] --out=RUN
-       mfgtf train --source=A.csv --target=B.csv --out=RUN"""
-OPTIONS = (Task, Clouds, Settings, Earlier, TableOptions)
+       mfgtf train --source=A.csv --target=B.csv --out=RUN
+       mfgtf train --snapshots=TABLE --time=COLUMN [--growth=auto] --out=RUN"""
+OPTIONS = (Task, Clouds, Series, Settings, Earlier, TableOptions)
 
 
-def run(task: Task, clouds: Clouds, settings: Settings, earlier: Earlier, table: TableOptions) -> None:
-    if bool(task.problem) == bool(clouds.source or clouds.target) or bool(clouds.source) != bool(clouds.target):
-        raise InputError("Give either --problem, or both --source and --target.")
+def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier: Earlier, table: TableOptions) -> None:
+    ways = [task.problem, clouds.source or clouds.target, series.snapshots]
+    if sum(map(bool, ways)) != 1 or bool(clouds.source) != bool(clouds.target):
+        raise InputError("Give either --problem, or both --source and --target, or --snapshots.")
     if not task.out:
         raise InputError("--out is missing. Name a folder for the run, such as --out=runs/first.")
     from mfgtf import solver
     from mfgtf.files.run_folder import RunFolder
 
     if os.environ.get("TF_CONFIG") and ".py" in (task.problem or ""):
-        from mfgtf.training import devices
+        from mfgtf.simulation import devices
 
         devices.connect(settings.strategy)  # workers must meet before the user's file runs an op
-    problem = _problem(task, clouds, table)
+    problem = _problem(task, clouds, series, table)
     solution = solver.solve(problem, task.out, warm_start=earlier.warm_start, progress=True, **asdict(settings))
     if solver.is_chief(settings):
         folder = RunFolder(Path(task.out))
@@ -65,7 +94,7 @@ def run(task: Task, clouds: Clouds, settings: Settings, earlier: Earlier, table:
         )
 
 
-def _problem(task: Task, clouds: Clouds, table: TableOptions) -> "Problem":
+def _problem(task: Task, clouds: Clouds, series: Series, table: TableOptions) -> "Problem":
     from mfgtf.files import problem_file
 
     columns = clouds.columns and [name.strip() for name in clouds.columns.split(",")]
@@ -77,6 +106,8 @@ def _problem(task: Task, clouds: Clouds, table: TableOptions) -> "Problem":
                 f"--{next(iter(keys))} goes with --source and --target. Put it in the problem file instead."
             )
         return problem_file.find_problem(task.problem, task.dim)
+    if series.snapshots:
+        return problem_file.with_tables({"dim": task.dim, "snapshots": series.keys() | keys}, Path())
     source, target = ({"type": "points", "file": file} | keys for file in (clouds.source, clouds.target))
     return problem_file.with_tables(
         {"dim": task.dim, "initial": source, "terminal": [{"type": "kl", "target": target}]}, Path()

@@ -1,1 +1,1 @@
-"""Evaluation, figures and the report."""
+"""How good an answer is: its evaluation, its bounds and the report."""

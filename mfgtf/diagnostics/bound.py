@@ -8,6 +8,7 @@ where the exploitability is what agents gain by best-responding to the tangent c
 slack is how far the crowd's true costs lie above those tangents.
 """
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,10 @@ import tensorflow as tf
 from scipy.special import logsumexp
 
 from mfgtf.backend import Array, Tensor, constant, total
+from mfgtf.diagnostics import pairs, shooting
 from mfgtf.layers.clock import legendre_values
 from mfgtf.layers.dynamics import Flow, State
+from mfgtf.layers.guided import GuidedPotential
 from mfgtf.layers.potential import BasePotential
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.system import System
@@ -27,30 +30,39 @@ STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
 UNSEEN = 0.25  # of the gap, added to its error: rare agents carry much of it, so a sample's own spread says too little
 LARGE = 200  # dimensions: with more, memory calls for fewer agents, and for one start at a time
+PAIRED_DIM = 20
 STREAM = 5
+KEYS = ("lower_bound", "lower_bound_error", "gap", "gap_error", "exploitability", "exploitability_error")
 
 
 class _Withheld(Exception):
     """Says why there is no bound."""
 
 
+def withheld(reason: str) -> dict[str, Any]:
+    """Return the report's figures where there is no bound."""
+    return dict.fromkeys(KEYS) | {"bound_withheld": reason}
+
+
 def estimate(system: System, potential: BasePotential, figures: dict[str, Any], seed: int) -> dict[str, Any]:
     """Return the report's `lower_bound`, `gap` and `exploitability` with their errors, or the reason for none."""
-    keys = ("lower_bound", "lower_bound_error", "gap", "gap_error", "exploitability", "exploitability_error")
     try:
         size = sum(abs(figures[part]) for part in ("transport", "running", "terminal"))
-        parts = _Duality(system, potential, np.random.default_rng([seed, STREAM])).parts() * system.units.cost
+        parts = (
+            _Duality(system, potential, figures["steps"], np.random.default_rng([seed, STREAM])).parts()
+            * system.units.cost
+        )
         gap = parts[:, 0].sum()
         if not gap < FAR * max(size, system.units.cost):
             raise _Withheld(
                 "the solution or the tangent costs are too far from optimal for local searches to be trusted"
             )
     except _Withheld as reason:
-        return dict.fromkeys(keys) | {"bound_withheld": str(reason)}
+        return withheld(str(reason))
     error = np.linalg.norm([*parts[:, 1], UNSEEN * gap])
     bound_error = np.linalg.norm([error, figures["standard_error"], figures["time_step_error"]])
     values = (figures["objective"] - gap, bound_error, gap, error, *parts[0])
-    return dict(zip(keys, map(float, values), strict=True)) | {"bound_withheld": None}
+    return dict(zip(KEYS, map(float, values), strict=True)) | {"bound_withheld": None}
 
 
 def _mean(values: Array) -> tuple[float, float]:
@@ -88,17 +100,33 @@ class _Fit:
 class _Duality:
     """Works in float64 and solver units, on arrays `[time, axis, agent]`. The last time is the horizon."""
 
-    def __init__(self, system: System, potential: BasePotential, rng: np.random.Generator) -> None:
-        problem = system.problem
+    def __init__(self, system: System, potential: BasePotential, steps: int, rng: np.random.Generator) -> None:
+        problem, self.shoots = system.problem, isinstance(potential, GuidedPotential)
+        if potential.costly and not self.shoots:
+            raise _Withheld("local searches are not trusted where a global plan was needed")
         if problem.diffusion:
             raise _Withheld("with diffusion a best response is a feedback law, not a path")
-        if any(isinstance(term, Interaction) for term in (*problem.running, *problem.terminal)):
-            raise _Withheld("it covers local costs, not interactions")
-        self.system, self.rng, self.flow = system, rng, Flow(system, potential, potential.tensors())
+        local, met = copy.copy(problem), []
+        for role in ("running", "terminal"):
+            met.append([term for term in getattr(problem, role) if isinstance(term, Interaction)])
+            setattr(local, role, [term for term in getattr(problem, role) if term not in met[-1]])
+        if any(met) and system.dim > PAIRED_DIM:
+            raise _Withheld(f"it covers interactions in up to {PAIRED_DIM} dimensions")
+        system = System(problem, system.units, tracks_density=problem.feels_density)
+        self.system, self.rng, self.flow = (
+            System(local, system.units),
+            rng,
+            Flow(system, potential, potential.tensors()),
+        )
+        self.leg_steps = max(2, steps // 40) if self.shoots else 2
         nodes, weights = np.polynomial.legendre.leggauss(16 if problem.running or problem.drift else 8)
         self.times, self.weights = np.append((nodes + 1) / 2, 1), weights[:, None] / 2
-        self.responders = 512 if system.dim <= 20 else 128
+        self.responders = 64 if any(met) else 512 if system.dim <= 20 else 128
         self.positions, self.steering, self.log_density = self._follow(2048 if system.dim <= LARGE else 1024)
+        self.running_field = pairs.Field(system, met[0], system.units.time / system.units.cost, self.positions[:-1])
+        self.terminal_field = pairs.Field(system, met[1], 1 / system.units.cost, self.positions[-1:])
+        if not (self.running_field.convex and self.terminal_field.convex):
+            raise _Withheld("an interaction's kernel is not positive definite")
         self.running_fit, self.terminal_fit = _Fit.of(self.positions[:-1]), _Fit.of(self.positions[-1:])
         self.entropy = self._terminal_entropy()
 
@@ -106,14 +134,14 @@ class _Duality:
         """Return the exploitability, the running slack and the terminal slack, each with its standard error."""
         running = self._slack(False) if self.system.problem.running else (0.0, 0.0)
         terminal = self._entropic_slack() if self.entropy else self._slack(True)
-        return np.array([_mean(self._gains()), running, terminal])
+        return np.array([_mean(self._shot_gains() if self.shoots else self._gains()), running, terminal])
 
     def _follow(self, count: int) -> list[Array]:
         """Return the agents' positions, steering velocities and log-densities."""
 
         @tf.function(autograph=False)
         def leg(state: State, start: Tensor, end: Tensor) -> Any:
-            now = self.flow.carry(state, start, end, 2)
+            now = self.flow.carry(state, start, end, self.leg_steps)
             return now.state, (now.state.position, now.steering, now.log_density[0])
 
         state, seen = self.flow.launch(tf.constant(self.system.initial.sample(count, self.rng, "sobol").T)), []
@@ -133,11 +161,16 @@ class _Duality:
     def _tangent(self, terminal: bool, positions: Tensor) -> Tensor:
         """Return what an agent pays at these places under the tangent costs."""
         if terminal and self.entropy:  # the tangent whose slope is Φ(·, T)
-            return self.flow.at(
-                tf.ones([1, 1], tf.float64), State(positions[0], tf.zeros_like(positions[0, :1]))
-            ).jet.phi
+            last = self.flow.at(tf.ones([1, 1], tf.float64), State(positions[0], tf.zeros_like(positions[0, :1])))
+            return last.jet.phi - self.terminal_field(positions)
         fit = self.terminal_fit if terminal else self.running_fit
         return self._charge(terminal, positions, fit.log_density(positions))[1]
+
+    def _charges(self, path: Tensor) -> Tensor:
+        """Return what each agent pays on a path `[times, d, N]` under the tangent costs, beside its steering."""
+        rate = self.running_field(path[:-1]) + (self._tangent(False, path[:-1]) if self.system.problem.running else 0)
+        on_the_way = total(rate * self.weights) if tf.is_tensor(rate) else 0.0
+        return on_the_way + self._tangent(True, path[-1:]) + self.terminal_field(path[-1:])
 
     def _rises(self, terminal: bool) -> Array:
         """Return how the marginal cost rises with the log-density, and refuse a cost for which it falls."""
@@ -201,15 +234,14 @@ class _Duality:
         first = (shapes + places)[:, :, np.r_[:count, others]] - np.tile((shapes + places)[:, :, :count], STARTS)
         own_drift = self._drift(tf.constant(positions[:-1]))
 
-        @tf.function(autograph=False)
+        @tf.function(autograph=False, jit_compile=bool(self.running_field.terms))  # XLA never stores all the pairs
         def paid(change: Tensor) -> tuple[Tensor, Tensor]:
             with tf.GradientTape() as tape:
                 tape.watch(change)
                 path = positions + tf.tensordot(curves.T, change, 1)
                 effort = steering + tf.tensordot(rates[:, :-1].T, change, 1) + own_drift - self._drift(path[:-1])
                 rate = self.system.transport_weight / 2 * tf.reduce_sum(effort * effort, 1)
-                rate += self._tangent(False, path[:-1]) if self.system.problem.running else 0
-                cost = (total(rate * self.weights) + self._tangent(True, path[-1:]))[0]
+                cost = (total(rate * self.weights) + self._charges(path))[0]
             return cost, tape.gradient(cost, change) / self.system.transport_weight
 
         changes = np.split(first, turns, 2)
@@ -217,10 +249,16 @@ class _Duality:
         cost, slope = np.concatenate([_descend(paid, change) for change in changes], 1)
         best = cost.reshape(STARTS, count)
         unsettled = slope.reshape(STARTS, count)[best.argmin(0), range(count)]
-        gains = before - best.min(0)
-        if not unsettled.mean() < 0.2 * gains.mean() + 1e-4:
-            raise _Withheld("the agents' best responses did not settle")
-        return gains
+        return _settled(before - best.min(0), unsettled)
+
+    def _shot_gains(self) -> Array:
+        """Return what each of some agents saves by the best change to its control."""
+        starts = np.tile(self.system.initial.sample(64, self.rng, "sobol").T, 2)
+        paid = shooting.shooter(self.flow, starts, self.times, self.leg_steps, MODES, self._charges)
+        nothing = np.zeros((MODES, *starts.shape))
+        cost, unsettled = np.reshape(_descend(paid, nothing), (2, 2, -1))
+        before = paid(tf.constant(nothing))[0][: cost.shape[1]]
+        return _settled(before - np.nanmin(cost, 0), unsettled[np.nanargmin(cost, 0), range(len(before))])
 
     def _drift(self, positions: Tensor) -> Tensor | float:
         if not self.system.drift:
@@ -231,6 +269,12 @@ class _Duality:
         return tf.transpose(tf.reshape(flat, [dim, nodes, count]), [1, 0, 2])
 
 
+def _settled(gains: Array, promised: Array) -> Array:
+    if not promised.mean() < 0.2 * gains.mean() + 1e-4:
+        raise _Withheld("the agents' best responses did not settle")
+    return gains
+
+
 def _side_by_side(positions: Tensor) -> Tensor:
     """Map `[K, d, N]` to `[d, K·N]`."""
     return tf.reshape(tf.transpose(positions, [1, 0, 2]), [positions.shape[1], -1])
@@ -238,11 +282,11 @@ def _side_by_side(positions: Tensor) -> Tensor:
 
 def _descend(paid: Any, change: Array) -> tuple[Array, Array]:
     """Lower each agent's cost by Barzilai-Borwein steps. Return the costs, and the gain that one more step promises."""
-    cost, slope = (value.numpy() for value in paid(tf.constant(change)))
+    cost, slope = (np.asarray(value) for value in paid(tf.constant(change)))
     length = np.full(len(cost), 0.1)
     for _ in range(DESCENTS):
         step = -length * slope
-        tried, new_slope = (value.numpy() for value in paid(tf.constant(change + step)))
+        tried, new_slope = (np.asarray(value) for value in paid(tf.constant(change + step)))
         better = tried < cost
         with np.errstate(all="ignore"):
             fitted = (step * step).sum((0, 1)) / (step * (new_slope - slope)).sum((0, 1))

@@ -1,4 +1,4 @@
-"""The verdict on a solution: its objective on fresh agents and a converged time grid, with its errors."""
+"""A solution's objective on fresh agents and a converged time grid, with its errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +8,15 @@ import tensorflow as tf
 from scipy.interpolate import CubicSpline
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics.scoring import MAX_STEPS, Score, Scorer
 from mfgtf.errors import SolverError
 from mfgtf.layers import rk4
-from mfgtf.training import agents
+from mfgtf.simulation import agents
+from mfgtf.simulation.scoring import MAX_STEPS, Score, Scorer
 
 AGENTS = 65_536
 REPLICATES = 16  # independent draws, whose spread gives the standard error of quasi-random agents
 STEP_TOLERANCE = 2e-5  # of the objective's size
+COSTLY_AGENTS, COSTLY_TOLERANCE = 8192, 3e-4  # for a deep potential, whose own error is larger too
 EVALUATION = 4  # random stream
 
 
@@ -29,8 +30,14 @@ class Evaluation:
 
 def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | None = None) -> Evaluation:
     """Score the scorer's potential on at least `count` agents. Without `steps`, double them until the score settles."""
-    weights, size = scorer.layout.flatten(scorer.potential.arrays()), scorer.devices.chunk(scorer.system.dim)
-    count = count or AGENTS * (1 if scorer.system.initial.quasi_random else 2)
+    weights, size = (
+        scorer.layout.flatten(scorer.potential.arrays()),
+        scorer.devices.chunk(scorer.system.dim, scorer.potential.costly),
+    )
+    costly = scorer.potential.costly
+    thrifty = costly and not count
+    count = count or (COSTLY_AGENTS if costly else AGENTS * (1 if scorer.system.initial.quasi_random else 2))
+    tolerance, most = (COSTLY_TOLERANCE, 512) if costly else (STEP_TOLERANCE, MAX_STEPS // 4)
     each = -(-count // REPLICATES)
     size = min(size, each)
     each += -each % size
@@ -40,25 +47,22 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
         return scorer.devices.place(agents.draw(scorer.system, each, size, rng, "sobol", scorer.dtype))
 
     first, automatic = replicate(0), steps is None
-    steps = steps or 16
+    steps = steps or (32 if costly else 16)
     coarse, fine = (scorer(weights, n, first) for n in (max(steps // 2, 1) if steps > 1 else 2, steps))
     # Halving the step of RK4 divides its error by up to 16; an eighth of the change is a safe estimate of it.
-    while (
-        automatic
-        and steps < MAX_STEPS // 4
-        and not abs(fine.objective - coarse.objective) / 8 <= STEP_TOLERANCE * fine.size
-    ):
+    while automatic and steps < most and not abs(fine.objective - coarse.objective) / 8 <= tolerance * fine.size:
         steps *= 2
         coarse, fine = fine, scorer(weights, steps, first)
-    scores = [fine, *(scorer(weights, steps, replicate(index)) for index in range(1, REPLICATES))]
+    replicates = max(REPLICATES * 128 // max(steps, 128), 4) if thrifty else REPLICATES  # a stiff flow is slow to score
+    scores = [fine, *(scorer(weights, steps, replicate(index)) for index in range(1, replicates))]
     score = Score(np.array([s.parts.mean(0) for s in scores]), np.mean([s.residuals for s in scores], 0))
     if not (np.isfinite(score.parts).all() and np.isfinite(score.residuals).all()):
         raise SolverError("The objective is not finite on fresh agents. Check the costs, or use dtype=float64.")
     change = abs(fine.objective - coarse.objective)
     figures = score.means() | {
-        "standard_error": float(score.parts[:, :3].sum(1).std(ddof=1) / np.sqrt(REPLICATES)),
+        "standard_error": float(score.parts[:, :3].sum(1).std(ddof=1) / np.sqrt(replicates)),
         "time_step_error": float(change / 8 if np.isfinite(change) else score.size),
-        "agents": each * REPLICATES,
+        "agents": each * replicates,
         "steps": steps,
     }
     return Evaluation(figures, score)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
-from mfgtf.eulerian.mesh import Mesh
-from mfgtf.eulerian.splitting import Fields
-from mfgtf.files import atomic, problem_store, versions
+from mfgtf.eulerian.mesh import Fields, Mesh
+from mfgtf.figures.scene import Scene, positions_by_transport
+from mfgtf.files import problem_store, versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.problem.problem import Problem
 
@@ -22,6 +23,7 @@ class GridAnswer:
     """Queries interpolate linearly between cells, and hold the edge's value outside them."""
 
     on_grid = True
+    costly = False
 
     def __init__(
         self, problem: Problem, fields: Fields, report: dict[str, Any], history: list[dict[str, float]]
@@ -48,13 +50,23 @@ class GridAnswer:
             time = time + step
         return state[:, :-1], state[:, -1]
 
+    def positions(self, x: Array, times: Array) -> Array:
+        return positions_by_transport(self, x, times)
+
+    def carried(self, x: Array, start: float, end: float) -> tuple[Array, None]:
+        return self.transport(x, start, end)[0], None
+
     def write(self, folder: RunFolder) -> None:
         """Fill a claimed run folder."""
-        from mfgtf.diagnostics import page, plots
+        from mfgtf.figures import page, plots
 
         mesh, arrays = (
             self.fields.mesh,
-            {name: getattr(self.fields, name) for name in ("density", "velocity", "potential")},
+            {
+                name: getattr(self.fields, name)
+                for name in ("density", "velocity", "potential", "flow")
+                if getattr(self.fields, name) is not None
+            },
         )
         axes = {
             "low": mesh.low,
@@ -68,7 +80,8 @@ class GridAnswer:
         with atomic.replacing(folder.path / "problem") as partial:
             problem_store.write(self.problem, partial)
         folder.write_history(self.history)
-        page.write(self, plots.draw_all(self, folder.figures), folder.page)
+        scene = Scene(self)
+        page.write(scene, plots.draw_all(scene, folder.figures), folder.page)
         atomic.write_json(folder.report, self.report)
 
     @classmethod
@@ -81,13 +94,16 @@ class GridAnswer:
             raise InputError(f"{folder.grid} is damaged. Restore it from a copy.") from None
         versions.check(folder.grid, int(stored["format"]), versions.GRID)
         mesh = Mesh(stored["low"], stored["high"], stored["centers"].shape[1], len(stored["middles"]), problem.horizon)
-        fields = Fields(mesh, stored["density"], stored["velocity"], stored["potential"])
+        fields = Fields(mesh, stored["density"], stored["velocity"], stored["potential"], stored.get("flow"))
         return cls(problem, fields, atomic.read_json(folder.report), folder.read_history())
 
     @cached_property
     def _rates(self) -> Array:
-        """The velocity, and its divergence as one more component."""
-        velocity, spacing = self.fields.velocity, self.fields.mesh.spacing
+        """The flow, and its divergence as one more component."""
+        velocity, spacing = (
+            self.fields.velocity if self.fields.flow is None else self.fields.flow,
+            self.fields.mesh.spacing,
+        )
         divergence = sum(np.gradient(velocity[..., axis], size, axis=axis + 1) for axis, size in enumerate(spacing))
         return np.concatenate([velocity, np.expand_dims(divergence, -1)], -1)
 

@@ -7,7 +7,9 @@ import numpy as np
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
 from mfgtf.eulerian.mesh import Mesh
+from mfgtf.eulerian.pairs import Pairs
 from mfgtf.problem import terms
+from mfgtf.problem.interaction import Interaction
 
 
 class LocalCost:
@@ -18,6 +20,7 @@ class LocalCost:
         self.position, self.entropy, self.constant = np.zeros((1, *mesh.shape)), 0.0, 0.0
         self.powers: list[tuple[float, float]] = []
         self.own: list[terms.Cost] = []
+        self.pairs: list[Pairs] = []
         for term in chosen:
             if term.weight:
                 self._add(term, term.weight, control)
@@ -25,14 +28,14 @@ class LocalCost:
     def total(self, density: Array) -> Array:
         """Return the cost at each time."""
         log_density = np.log(np.maximum(density, 1e-300), dtype=float)
-        each = self.position + self.entropy * log_density
+        each = self.position + self.entropy * log_density + sum(pair.field / 2 for pair in self.pairs)
         each = each + sum(c * density**p / (p + 1) for c, p in self.powers)
         each = each + sum(self._call(term, log_density)[0] for term in self.own)
         return (each * density).reshape(len(density), -1).sum(1) * self.mesh.volume + self.constant
 
     def marginal(self, density: Array) -> tuple[Array, Array | float]:
         """Return the variational derivative at a positive density, and its slope in log ρ."""
-        value = self.position.astype(density.dtype)
+        value = sum((pair.field for pair in self.pairs), self.position).astype(density.dtype)
         slope: Array | float = self.entropy
         if self.entropy:
             value = value + self.entropy * (np.log(density) + 1)
@@ -44,10 +47,39 @@ class LocalCost:
             value, slope = value + here, slope + np.maximum(above - here, 0) / 0.01
         return value, slope
 
+    @property
+    def curved(self) -> bool:
+        """Whether the marginal cost is more than linear in log ρ."""
+        return bool(self.powers or self.own)
+
+    @property
+    def charges(self) -> bool:
+        return bool(self.curved or self.entropy or self.pairs or self.position.any())
+
+    def at(self, index: int, log_density: Array) -> tuple[Array, Array]:
+        """Return `marginal` at one of the times, for a density too small to take the exponential of."""
+        fields = (self.position, *(pair.field for pair in self.pairs))
+        value = sum(field[min(index, len(field) - 1)] for field in fields) + self.entropy * (log_density + 1)
+        slope = np.full_like(value, self.entropy)
+        for coefficient, power in self.powers:
+            paid = coefficient * np.exp(power * log_density)
+            value, slope = value + paid, slope + power * paid
+        for term in self.own:
+            level, time = np.maximum(log_density, -60)[None], self.times[index : index + 1]
+            here, above = (self._call(term, level + shift, time)[1][0] for shift in (0, 0.01))
+            value, slope = value + here, slope + np.maximum(above - here, 0) / 0.01
+        return value, slope
+
+    def follow(self, density: Array) -> None:
+        """Bring the interactions' fields nearer to those of this crowd."""
+        for pair in self.pairs:
+            pair.follow(density)
+
     def _add(self, term: terms.Term, weight: float, control: bool) -> None:
         points, shape = self.mesh.points, self.mesh.shape
         if isinstance(term, terms.Quadratic):
-            self.position = self.position + weight / 2 * ((points - term.center) ** 2).sum(1).reshape(shape)
+            offset = points - term.center
+            self.position = self.position + weight / 2 * (offset @ term.form * offset).sum(1).reshape(shape)
         elif isinstance(term, terms.Obstacle):
             from scipy.stats import multivariate_normal
 
@@ -68,25 +100,31 @@ class LocalCost:
             self.powers.append((weight * (term.power + 1 if control else 1), term.power))
         elif isinstance(term, terms.Cost):
             self._add_own(term)
+        elif isinstance(term, Interaction):
+            self.pairs.append(Pairs(term, weight * (1 + control), self.mesh))
         else:
-            raise InputError(f"The grid solver takes only local costs, and {term.type} is not one. Use mfgtf train.")
+            raise InputError(f"The grid solver does not know the term {term.type}. Use mfgtf train.")
 
     def _add_own(self, term: terms.Cost) -> None:
         typical = -np.log(self.mesh.volume * len(self.mesh.points))
-        levels = [np.full((len(self.times), *self.mesh.shape), typical + shift) for shift in (-6, -2, 1, 3, 5)]
-        marginals = np.array([self._call(term, level)[1] for level in levels])
+        shifts, some = np.array([-6, -2, 1, 3, 5]), self.times[:: max(len(self.times) // 3, 1)]
+        marginals = np.array(
+            [self._call(term, np.full((len(some), *self.mesh.shape), typical + s), some)[1] for s in shifts]
+        )
         rises = np.diff(marginals, axis=0)
-        if not rises.any():
-            self.position = self.position + marginals[0]
+        slopes = rises / np.diff(shifts).reshape(-1, *[1] * (rises.ndim - 1))
+        if np.ptp(slopes) <= 1e-6 * slopes.min():  # a cost of position, and perhaps an entropy
+            self.position = self.position + self._call(term, np.zeros((len(self.times), *self.mesh.shape)))[0]
+            self.entropy += float(slopes.mean())
         elif (rises < -1e-5 * np.abs(marginals[1:])).any():
             raise InputError("A Python cost is not convex in the density, as the grid solver needs. Use mfgtf train.")
         else:
             self.own.append(term)
 
-    def _call(self, term: terms.Cost, log_density: Array) -> tuple[Array, Array]:
+    def _call(self, term: terms.Cost, log_density: Array, times: Array | None = None) -> tuple[Array, Array]:
         """Return a user's cost and marginal cost."""
-        count = len(self.times)
-        x, t = np.tile(self.mesh.points, (count, 1)), np.repeat(self.times, len(self.mesh.points))
+        times = self.times if times is None else times
+        x, t = np.tile(self.mesh.points, (len(times), 1)), np.repeat(times, len(self.mesh.points))
         level = tf.constant(log_density.ravel(), tf.float64)
         with tf.GradientTape() as tape:
             tape.watch(level)

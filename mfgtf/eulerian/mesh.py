@@ -63,3 +63,19 @@ class Mesh:
         log_density = self.log_density(crowd)
         density = np.exp(log_density - log_density.max())
         return density / density.sum() / self.volume
+
+
+@dataclass(frozen=True)
+class Fields:
+    """In the user's units. `density` is at `mesh.times`, and the rest at `mesh.middles`; vectors have a last axis of d.
+
+    With diffusion `velocity` is the control, `flow` is the smooth flow that carries the density, and `log_middle`
+    is the log-density at the middles.
+    """
+
+    mesh: Mesh
+    density: Array
+    velocity: Array
+    potential: Array
+    flow: Array | None = None
+    log_middle: Array | None = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfgtf.errors import InputError
 from mfgtf.problem.problem import Problem
-from mfgtf.training.settings import check_options, option
+from mfgtf.settings import check_options, option
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,11 @@ def require_solvable(problem: Problem) -> None:
     weight = problem.transport_weight
     if problem.dim > 2:
         raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
-    if problem.diffusion:
-        raise InputError("The grid solver has no diffusion. Use mfgtf train.")
+    if problem.steering:
+        raise InputError("The grid solver takes no control, power, max_speed or hamiltonian. Use mfgtf train.")
+    if problem.growth is not None or problem.span[0] or len(getattr(problem, "clouds", ())) > 2:
+        raise InputError("The grid solver takes no time course. Use mfgtf train.")
+    if problem.diffusion and problem.drift:
+        raise InputError("The grid solver takes diffusion or a drift, but not both. Use mfgtf train.")
     if np.count_nonzero(weight) > problem.dim:
         raise InputError("The grid solver needs a diagonal transport weight. Rotate the problem, or use mfgtf train.")

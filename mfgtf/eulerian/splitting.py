@@ -11,7 +11,8 @@ from scipy import ndimage
 from mfgtf.backend import Array, tf
 from mfgtf.eulerian.continuity import Continuity
 from mfgtf.eulerian.costs import LocalCost
-from mfgtf.eulerian.mesh import Mesh
+from mfgtf.eulerian.mesh import Fields, Mesh
+from mfgtf.eulerian.walls import open_cells
 from mfgtf.problem.problem import Problem
 
 STEP, RELAXATION = 0.1, 1.8
@@ -25,17 +26,6 @@ class Scales:
     lengths: Array
     density: float
     cost: float
-
-
-@dataclass(frozen=True)
-class Fields:
-    """In the user's units. `density` is at `mesh.times`; `velocity` (with a last axis of d) and `potential` at
-    `mesh.middles`."""
-
-    mesh: Mesh
-    density: Array
-    velocity: Array
-    potential: Array
 
 
 class Splitting:
@@ -53,7 +43,9 @@ class Splitting:
             self.drift = drift.T.reshape(mesh.dim, mesh.steps, *mesh.shape).astype(np.float32)
         # The last density weighs as much in the projection as a fixed share of the horizon, on every mesh.
         self.terminal_scale = float(np.sqrt(mesh.steps / 8))
-        initial = mesh.density(problem.initial) / scales.density
+        self.closed = ~open_cells(problem.domain, mesh) if problem.domain else None
+        initial = mesh.density(problem.initial) * (1 if self.closed is None else ~self.closed)
+        initial /= initial.sum() * mesh.volume * scales.density
         self.continuity = Continuity(initial, mesh.steps, mesh.spacing / scales.lengths, self.terminal_scale)
         still = np.repeat(initial[None], mesh.steps + 1, 0)
         still[-1] *= self.terminal_scale
@@ -67,7 +59,10 @@ class Splitting:
         # The projection magnifies rounding, so float32 serves only for its changes, which shrink as the steps do.
         exact, _ = self.continuity.project([field.astype(float) for field in self.anchor])
         feasible = [field.astype(np.float32) for field in exact]
-        for _ in range(count):
+        for index in range(count):
+            if index % 10 == 0:
+                self.running.follow(self.density[:-1])
+                self.terminal.follow(self.density[-1:])
             cheap = self._proximal([2 * flow - anchor for flow, anchor in zip(feasible, self.anchor, strict=True)])
             moves = [a - b for a, b in zip(cheap, feasible, strict=True)]
             changes, _ = self.continuity.project(moves, change=True)
@@ -107,6 +102,8 @@ class Splitting:
             self._newton(
                 final, wanted[-1:], 0.0, self.terminal, scales.density / last, self.mesh.steps / scales.cost / last
             )
+        if self.closed is not None:
+            self.density[:, self.closed] = VACUUM
         self.velocity = [momentum / (self.density[:-1] + STEP) for momentum in momenta]
         return [self.density, *(velocity * self.density[:-1] for velocity in self.velocity)]
 

@@ -1,1 +1,1 @@
-"""Problem files, tables and run folders."""
+"""Problem files, run folders and their formats."""

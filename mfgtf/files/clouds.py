@@ -6,11 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
-from mfgtf.files import tables, text
-from mfgtf.files.options import TableOptions
-from mfgtf.files.schema import PointsKeys
+from mfgtf.files.schema import PointsKeys, SnapshotsKeys
+from mfgtf.problem import spelling, timeline
+from mfgtf.problem.course import Course, checked_growth
 from mfgtf.problem.points import Points
+from mfgtf.problem.rows import Rows
+from mfgtf.problem.snapshots import by_time
+from mfgtf.tables import reader
+from mfgtf.tables.options import TableOptions
 
 
 class CloudReader:
@@ -21,22 +26,44 @@ class CloudReader:
         self.first: Points | None = None
 
     def __call__(self, keys: PointsKeys, dim: int | None) -> Points:
+        rows, found, shares = self._read(keys, dim)
+        with within(f"{rows.table.path}: "):
+            cloud = Points(found.values, shares, found.names)
+        cloud.stray_rows = [str(rows.frame.index[int(row)]) for row in cloud.stray_rows]
+        self.first = self.first or cloud
+        return cloud
+
+    def course(self, keys: SnapshotsKeys, dim: int | None) -> Course:
+        growth = checked_growth(keys.growth)
+        rows, found, shares = self._read(keys, dim, keys.time)
+        table, column = rows.table, rows.table.find(keys.time)
+        times, labels = timeline.read(
+            f"{table.path}: column {keys.time}", rows.frame[column], keys.times, table.decimal
+        )
+        clouds, moments = by_time(str(table.path), found, times, shares, rows.frame.index)
+        return Course(clouds, moments, growth, keys.diffusion or 0.0, {"column": table.names[column], "labels": labels})
+
+    def _read(
+        self, keys: PointsKeys, dim: int | None, time: str | None = None
+    ) -> tuple[reader.Rows, Rows, Array | None]:
+        """Return the table's rows, their coordinates and their weights."""
         dim = self.first.dim if self.first else dim
         options = TableOptions(**keys.model_dump(include={item.name for item in fields(TableOptions)}))
         path = self.folder / Path(keys.file).expanduser()
         if not path.exists() and "\\" in keys.file:  # written on Windows
             path = self.folder / keys.file.replace("\\", "/")
-        table = tables.Table(path, options, dim)
+        table = reader.Table(path, options, dim, [time] if time else [])
         filters = {table.find(name): value for name, value in keys.where.items()}
         weights = [] if keys.weights is None else [table.find(keys.weights)]
+        apart = [*filters, *weights, *([table.find(time)] if time else [])]
         wanted = self.first.columns if self.first else None
         if keys.columns:
             columns = [table.find(name) for name in keys.columns]
-            if wanted and sorted(map(tables.key, wanted)) == sorted(map(tables.key, keys.columns)):
+            if wanted and sorted(map(reader.key, wanted)) == sorted(map(reader.key, keys.columns)):
                 columns = [table.find(name) for name in wanted]
         else:
-            columns = table.coordinates(wanted, [*filters, *weights])
-            _mention_unused(table, [*columns, *filters, *weights])
+            columns = table.coordinates(wanted, apart)
+            _mention_unused(table, [*columns, *apart])
         names = [table.names[index] for index in columns]
         if dim and len(columns) != dim:
             raise InputError(
@@ -47,7 +74,7 @@ class CloudReader:
             wanted
             and table.named
             and not keys.columns
-            and list(map(tables.key, names)) != list(map(tables.key, wanted))
+            and list(map(reader.key, names)) != list(map(reader.key, wanted))
         ):
             warnings.warn(
                 f"{path} shares no column name with the first table, so its columns go by position.", stacklevel=1
@@ -59,18 +86,15 @@ class CloudReader:
         if shares is not None and (shares < 0).any():
             row = rows.frame.index[shares.argmin()]
             raise InputError(f"{path}: row {row}, column {keys.weights} is negative. Give weights of zero or more.")
-        with within(f"{path}: "):
-            cloud = Points(points, shares, names if table.named else None)
-        self.first = self.first or cloud
-        return cloud
+        return rows, Rows(points, names if table.named else None), shares
 
 
-def _mention_unused(table: tables.Table, used: list[int]) -> None:
-    if unused := [name for index, name in enumerate(table.names) if index not in used]:
+def _mention_unused(table: reader.Table, used: list[int]) -> None:
+    if not table.annotated and (unused := [name for index, name in enumerate(table.names) if index not in used]):
         warnings.warn(f"{table.path}: not used as coordinates: {', '.join(unused[:12])}.", stacklevel=1)
 
 
-def _where(rows: tables.Rows, column: int, value: bool | float | str) -> tables.Rows:
+def _where(rows: reader.Rows, column: int, value: bool | float | str) -> reader.Rows:
     """Keep the rows whose cell equals `value`, as a number or as text in any letter case."""
     table, cells = rows.table, rows.frame[column]
     if cells.isna().any():
@@ -79,8 +103,8 @@ def _where(rows: tables.Rows, column: int, value: bool | float | str) -> tables.
         )
 
     def meaning(cell: object, decimal: str) -> float | str:
-        number = text.number(str(cell), decimal)
-        return tables.key(str(cell)) if number is None else number
+        number = spelling.number(str(cell), decimal)
+        return reader.key(str(cell)) if number is None else number
 
     distinct = cells.unique()
     matching = [cell for cell in distinct if meaning(cell, table.decimal) == meaning(value, ".")]
@@ -89,4 +113,4 @@ def _where(rows: tables.Rows, column: int, value: bool | float | str) -> tables.
         raise InputError(
             f"{table.path} has no row where {table.names[column]} is {value!r}. Its values include {seen}."
         )
-    return tables.Rows(table, rows.frame[cells.isin(matching)])
+    return reader.Rows(table, rows.frame[cells.isin(matching)])

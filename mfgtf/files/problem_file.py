@@ -1,6 +1,7 @@
 """Problems by name: built in, in a TOML file, or in a Python file."""
 
 import functools
+import inspect
 import os
 import re
 import runpy
@@ -11,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from mfgtf.errors import InputError, suggestion, within
-from mfgtf.files import text
-from mfgtf.files.schema import build_problem
+from mfgtf.files.schema import build_problem, snapshots_keys
 from mfgtf.problem.builtin import BUILTIN
 from mfgtf.problem.problem import Problem
+from mfgtf.tables import text
 
 MAX_TOML_BYTES = 256 << 20
 
@@ -40,7 +41,15 @@ def with_tables(description: dict[str, Any], folder: Path) -> Problem:
 
         return CloudReader(folder)
 
-    return build_problem(description, lambda keys, dim: reader()(keys, dim))
+    if "snapshots" in description:
+        keys, dim = snapshots_keys(description)
+        return reader().course(keys, dim)
+
+    def read_text(file: str) -> str:
+        path = folder / Path(file).expanduser()
+        return text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)
+
+    return build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text)
 
 
 def find_problem(name: str, dim: int | None) -> Problem:
@@ -85,6 +94,8 @@ def _run_script(path: Path, name: str | None, dim: int | None) -> Problem:
             raise InputError(f"it defines no {name}. {advice} A name goes after a colon: {path.name}:NAME.")
         found = names[name]
         if callable(found):
+            wanted = inspect.signature(found).parameters.get("dim")
+            dim = 2 if dim is None and wanted and wanted.default is wanted.empty else dim
             found = found() if dim is None else found(dim=dim)
     except Exception as error:  # whatever the user's code raises
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]

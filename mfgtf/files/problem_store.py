@@ -1,17 +1,27 @@
 """A problem kept in full: its description as JSON, and a user's functions as TensorFlow graphs, without their code."""
 
+import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mfgtf import atomic
 from mfgtf.backend import tf
 from mfgtf.errors import InputError
-from mfgtf.files import atomic, versions
-from mfgtf.files.schema import build_problem
+from mfgtf.files import safety, versions
+from mfgtf.files.schema import FUNCTIONS, build_problem
+from mfgtf.problem.course import Course
 from mfgtf.problem.external import External
+from mfgtf.problem.functions import Stored
+from mfgtf.problem.graph import Graph
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Match, Price, Term
 from mfgtf.problem.units import Units
+
+SAMPLER = "int32"  # the type of a sampler's arguments
 
 
 class _Unsaved(Term):
@@ -40,48 +50,74 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 def write(problem: Problem, folder: Path) -> None:
     atomic.write_json(folder / "problem.json", describe(problem), indent=None)
+    if isinstance(problem, Course):
+        np.savez(folder / "rows.npz", **problem.arrays())  # type: ignore[arg-type]
     if functions := _functions(problem):
-        holder = tf.Module()
-        holder.functions = functions
-        holder.captured = [list(function.get_concrete_function().variables) for function in functions.values()]
-        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(holder, str(folder / "functions"), signatures={}, options=options)
+        stored = {path: {dtype: graph.describe() for dtype, graph in each.items()} for path, each in functions.items()}
+        atomic.write_json(folder / "functions.json", stored, indent=None)
 
 
-def read(folder: Path) -> Problem:
-    holder = tf.saved_model.load(str(folder / "functions")) if (folder / "functions").exists() else None
+def ops(problem: Problem) -> set[str]:
+    """Return the kinds of op in the user's functions."""
+    return _ops(_functions(problem))
 
-    def stored(path: str) -> Any:
-        # The closure keeps `holder` alive, and with it any variables.
-        return lambda *arguments: holder and holder.functions[path](*arguments)
+
+def read(folder: Path, trust: bool = False) -> Problem:
+    """Return the stored problem. Unless the user gives their `trust`, only functions of plain arithmetic are run."""
+    description = atomic.read_json(folder / "problem.json")
+    if "snapshots" in description:
+        versions.check("The problem", description["format"], versions.PROBLEM)
+        with np.load(folder / "rows.npz") as arrays:
+            return Course.restore(description, arrays)
+    stored = _first_format(folder / "functions", trust) if (folder / "functions").exists() else _graphs(folder, trust)
 
     def read_python(path: str, table: dict[str, Any]) -> Any:
         if "bounded" in table:
             return External(stored(path), stored(f"{path}.sampler"), table["name"], table["bounded"])
-        if path == "drift":
+        if path in FUNCTIONS:
             return stored(path)
         if "kernel" in table:
             return Interaction(stored(path), table["weight"])
         return Cost(stored(path), table["weight"]) if table["portable"] else _Unsaved(table)
 
-    return build_problem(atomic.read_json(folder / "problem.json"), read_python=read_python)
+    return build_problem(description, read_python=read_python)
 
 
-def _functions(problem: Problem) -> dict[str, Any]:
+def _graphs(folder: Path, trust: bool) -> Callable[[str], Any]:
+    described = atomic.read_json(folder / "functions.json") if (folder / "functions.json").exists() else {}
+    functions = {
+        path: Stored({dtype: Graph.restore(graph) for dtype, graph in each.items()}) for path, each in described.items()
+    }
+    safety.require_safe(_ops(functions), trust)
+    return lambda path: functions[path][SAMPLER] if path.endswith(".sampler") else functions[path]
+
+
+def _first_format(folder: Path, trust: bool) -> Callable[[str], Any]:
+    """Format 1 kept the functions as a SavedModel. They are frozen as they are read."""
+    safety.require_safe(safety.ops_of_saved_model(folder), trust)
+    with atomic.plain_folder() as plain:
+        holder = tf.saved_model.load(str(shutil.copytree(folder, plain / "functions")))
+    return lambda path: lambda *arguments: holder.functions[path](*arguments)
+
+
+def _ops(functions: dict[str, Stored]) -> set[str]:
+    return {op for graphs in functions.values() for graph in graphs.values() for op in graph.ops}
+
+
+def _functions(problem: Problem) -> dict[str, Stored]:
     """Return the user's functions, each under its place in the description."""
-    functions = {"drift": problem.drift.traced()} if problem.drift else {}
-    distributions = {"initial": problem.initial, "proposal": problem.proposal}
+    functions = {key: function.graphs for key, function in problem.functions.items()}
+    distributions = {"initial": getattr(problem.initial, "whole", problem.initial), "proposal": problem.proposal}
     for role in ("running", "terminal"):
         for index, term in enumerate(getattr(problem, role)):
             if isinstance(term, Match):
                 distributions[f"{role}[{index}].target"] = term.target
             elif isinstance(term, Interaction) and callable(term.kernel):
-                functions[f"{role}[{index}]"] = term.kernel.traced()
+                functions[f"{role}[{index}]"] = term.kernel.graphs
             elif isinstance(term, Cost) and term.function.portable:
-                functions[f"{role}[{index}]"] = term.function.traced()
+                functions[f"{role}[{index}]"] = term.function.graphs
     for path, distribution in distributions.items():
         if isinstance(distribution, External):
-            specs = [tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)]
-            functions[path] = distribution.log_prob.traced()
-            functions[f"{path}.sampler"] = tf.function(distribution.sampler, input_signature=specs, autograph=False)
+            functions[path] = distribution.log_prob.graphs
+            functions[f"{path}.sampler"] = Stored({SAMPLER: distribution.sampler})
     return functions

@@ -11,10 +11,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from mfgtf import atomic
 from mfgtf.errors import InputError, SolverError
-from mfgtf.files import atomic, problem_store, versions
+from mfgtf.files import problem_store, versions
 from mfgtf.problem.problem import Problem
-from mfgtf.training.settings import RESUMABLE
+from mfgtf.settings import RESUMABLE
 
 LOCK = ".lock"
 CLUTTER = {LOCK, ".DS_Store", "Thumbs.db"}
@@ -51,9 +52,13 @@ class RunFolder:
     def grid(self) -> Path:
         return self.path / "grid.npz"
 
+    def stage(self, name: str) -> Path:
+        """Return the path of a stage's checkpoint."""
+        return self.path / "checkpoints" / f"{name.replace(' ', '-')}.npz"
+
     @property
-    def checkpoint(self) -> Path:
-        return self.path / "checkpoints" / "latest.npz"
+    def resumable(self) -> bool:
+        return any((self.path / "checkpoints").glob("*.npz"))
 
     @property
     def saved_model(self) -> Path:
@@ -81,7 +86,7 @@ class RunFolder:
                 atomic.write_json(self.identity, {"format": versions.RUN} | identity, indent=None)
             yield
         except (InputError, SolverError):
-            if not (self.checkpoint.exists() or self.report.exists()):
+            if not (self.resumable or self.report.exists()):
                 self.identity.unlink(missing_ok=True)  # nothing was computed, so the corrected run may have the folder
             raise
         finally:
@@ -110,7 +115,7 @@ class RunFolder:
 
     def write_history(self, history: list[dict[str, float]]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, list(history[0]), lineterminator="\n")
+        writer = csv.DictWriter(text, list({name: 0 for row in history for name in row}), "nan", lineterminator="\n")
         writer.writeheader()
         writer.writerows(history)
         atomic.write_text(self.path / "history.csv", text.getvalue())
@@ -132,16 +137,33 @@ class RunFolder:
             return
         stored = self.read_identity()
         stored["settings"] = {name: old for name, old in stored.get("settings", {}).items() if name not in RESUMABLE}
+        if stored["format"] == 1:
+            identity = identity | {"problem": _as_first_format(identity["problem"], stored.get("problem"))}
         for name, value in identity.items():
             if difference := _difference(name, stored.get(name), value):
                 raise InputError(f"{self.path} holds a different run ({difference}). Choose another folder.")
+
+
+def _as_first_format(new: Any, old: Any) -> Any:
+    """Return a problem's description as format 1 gave it, which knew a function by 16 values alone.
+
+    It did not mark an arrival either, and took the weight of one from the clouds' mixtures and not their rows.
+    """
+    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
+        return [_as_first_format(*pair) for pair in zip(new, old, strict=True)]
+    if not (isinstance(new, dict) and isinstance(old, dict)):
+        return new
+    kept = {key: _as_first_format(new[key], old.get(key)) for key in new.keys() - {"graph", "far", "arrive"}}
+    if new.get("arrive") and math.isclose(new["weight"], old.get("weight", 0), rel_tol=0.3):
+        kept["weight"] = old["weight"]
+    return kept | {"format": 1} if "format" in new else kept
 
 
 def _difference(path: str, old: Any, new: Any) -> str | None:
     """Describe the first place where two descriptions differ by more than another machine's rounding."""
     if isinstance(old, dict) and isinstance(new, dict):
         # A cloud is known by its rows, whatever was fitted to them. A newer setting is no difference.
-        keys = ["digest"] if "digest" in new else list(old if path == "settings" else old | new)
+        keys = ["digest", "mass"] if "digest" in new else list(old if path == "settings" else old | new)
         parts = [(f"{path}.{key}", old.get(key), new.get(key)) for key in keys]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         parts = [] if old == new else [(f"{path}[{i}]", *pair) for i, pair in enumerate(zip(old, new, strict=True))]

@@ -13,10 +13,13 @@ from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
+from mfgtf.problem.steering import checked_power
+from mfgtf.problem.uniform import Uniform
 
 Table = dict[str, Any]
 Vector = list[float] | float
 Spread = float | list[float] | list[list[float]]
+FUNCTIONS = ("drift", "control", "hamiltonian")  # keys that only a stored problem has
 Keys = TypeVar("Keys", bound="_Keys")
 
 
@@ -34,6 +37,10 @@ class _Problem(_Keys):
     initial: Table
     proposal: Table | None = None
     drift: Table | None = None
+    domain: Table | None = None
+    control: Table | None = None
+    hamiltonian: Table | None = None
+    dynamics: Table = {}
     transport: Table = {}
     running: list[Table] = []
     terminal: list[Table] = []
@@ -41,6 +48,26 @@ class _Problem(_Keys):
 
 class _Transport(_Keys):
     weight: Spread | None = None
+    power: float = 2.0
+    max_speed: float | None = None
+
+
+class _Dynamics(_Keys):
+    state: list[list[float]] | None = None
+    control: list[list[float]] | list[float] | None = None
+
+
+class _Domain(_Keys):
+    file: str | None = None
+    wkt: str | None = None
+    axes: list[int] | None = None
+
+
+class _Uniform(_Keys):
+    region: str | Table | None = None
+    file: str | None = None
+    low: Vector | None = None
+    high: Vector | None = None
 
 
 class _Gaussian(_Keys):
@@ -65,6 +92,21 @@ class PointsKeys(_Keys):
     separator: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    obsm: str | None = None
+
+
+class SnapshotsKeys(PointsKeys):
+    time: str
+    times: dict[str, float] | None = None
+    growth: float | str | None = None
+    diffusion: float | None = None
+
+
+class _Course(_Keys):
+    format: int = versions.PROBLEM
+    dim: int | None = None
+    diffusion: float | None = None
+    snapshots: Table
 
 
 class _Weighted(_Keys):
@@ -73,6 +115,7 @@ class _Weighted(_Keys):
 
 class _Quadratic(_Weighted):
     center: Vector | None = None
+    matrix: list[float] | list[list[float]] | None = None
 
 
 class _Obstacle(_Weighted):
@@ -97,6 +140,7 @@ class _Interaction(_Weighted):
 DISTRIBUTIONS: dict[str, tuple[type[_Keys], Any]] = {
     "gaussian": (_Gaussian, Gaussian),
     "mixture": (_Mixture, Mixture),
+    "uniform": (_Uniform, Uniform),
     "points": (PointsKeys, Points),
 }
 TERMS: dict[str, tuple[type[_Keys], Any]] = {
@@ -124,7 +168,13 @@ def _no_points(keys: PointsKeys, dim: int | None) -> Points:
     raise InputError("file cannot be read from here. Load the problem file with mfgtf.read_problem.")
 
 
+def _no_text(file: str) -> str:
+    raise InputError("file cannot be read from here. Load the problem file with mfgtf.read_problem.")
+
+
 def _no_python(path: str, table: Table) -> Any:
+    if path == "control":
+        raise InputError("control belongs in the table [dynamics]. Move it there.")
     raise InputError(f"{path} needs Python code, and a problem file runs none. State the problem in a .py file.")
 
 
@@ -132,17 +182,28 @@ def build_problem(
     description: Table,
     read_points: Callable[[PointsKeys, int | None], Points] = _no_points,
     read_python: Callable[[str, Table], Any] = _no_python,
+    read_text: Callable[[str], str] = _no_text,
 ) -> Problem:
     """Return the problem that `description` states.
 
     Args:
         read_points: gives the cloud for a `points` table and the problem's `dim`, if stated.
         read_python: gives the user's object that was stored for a place in the description.
+        read_text: gives the content of a file that the description names.
     """
     versions.check("The problem", description.get("format", versions.PROBLEM), versions.PROBLEM)
     top = _parse(_Problem, description, "")
     if top.dim is not None:
         checks.dimension(top.dim)
+
+    def shape(stated: Any, file: str | None) -> Any:
+        """Return a polygon's text, which may stand in place, or in a file that is named there or by `file`."""
+        if stated and file:
+            raise InputError("file is given beside the polygon itself. Give one of them.")
+        if isinstance(stated, dict) and stated.keys() in ({"file"}, {"wkt"}):
+            return shape(stated.get("wkt"), stated.get("file"))
+        named = isinstance(stated, str) and stated.lower().endswith((".wkt", ".json", ".geojson", ".txt"))
+        return read_text(file or stated) if file or named else stated
 
     def distribution(table: Table, path: str) -> Distribution:
         if table.get("type") == "python":
@@ -153,13 +214,22 @@ def build_problem(
         if isinstance(keys, PointsKeys):
             return read_points(keys, top.dim)
         with within(f"{path}."):
-            made = build(**keys.model_dump(exclude_none=True))
-            checks.entries("mean" if isinstance(keys, _Gaussian) else "means[0]", made.dim, top.dim or made.dim)
+            arguments = keys.model_dump(exclude_none=True)
+            if isinstance(keys, _Uniform):
+                arguments = {"region": shape(keys.region, keys.file), "low": keys.low, "high": keys.high}
+            made = build(**arguments)
+            checks.entries(
+                {_Gaussian: "mean", _Uniform: "low"}.get(type(keys), "means[0]"), made.dim, top.dim or made.dim
+            )
         return made
 
     def term(table: Table, path: str) -> terms.Term:
         if table.get("type") == "python":
             return read_python(path, table)
+        if table.get("arrive") and isinstance(table.get("target"), dict) and "digest" in table["target"]:
+            arriving = terms.KL(Points.restore(table["target"]), table["weight"])
+            arriving.arrive = True
+            return arriving
         keys, build = _typed(TERMS, table, path)
         arguments = keys.model_dump(exclude_none=True)
         if "target" in arguments:
@@ -167,19 +237,39 @@ def build_problem(
         with within(f"{path}."):
             return build(**arguments)
 
-    weight = _parse(_Transport, top.transport, "transport.").weight
+    transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
     initial = distribution(top.initial, "initial")
+    options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
     with within("transport."):
-        options = {} if weight is None else {"transport_weight": checks.definite("weight", weight, initial.dim)}
+        options["transport_power"] = checked_power(transport.power)
+        if transport.weight is not None:
+            options["transport_weight"] = checks.definite("weight", transport.weight, initial.dim)
+    if dynamics.state is not None and {len(dynamics.state), *map(len, dynamics.state)} != {initial.dim}:
+        raise InputError(f"dynamics.state must be {initial.dim} × {initial.dim}. Give one row for each coordinate.")
+    options |= {key: read_python(key, table) for key in FUNCTIONS if (table := getattr(top, key)) is not None}
+    if top.domain is not None:
+        plan = _parse(_Domain, top.domain, "domain.")
+        with within("domain."):
+            if not (plan.file or plan.wkt):
+                raise InputError("file or wkt is missing. Give the floor plan as one of them.")
+            options |= {"domain": shape(plan.wkt, plan.file), "domain_axes": plan.axes}
     return Problem(
         initial,
         [term(table, f"running[{index}]") for index, table in enumerate(top.running)],
         [term(table, f"terminal[{index}]") for index, table in enumerate(top.terminal)],
-        drift=None if top.drift is None else read_python("drift", top.drift),
         proposal=None if top.proposal is None else distribution(top.proposal, "proposal"),
         **top.model_dump(include={"horizon", "kind", "diffusion", "columns"}, exclude_none=True),
-        **options,  # type: ignore[arg-type]
+        **options,
     )
+
+
+def snapshots_keys(description: Table) -> tuple[SnapshotsKeys, int | None]:
+    """Return the keys of a time course's description, and its `dim` if stated."""
+    versions.check("The problem", description.get("format", versions.PROBLEM), versions.PROBLEM)
+    if others := description.keys() & _Problem.model_fields.keys() - _Course.model_fields.keys():
+        raise InputError(f"{min(others)} cannot be combined with snapshots, which state the whole problem. Remove it.")
+    top = _parse(_Course, description, "")
+    return _parse(SnapshotsKeys, {"diffusion": top.diffusion} | top.snapshots, "snapshots."), top.dim
 
 
 def _typed(kinds: dict[str, tuple[type[_Keys], Any]], table: Table, path: str) -> tuple[_Keys, Any]:
@@ -201,7 +291,7 @@ def _parse(keys: type[Keys], table: Table, prefix: str) -> Keys:
         first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     key = str(first["loc"][0])
     if first["type"] == "extra_forbidden":
-        advice = suggestion(key, keys.model_fields)
+        advice = suggestion(key, [*keys.model_fields, *["snapshots"] * (not prefix)])
         if prefix and key in _Problem.model_fields:
             advice = "It belongs at the top of the file, above the first [table]."
         raise InputError(f"{prefix}{key} is not a known key. {advice}")

@@ -5,10 +5,11 @@ from typing import Any
 
 from mfgtf.errors import InputError
 
-PROBLEM = 1  # problem files, and problem.json
-RUN = 1  # run.json, report.json and history.csv
-CHECKPOINT = 1
-MODEL = 1  # model.keras
+PROBLEM = 2  # problem files, and problem.json
+RUN = 2  # run.json, report.json and history.csv
+CHECKPOINT = 1  # of a descent on the objective
+STAGE = 1  # the checkpoint of a plan or a fit
+MODEL = 2  # model.keras
 GRID = 1  # grid.npz
 EXPORT = 1  # the SavedModel's signatures and its description
 

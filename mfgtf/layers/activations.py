@@ -1,4 +1,4 @@
-"""Smoothed absolute values, each with its first two derivatives."""
+"""Activations, each with its first two derivatives."""
 
 from collections.abc import Callable
 from itertools import count
@@ -42,3 +42,17 @@ def hyperbola(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     square = 1 + x * x
     inverse = tf.math.rsqrt(square)
     return square * inverse, x * inverse, inverse * inverse * inverse
+
+
+def ramp(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """σ(x) = (x + √(1 + x²))/2: a smoothed max(x, 0), convex and rising."""
+    value, slope, curvature = hyperbola(x)
+    return (x + value) / 2, (1 + slope) / 2, curvature / 2
+
+
+def silu(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """σ(x) = x / (1 + e⁻ˣ)."""
+    half = x / 2
+    gate = tf.tanh(half)
+    bell = 1 - gate * gate
+    return half * (1 + gate), (1 + gate + half * bell) / 2, bell * (1 - half * gate) / 2

@@ -29,6 +29,8 @@ class Characteristics(keras.layers.Layer):
             raise InputError(f"potential has dim {potential.dim} but problem has {problem.dim}. Make them equal.")
         if problem.diffusion:
             raise InputError("Characteristics follows agents without noise. Use mfgtf.solve for diffusion.")
+        if problem.steering:
+            raise InputError("Characteristics follows a free velocity at a quadratic price. Use mfgtf.solve instead.")
         if not isinstance(steps, int) or steps < 1:
             raise InputError(f"steps is {steps!r}. Give a whole number of 1 or more.")
         self.potential, self.steps = potential, steps

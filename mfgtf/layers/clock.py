@@ -1,12 +1,13 @@
 """Functions of time on [0, 1]: a warped clock, and polynomial bases."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial
 
-from mfgtf.backend import Array, Tensor, constant
+from mfgtf.backend import Array, Tensor, column, constant
 
 POWERS = 8
 
@@ -19,6 +20,37 @@ def warped(time: Tensor, warp: float) -> Tensor:
 def warp_rate(time: Tensor, warp: float) -> Tensor:
     """Return dτ/dt."""
     return warp / tf.square(1 + (warp - 1) * time)
+
+
+def paced(time: Tensor, knots: Sequence[float]) -> Tensor:
+    """Return the clock that takes equally long from each of `knots`, which run from 0 to 1, to the next."""
+    if not len(knots):
+        return time
+    legs = (time - column(knots[:-1], time)) / column(np.diff(knots), time)
+    return tf.reduce_mean(tf.clip_by_value(legs, 0, 1), 0, keepdims=True)
+
+
+def unpaced(clock: Tensor, knots: Sequence[float]) -> Tensor:
+    if not len(knots):
+        return clock
+    legs = (len(knots) - 1) * clock - column(np.arange(len(knots) - 1), clock)
+    return tf.reduce_sum(tf.clip_by_value(legs, 0, 1) * column(np.diff(knots), clock), 0, keepdims=True)
+
+
+def pace_rate(time: Tensor, knots: Sequence[float]) -> Tensor | float:
+    if not len(knots):
+        return 1.0
+    rates = 1 / np.diff(knots) / (len(knots) - 1)
+    passed = tf.cast(time >= column([-np.inf, *knots[1:-1]], time), time.dtype)
+    return tf.reduce_sum(passed * column(np.diff(rates, prepend=0), time), 0, keepdims=True)
+
+
+def chebyshev(time: Tensor, count: int, reach: float) -> tuple[Tensor, Tensor]:
+    """Return `count` Chebyshev polynomials and their rates. [0, 1] spans the share `reach` of their interval."""
+    place, degrees = reach * (2 * time - 1), column(np.arange(count), time)
+    root = tf.sqrt(1 - place * place)
+    angles = degrees * tf.atan2(root, place)
+    return tf.cos(angles), tf.sin(angles) * degrees * (2 * reach / root)
 
 
 def powers(time: Tensor) -> Tensor:

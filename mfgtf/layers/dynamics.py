@@ -10,7 +10,7 @@ from mfgtf.backend import Tensor, total
 from mfgtf.layers import rk4
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.moving import MovingPotential
-from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
@@ -20,11 +20,13 @@ class State(NamedTuple):
     """What an agent carries. `log_mass` is its log-density without the part that depends on time alone.
 
     `score`, ∇ log ρ, is carried only with diffusion, and only where the control is wanted; otherwise it is `()`.
+    So is `log_growth`, ∫ g dt, where mass does not grow. It is no part of `log_mass`.
     """
 
     position: Tensor
     log_mass: Tensor
     score: Tensor = ()
+    log_growth: Tensor = ()
 
 
 class Instant:
@@ -47,6 +49,7 @@ class Instant:
         self.flow, self.scheduled, self.diffusion = flow, scheduled, flow.system.diffusion
         self.jet = flow.potential.jet(flow.prepared, scheduled, state.position, keep)
         self.mobility = 1 / flow.system.transport_weight
+        self.effort = flow.system.hamiltonian.at(state.position, time, self.jet)
 
     @cached_property
     def log_density(self) -> Tensor:
@@ -59,8 +62,12 @@ class Instant:
     @cached_property
     def steering(self) -> Tensor:
         """v − f."""
-        steering = -self.mobility * self.jet.gradient
-        return steering + self.diffusion * self.state.score if self.diffusion else steering
+        return self.effort.steering + self.diffusion * self.state.score if self.diffusion else self.effort.steering
+
+    @cached_property
+    def growth(self) -> Tensor:
+        """The rate g at which mass is born."""
+        return -self.jet.phi / self.flow.potential.growth
 
     @cached_property
     def velocity(self) -> Tensor:
@@ -69,7 +76,9 @@ class Instant:
     @cached_property
     def slope(self) -> State:
         if isinstance(self.state.score, tuple):
-            return State(self._flow_velocity, self._compression)
+            growth = () if isinstance(self.state.log_growth, tuple) else self.growth
+            compression = self._compression if self.system.tracks_density else tf.zeros_like(self.state.log_mass)
+            return State(self._flow_velocity, compression, (), growth)
         # The score changes at the rate −∇(u·s + div u), in which s is held fixed.
         position = tf.identity(self.state.position)
         with tf.GradientTape() as tape:
@@ -81,7 +90,7 @@ class Instant:
     @cached_property
     def transport(self) -> Tensor:
         """The rate at which each agent pays for steering."""
-        return total(tf.square(self.steering)) / (2 * self.mobility)
+        return total(tf.square(self.steering)) / (2 * self.mobility) if self.diffusion else self.effort.price
 
     @property
     def running(self) -> Tensor:
@@ -99,7 +108,7 @@ class Instant:
             return (
                 residual + total(self.jet.gradient * self._flow_velocity) - self.diffusion * crowding + self.transport
             )
-        residual -= self.transport
+        residual -= self.effort.value
         return residual + total(self.jet.gradient * self._drift) if self.system.drift else residual
 
     @property
@@ -115,13 +124,11 @@ class Instant:
     def _flow_velocity(self) -> Tensor:
         if not self.diffusion:
             return self.velocity
-        return (
-            self._drift - self.mobility * self.jet.gradient if self.system.drift else -self.mobility * self.jet.gradient
-        )
+        return self._drift + self.effort.steering if self.system.drift else self.effort.steering
 
     @cached_property
     def _compression(self) -> Tensor:
-        compression = self.mobility * self.jet.varying_laplacian
+        compression = self.effort.compression
         return (
             compression - self.system.drift.divergence(self.state.position, self.time)
             if self.system.drift
@@ -146,25 +153,48 @@ class Instant:
         return self.system.terminal(self._crowd)
 
 
-class Flow:
-    """A problem's agents, steered by a potential with the given weights. Times are `[1, T]`."""
+class SteeredInstant(Instant):
+    """With diffusion, for a potential that knows the cost to go Φ apart from the flow's Ψ."""
 
-    def __init__(self, system: System, potential: BasePotential, weights: Weights) -> None:
-        self.system, self.potential, self.weights = system, potential, weights
+    @cached_property
+    def phi(self) -> Tensor:
+        return self._control.phi
+
+    @cached_property
+    def steering(self) -> Tensor:
+        return -self.mobility * self._control.gradient
+
+    @cached_property
+    def hjb_residual(self) -> Tensor:
+        along_flow = self._control.time_derivative + total(self._control.gradient * self._flow_velocity)
+        return along_flow + self.transport + self.running_charge.marginal
+
+    @property
+    def _control(self) -> Jet:
+        return self.jet.control  # type: ignore[attr-defined]
+
+
+class Flow:
+    """A problem's agents, steered by a potential with the given weights. Times are `[1, T]`; see `rk4.Grid`."""
+
+    def __init__(self, system: System, potential: BasePotential, weights: Weights, prorated: bool = False) -> None:
+        self.system, self.potential, self.weights, self.prorated = system, potential, weights, prorated
         self.prepared = potential.prepare(weights)
 
     def at(self, time: Tensor, state: State, share: Tensor | None = None) -> Instant:
-        return Instant(self, self.potential.schedule(self.weights, time), time, state, share)
+        kind = SteeredInstant if self.potential.steers else Instant
+        return kind(self, self.potential.schedule(self.weights, time), time, state, share)
 
     def place(self, time: Tensor, position: Tensor, log_density: Tensor | None = None) -> State:
         """Return the state of agents with this position and log-density (zero if not given)."""
         zero = tf.zeros_like(position[:1])
         shift = self.at(time, State(position, zero)).log_density
-        return State(position, -shift if log_density is None else log_density - shift)
+        growth = zero if self.potential.growth else ()
+        return State(position, -shift if log_density is None else log_density - shift, (), growth)
 
     def launch(self, position: Tensor, log_density: Tensor | None = None) -> State:
         """Return the state of agents that start at `position`, where the start has this `log_density` if known."""
-        if self.system.diffusion:
+        if self.system.diffusion and not self.potential.steers:
             with tf.GradientTape() as tape:
                 tape.watch(position)
                 log_density = self.system.initial.log_density(position)
@@ -187,13 +217,16 @@ class Flow:
             instant = self.at(stage.time, state, share)
             return instant.slope, observe(index, stage, instant, record) if observe else record
 
-        grid = rk4.Grid(start, end, steps, self.potential.warp)
+        grid = rk4.Grid(start, end, steps, self.potential.warp, self.potential.knots, self.prorated)
         state, record = rk4.integrate(slope_at, grid.stage, grid.stages, state, record)
         return self.at(end, state, share), record
 
     def carry(self, state: State, start: Tensor, end: Tensor, steps: Any) -> Instant:
-        """`advance` without the costs, which lets inert axes move in closed form."""
+        """`advance` without the costs, which lets straight paths and inert axes move in closed form."""
         potential = self.potential
+        if potential.straight:
+            position, log_det = potential.displace(self.prepared, state.position, start, end)
+            return self.at(end, State(position, state.log_mass - log_det))
         if not isinstance(potential, MovingPotential) or potential.active == potential.dim:
             return self.advance(state, start, end, steps)[0]
         part = Flow(self.system, potential, potential.active_part(self.weights))

@@ -10,12 +10,12 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
-from mfgtf.layers import moving  # noqa: F401  (registers the layer that most models hold)
+from mfgtf.layers import convex, deep, guided, moving, product  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.queries import Queries
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.units import Units
-from mfgtf.serving.queries import Queries
 
 LEVEL_POINTS = 513
 
@@ -25,6 +25,7 @@ class SolutionModel(keras.Model):
     """Maps `[x, t]` to the outputs of `serving_default`, in float64. The problem is saved among its assets."""
 
     problem: Problem
+    _trusted = False  # whether it is being loaded with `safe_mode=False`
 
     def __init__(self, potential: BasePotential, steps: int = 16, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
@@ -49,7 +50,9 @@ class SolutionModel(keras.Model):
     def system(self) -> System:
         with tf.init_scope():
             center, basis, (time, cost) = (value.numpy() for value in (self.center, self.basis, self.time_and_cost))
-            return System(self.problem, Units(center, basis, np.linalg.inv(basis), float(time), float(cost)))
+            return System(
+                self.problem, Units(center, basis, np.linalg.inv(basis), float(time), float(cost), self.problem.span[0])
+            )
 
     def queries(self) -> Queries:
         """Return the queries with today's weights as constants."""
@@ -69,10 +72,20 @@ class SolutionModel(keras.Model):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "SolutionModel":
         versions.check("model.keras", config["format"], versions.MODEL)
-        return cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
+        model = cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
+        model._trusted = _safe_mode_is_off()  # Keras has forgotten by the time it loads the assets
+        return model
 
     def save_assets(self, folder: str) -> None:
         problem_store.write(self.problem, Path(folder))
 
     def load_assets(self, folder: str) -> None:
-        self.problem = problem_store.read(Path(folder))
+        self.problem = problem_store.read(Path(folder), self._trusted)
+
+
+def _safe_mode_is_off() -> bool:
+    try:
+        from keras.src.saving.serialization_lib import in_safe_mode
+    except ImportError:
+        return False
+    return in_safe_mode() is False

@@ -54,7 +54,7 @@ class MovingPotential(BasePotential):
         self._add("path_change", np.zeros((active, PATH_TERMS)))
         self._add("swell_change", np.zeros((active, PATH_TERMS)))
         self._add("kernel", np.zeros((width, active)))
-        self._add("kernel_focus", np.eye(active), trainable=False)  # see `training.layout`; no part of Φ
+        self._add("kernel_focus", np.eye(active), trainable=False)  # see `layers.flat_weights`; no part of Φ
         self._add("bias", rng.normal(0, [1.0, 0.5, 0.0], (width, NETWORK_TERMS)))  # ridges that sweep across the crowd
         self._add_residual_layers(rng, 0.5 / np.sqrt(width), 0.5)
         self._add("readout", np.zeros((width, NETWORK_TERMS)))

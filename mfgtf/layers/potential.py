@@ -1,5 +1,6 @@
 """The potential Φ(x, t) of the paper, and what every potential offers."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -43,19 +44,29 @@ class Series(NamedTuple):
     basis: str
 
 
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    return int(value)
+
+
 class BasePotential(keras.layers.Layer):
     """A potential as pure functions of its weights, so that training can keep all but `jet` out of its loop."""
 
     warp = 1.0  # see `clock.warped`
+    knots: Sequence[float] = ()  # see `clock.paced`
+    growth = 0.0  # δ², if mass grows at the rate −Φ/δ²
+    reach = 1e9  # solver lengths beyond which a query is drawn in, so that every square is finite in float32
     keeps = True  # whether a jet may pass anything through `keep`
+    costly = False  # whether its Laplacian is too dear to take for every pixel of a figure
+    steers = False  # whether its jets have a `control`: the cost to go under diffusion, which then needs no score
+    straight = False  # whether `displace` gives its flow in closed form
     elementwise = 0  # how many of the schedule's first entries cost a jet no more with a column for each agent
 
     def __init__(self, dim: int, width: int, depth: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        for name, value, least in (("dim", dim, 1), ("width", width, 1), ("depth", depth, 0)):
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
-        self.dim, self.width, self.depth = int(dim), int(width), int(depth)
+        self.dim, self.width = whole_number("dim", dim, 1), whole_number("width", width, 1)
+        self.depth = whole_number("depth", depth, 0)
         self.built = True
 
     def prepare(self, weights: Weights) -> Weights:
@@ -89,6 +100,10 @@ class BasePotential(keras.layers.Layer):
         """
         raise NotImplementedError
 
+    def displace(self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where a `straight` potential's flow carries `position`, and the log-determinant of that map."""
+        raise NotImplementedError
+
     def stride(self, name: str) -> float:
         """Return how far the named weight should move in training, relative to the others."""
         return 1.0
@@ -120,16 +135,19 @@ class BasePotential(keras.layers.Layer):
             raise InputError(f"t has shape {list(time.shape)}. Give one time, or [N].")
         return tf.reshape(time, [1, -1])
 
+    def named_weights(self) -> dict[str, Any]:
+        return {variable.name: variable for variable in self.weights}
+
     def tensors(self) -> Weights:
-        return {variable.name: tf.convert_to_tensor(variable) for variable in self.weights}
+        return {name: tf.convert_to_tensor(variable) for name, variable in self.named_weights().items()}
 
     def arrays(self) -> dict[str, Array]:
-        return {variable.name: variable.numpy() for variable in self.weights}
+        return {name: variable.numpy() for name, variable in self.named_weights().items()}
 
     def assign(self, arrays: dict[str, Array]) -> None:
-        for variable in self.weights:
-            if variable.name in arrays:
-                variable.assign(arrays[variable.name])
+        for name, variable in self.named_weights().items():
+            if name in arrays:
+                variable.assign(arrays[name])
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"dim": self.dim, "width": self.width, "depth": self.depth}

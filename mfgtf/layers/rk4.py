@@ -4,15 +4,16 @@ The loop's body holds one evaluation of the right-hand side, so a graph's size a
 the number of steps, which may change from call to call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from mfgtf.backend import Tensor, constant
-from mfgtf.layers.clock import warped
+from mfgtf.layers.clock import paced, unpaced, warped
 
 STAGES = 4
+TABLEAU = ([0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6])  # each stage's lead and weight, for a step of one
 _map = tf.nest.map_structure
 
 
@@ -25,21 +26,34 @@ class Stage(NamedTuple):
 
 
 class Grid:
-    """`steps` steps from `start` to `end` (each `[1, T]`, in either order), of equal length on the warped clock."""
+    """`steps` steps from `start` to `end` (each `[1, T]`, in either order), of equal length on the warped clock.
 
-    def __init__(self, start: Tensor, end: Tensor, steps: Tensor, warp: float) -> None:
-        self.warp, self.stages = warp, STAGES * steps
-        self.origin = warped(start, warp)
-        self.length = (warped(end, warp) - self.origin) / tf.cast(steps, start.dtype)
+    With `prorated`, that many would span the whole horizon. Each column takes its own share of them, and then waits.
+    """
+
+    def __init__(
+        self,
+        start: Tensor,
+        end: Tensor,
+        steps: Tensor,
+        warp: float,
+        knots: Sequence[float] = (),
+        prorated: bool = False,
+    ) -> None:
+        self.warp, self.knots, self.stages, self.counts = warp, knots, STAGES * steps, None
+        self.origin = warped(paced(start, knots), warp)
+        whole, steps = warped(paced(end, knots), warp) - self.origin, tf.cast(steps, start.dtype)
+        if prorated:
+            self.counts = steps = tf.stop_gradient(tf.maximum(tf.math.ceil(tf.abs(whole) * steps - 1e-3), 1))
+            self.stages = STAGES * tf.cast(tf.reduce_max(tf.pad(steps, [(0, 0), (0, 1)])), tf.int32)
+        self.length = whole / steps
 
     def stage(self, index: Tensor) -> Stage:
         """Return the stage of one index, or of a vector of them when T is 1."""
         step = tf.cast(index // STAGES, self.origin.dtype)
-        begin, end = (warped(self.origin + self.length * node, 1 / self.warp) for node in (step, step + 1))
-        lead, weight = (
-            tf.gather(constant(tableau, begin), index % STAGES) * (end - begin)
-            for tableau in ([0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
-        )
+        nodes = [node if self.counts is None else tf.minimum(node, self.counts) for node in (step, step + 1)]
+        begin, end = (unpaced(warped(self.origin + self.length * node, 1 / self.warp), self.knots) for node in nodes)
+        lead, weight = (tf.gather(constant(tableau, begin), index % STAGES) * (end - begin) for tableau in TABLEAU)
         return Stage(begin + lead, lead, weight)
 
 

@@ -10,19 +10,44 @@ from mfgtf.errors import InputError
 MAX_DIM = 4096
 
 
-def numbers(name: str, value: Any, ranks: tuple[int, ...]) -> Array:
-    """Return `value` as a finite float64 array with one of the given numbers of axes."""
+def numbers(name: str, value: Any, ranks: tuple[int, ...], keep_single: bool = False) -> Array:
+    """Return a copy of `value` as a finite float64 array with one of the given numbers of axes.
+
+    With `keep_single`, a float32 array stays one.
+    """
     wanted = " or ".join(("a number", "a list of numbers", "a list of equally long lists")[min(r, 2)] for r in ranks)
+    dtype = np.dtype(value.dtype if isinstance(value, np.ndarray | np.generic) else object)
+    if dtype.kind in "cmM":  # NumPy would make numbers of these without a word
+        raise InputError(f"{name} holds {dtype}. Give real numbers.")
     try:
-        array = np.array(value, np.float64)
+        array = _floats(value, np.float32 if keep_single and dtype == np.float32 else np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be {wanted}.") from None
     if value is None or array.ndim not in ranks or array.size == 0:
         raise InputError(f"{name} must be {wanted}.")
     if not np.isfinite(array).all():
-        where = "".join(f"[{i}]" for i in np.argwhere(~np.isfinite(array))[0])
-        raise InputError(f"{name}{where} is not finite. Give a finite number.")
+        place = tuple(np.argwhere(~np.isfinite(array))[0])
+        state = "is masked" if np.ma.isMaskedArray(value) and np.ma.getmaskarray(value)[place] else "is not finite"
+        where = "".join(f"[{i}]" for i in place) + (
+            f", in row {place[0]} and column {place[1]}," if state == "is masked" and len(place) == 2 else ""
+        )
+        raise InputError(f"{name}{where} {state}. Give a finite number.")
     return array
+
+
+def _floats(value: Any, dtype: type) -> Array:
+    """Return NaN wherever a value is masked or stands for "missing"."""
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(dtype), np.nan)
+    if isinstance(value, list | tuple) and value and np.ma.isMaskedArray(value[0]):
+        return np.array([_floats(row, dtype) for row in value])
+    try:
+        return np.array(value, dtype)
+    except TypeError:
+        import pandas as pd
+
+        cells = np.array(value, object)
+        return np.where(pd.isna(cells), np.nan, cells).astype(dtype)
 
 
 def vector(name: str, value: Any) -> Array:
@@ -70,6 +95,17 @@ def definite(name: str, value: Any, dim: int) -> Array:
     return (array + array.T) / 2
 
 
+def semidefinite(name: str, value: Any) -> Array:
+    """Return a diagonal or a matrix as a symmetric matrix with no negative eigenvalue."""
+    array = numbers(name, value, (2, 1))
+    matrix = np.diag(array) if array.ndim == 1 else array
+    if len(matrix) != matrix.shape[1] or np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise InputError(f"{name} is not symmetric. Give a square matrix that equals its transpose, or its diagonal.")
+    if np.linalg.eigvalsh(matrix).min() < -1e-8 * np.abs(matrix).max():
+        raise InputError(f"{name} has a negative eigenvalue, so the cost has no floor. Give one without.")
+    return (matrix + matrix.T) / 2
+
+
 def shares(name: str, value: Any, count: int) -> Array:
     """Return `count` non-negative weights that sum to one; equal ones for `None`."""
     if value is None:
@@ -84,27 +120,18 @@ def shares(name: str, value: Any, count: int) -> Array:
     return array / array.sum()
 
 
-def rows(name: str, value: Any, dim: int) -> Array:
-    """Return query points as `[N, dim]`. There may be none, and in one dimension they may be a plain list."""
-    if not isinstance(value, list | tuple) and np.size(value) == 0 or isinstance(value, list | tuple) and not value:
-        return np.zeros((0, dim))
-    array = numbers(name, value, (2, 1, 0))
-    if array.ndim < 2 and (dim == 1 or array.size == dim):
-        array = array.reshape(-1, dim)
-    if array.ndim != 2 or array.shape[1] != dim:
-        raise InputError(f"{name} has shape {list(array.shape)}. Give [N, {dim}]: one row for each point.")
-    return array
-
-
-def times(name: str, value: Any, count: int, horizon: float) -> Array:
+def times(name: str, value: Any, count: int, span: tuple[float, float]) -> Array:
     """Return one time, or one for each of `count` points, as `[count]`."""
     if count == 0:
         return np.zeros(0)
     array = numbers(name, value, (0, 1))
     if array.size not in (1, count):
         raise InputError(f"{name} has {array.size} entries for {count} points. Give one time, or one for each point.")
-    outside = (array < 0) | (array > horizon * (1 + 1e-6))  # float32 may round the horizon up
+    slack = 1e-6 * np.abs(span)  # float32 may round either end outward
+    outside = (array < span[0] - slack[0]) | (array > span[1] + slack[1])
     if outside.any():
         where = f"[{outside.argmax()}]" if array.ndim else ""
-        raise InputError(f"{name}{where} is {array[outside][0]:g}. Give a time from 0 to the horizon, {horizon:g}.")
+        raise InputError(
+            f"{name}{where} is {array[outside][0]:g}. Give a time from {span[0]:g} to the horizon, {span[1]:g}."
+        )
     return np.broadcast_to(array, count)

@@ -39,6 +39,14 @@ class Distribution(ABC):
     def describe(self) -> dict[str, Any]:
         """Return the distribution as a problem file states it."""
 
+    def as_target(self) -> "Distribution":
+        """Return the form in which a crowd can aim at this."""
+        return self
+
+    def plain_moments(self) -> tuple[Array, Array]:
+        """Return `moments`, or for a cloud those of its rows, which need no fit."""
+        return self.moments()
+
     def departures(self) -> Array | None:
         """Return rows that span the directions in which this is not one Gaussian, or `None` if unknown."""
         return None

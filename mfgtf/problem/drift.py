@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
-from mfgtf.backend import Tensor, multiply, tf
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
 from mfgtf.problem.functions import UserFunction, time_rows
 from mfgtf.problem.units import Units
 
@@ -21,20 +23,36 @@ class Drift:
         return multiply(self.units.basis * self.units.time, tf.cast(tf.transpose(velocity), position.dtype))
 
     def divergence(self, position: Tensor, time: Tensor) -> Tensor:
-        """Return div f, `[1, N]`, by one backward pass for each axis."""
-        points = self.function.user_rows(position, self.units)
-        times, dim = time_rows(time, points, self.units), self.units.dim
+        return divergence(lambda place: self.velocity(place, time), position)
 
-        def add_axis(axis: Tensor, so_far: Tensor) -> tuple[Tensor, Tensor]:
-            pick = tf.one_hot(axis, dim, dtype=points.dtype)
-            with tf.GradientTape() as tape:
-                tape.watch(points)
-                component = self.function(points, times) * pick
-            slope = tape.gradient(component, points, unconnected_gradients="zero")
-            return axis + 1, so_far + tf.reduce_sum(slope * pick, 1)
 
-        divergence = _repeat(add_axis, tf.zeros_like(times), dim)
-        return tf.cast(divergence[None], position.dtype) * self.units.time
+class LinearDrift:
+    """The drift A x in solver units."""
+
+    def __init__(self, matrix: Array, units: Units) -> None:
+        self.matrix = units.time * units.basis @ matrix @ units.inverse
+        self.shift = units.time * units.basis @ matrix @ units.center
+
+    def velocity(self, position: Tensor, time: Tensor) -> Tensor:
+        return constant(self.matrix, position) @ position + column(self.shift, position)
+
+    def divergence(self, position: Tensor, time: Tensor) -> Tensor:
+        return constant([[np.trace(self.matrix)]], position)
+
+
+def divergence(field: Callable[[Tensor], Tensor], position: Tensor) -> Tensor:
+    """Return div `field` at columns `[d, N]`, `[1, N]`, by one backward pass for each axis."""
+    dim = position.shape[0]
+
+    def add_axis(axis: Tensor, so_far: Tensor) -> tuple[Tensor, Tensor]:
+        pick, place = tf.one_hot(axis, dim, dtype=position.dtype)[:, None], tf.identity(position)
+        with tf.GradientTape() as tape:
+            tape.watch(place)
+            component = field(place) * pick
+        slope = tape.gradient(component, place, unconnected_gradients="zero")
+        return axis + 1, tf.ensure_shape(so_far + tf.reduce_sum(slope * pick, 0, keepdims=True), so_far.shape)
+
+    return _repeat(add_axis, tf.zeros_like(position[:1]), dim)
 
 
 def _repeat(body: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], value: Tensor, count: int) -> Tensor:

@@ -12,16 +12,21 @@ from mfgtf.errors import InputError
 from mfgtf.problem import checks
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
 from mfgtf.problem.functions import UserFunction
+from mfgtf.problem.graph import Graph
 from mfgtf.problem.units import Units
 
 OUTSIDE = -1e30  # the log-density off the support: finite, since JSON has no infinity
+
+SAMPLES = "Give mfgtf.Points(rows) of its samples instead."
 
 
 class External(Distribution):
     """A distribution known by two functions: `log_prob([N, d])` and `sampler(count, seed[2])`."""
 
     def __init__(self, log_prob: Callable[..., Any], sampler: Callable[..., Any], name: str, bounded: bool) -> None:
-        self.sampler, self.name, self.bounded = sampler, name, bounded
+        self.sampler = sampler if isinstance(sampler, Graph) else Graph.trace(sampler, _sampler_specs(), orders=0)
+        self.name, self.bounded = name, bounded
+        self._compiled: list[Any] = []  # the sampler, shared by copies in other units
         self.units: Units | None = None
         examples = self.sample(16, np.random.default_rng(0))
         self.dim = examples.shape[1]
@@ -37,7 +42,9 @@ class External(Distribution):
 
     def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
         seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
-        points = np.asarray(self.sampler(tf.constant(count, tf.int32), seed), np.float64)
+        if not self._compiled:
+            self._compiled.append(tf.function(self.sampler, autograph=False).get_concrete_function(*_sampler_specs()))
+        points = np.asarray(self._compiled[0](tf.constant(count, tf.int32), seed)[0], np.float64)
         return points if self.units is None else self.units.points(points)
 
     @cached_property
@@ -57,6 +64,13 @@ class External(Distribution):
     def describe(self) -> dict[str, Any]:
         return {"type": "python", "name": self.name, "bounded": self.bounded, **self.log_prob.describe()}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": []}
+
+
+def _sampler_specs() -> list[Any]:
+    return [tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)]
+
 
 def as_distribution(name: str, value: Any) -> Distribution:
     """Return one of our distributions as it is, and a TFP distribution in our terms."""
@@ -67,16 +81,30 @@ def as_distribution(name: str, value: Any) -> Distribution:
             f"{name} is a {type(value).__name__}, not a distribution. "
             "Give mfgtf.Gaussian, mfgtf.Mixture, mfgtf.Points(rows) or a TFP distribution."
         )
+    if tf.nest.is_nested(value.event_shape):
+        raise InputError(f"{name} has events of several parts. Join them into one vector with tfd.Blockwise({name}).")
     if value.batch_shape.rank != 0 or value.event_shape.rank > 1:
         raise InputError(
             f"{name} has batch shape {value.batch_shape} and event shape {value.event_shape}. "
             "Give one distribution over vectors, such as tfd.Independent(distribution, 1)."
         )
-    return _as_mixture(value) or _wrap(name, value)
+    try:
+        return _as_mixture(value) or _wrap(name, value)
+    except InputError:
+        raise
+    except Exception as error:  # TFP has no one error for a method that a distribution lacks
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[-1][:200]
+        raise InputError(f"{name} cannot be sampled and evaluated ({reason}). {SAMPLES}") from None
 
 
 def _as_mixture(source: Any) -> Mixture | None:
     """Recognise Gaussians and their mixtures, which then get quasi-random agents and float64 centring."""
+    if type(source).__name__ == "Mixture":
+        parts = [_as_mixture(part) for part in source.components]
+        if not all(part and len(part.means) == 1 for part in parts):
+            return None
+        means, covs = zip(*(part.moments() for part in parts if part), strict=True)
+        return Mixture(means, covs=covs, weights=source.cat.probs_parameter())
     mixed = type(source).__name__ == "MixtureSameFamily"
     part = source.components_distribution if mixed else source
     kind = type(part.distribution if type(part).__name__ == "Independent" else part).__name__
@@ -99,25 +127,42 @@ def _wrap(name: str, source: Any) -> External:
         points = tf.cast(points[:, 0] if scalar else points, source.dtype)
         value = source.log_prob(points)
         inside = tf.math.is_finite(value)
-        if bounded:  # off their support many TFP densities return a finite, meaningless number
+        if bounded and support:  # off their support many TFP densities return a finite, meaningless number
             free = tf.math.is_finite(support.inverse(points))
             inside &= free if scalar else tf.reduce_all(free, 1)
         return tf.where(inside, value, tf.constant(OUTSIDE, value.dtype))
 
-    try:
-        examples = np.asarray(sampler(256, tf.constant([0, 0])), np.float64)
-        support = source.experimental_default_event_space_bijector()
-    except NotImplementedError as error:
-        raise InputError(
-            f"{name} lacks a sampler or a known support ({error}). Give mfgtf.Points(rows) of its samples instead."
-        ) from None
-    if support is None or len(np.unique(examples[:, 0])) < 128:
-        raise InputError(f"{name} is discrete, so it has no density. Give mfgtf.Points(rows) of its samples instead.")
-    reach = 12 * np.diag(examples.std(0))
+    examples = np.asarray(sampler(max(256, 4 * source.event_shape.num_elements()), tf.constant([0, 0])), np.float64)
+    _require_density(name, examples)
+    support, reach = _support(source), 12 * np.diag(examples.std(0))
     far = examples.mean(0) + np.concatenate([reach, -reach])
-    far_points = tf.constant(far[:, 0] if scalar else far, source.dtype)
+    far_points, near_points = (tf.constant(rows[:, 0] if scalar else rows, source.dtype) for rows in (far, examples))
     try:
-        bounded = not np.isfinite(support.inverse(far_points)).all()
+        bounded = not np.isfinite(support.inverse(far_points) if support else source.log_prob(far_points)).all()
     except tf.errors.InvalidArgumentError:  # validate_args=True
         raise InputError(f"{name} rejects points off its support. Build it with validate_args=False.") from None
+    if not support and np.any(source.log_prob(far_points) > np.median(source.log_prob(near_points))):
+        raise InputError(f"{name} states no support, and has a density where it has no samples. {SAMPLES}")
     return External(log_prob, sampler, type(source).__name__, bounded)
+
+
+def _require_density(name: str, examples: Array) -> None:
+    """Refuse a distribution whose samples show that it has no density in the space of its coordinates."""
+    if any(len(np.unique(values)) < len(values) / 2 for values in examples.T):
+        raise InputError(f"{name} is discrete, so it has no density. {SAMPLES}")
+    lengths = np.linalg.norm(examples, axis=1)
+    on_plane = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(examples.T))).min() < 1e-9
+    if on_plane or (np.ptp(lengths) < 1e-5 and abs(lengths[0] - 1) < 1e-5):
+        raise InputError(
+            f"{name} lies on {'a simplex or a plane' if on_plane else 'a sphere'}, so it has no density in "
+            f"{examples.shape[1]} dimensions. Give mfgtf.Points(rows) of its samples, without one coordinate."
+        )
+
+
+def _support(source: Any) -> Any:
+    """Return the bijector onto a distribution's support, or `None`: mixtures and some others state none."""
+    try:
+        support = source.experimental_default_event_space_bijector()
+        return support if support and not tf.nest.is_nested(support.inverse(source.sample(2, seed=(0, 0)))) else None
+    except (NotImplementedError, TypeError, ValueError, AttributeError):
+        return None

@@ -1,4 +1,4 @@
-"""A user's TensorFlow function, checked once and then called from the solver's graphs."""
+"""A user's TensorFlow function, checked and frozen once and then called from the solver's graphs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,40 +7,56 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
+from mfgtf.problem.graph import Graph
 from mfgtf.problem.units import Units
+
+DTYPES = ("float32", "float64")
+FAR_PROBES = 2048
+
+
+class Stored(dict[str, Graph]):
+    """The `graphs` of a function, by float type, as a run stores them."""
+
+    def __call__(self, *rows: Tensor) -> Tensor:
+        return self[rows[0].dtype.name](*rows)[0]
 
 
 class UserFunction:
-    """A function whose arguments and result each have one row for each agent.
+    """A function whose arguments and result each have one row for each agent, as it was when given.
 
-    It may be written for float32, float64 or both: `examples` are tried in each.
+    It may be written for float32, float64 or both: `examples` are tried in each. `function` may also be the `graphs`
+    of an earlier one. One that calls Python is not `portable`: it has no graph, and is called as it stands.
+    Each row of the result is a `vector` like x or a number; `None` accepts any shape.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], examples: Sequence[Array], vector: bool) -> None:
-        self.name, self.function = name, function
+    graphs: Stored
+    python: Callable[..., Any] | None
+
+    def __init__(self, name: str, function: Any, examples: Sequence[Array], vector: bool | None) -> None:
+        if isinstance(function, UserFunction):
+            function = function.graphs or function.python
+        self.name = name
+        self.graphs = Stored()
+        self.python = None
         self.row_shapes = [example.shape[1:] for example in examples]
         self.result_shape = examples[0].shape[1:] if vector else ()
         self.dtypes: list[str] = []
         self._step: Array | None = None
-        results, failure = [], None
-        for dtype in ("float32", "float64"):
-            specs = [tf.TensorSpec([None, *shape], dtype) for shape in self.row_shapes]
+        failure = None
+        for dtype in function if isinstance(function, Stored) else DTYPES:
             try:
-                traced = tf.function(function, input_signature=specs)
-                results.append(np.asarray(traced(*(tf.constant(e, dtype) for e in examples)), np.float64))
+                self.fingerprint = self._adopt(function, examples, dtype)
                 self.dtypes.append(dtype)
-                self.portable = not ops_named("PyFunc", traced.get_concrete_function())
             except Exception as error:  # whatever the user's code raises
+                self.graphs.pop(dtype, None)
                 failure = failure or error
-        if not results:
+        if not self.dtypes:
             reason = [line.strip() for line in str(failure).splitlines() if line.strip()] or [repr(failure)]
-            arguments = (
-                "x, y"
-                if examples[1:] and examples[1].ndim == 2
-                else ", ".join(("x", "t", "log_density")[: len(examples)])
-            )
+            pair = len(examples) > 1 and examples[1].ndim == 2
+            names = ("x", "t", "log_density") if not pair else ("x", "y") if len(examples) == 2 else ("x", "p", "t")
+            arguments = ", ".join(names[: len(examples)])
             raise InputError(f"{name} failed: {reason[-1]} Write it as a function of ({arguments}) in TensorFlow ops.")
-        self.fingerprint, self._inline = results[-1], self._inlined()
+        self.result_shape = self.fingerprint.shape[1:] if vector is None else self.result_shape
         wanted = (len(examples[0]), *self.result_shape)
         if self.fingerprint.shape != wanted:
             raise InputError(
@@ -49,27 +65,46 @@ class UserFunction:
         if not np.isfinite(self.fingerprint).all():
             row = np.argwhere(~np.isfinite(self.fingerprint))[0, 0]
             raise InputError(f"{name} is not finite at x = {examples[0][row].round(4).tolist()}. Make it finite.")
-        if not self.portable and len(examples) == 3 and self._lacks_gradient(examples):
+        self._identity = {"graph": self.graphs[self.dtypes[-1]].digest} if self.portable else self._far_values(examples)
+        if not self.portable and len(examples) == 3 and examples[1].ndim == 1 and self._lacks_gradient(examples):
             self._step = np.append(examples[0].std(0), 1.0) * (1e-4 if "float64" in self.dtypes else 1e-2)
+
+    @property
+    def portable(self) -> bool:
+        return self.python is None
 
     def __call__(self, *rows: Tensor) -> Tensor:
         return self._plain(*rows) if self._step is None else self._differenced(*rows)
 
-    def _inlined(self) -> Callable[..., Any]:
-        """Return the function in the form to call from the solver's graphs, which are traced without autograph."""
-        plain = getattr(self.function, "python_function", self.function)
-        try:
-            specs = [tf.TensorSpec([None, *shape], self.dtypes[-1]) for shape in self.row_shapes]
-            tf.function(plain, autograph=False).get_concrete_function(*specs)
-        except Exception:  # it branches on a tensor
-            return tf.function(self.function)
-        return plain
+    def _adopt(self, function: Any, examples: Sequence[Array], dtype: str) -> Array:
+        """Keep the function's form for one float type, and return its values at the examples."""
+        specs = [tf.TensorSpec([None, *shape], dtype) for shape in self.row_shapes]
+        graph = function[dtype] if isinstance(function, Stored) else Graph.trace(function, specs)
+        rows = [tf.constant(example, dtype) for example in examples]
+        if any("PyFunc" in op for op in graph.ops):
+            self.python = _without_autograph(function, specs)
+            return np.asarray(self.python(*rows), np.float64)
+        self.graphs[dtype] = graph
+        return np.asarray(tf.squeeze(tf.stack(graph(*rows)), 0), np.float64)
 
     def _plain(self, *rows: Tensor) -> Tensor:
         outer = rows[0].dtype
-        inner = outer.name if outer.name in self.dtypes and self.portable else self.dtypes[-1]
-        result = self._inline(*(tf.cast(row, inner) for row in rows))
+        inner = outer.name if outer.name in self.graphs else self.dtypes[-1]
+        arguments = [tf.cast(row, inner) for row in rows]
+        result = self.python(*arguments) if self.python else self.graphs[inner](*arguments)[0]
         return tf.cast(tf.ensure_shape(result, [rows[0].shape[0], *self.result_shape]), outer)
+
+    def _far_values(self, examples: Sequence[Array]) -> dict[str, Any]:
+        """Tell functions without a graph apart by their values, out to a hundred times the start's spread."""
+        rng, points = np.random.default_rng(0), examples[0]
+        reach = np.geomspace(1, 100, FAR_PROBES)[:, None] * rng.standard_normal((FAR_PROBES, points.shape[1]))
+        rows = [points.mean(0) + points.std(0) * reach, *(rng.choice(other, FAR_PROBES) for other in examples[1:])]
+        try:
+            with np.errstate(all="ignore"):
+                values = np.nan_to_num(np.arcsinh(self._plain(*map(tf.constant, rows))), posinf=0, neginf=0)
+        except Exception:  # the user's code need not work that far out
+            return {}
+        return {"far": {"values": values.reshape(32, -1).mean(1).tolist()}}
 
     def _lacks_gradient(self, examples: Sequence[Array]) -> bool:
         rows = [tf.constant(example) for example in examples]
@@ -101,20 +136,29 @@ class UserFunction:
             z = tf.cast(z, "float64")
         return tf.transpose(units.to_user(z))
 
-    def traced(self) -> Any:
-        """Return a `tf.function` that can be saved without the user's code."""
-        specs = [tf.TensorSpec([None, *shape], self.dtypes[-1]) for shape in self.row_shapes]
-        return tf.function(self.function, input_signature=specs)
-
     def describe(self) -> dict[str, Any]:
-        """Return the function's values at the example points, which tell one function from another."""
-        return {"values": self.fingerprint.ravel()[:64].tolist(), "portable": self.portable}
+        """Return the function's values at the example points, and what tells it from any other."""
+        return {"values": self.fingerprint.ravel()[:64].tolist(), "portable": self.portable} | self._identity
+
+    def reads(self, argument: int) -> bool:
+        """Say whether the result may depend on the argument of this number."""
+        return not self.portable or self.graphs[self.dtypes[-1]].reads(argument)
 
     def require_portable(self) -> "UserFunction":
         """Refuse a function that the exported model would need, but could not run."""
         if not self.portable:
             raise InputError(f"{self.name} calls Python, which an exported model cannot. Use TensorFlow ops alone.")
         return self
+
+
+def _without_autograph(function: Any, specs: Sequence[Any]) -> Callable[..., Any]:
+    """Return the function in the form to call from the solver's graphs, which are traced without autograph."""
+    plain = getattr(function, "python_function", function)
+    try:
+        tf.function(plain, autograph=False).get_concrete_function(*specs)
+    except Exception:  # it branches on a tensor
+        return tf.function(function)
+    return plain
 
 
 def ops_named(word: str, concrete: Any) -> set[str]:

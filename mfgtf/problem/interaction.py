@@ -26,6 +26,7 @@ class Interaction(Term):
     """
 
     type = "interaction"
+    feels_density = False
 
     def __init__(self, kernel: Any, weight: float = 1.0, length: float | None = None) -> None:
         if not callable(kernel) and kernel not in KERNELS:
@@ -39,8 +40,8 @@ class Interaction(Term):
         if not callable(self.kernel):
             return self
         x, y = initial.sample(32, np.random.default_rng(0)).reshape(2, 16, -1)
-        plain, ready = self.kernel.function if isinstance(self.kernel, UserFunction) else self.kernel, copy.copy(self)
-        ready.kernel = UserFunction("kernel", plain, [x, y], vector=False).require_portable()
+        ready = copy.copy(self)
+        ready.kernel = UserFunction("kernel", self.kernel, [x, y], vector=False).require_portable()
         if not np.allclose(ready.kernel(tf.constant(y), tf.constant(x)), ready.kernel.fingerprint, 1e-4, 1e-6):
             raise InputError("kernel is not symmetric. Make K(x, y) equal K(y, x).")
         return ready
@@ -67,6 +68,13 @@ class Interaction(Term):
         if self.kernel != "quadratic" or (self.weight or 0) < 0:
             return Sketch()
         return Sketch(cohesion=(1 + control) * units.inverse.T @ units.inverse, departures=np.zeros((0, units.dim)))
+
+    def between(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return K for pairs of rows, in the user's units."""
+        if callable(self.kernel):
+            return self.kernel(x, y)
+        half_square = tf.reduce_sum(tf.square(x - y), 1) / 2
+        return tf.exp(-half_square / self.length**2) if self.length else half_square
 
     def describe(self) -> dict[str, Any]:
         if callable(self.kernel):

@@ -1,17 +1,20 @@
 """A mean field game or control problem, as data."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import Array
+from mfgtf.backend import Array, constant
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.problem import checks
 from mfgtf.problem.distributions import compact
+from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.functions import UserFunction
 from mfgtf.problem.points import Points
+from mfgtf.problem.steering import Steering, checked_power
 from mfgtf.problem.terms import KL, Cost, Match, Term
 
 KINDS = ("game", "control")
@@ -28,10 +31,20 @@ class Problem:
         horizon: T.
         kind: `"game"` or `"control"`.
         diffusion: ν, for agents that follow dX = v dt + √(2ν) dW.
-        drift: f, a TensorFlow function `f(x [N, d], t [N]) -> [N, d]`.
+        drift: f: a TensorFlow function `f(x [N, d], t [N]) -> [N, d]`, or a matrix A for f = A x.
+        control: B: a matrix `[d, m]`, or a function `B(x, t) -> [N, d, m]`. Agents follow f + B u, and pay for u.
+        transport_power: p, for the price Λ|u|ᵖ/p.
+        max_speed: a bound on |u|.
+        hamiltonian: any other `H(x [N, d], p [N, d], t [N]) -> [N]` that is convex in p. Agents follow f − ∂H/∂p.
         proposal: a distribution to draw training agents from, weighted by ρ₀ over its density.
         columns: names of the coordinates. Point clouds bring their own.
+        domain: a floor plan that agents stay inside: a shapely polygon, or its WKT or GeoJSON. What lies outside it of
+            `initial` is left out.
+        domain_axes: the two axes of that plan, by default the first two.
     """
+
+    growth: float | str | None = None  # only snapshots have any
+    state_matrix: Array | None = None
 
     def __init__(
         self,
@@ -43,12 +56,20 @@ class Problem:
         horizon: float = 1.0,
         kind: str = "game",
         diffusion: float = 0.0,
-        drift: Callable[..., Any] | None = None,
+        drift: Any = None,
+        control: Any = None,
+        transport_power: float = 2.0,
+        max_speed: float | None = None,
+        hamiltonian: Callable[..., Any] | None = None,
         proposal: Any = None,
         columns: Sequence[str] | None = None,
+        domain: Any = None,
+        domain_axes: Sequence[int] | None = None,
     ) -> None:
-        self.initial = as_distribution("initial", initial)
+        self.initial = as_distribution("initial", initial.whole if isinstance(initial, Confined) else initial)
         if isinstance(self.initial, Points):
+            if columns is not None and set(map(str, columns)) == set(self.initial.columns or ()):
+                self.initial = self.initial.in_order("initial", [str(name) for name in columns])
             self.initial = self.initial.as_start()
         self.dim = self.initial.dim
         self.horizon = checks.positive("horizon", horizon)
@@ -65,14 +86,24 @@ class Problem:
         if self.proposal and (self.proposal.dim != self.dim or (self.proposal.bounded and not self.initial.bounded)):
             raise InputError(f"proposal must have {self.dim} dimensions and cover all of initial. Give a wider one.")
         self.drift = None if drift is None else self._checked_drift(drift)
+        self.steering, power = None, checked_power(transport_power)
+        if power != 2 or any(given is not None for given in (control, max_speed, hamiltonian)):
+            weight = self._lone_weight(domain)
+            self.steering = Steering(control, power, max_speed, hamiltonian, weight, *self._examples())
         named = self.initial.columns if isinstance(self.initial, Points) else None
         self.columns = [str(name) for name in named or ()] if columns is None else [str(name) for name in columns]
         if self.columns:
             checks.entries("columns", len(self.columns), self.dim)
+        if isinstance(self.proposal, Points) and self.columns:
+            self.proposal = self.proposal.in_order("proposal", self.columns)
         self.running = self._checked_terms("running", running)
         self.terminal = self._checked_terms("terminal", terminal)
         if not (self.running or self.terminal):
             raise InputError("The problem has no running or terminal term, so nobody would steer. Add one.")
+        self.domain = None if domain is None else self._checked_domain(domain, domain_axes)
+        if self.domain:
+            self.initial = Confined(self.initial, self.domain)
+            self.domain.require_reachable(self.initial, self.terminal)
 
     @property
     def names(self) -> list[str]:
@@ -80,35 +111,96 @@ class Problem:
         return self.columns or [f"x{axis + 1}" for axis in range(self.dim)]
 
     @property
+    def control(self) -> Any:
+        """The control matrix or its function, if there is one."""
+        return self.steering.control if self.steering else None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first time and the last."""
+        return 0.0, self.horizon
+
+    @property
+    def arrival(self) -> bool:
+        """Whether the whole problem is to arrive at a cloud with the least effort."""
+        if self.running or self.drift or self.steering or self.diffusion or self.domain or len(self.terminal) != 1:
+            return False
+        (term,) = self.terminal
+        return isinstance(term, KL) and term.arrive and isinstance(term.target, Points)
+
+    @property
+    def feels_density(self) -> bool:
+        """Whether any cost depends on the crowd's density where an agent is."""
+        return any(term.feels_density for term in (*self.running, *self.terminal))
+
+    @property
     def target(self) -> Any:
         """The distribution that the first terminal `kl` or `least_squares` term aims at, if any."""
         return next((term.target for term in self.terminal if isinstance(term, Match)), None)
 
+    @property
+    def functions(self) -> dict[str, UserFunction]:
+        """The user's functions that move the agents, by their keys in a description."""
+        drift = {"drift": self.drift} if self.drift and self.state_matrix is None else {}
+        return drift | (self.steering.functions if self.steering else {})
+
     def describe(self) -> dict[str, Any]:
         """Return the problem in full, with the keys of a problem file."""
+        self.initial.moments()  # so that a cloud's mixture is fitted, and kept
+        steering, transport = self.steering, {"weight": compact(self.transport_weight)}
+        matrices = {"state": self.state_matrix, "control": self.control}
+        if steering:
+            transport |= {"power": steering.power} | ({"max_speed": steering.max_speed} if steering.max_speed else {})
         extras = {
             "diffusion": self.diffusion,
-            "drift": self.drift and self.drift.describe(),
+            "dynamics": {key: value.tolist() for key, value in matrices.items() if isinstance(value, np.ndarray)},
+            **{key: function.describe() for key, function in self.functions.items()},
             "proposal": self.proposal and self.proposal.describe(),
             "columns": self.columns,
+            "domain": self.domain and self.domain.describe(),
         }
         return {
             "dim": self.dim,
             "horizon": self.horizon,
             "kind": self.kind,
             "initial": self.initial.describe(),
-            "transport": {"weight": compact(self.transport_weight)},
+            "transport": transport,
             "running": [term.describe() for term in self.running],
             "terminal": [term.describe() for term in self.terminal],
             **{key: value for key, value in extras.items() if value},
         }
 
+    def _checked_domain(self, domain: Any, axes: Any) -> Domain:
+        if self.diffusion:
+            raise InputError("A domain cannot be combined with diffusion. State the walls as a running cost instead.")
+        if isinstance(domain, Domain):
+            domain, axes = domain.region, domain.axes if axes is None else axes
+        return Domain(domain, axes, self.dim)
+
+    def _examples(self) -> list[Array]:
+        return [self.initial.sample(16, np.random.default_rng(0)), np.linspace(0, self.horizon, 16)]
+
+    def _lone_weight(self, domain: Any) -> float:
+        """Return the transport weight as one number, and refuse what other ways of steering do not combine with."""
+        weight, ways = compact(self.transport_weight), "control, power, max_speed or hamiltonian"
+        if self.diffusion or domain is not None:
+            remedy = "Leave it out" if self.diffusion else "State the walls as a running cost"
+            raise InputError(
+                f"{'diffusion' if self.diffusion else 'A domain'} cannot be combined with {ways}. {remedy}."
+            )
+        if not isinstance(weight, float):
+            raise InputError(f"With {ways}, the transport weight is one number. Scale the control's columns instead.")
+        return weight
+
     def _checked_drift(self, drift: Any) -> UserFunction:
-        if not callable(drift):
-            raise InputError("drift must be a function f(x, t) that returns one velocity for each row of x.")
-        examples = [self.initial.sample(16, np.random.default_rng(0)), np.linspace(0, self.horizon, 16)]
-        plain = drift.function if isinstance(drift, UserFunction) else drift
-        return UserFunction("drift", plain, examples, vector=True).require_portable()
+        if callable(drift):
+            return UserFunction("drift", drift, self._examples(), vector=True).require_portable()
+        matrix = self.state_matrix = checks.numbers("drift", drift, (2,))
+        if matrix.shape != (self.dim, self.dim):
+            raise InputError(
+                f"drift is {len(matrix)} × {matrix.shape[1]}. Give {self.dim} × {self.dim}, or a function f(x, t)."
+            )
+        return UserFunction("drift", lambda x, t: x @ constant(matrix.T, x), self._examples(), vector=True)
 
     def _checked_terms(self, role: str, terms: Any) -> list[Term]:
         checked = []
@@ -116,7 +208,13 @@ class Problem:
             if isinstance(term, type) or not (isinstance(term, Term) or callable(term)):
                 raise InputError(f"{role}[{index}] is not a cost. Give a term such as mfgtf.KL(target), or a function.")
             with within(f"{role}[{index}]."):
-                term = (term if isinstance(term, Term) else Cost(term)).settled(self.initial)
+                term = term if isinstance(term, Term) else Cost(term)
+                if isinstance(term, Match) and isinstance(term.target, Points) and self.columns:
+                    ordered, term = term.target.in_order("target", self.columns), copy.copy(term)
+                    term.target = ordered
+                term = term.settled(self.initial)
+                if isinstance(term, Cost):
+                    term.horizon = self.horizon
                 if isinstance(term, KL) and term.weight is None:
                     if role == "running":
                         raise InputError("weight is missing. Only a terminal kl may go without one.")
@@ -132,8 +230,12 @@ class Problem:
         direction decides.
         """
         root = np.linalg.cholesky(self.transport_weight)
-        (start, start_cov), (end, end_cov) = self.initial.moments(), term.target.moments()
+        (start, start_cov), (end, end_cov) = self.initial.plain_moments(), term.target.plain_moments()
         start_variances, variances = (np.linalg.eigvalsh(root.T @ cov @ root) for cov in (start_cov, end_cov))
         spread = np.sqrt(variances.sum())
         distance = np.hypot(np.linalg.norm((end - start) @ root), np.sqrt(start_variances.sum()) - spread)
-        return float(f"{variances.max() * max(distance / spread, 1) / self.horizon / ARRIVAL_MISS:.3g}")
+        weight = variances.max() * max(distance / spread, 1) / self.horizon / ARRIVAL_MISS
+        if self.steering:  # the price of a little more speed is that of a quadratic with another weight
+            speed = max(distance, spread) / np.sqrt(self.steering.weight) / self.horizon
+            weight *= 4 * speed ** (self.steering.power - 2)
+        return float(f"{weight:.3g}")

@@ -1,32 +1,40 @@
 """A problem restated in solver units, as the functions that the characteristics call."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from mfgtf.backend import tf
 from mfgtf.errors import InputError
-from mfgtf.problem.drift import Drift
+from mfgtf.problem.drift import Drift, LinearDrift
+from mfgtf.problem.hamiltonian import FreeQuadratic, Hamiltonian
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Charge, Crowd, Price, Term
 from mfgtf.problem.units import Units
 
 
 class System:
-    """`problem` in `units`, which must make its transport weight one number."""
+    """`problem` in `units`. Where agents steer freely at a quadratic price, those must make its weight one number.
 
-    def __init__(self, problem: Problem, units: Units) -> None:
-        self.problem, self.units, self.dim = problem, units, units.dim
+    Without `tracks_density` agents skip the divergence, which serves costs that do not feel the density.
+    """
+
+    def __init__(self, problem: Problem, units: Units, tracks_density: bool = True) -> None:
+        self.problem, self.units, self.dim, self.tracks_density = problem, units, units.dim, tracks_density
         self.initial = problem.initial.in_units(units)
         self.proposal = problem.proposal and problem.proposal.in_units(units)
-        self.drift = Drift(problem.drift, units) if problem.drift else None
+        self.drift: Drift | LinearDrift | None = Drift(problem.drift, units) if problem.drift else None
+        if problem.state_matrix is not None:
+            self.drift = LinearDrift(problem.state_matrix, units)
         weight = units.inverse.T @ problem.transport_weight @ units.inverse / (units.time * units.cost)
         self.transport_weight = float(np.trace(weight) / self.dim)
-        if not np.allclose(weight / self.transport_weight, np.eye(self.dim), atol=1e-6):
+        self.hamiltonian: Hamiltonian = FreeQuadratic(self.transport_weight)
+        if problem.steering:
+            self.hamiltonian = problem.steering.in_units(units)
+        elif not np.allclose(weight / self.transport_weight, np.eye(self.dim), atol=1e-6):
             raise InputError("transport_weight must be one number here. Use mfgtf.solve for a matrix.")
         self.diffusion = float(problem.diffusion * units.time * np.square(units.basis).sum() / self.dim)
-        self._running = self._prices(problem.running, units.time / units.cost)
-        self._terminal = self._prices(problem.terminal, 1 / units.cost)
 
     def running(self, crowd: Crowd) -> Charge:
         """Return each agent's running cost and marginal cost."""
@@ -36,9 +44,19 @@ class System:
         """Return each agent's terminal cost and marginal cost."""
         return _add(self._terminal, crowd)
 
+    @cached_property
+    def _running(self) -> list[tuple[float, Price]]:
+        return self._prices(self.problem.running, self.units.time / self.units.cost)
+
+    @cached_property
+    def _terminal(self) -> list[tuple[float, Price]]:
+        """Built on first use, since arriving at a cloud never needs the cloud's mixture."""
+        return self._prices(self.problem.terminal, 1 / self.units.cost)
+
     def _prices(self, terms: Sequence[Term], factor: float) -> list[tuple[float, Price]]:
         control = self.problem.kind == "control"
-        return [(term.weight * factor, term.price(self.units, control)) for term in terms if term.weight]
+        with tf.init_scope():
+            return [(term.weight * factor, term.price(self.units, control)) for term in terms if term.weight]
 
 
 def _add(prices: list[tuple[float, Price]], crowd: Crowd) -> Charge:

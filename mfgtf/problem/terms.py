@@ -7,13 +7,14 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, multiply, tf, total
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
+from mfgtf.problem import checks, probing
 from mfgtf.problem.distributions import Distribution, compact
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.functions import UserFunction, time_rows
@@ -60,6 +61,7 @@ class Term(ABC):
 
     type: str
     weight: float | None
+    feels_density = True
 
     def settled(self, initial: Distribution) -> "Term":
         """Check the term against the start, and return it with its defaults filled in."""
@@ -79,21 +81,37 @@ class Term(ABC):
 
 
 class Quadratic(Term):
-    """w/2 ∫ |x − center|² ρ. `center` defaults to the origin."""
+    """w/2 ∫ (x − center)ᵀQ(x − center) ρ. `center` defaults to the origin, and the `matrix` Q to the identity.
+
+    Q is a diagonal or a symmetric matrix. It may be singular, to charge for some directions alone.
+    """
 
     type = "quadratic"
+    feels_density = False
 
-    def __init__(self, weight: float = 1.0, center: Any = None) -> None:
+    def __init__(self, weight: float = 1.0, center: Any = None, matrix: Any = None) -> None:
         self.weight = checks.positive("weight", weight, or_zero=True)
         self.center: Any = None if center is None else checks.vector("center", center)
+        self.matrix = None if matrix is None else checks.semidefinite("matrix", matrix)
+
+    @property
+    def form(self) -> Array:
+        return np.eye(len(self.center)) if self.matrix is None else self.matrix
 
     def settled(self, initial: Distribution) -> Term:
         center = np.zeros(initial.dim) if self.center is None else self.center
         checks.entries("center", len(center), initial.dim)
-        return Quadratic(self.weight or 0.0, center)
+        if self.matrix is not None:
+            checks.entries("matrix", len(self.matrix), initial.dim)
+        return Quadratic(self.weight or 0.0, center, self.matrix)
 
     def price(self, units: Units, control: bool) -> Price:
-        root = np.linalg.cholesky(units.inverse.T @ units.inverse).T
+        metric = units.inverse.T @ self.form @ units.inverse
+        if self.matrix is None:
+            root = np.linalg.cholesky(metric).T
+        else:
+            values, axes = np.linalg.eigh(metric)
+            root = np.sqrt(np.maximum(values, 0))[:, None] * axes.T
 
         def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
             offset = multiply(root, crowd.position - column(units.points(self.center), crowd.position))
@@ -103,17 +121,19 @@ class Quadratic(Term):
         return price
 
     def sketch(self, units: Units, control: bool) -> Sketch:
-        metric = units.inverse.T @ units.inverse
+        metric = units.inverse.T @ self.form @ units.inverse
         return Sketch(metric, metric @ units.points(self.center), departures=np.zeros((0, units.dim)))
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"center": self.center.tolist()}
+        matrix = {} if self.matrix is None else {"matrix": self.matrix.tolist()}
+        return super().describe() | {"center": self.center.tolist()} | matrix
 
 
 class Obstacle(Term):
     """w ∫ N(x[axes]; center, cov) ρ. `axes` count from 0 and default to all."""
 
     type = "obstacle"
+    feels_density = False
 
     def __init__(self, weight: float = 1.0, *, center: Any, cov: Any, axes: Any = None) -> None:
         self.weight = float(checks.numbers("weight", weight, (0,)))
@@ -175,7 +195,7 @@ class Match(Term):
     """A term that compares the crowd with a target."""
 
     def __init__(self, target: Any, weight: float | None) -> None:
-        self.target = as_distribution("target", target)
+        self.target = as_distribution("target", target).as_target()
         self.weight = None if weight is None else checks.positive("weight", weight, or_zero=True)
         if self.target.bounded:
             raise InputError(
@@ -219,6 +239,10 @@ class KL(Match):
         sketch = self._pull(units, 1.0)
         sketch.departures = self.target.in_units(units).departures()
         return sketch
+
+    def describe(self) -> dict[str, Any]:
+        description = super().describe()
+        return description | {"arrive": True} if self.arrive and "digest" in description["target"] else description
 
 
 class LeastSquares(Match):
@@ -271,6 +295,8 @@ class Cost(Term):
     """
 
     type = "python"
+    horizon = 1.0  # the problem's, up to which the cost is probed
+    _crowd: tuple[Array, Array]  # the start's mean and spreads
 
     def __init__(self, function: Callable[..., Any], weight: float = 1.0) -> None:
         if not callable(function):
@@ -282,9 +308,24 @@ class Cost(Term):
         points = initial.sample(16, np.random.default_rng(0))
         examples = [points, np.linspace(0, 1, 16), np.asarray(initial.log_density(tf.constant(points.T)))[0]]
         ready = copy.copy(self)
-        plain = self.function.function if isinstance(self.function, UserFunction) else self.function
-        ready.function = UserFunction("function", plain, examples, vector=False)
+        ready.function = UserFunction("function", self.function, examples, vector=False)
+        vars(ready).pop("_dependence", None)
+        mean, cov = initial.moments()
+        ready.feels_density = ready.function.reads(2)
+        ready._crowd = mean, np.sqrt(np.diag(cov))
         return ready
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        if self._dependence is None:
+            return Sketch()
+        rows = self._dependence.directions @ units.inverse
+        return Sketch(entropy=self._dependence.entropy, departures=rows / np.abs(units.inverse).max())
+
+    @cached_property
+    def _dependence(self) -> probing.Dependence | None:
+        """In a plane there is nothing to gain by knowing it."""
+        worth_it = len(self._crowd[0]) > 2 and self.function.portable and (self.weight or 0) > 0
+        return probing.dependence(self.function, *self._crowd, self.horizon) if worth_it else None
 
     def price(self, units: Units, control: bool) -> Price:
         def price(crowd: Crowd) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from mfgtf.backend import Array, Tensor, column, multiply
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """z = basis · (x − center), with time in multiples of `time` and costs in multiples of `cost`.
+    """z = basis · (x − center), with time in multiples of `time` from `origin`, and costs in multiples of `cost`.
 
     `basis` is `[k, d]` and `inverse` is `[d, k]`. With k < d the solver sees only the leading k coordinates.
     """
@@ -20,6 +20,7 @@ class Units:
     inverse: Array
     time: float = 1.0
     cost: float = 1.0
+    origin: float = 0.0
 
     @classmethod
     def identity(cls, dim: int) -> "Units":
@@ -35,7 +36,20 @@ class Units:
         return float(np.linalg.slogdet(self.basis @ self.basis.T)[1] / 2)
 
     def leading(self, count: int) -> "Units":
-        return replace(self, basis=self.basis[:count], inverse=self.inverse[:, :count])
+        return self.along(list(range(count)))
+
+    def along(self, axes: list[int]) -> "Units":
+        """Return the units of some of the solver's axes, in this order."""
+        return replace(self, basis=self.basis[axes], inverse=self.inverse[:, axes])
+
+    def lengthened(self, length: float) -> "Units":
+        """Return units whose length is `length` of these, with the same transport weight."""
+        return replace(
+            self, basis=self.basis / length, inverse=self.inverse * length, cost=float(self.cost * length**2)
+        )
+
+    def solver_time(self, t: Tensor) -> Tensor:
+        return (t - self.origin) / self.time if self.origin else t / self.time
 
     def points(self, x: Array) -> Array:
         """Map rows of user points to solver coordinates."""

@@ -2,69 +2,67 @@
 
 import errno
 import json
-import tempfile
+import shutil
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from mfgtf import atomic
 from mfgtf.backend import Tensor
 from mfgtf.errors import InputError, SolverError, suggestion
-from mfgtf.files import atomic, problem_store, versions
+from mfgtf.files import problem_store, versions
+from mfgtf.layers import signatures
+from mfgtf.layers.live import LiveModel
+from mfgtf.layers.queries import Queries, input_specs
 from mfgtf.serving import accuracy, warmup
-from mfgtf.serving.queries import Queries
-from mfgtf.serving.signatures import SIGNATURES
-
-if TYPE_CHECKING:
-    from mfgtf.solution import Solution
 
 DTYPES = ("float32", "float64")
 DESCRIPTION = "mfgtf.json"
 STALE_SECONDS = 3600  # a partial version this old was left by a killed export
 
 
-def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
-    return [tf.TensorSpec([None, dim] if name == "x" else [None], dtype, name) for name in SIGNATURES[signature]]
+def save(module: tf.Module, functions: dict[str, Any], path: Path) -> None:
+    tf.saved_model.save(module, str(path), functions, tf.saved_model.SaveOptions(experimental_custom_gradients=False))
 
 
-def save(module: tf.Module, signatures: dict[str, Any], path: Path) -> None:
-    """Save traced functions, with any variables that a user's functions hold."""
-    module.captured = [list(function.variables) for function in signatures.values()]
-    tf.saved_model.save(module, str(path), signatures, tf.saved_model.SaveOptions(experimental_custom_gradients=False))
-
-
-def write(solution: "Solution", path: Path, dtype: str) -> None:
+def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str) -> None:
     """Write the SavedModel, with its description and warm-up requests, to a new folder."""
-    queries, module = solution.model.queries(), tf.Module()
+    queries, module = live.model.queries(), tf.Module()
     if not all(np.isfinite(values).all() for values in (*queries.weights.values(), queries.level)):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
-    signatures = {name: _checked(queries, name, dtype) for name in SIGNATURES}
-    with tempfile.TemporaryDirectory() as folder:
-        description = Path(folder, DESCRIPTION)
-        description.write_text(json.dumps(_description(solution, dtype), allow_nan=False), encoding="utf-8")
-        module.description = tf.saved_model.Asset(str(description))
-        save(module, signatures, path)
-    warmup.write(path, accuracy.examples(solution, 4, dtype))
+    functions = {name: _checked(queries, name, dtype) for name in signatures.of(live.problem)}
+    with atomic.plain_folder() as folder:
+        (folder / DESCRIPTION).write_text(json.dumps(_description(live, report, dtype), allow_nan=False), "utf-8")
+        module.description = tf.saved_model.Asset(str(folder / DESCRIPTION))
+        save(module, functions, folder / "model")
+        warmup.write(folder / "model", functions, accuracy.examples(live, 4, dtype))
+        shutil.move(folder / "model", path)
 
 
-def publish(solution: "Solution", base: Path, dtype: str) -> Path:
+def publish(live: LiveModel, report: dict[str, Any], base: Path, dtype: str) -> Path:
     """Add the next version under `base`, once a reloaded copy has given the live model's answers."""
     if dtype not in DTYPES:
         raise InputError(f"dtype is {dtype!r}. {suggestion(str(dtype), DTYPES)}")
     if base.is_file() or (base / "saved_model.pb").exists():
         raise InputError(f"{base} is a file or a single model. Give the folder that holds the numbered versions.")
-    if dtype == "float32" and (advice := accuracy.float32_warning(solution.problem)):
-        warnings.warn(advice, stacklevel=3)
+    if dtype == "float32" and (advice := accuracy.float32_warning(live.problem)):
+        warnings.warn(advice, stacklevel=1)
+    if report.get("verdict") == "poor":
+        warnings.warn(f"The answer is poor. {report['verdict_reason']}", stacklevel=1)
     for leftover in base.glob(f"{atomic.PREFIX}*"):
         if leftover.exists() and time.time() - leftover.stat().st_mtime > STALE_SECONDS:
             atomic.remove(leftover)
-    with atomic.scratch(base / "version") as partial:
-        write(solution, partial, dtype)
-        loaded = tf.saved_model.load(str(partial))
-        accuracy.verify(solution, lambda name, inputs: loaded.signatures[name](**inputs), dtype, SIGNATURES)
+    with atomic.scratch(base / "version") as partial, atomic.plain_folder() as plain:
+        write(live, report, plain / "model", dtype)
+        loaded = tf.saved_model.load(str(plain / "model"))
+        accuracy.verify(
+            live, lambda name, inputs: loaded.signatures[name](**inputs), dtype, signatures.of(live.problem)
+        )
+        shutil.move(plain / "model", partial)
         atomic.flush(partial)
         return _number(partial, base)
 
@@ -82,19 +80,35 @@ def _number(partial: Path, base: Path) -> Path:
 
 def _checked(queries: Queries, signature: str, dtype: str) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
-    horizon = queries.system.problem.horizon
+    (first, last), dim = queries.system.problem.span, queries.system.dim
+    slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 
-    def require(holds: Tensor, message: str) -> Any:
+    def require(holds: Tensor, *message: Any) -> Any:
+        return tf.raw_ops.Assert(condition=holds, data=list(message), summarize=8)
+
+    def everywhere(holds: Tensor, message: str) -> Any:
         failures = tf.where(tf.logical_not(holds))
-        return tf.raw_ops.Assert(condition=tf.equal(tf.size(failures), 0), data=[message, failures], summarize=8)
+        return require(tf.equal(tf.size(failures), 0), message, failures)
 
     def answer(x: Tensor, *times: Tensor) -> dict[str, Tensor]:
-        checks = [require(tf.math.is_finite(x), "x must be finite. It is not at [row column]:")]
-        for name, t in zip(SIGNATURES[signature][1:], times, strict=True):
-            inside = (t >= 0) & (t <= horizon * (1 + 1e-6))  # float32 may round the horizon up
-            checks.append(require(inside, f"{name} must be a time from 0 to {horizon:g}. It is not in [row]:"))
-            matched = tf.equal(tf.size(t), tf.shape(x)[0])
-            checks.append(tf.raw_ops.Assert(condition=matched, data=[f"{name} must have one entry for each row of x."]))
+        # The server checks no shapes, and `tf.shape` would believe the signature's. JSON's [] has one axis.
+        names, shape = signatures.INPUTS[signature][1:], tf.raw_ops.Shape(input=x)
+        padded = tf.concat([shape, [-1, -1, -1]], 0)
+        shaped = tf.reduce_all(padded[1:3] == [dim, -1]) | tf.reduce_all(padded[:2] == [0, -1])
+        checks = [require(shaped, f"x must have shape [N, {dim}]: rows of {dim} numbers. Its shape is", shape)]
+        for name, t in zip(names, times, strict=True):
+            with tf.control_dependencies(checks):
+                own = tf.raw_ops.Shape(input=t)
+                matched = tf.reduce_all(tf.concat([own, [-1, -1]], 0)[:2] == [padded[0], -1])
+                checks = [require(matched, f"{name} must have one entry for each row of x. Its shape is", own)]
+        with tf.control_dependencies(checks):
+            x = tf.reshape(x, [-1, dim])
+            checks = [everywhere(tf.math.is_finite(x), "x must be finite. It is not at [row column]:")]
+            for name, t in zip(names, times, strict=True):
+                inside = (t >= first - slack) & (t <= last + slack)
+                checks.append(
+                    everywhere(inside, f"{name} must be a time from {first:g} to {last:g}. It is not in [row]:")
+                )
         with tf.control_dependencies(checks):
             inputs = tf.identity_n([x, *times])
         return queries.signature(signature)(*inputs)
@@ -104,18 +118,20 @@ def _checked(queries: Queries, signature: str, dtype: str) -> Any:
     return tf.function(answer, autograph=False).get_concrete_function(*specs)
 
 
-def _description(solution: "Solution", dtype: str) -> dict[str, Any]:
-    problem = solution.problem
+def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[str, Any]:
+    problem = live.problem
     return {
+        **{name: report[name] for name in ("verdict", "verdict_reason") if name in report},
         "format": versions.EXPORT,
         "dim": problem.dim,
         "horizon": problem.horizon,
+        "span": problem.span,
         "columns": problem.names,
         "dtype": dtype,
-        "steps": solution.model.steps,
-        "signatures": SIGNATURES,
+        "steps": live.model.steps,
+        "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
-        "report": solution.report,
+        "report": report,
         "versions": versions.software(),
     }
 
@@ -123,7 +139,11 @@ def _description(solution: "Solution", dtype: str) -> dict[str, Any]:
 def _without_rows(value: Any) -> Any:
     """Drop the rows that point clouds keep: a served model travels further than the user's data should."""
     if isinstance(value, dict):
-        return {k: _without_rows(v) for k, v in value.items() if k not in ("shown", "held_out", "held_out_weights")}
+        return {
+            k: _without_rows(v)
+            for k, v in value.items()
+            if k not in ("stray_rows", "shown", "held_out", "held_out_weights")
+        }
     return (
         [_without_rows(item) for item in value]
         if value and isinstance(value, list) and isinstance(value[0], dict)

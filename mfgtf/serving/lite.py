@@ -4,22 +4,21 @@ import contextlib
 import io
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import tensorflow as tf
 
+from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
-from mfgtf.files import atomic
+from mfgtf.layers.live import LiveModel
+from mfgtf.layers.queries import input_specs
 from mfgtf.serving import accuracy, export
-
-if TYPE_CHECKING:
-    from mfgtf.solution import Solution
 
 SIGNATURES = ("phi", "velocity")
 
 
-def write(solution: "Solution", path: Path) -> Path:
+def write(live: LiveModel, path: Path) -> Path:
     """Write one float32 file with both signatures. TFLite has no assertions, so it does not check its inputs."""
     try:
         from ai_edge_litert.interpreter import Interpreter
@@ -27,10 +26,10 @@ def write(solution: "Solution", path: Path) -> Path:
         raise InputError('TFLite export needs its runtime. In the checkout, run: pip install ".[lite]"') from None
     from tensorflow.lite.python.convert_phase import ConverterError
 
-    queries, module = solution.model.queries(), tf.Module()
+    queries, module = live.model.queries(), tf.Module()
     signatures = {
         name: tf.function(queries.signature(name), autograph=False).get_concrete_function(
-            *export.input_specs(name, solution.problem.dim, "float32")
+            *input_specs(name, live.problem.dim, "float32")
         )
         for name in SIGNATURES
     }
@@ -45,7 +44,7 @@ def write(solution: "Solution", path: Path) -> Path:
     def ask(signature: str, inputs: dict[str, Array]) -> Any:
         return interpreter.get_signature_runner(signature)(**inputs)
 
-    accuracy.verify(solution, ask, "float32", SIGNATURES)
+    accuracy.verify(live, ask, "float32", SIGNATURES)
     with atomic.replacing(path) as partial:
         partial.write_bytes(content)
     return path

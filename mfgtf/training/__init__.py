@@ -1,1 +1,1 @@
-"""Sampling, the objective, optimizers, the driver loop and devices."""
+"""Descent on the true objective: the loop, recipes, optimizers and checkpoints."""

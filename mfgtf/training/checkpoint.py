@@ -12,10 +12,10 @@ from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import Potential
+from mfgtf.planning.start import Start
 from mfgtf.problem.units import Units
 from mfgtf.training.driver import Trainer
 from mfgtf.training.recipes import Progress
-from mfgtf.training.start import Start
 
 POTENTIALS = {kind.__name__: kind for kind in (Potential, MovingPotential)}
 

@@ -8,18 +8,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics.scoring import PARTS, Score, Scorer
 from mfgtf.errors import SolverError
+from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.training import agents
-from mfgtf.training.devices import Devices, Kernel
+from mfgtf.settings import Settings
+from mfgtf.simulation import agents
+from mfgtf.simulation.devices import Devices, Kernel
+from mfgtf.simulation.scoring import PARTS, Score, Scorer
 from mfgtf.training.inert import inert_costs
 from mfgtf.training.objective import Objective
 from mfgtf.training.optimizers import Loss, Optimizer
 from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, Recipe
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import Start
 
 VALIDATION_AGENTS, LEAST_VALIDATION_CHUNK = 8192, 256
 TRAINING, VALIDATION = 2, 3  # random streams
@@ -53,9 +53,19 @@ class Trainer:
     def last_iteration(self) -> int:
         return self.settings.adam_steps + self.recipe.iterations * (1 + self.progress.growths)
 
-    def run(self, after_validation: Callable[["Trainer"], None] = lambda _: None) -> None:
-        """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`."""
+    def run(
+        self,
+        after_validation: Callable[["Trainer"], None] = lambda _: None,
+        clock: Callable[[], float] | None = None,
+        pause: Callable[[Progress], bool] = lambda _: False,
+    ) -> None:
+        """Train until `progress.stop_reason` is set, and leave the best weights in `start.potential`.
+
+        `clock` gives the seconds that count against `max_minutes`: by default, those of this training alone.
+        If `pause` says so after a validation it returns early, and a later call goes on.
+        """
         progress, began = self.progress, time.monotonic() - self.progress.seconds
+        clock = clock or (lambda: time.monotonic() - began)
         if not progress.stop_reason and progress.iteration < self.last_iteration and self.start.origin != "solved":
             self.devices.compile_ahead(self._kernel(), self._arguments(progress.weights), self.training_agents())
         held_out = self._held_out_agents()
@@ -63,7 +73,7 @@ class Trainer:
         # Spinning BLAS threads would take the cores from XLA.
         with threadpool_limits(1 if len(progress.weights) < 5000 else None, "blas"):
             while True:
-                self._check_limits(time.monotonic() - began)
+                self._check_limits(clock())
                 if progress.history and progress.stop_reason:
                     break
                 if progress.history:
@@ -73,7 +83,7 @@ class Trainer:
                 if not progress.history and not np.isfinite(fine.objective):
                     raise SolverError("The objective is not finite at the start. Check the costs for overflow.")
                 self.recipe.review(progress, fine, coarse, self._optimizer())
-                progress.seconds = time.monotonic() - began
+                progress.seconds = clock()
                 progress.history.append(
                     {name: getattr(progress, name) for name in ("iteration", "evaluations", "seconds")}
                     | {"agents": count, "steps": steps}
@@ -84,6 +94,8 @@ class Trainer:
                     }
                 )
                 after_validation(self)
+                if pause(progress):
+                    break
         self.start.potential.assign(self.scorer.layout.arrays(progress.best_weights))
 
     def loss(self, placed: Any) -> Loss:

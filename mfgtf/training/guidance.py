@@ -7,10 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Tensor, column, constant, multiply, total
+from mfgtf.planning.start import sketches
 from mfgtf.problem.points import Points
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import KL
-from mfgtf.training.start import sketches
 
 FEATURES = 256
 MISMATCH_WEIGHT = 60  # for each dimension: a shift of the whole crowd then costs some forty times its KL

@@ -6,9 +6,9 @@ import tensorflow as tf
 from mfgtf.backend import Array
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.resnet import Weights
+from mfgtf.planning.start import Start, gaussian_potential
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.training.start import Start
 
 AGENTS, NODES = 1024, 10  # moment-matched agents, on which quadratic costs are exact; Gauss nodes in time
 
@@ -24,6 +24,12 @@ def inert_costs(problem: Problem, start: Start, rng: np.random.Generator) -> Arr
     position = whole.system.initial.sample(AGENTS, rng, "matched").T
     # The costs of a product add, so those of the active axes cancel, whichever way their agents move.
     return (_coasting(whole, position) - _coasting(active, position[: active.system.dim])) * start.units.cost
+
+
+def gaussian_cost(system: System) -> float:
+    """Return the objective of a system whose axes are all inert."""
+    potential, position = gaussian_potential(system), system.initial.sample(AGENTS, np.random.default_rng(0), "matched")
+    return float(_coasting(Flow(system, potential, potential.tensors()), position.T).sum() * system.units.cost)
 
 
 def _coasting(flow: Flow, position: Array) -> Array:

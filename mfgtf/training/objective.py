@@ -8,15 +8,15 @@ from typing import Any
 import tensorflow as tf
 
 from mfgtf.backend import Tensor, mean
-from mfgtf.diagnostics import scoring
 from mfgtf.layers import rk4
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights, repeated
 from mfgtf.problem.system import System
+from mfgtf.simulation import scoring
 from mfgtf.training.guidance import Guidance
-from mfgtf.training.layout import Layout
 from mfgtf.training.timetable import Times, Timetable
 
 # Of an HJB residual, the agents' shares and its sampling noise. What its derivative needs passes through `keep`.
@@ -56,6 +56,7 @@ class Objective:
     """J plus the HJB penalty. The gradient is RK4's discrete adjoint, which keeps each stage's state and a few results.
 
     Args:
+        penalty: `None` leaves J alone.
         capacity: the most steps a call may ask for. It fixes the size of the buffers.
         scored_steps: if not zero, the most steps of a `value_only` call, and results end with `scoring.PARTS`.
     """
@@ -64,7 +65,7 @@ class Objective:
         self,
         system: System,
         potential: BasePotential,
-        penalty: Penalty,
+        penalty: Penalty | None,
         capacity: int,
         dtype: str,
         guidance: Guidance | None = None,
@@ -98,7 +99,7 @@ class Objective:
 
         def stage_costs(now: Instant, stage: rk4.Stage, keep: Keep) -> list[Tensor]:
             penalty = tf.zeros_like(share)
-            if not self.system.diffusion:
+            if self.penalty and not self.system.diffusion:
                 penalty = alphas[0] * self.penalty(now.hjb_residual, share, now.running_charge.noise, keep)
             return [stage.weight * (now.transport + now.running), stage.weight * penalty]
 
@@ -113,7 +114,7 @@ class Objective:
                 parts += stage.weight * scoring.rates(now, share)
             return slope, (paid, parts, visited)
 
-        examples: Weights = {} if self.system.diffusion else {"hjb": share}
+        examples: Weights = {} if self.system.diffusion or not self.penalty else {"hjb": share}
         state = flow.launch(position, log_density)
         if self.potential.keeps:
             first = instant(flow.prepared, table[0], zero, state, examples.setdefault)
@@ -151,6 +152,8 @@ class Objective:
         return tf.concat([means[:2], gradient, means[2:]], 0)
 
     def _terminal_costs(self, last: Instant, share: Tensor, alphas: Tensor) -> list[Tensor]:
+        if not self.penalty:
+            return [last.terminal, tf.zeros_like(share)]
         cost, residual, mismatch = last.terminal, last.terminal_residual, 0.0
         if self.guidance:
             smooth = self.guidance.gaussian_cost(last.state.position, last.log_density)

@@ -44,7 +44,8 @@ class Tfp(Optimizer):
 
         def function(position: Tensor) -> tuple[Tensor, Tensor]:
             # Scaled, because L-BFGS takes its first step at full length.
-            value, gradient = loss(np.nan_to_num(position.numpy()))
+            with tf.device(None):  # only the optimizer's own arithmetic belongs on the host
+                value, gradient = loss(np.nan_to_num(position.numpy()))
             return tf.constant(self.scale * value, tf.float64), tf.constant(self.scale * gradient)
 
         before = loss(x)[0]

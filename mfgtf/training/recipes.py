@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics.scoring import Score
+from mfgtf.planning.start import sketches
 from mfgtf.problem.system import System
+from mfgtf.settings import Settings
+from mfgtf.simulation.scoring import Score
 from mfgtf.training import armijo, objective, optimizers
 from mfgtf.training.guidance import Guidance
 from mfgtf.training.optimizers import Optimizer
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import sketches
 
 ROUND = 25  # iterations on one draw of agents
 

@@ -34,19 +34,20 @@ class Timetable:
         series = potential.series(self.weights)
         self.sizes = {name: int(entry.coefficients.shape[0]) for name, entry in series.items()}
         self.terms = {entry.basis: int(entry.coefficients.shape[1]) for entry in series.values()}
-        self._times: dict[int, Times] = {}
+        self._times: dict[tuple[int, float], Times] = {}
 
-    def times(self, steps: int) -> Times:
-        if steps not in self._times:
+    def times(self, steps: int, lean: float = 1.0) -> Times:
+        """Return a grid on the potential's own clock, warped further by `lean`."""
+        if (steps, lean) not in self._times:
             zero = tf.zeros([1, 1], self.potential.dtype)
-            grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp)
+            grid = rk4.Grid(zero, zero + 1, steps, self.potential.warp * lean)
             stages = grid.stage(np.minimum(np.arange(self.rows), grid.stages - 1))
             bases, offsets = self.potential.curves(self.weights, stages.time)
             shifts = [np.broadcast_to(offsets.get(name, 0), (size, self.rows)) for name, size in self.sizes.items()]
             blocks = (stages, [bases[name] for name in self.terms], shifts)
             arrays = (tf.constant(np.concatenate(block).T, self.dtype) for block in blocks)
-            self._times[steps] = Times(tf.constant(grid.stages), *arrays)
-        return self._times[steps]
+            self._times[steps, lean] = Times(tf.constant(grid.stages), *arrays)
+        return self._times[steps, lean]
 
     def table(self, weights: Weights, times: Times) -> Tensor:
         """Return the schedule, with a row for each stage."""

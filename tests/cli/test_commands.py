@@ -1,7 +1,5 @@
 import json
-import subprocess
 import sys
-import time
 
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ from PIL import Image
 
 import mfgtf
 from mfgtf.cli import evaluate, flags, plot, query
-from tests.problems import HOSTILE, MFGTF, shell
+from tests.problems import HOSTILE, shell
 
 
 def call(command, *words):
@@ -47,6 +45,7 @@ def test_evaluate_agrees_with_the_report_on_other_agents(trained, capsys):
     assert again["objective"] == pytest.approx(solution.report["objective"], abs=4 * again["standard_error"])
 
 
+@pytest.mark.long
 def test_plot_draws_the_plane_that_is_named(trained, tmp_path):
     call(plot, trained("crowd")[1], "--plane=X2,3", f"--out={tmp_path}")
     assert len(list(tmp_path.glob("*.png"))) == 4 and Image.open(tmp_path / "animation.gif").n_frames > 10
@@ -56,16 +55,19 @@ def test_plot_draws_the_plane_that_is_named(trained, tmp_path):
 
 def test_the_report_page_stands_alone_and_keeps_text_as_text(trained):
     page = (trained("clouds")[1] / "report.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page
+    assert HOSTILE not in page and "&lt;script&gt;" in page
     assert page.count("<img") == page.count('src="data:image/png;base64,') == 4 and "standard error" in page
+    assert (
+        page.index("verdict good") < page.index('type="range"') < page.index("<img")
+        and "http" not in page.replace("http-equiv", "")[:3000]
+    )
 
 
 def test_a_killed_export_leaves_no_version(trained, tmp_path):
-    with subprocess.Popen([*MFGTF, "export", trained("crowd")[1], f"--out={tmp_path}"]) as process:
-        while not list(tmp_path.glob("*/saved_model.pb")):
-            assert process.poll() is None
-            time.sleep(0.01)
-        process.kill()
+    dying = """import os, sys, mfgtf.atomic, mfgtf.cli.main
+mfgtf.atomic.flush = lambda path: os.kill(os.getpid(), 9)  # with every file written, just before the rename
+mfgtf.cli.main.main(sys.argv[1:])"""
+    assert shell(sys.executable, "-c", dying, "export", trained("crowd")[1], f"--out={tmp_path}").returncode == -9
     assert [entry.name.isdigit() for entry in tmp_path.iterdir()] == [False]
 
 

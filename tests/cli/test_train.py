@@ -8,7 +8,7 @@ import pytest
 
 import mfgtf
 from mfgtf.files.run_folder import RunFolder, identity
-from mfgtf.training.settings import Settings
+from mfgtf.settings import Settings
 from tests.problems import MFGTF, ROOT, shell
 
 SMALL = {"width": 8, "agents": 256, "iterations": 200, "seed": 3}
@@ -22,6 +22,7 @@ def wait_for(condition, process):
         time.sleep(0.02)
 
 
+@pytest.mark.long
 def test_a_run_that_is_stopped_and_then_killed_resumes_to_the_result_of_its_seed(tmp_path):
     run, flags = tmp_path / "run", tmp_path / "flags"
     flags.write_text("".join(f"--{name}={value}\n" for name, value in SMALL.items()))

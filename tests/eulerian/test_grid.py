@@ -62,8 +62,8 @@ def test_the_command_writes_a_run_that_plots(tmp_path):
     ("build", "message"),
     [
         (lambda: mfgtf.ot(3), "1 or 2 dimensions"),
-        (lambda: bridge(diffusion=0.1), "no diffusion"),
-        (lambda: bridge(running=[mfgtf.Interaction("quadratic")]), "only local costs"),
+        (lambda: bridge(diffusion=0.1, drift=lambda x, t: x), "not both"),
+        (lambda: bridge(diffusion=1e-5), "too weak"),
         (lambda: bridge(running=[lambda x, t, log_density: -log_density]), "not convex"),
     ],
 )

@@ -31,6 +31,11 @@ def read(folder, content, encoding="utf-8"):
     return mfgtf.read_problem(folder / "walk.toml")
 
 
+def test_a_function_that_needs_a_dim_gets_two(tmp_path):
+    (tmp_path / "own.py").write_text("import mfgtf\ndef walk(dim):\n    return mfgtf.crowd(dim)\n")
+    assert [find_problem(f"{tmp_path / 'own.py'}:walk", dim).dim for dim in (None, 3)] == [2, 3]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_states_the_same_problem_as_python(tmp_path, encoding):
     assert read(tmp_path, WALK.replace("\n", "\r\n"), encoding).describe() == mfgtf.crowd().describe()

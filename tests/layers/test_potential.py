@@ -6,6 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import mfgtf
+from mfgtf.layers.convex import ConvexPotential
 from mfgtf.layers.moving import MovingPotential
 from tests.problems import shake
 
@@ -46,6 +47,29 @@ def test_the_moving_potentials_derivatives_equal_autodiff(dim, width, depth, sha
     )
     potential.assign({w.name: w.numpy() + rng.uniform(-0.2, 0.2, w.shape) for w in potential.non_trainable_weights})
     assert_matches_autodiff(shake(potential, seed, 0.5), shared, seed)
+
+
+@given(**sizes, waves=st.integers(0, 3), seed=st.integers(0, 99))
+def test_the_deep_potentials_derivatives_equal_autodiff(dim, width, depth, shared, waves, seed):
+    potential = mfgtf.DeepPotential(dim, width, depth, waves, 5, dtype="float64")
+    potential.assign({"travel": np.random.default_rng(seed).normal(size=(dim, 1)), "scales": np.array([[1.4, -0.8]])})
+    assert_matches_autodiff(shake(potential, seed, 0.5), shared, seed)
+
+
+@given(dim=st.integers(1, 5), depth=st.integers(0, 2), seed=st.integers(0, 99))
+def test_the_convex_potential_solves_the_hjb_equation_and_its_derivatives_equal_differences(dim, depth, seed):
+    potential, rng = (
+        shake(ConvexPotential(dim, 5, depth, seed, dtype="float64"), seed, 0.5),
+        np.random.default_rng(seed),
+    )
+    potential.assign({"stretch": rng.uniform(0.2, 5, (dim, 1)), "shift": rng.normal(size=(dim, 1))})
+    point, step = np.append(rng.normal(size=dim), rng.uniform(0.1, 0.9)), 1e-4
+    near = point + step * np.concatenate([np.zeros((1, dim + 1)), np.eye(dim + 1), -np.eye(dim + 1)])
+    found = {name: value.numpy() for name, value in potential(near[:, :-1], near[:, -1]).items()}
+    slopes, bends = ((found[name][1 : dim + 2] - found[name][dim + 2 :]) / (2 * step) for name in ("phi", "gradient"))
+    np.testing.assert_allclose(np.append(found["gradient"][0], found["time_derivative"][0]), slopes, atol=1e-4)
+    assert found["laplacian"][0] == pytest.approx(np.trace(bends[:dim]), abs=1e-4)
+    assert slopes[-1] == pytest.approx(slopes[:-1] @ slopes[:-1] / 2, abs=1e-4)
 
 
 def test_phi_is_the_papers_formula():

@@ -56,6 +56,13 @@ def test_samples_have_the_mixtures_moments(scheme):
             tfd.Categorical(probs=[0.3, 0.7]), tfd.MultivariateNormalDiag([[0.0, 1], [2, 3]], [1.0, 2])
         ),
         lambda: tfd.Independent(tfd.Laplace(np.zeros(3), 1.0), 1),
+        lambda: tfd.Mixture(tfd.Categorical(probs=[0.3, 0.7]), [tfd.Normal(-1.0, 0.5), tfd.Normal(2.0, 1.0)]),
+        lambda: tfd.Mixture(tfd.Categorical(probs=[0.3, 0.7]), [tfd.Normal(-1.0, 0.5), tfd.StudentT(5.0, 2.0, 1.0)]),
+        lambda: tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), tfd.Laplace([-1.0, 2.0], 0.5)),
+        lambda: tfd.MixtureSameFamily(tfd.Categorical(probs=[0.3, 0.7]), tfd.Gamma([3.0, 9.0], 2.0)),
+        lambda: tfd.Sample(tfd.MixtureSameFamily(tfd.Categorical(probs=[0.5, 0.5]), tfd.Normal([-1.0, 2.0], 0.5)), 2),
+        lambda: tfd.Blockwise([tfd.Normal(0.0, 1.0), tfd.Gamma(3.0, 1.0)]),
+        lambda: tfd.Blockwise(tfd.JointDistributionSequential([tfd.Normal(0.0, 1.0), lambda a: tfd.Normal(a, 1.0)])),
     ],
 )
 def test_a_tfp_distribution_keeps_its_density(build):
@@ -72,6 +79,10 @@ def test_a_tfp_distribution_keeps_its_density(build):
         (lambda: mfgtf.KL(tfd.Exponential(1.0)), "bounded support.*mfgtf.Points"),
         (lambda: mfgtf.KL(tfd.Poisson(3.0)), "discrete|support"),
         (lambda: mfgtf.KL(tfd.Normal([0.0, 1.0], 1.0)), "tfd.Independent"),
+        (lambda: mfgtf.KL(tfd.JointDistributionSequential([tfd.Normal(0.0, 1.0)] * 2)), "tfd.Blockwise"),
+        (lambda: mfgtf.KL(tfd.Dirichlet([2.0, 3.0, 4.0])), "simplex"),
+        (lambda: mfgtf.KL(tfd.VonMisesFisher([0.0, 0.6, 0.8], 3.0)), "sphere"),
+        (lambda: mfgtf.Points(np.r_[np.zeros(49_970), np.arange(1, 31)]), "nearly all one point"),
         (lambda: mfgtf.KL(np.zeros((5, 2))), r"mfgtf.Points\(rows\)"),
         (lambda: mfgtf.Points([[1, 2], [3, np.nan]]), r"rows\[1\]\[1\] is not finite"),
         (lambda: mfgtf.Points(np.ones((9, 2))), "one distinct point"),

@@ -1,15 +1,16 @@
 """The clients, against stand-ins on loopback that speak the server's protocols, and against the server itself."""
 
 import json
+import re
 import runpy
 import shutil
 import socket
-import subprocess
 import threading
 import time
 import urllib.error
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import grpc
 import numpy as np
@@ -81,13 +82,29 @@ def test_the_rest_client_reads_named_and_lone_outputs(trained, model):
             server.shutdown()
 
 
-def test_the_configuration_parses_and_the_compose_file_mounts_it():
-    config = text_format.Parse((ROOT / "export/models.config").read_text(), model_server_config_pb2.ModelServerConfig())
-    service = yaml.safe_load((ROOT / "export/compose.yaml").read_text())["services"]["mfgtf"]
-    mounts = {volume.split(":")[-2]: volume.split(":")[0] for volume in service["volumes"]}
-    assert config.model_config_list.config[0].base_path in mounts
-    files = [flag.partition("=")[2] for flag in service["command"] if "_file=" in flag]
-    assert len(files) == 2 and all((ROOT / "export" / mounts[file]).is_file() for file in files)
+def compose(*words, **variables):
+    """Run Docker Compose on the guide's file."""
+    plugin = shutil.which("docker") and shell("docker", "compose", "version").returncode == 0
+    if not (plugin or shutil.which("docker-compose")):
+        pytest.skip("needs Docker Compose")
+    program = ["docker", "compose"] if plugin else ["docker-compose"]
+    return shell(*program, "-p", "mfgtf-test", "-f", ROOT / "export/compose.yaml", *words, env=variables)
+
+
+@pytest.mark.parametrize("batching", [None, "false", "true"])
+def test_the_rendered_compose_file_keeps_the_servers_flag_rules(tmp_path, batching):
+    """The rules are those of `Server::BuildAndStart` in TF Serving's model_servers/server.cc."""
+    rendered = compose("config", MODELS=str(tmp_path), **({"BATCHING": batching} if batching else {}))
+    assert rendered.returncode == 0, rendered.stderr
+    (service,) = yaml.safe_load(rendered.stdout)["services"].values()
+    flags = dict(word.removeprefix("--").split("=") for word in service["command"])
+    assert (flags.get("enable_batching") == "true") == ("batching_parameters_file" in flags) == (batching == "true")
+    assert re.fullmatch(r"tensorflow/serving:\d+\.\d+\.\d+", service["image"])
+    mounts = {volume["target"]: Path(volume["source"]) for volume in service["volumes"]}
+    assert all(mounts[value].is_file() for name, value in flags.items() if name.endswith("_file"))
+    models = mounts[flags["model_config_file"]].read_text()
+    config = text_format.Parse(models, model_server_config_pb2.ModelServerConfig())
+    assert mounts[config.model_config_list.config[0].base_path] == tmp_path
 
 
 def free_port():
@@ -95,29 +112,36 @@ def free_port():
         return holder.getsockname()[1]
 
 
-def test_a_real_server_gives_the_live_answers(trained):
-    solution, run = trained("clouds")
-    rpc, rest, base = free_port(), free_port(), run / "saved_model"
-    if shutil.which("tensorflow_model_server"):
-        command = ["tensorflow_model_server", f"--port={rpc}", f"--rest_api_port={rest}", "--model_name=mfgtf"]
-        command.append(f"--model_base_path={base}")
-    elif shutil.which("docker") and shell("docker", "image", "inspect", "tensorflow/serving").returncode == 0:
-        command = ["docker", "run", "--rm", "--init", "-p", f"127.0.0.1:{rpc}:8500", "-p", f"127.0.0.1:{rest}:8501"]
-        command += ["-v", f"{base}:/models/mfgtf:ro", "-e", "MODEL_NAME=mfgtf", "tensorflow/serving"]
-    else:
-        pytest.skip("neither tensorflow_model_server nor Docker with the tensorflow/serving image runs here")
+@pytest.mark.parametrize("batching", ["false", "true"])
+def test_a_real_server_gives_the_live_answers(trained, batching):
+    image = yaml.safe_load((ROOT / "export/compose.yaml").read_text())["services"]["mfgtf"]["image"]
+    if not shutil.which("docker") or shell("docker", "image", "inspect", image).returncode:
+        pytest.skip(f"needs Docker with the image {image}")
+    (solution, run), rpc, rest = trained("clouds"), free_port(), free_port()
+    variables = {
+        "MODELS": str(run / "saved_model"),
+        "BATCHING": batching,
+        "GRPC_PORT": str(rpc),
+        "REST_PORT": str(rest),
+    }
     url, predict = f"http://127.0.0.1:{rest}/v1/models/mfgtf", program("rest_client")["predict"]
-    with subprocess.Popen(command) as server:
-        try:
-            for _ in range(120):
-                try:
-                    predict(url, "phi", INPUTS)
-                    break
-                except OSError:
-                    time.sleep(0.5)
-            assert_answers(solution, predict, url)
-            assert_answers(solution, program("grpc_client")["predict"], f"127.0.0.1:{rpc}")
-            with pytest.raises(urllib.error.HTTPError, match="400"):
-                predict(url, "phi", INPUTS | {"t": [0, 2]})
-        finally:
-            server.terminate()
+    try:
+        assert compose("up", "--detach", **variables).returncode == 0
+        for _ in range(120):
+            try:
+                predict(url, "phi", INPUTS)
+                break
+            except OSError:
+                time.sleep(0.5)
+        assert_answers(solution, predict, url)
+        assert_answers(solution, program("grpc_client")["predict"], f"127.0.0.1:{rpc}")
+        with pytest.raises(urllib.error.HTTPError, match="400"):
+            predict(url, "phi", INPUTS | {"t": [0, 2]})
+    finally:
+        compose("down", **variables)
+
+
+def test_the_guide_states_what_batching_changes():
+    guide = (ROOT / "docs/serving.md").read_text(encoding="utf-8")
+    limit = int(re.search(r"(?m)^max_batch_size { value: (\d+)", (ROOT / "export/batching.config").read_text())[1])
+    assert all(words in guide for words in (f"{limit:,} rows", "empty request", "merged batch"))

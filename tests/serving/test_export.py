@@ -12,8 +12,9 @@ from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow_serving.apis import prediction_log_pb2
 
 import mfgtf
+from mfgtf.layers import signatures
+from mfgtf.layers.signatures import SIGNATURES
 from mfgtf.serving import accuracy, export
-from mfgtf.serving.signatures import SIGNATURES
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
@@ -43,7 +44,8 @@ def ask(run, signature, inputs):
 
 def questions(solution):
     inputs = accuracy.examples(solution, 7, "float32")
-    return [(signature, {name: inputs[name].tolist() for name in names}) for signature, names in SIGNATURES.items()]
+    offered = signatures.of(solution.problem).items()
+    return [(signature, {name: inputs[name].tolist() for name in names}) for signature, names in offered]
 
 
 def assert_live(solution, answers):
@@ -90,7 +92,7 @@ def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
         c_program, run / "saved_model" / "1", *words, "phi", 1, "x=" + ",".join("1" * solution.problem.dim), "t=9"
     )
     assert_live(solution, [json.loads(line) for line in done.stdout.splitlines()])
-    assert done.returncode == 1 and "t must be a time from 0 to" in done.stderr
+    assert done.returncode == 1 and f"t must be a time from {solution.problem.span[0]:g} to" in done.stderr
 
 
 @pytest.mark.parametrize("name", TRAINED)
@@ -121,7 +123,7 @@ def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature)
 def test_outputs_stay_finite_far_from_the_crowd(trained, name, signature):
     solution, run = trained(name)
     x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
-    t = np.linspace(0, solution.problem.horizon, 5)
+    t = np.linspace(*solution.problem.span, 5)
     for values in ask(run, signature, {"x": x, "t": t, "t0": t, "t1": t[::-1]}).values():
         assert np.isfinite(values).all()
 
@@ -199,7 +201,7 @@ def test_an_export_that_differs_from_the_live_model_is_not_published(trained, tm
     run = trained("clouds")[1]
     solution = mfgtf.load(run)
     solution.model.level.assign(solution.model.level + 1)
-    monkeypatch.setattr(export, "write", lambda _, path, dtype: shutil.copytree(run / "saved_model/1", path))
+    monkeypatch.setattr(export, "write", lambda _, report, path, dtype: shutil.copytree(run / "saved_model/1", path))
     with pytest.raises(mfgtf.SolverError, match="phi differs"):
         solution.export(tmp_path)
     assert list(tmp_path.iterdir()) == []
@@ -211,3 +213,48 @@ def test_weights_that_are_not_finite_are_never_exported(trained, tmp_path):
     with pytest.raises(mfgtf.SolverError, match="not finite"):
         solution.export(tmp_path)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.fixture(scope="module")
+def session_call(trained):
+    """Call a signature as the server does: through a session, whose C++ side checks no shapes."""
+    session = tf.compat.v1.Session(graph=tf.Graph())
+    meta = tf.compat.v1.saved_model.load(session, ["serve"], str(trained("crowd")[1] / "saved_model/1"))
+
+    def call(signature, inputs):
+        names = meta.signature_def[signature]
+        options = tf.compat.v1.ConfigProto.DESCRIPTOR.file.message_types_by_name["CallableOptions"]._concrete_class(
+            feed=[names.inputs[name].name for name in inputs], fetch=[output.name for output in names.outputs.values()]
+        )
+        return session._make_callable_from_options(options)(*(np.array(v, np.float32) for v in inputs.values()))
+
+    return call
+
+
+@pytest.mark.parametrize("signature", SIGNATURES)
+def test_the_session_loader_refuses_a_wrong_shape_and_answers_an_empty_list(session_call, signature):
+    times = SIGNATURES[signature][1:]
+    for x in ([[1]], [[1] * 8], [1, 2, 3, 4], [[[1, 2, 3, 4]]], 1):
+        with pytest.raises(tf.errors.InvalidArgumentError, match=r"x must have shape \[N, 4\]"):
+            session_call(signature, {"x": x} | dict.fromkeys(times, [0]))
+    for t in (0, [[0]], [0, 0]) if times else ():
+        with pytest.raises(tf.errors.InvalidArgumentError, match="must have one entry for each row"):
+            session_call(signature, {"x": [[1, 2, 3, 4]]} | dict.fromkeys(times, t))
+    assert {len(output) for output in session_call(signature, dict.fromkeys(SIGNATURES[signature], []))} == {0}
+
+
+def test_a_folders_name_is_no_pattern(trained, tmp_path):
+    solution, name = trained("custom")[0], "serving [v2] *?"
+    solution.save(tmp_path / name)
+    version = mfgtf.load(tmp_path / name).export(tmp_path / name / name)
+    served = tf.saved_model.load(str(version.rename(tmp_path / "plain"))).signatures["phi"]
+    assert served(x=tf.ones([1, 2]), t=tf.ones(1))["phi"].numpy()[0] == pytest.approx(
+        solution.phi([1, 1], 1)[0], rel=1e-4
+    )
+
+
+def test_an_export_is_checked_at_full_precision(trained, tmp_path, monkeypatch):
+    enabled, seen = tf.config.experimental.tensor_float_32_execution_enabled, []
+    monkeypatch.setattr(export, "publish", lambda *_: seen.append(enabled()))
+    trained("crowd")[0].export(tmp_path)
+    assert seen == [False] and enabled()

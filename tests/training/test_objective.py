@@ -3,11 +3,12 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
-from mfgtf.diagnostics.scoring import Scorer
+from mfgtf.planning.start import default_start, paper_start
 from mfgtf.problem.system import System
-from mfgtf.training import agents, devices, objective
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import default_start, paper_start
+from mfgtf.settings import Settings
+from mfgtf.simulation import agents, devices
+from mfgtf.simulation.scoring import Scorer
+from mfgtf.training import objective
 from tests.problems import shake
 
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import mfgtf
-from mfgtf.diagnostics.scoring import Score
+from mfgtf.planning.start import paper_start
 from mfgtf.problem.system import System
 from mfgtf.problem.units import Units
+from mfgtf.settings import Settings
+from mfgtf.simulation.scoring import Score
 from mfgtf.training.recipes import DefaultRecipe, PaperRecipe, Progress
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import paper_start
 
 
 def reviewed(*scores):

@@ -1,0 +1,44 @@
+// Draws the crowd at the slider's time. Coordinates are thousandths of the picture's sides.
+const scene = JSON.parse(document.getElementById("scene").textContent);
+const canvas = document.querySelector("canvas"), pen = canvas.getContext("2d");
+const slider = document.getElementById("time"), button = document.getElementById("play");
+const clock = document.getElementById("clock"), backdrop = new Image();
+const unit = canvas.width / 1000;
+let playing = !matchMedia("(prefers-reduced-motion: reduce)").matches, phase = 0, last = null;
+
+function dots(points, colour, radius) {
+  pen.fillStyle = colour;
+  for (const [x, y] of points) {
+    pen.beginPath();
+    pen.arc(x * unit, y * unit, radius, 0, 2 * Math.PI);
+    pen.fill();
+  }
+}
+
+function draw() {
+  const share = Number(slider.value), place = share * (scene.frames.length - 1);
+  const index = Math.min(Math.floor(place), scene.frames.length - 2), part = place - index;
+  const after = scene.frames[index + 1];
+  pen.clearRect(0, 0, canvas.width, canvas.height);
+  if (backdrop.complete) pen.drawImage(backdrop, 0, 0, canvas.width, canvas.height);
+  dots(scene.target, "#8a8f9870", 3);
+  dots(scene.frames[index].map((point, i) => point.map((v, k) => v + part * (after[i][k] - v))), "#1f5fa8b0", 3);
+  clock.textContent = "t = " + Number((scene.first + share * (scene.last - scene.first)).toPrecision(3));
+  button.textContent = playing ? "Pause" : "Play";
+}
+
+function tick(now) {
+  if (playing) {
+    phase = (phase + (now - (last ?? now)) / 4000) % 1.2; // it rests a moment at the end
+    slider.value = Math.min(phase, 1);
+    draw();
+  }
+  last = now;
+  requestAnimationFrame(tick);
+}
+
+slider.addEventListener("input", () => { playing = false; phase = Number(slider.value); draw(); });
+button.addEventListener("click", () => { playing = !playing; draw(); });
+backdrop.onload = draw;
+backdrop.src = scene.backdrop;
+requestAnimationFrame(tick);

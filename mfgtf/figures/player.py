@@ -1,0 +1,63 @@
+"""The page's moving picture: a crowd over its walls and its target, with a slider for the time."""
+
+import base64
+import hashlib
+import io
+import json
+from html import escape
+from importlib import resources
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+
+from mfgtf.backend import Array
+from mfgtf.figures.scene import Scene
+
+AGENTS, WALL_PIXELS = 400, 600
+SCRIPT = resources.files("mfgtf.figures").joinpath("player.js").read_text(encoding="utf-8")
+SCRIPT_HASH = f"sha256-{base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()}"
+
+
+def html(scene: Scene) -> str:
+    """Return the picture, its controls and its script. The script reads numbers alone, and none of the user's text."""
+    problem, on_line = scene.problem, len(scene.shape) == 1
+    times = scene.times
+
+    def pixels(points: Array) -> list[object]:
+        flat = (scene.plane.project(points) - scene.low) / (scene.high - scene.low)
+        if on_line:  # each point keeps a height of its own, so that a dense stretch looks dense
+            flat = np.stack(np.broadcast_arrays(flat[..., 0], 0.1 + 0.8 * np.random.default_rng(0).random(AGENTS)), -1)
+        return (1000 * np.clip(np.nan_to_num([0, 1] + flat * [1, -1]), -1, 2)).round().astype(int).tolist()
+
+    data = {
+        "frames": pixels(scene.answer.positions(scene.sample(problem.initial, AGENTS), times)),
+        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target else [],
+        "backdrop": _backdrop(scene),
+        "first": times[0],
+        "last": times[-1],
+    }
+    ranges = [
+        f"{name} from {a:.3g} to {b:.3g}" for name, a, b in zip(scene.plane.labels, scene.low, scene.high, strict=True)
+    ]
+    axes = "; ".join(f"{way}: {text}" for way, text in zip(("Across", "up"), ranges, strict=False))
+    return f"""<figure><canvas width="800" height="800" role="img" aria-label="The crowd in motion"></canvas>
+<div class="controls"><button id="play">Pause</button>
+<input id="time" type="range" min="0" max="1" step="0.002" value="0" aria-label="Time">
+<output id="clock"></output></div>
+<figcaption>The crowd in blue{", and its target in grey" * bool(problem.target)}. {escape(axes)}.</figcaption></figure>
+<script id="scene" type="application/json">{json.dumps(data, separators=(",", ":"))}</script>
+<script>{SCRIPT}</script>"""
+
+
+def _backdrop(scene: Scene) -> str:
+    cost, walls = scene.obstacles(), scene.walls(WALL_PIXELS)
+    shade = np.zeros((1, 1)) if cost is None or not np.ptp(cost) else (cost - cost.min()) / np.ptp(cost)
+    colours = colormaps["YlOrBr"](0.7 * np.atleast_2d(shade.T)[::-1], bytes=True)
+    colours[..., 3] = 255 * np.minimum(8 * np.atleast_2d(shade.T)[::-1], 1)
+    image = Image.fromarray(colours)
+    if walls is not None:
+        image = image.resize(walls.shape, Image.Resampling.BILINEAR)
+        image.paste((70, 70, 70, 255), mask=Image.fromarray(walls.T[::-1]))
+    image.save(buffer := io.BytesIO(), "png")
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,83 @@
+"""A report's figures as labelled text, for the terminal and for `report.html`."""
+
+from typing import Any
+
+
+def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return (label, text) for whichever figures `report` has."""
+    error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
+    found = [("verdict", f"{report['verdict']}. {report['verdict_reason']}")] if "verdict" in report else []
+    found += [("objective", f"{report['objective']:.6g}{error}")]
+    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
+    if report.get("gap") is not None:
+        share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
+        found.append(("lower bound", f"{report['lower_bound']:.6g} ± {report['lower_bound_error']:.1g} (an estimate)"))
+        found.append(("gap", f"{report['gap']:.2g} ± {report['gap_error']:.1g}{share}"))
+        if report["exploitability"] is not None:
+            gain = f"{report['exploitability']:.2g} (an agent's mean gain from its best deviation)"
+            found.append(("exploitability", gain))
+    elif report.get("bound_withheld"):
+        found.append(("lower bound", f"none: {report['bound_withheld']}"))
+    if report.get("hjb") is not None:
+        found.append(("HJB residual", f"{report['hjb']:.3g} (no part of the objective)"))
+    if report.get("agents"):
+        grid = f"{report['steps']} steps (time-step error {report['time_step_error']:.1g})"
+        found.append(("scored on", f"{report['agents']:,} fresh agents and {grid}"))
+    if residuals := report.get("residuals"):
+        found.append(
+            ("residuals", ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in residuals.items()))
+        )
+    if report.get("grid_change") is not None:
+        found.append(("grid change", f"{report['grid_change']:.2g} in the objective, from half as many cells"))
+    if match := report.get("match"):
+        rows = f"{match['held_out_rows']:,} held-out" if match["held_out_rows"] else "the fitted"
+        floor = match["energy_distance_floor"]
+        scale = f"{match['energy_distance_before']:.3g} before" + (
+            "" if floor is None else f"; {floor:.2g} for the target's own"
+        )
+        if match.get("energy_distance_linear") is not None:
+            scale += f"; {match['energy_distance_linear']:.2g} by the linear map"
+        found.append(("match", f"energy distance {match['energy_distance']:.2g} to {rows} target rows ({scale})"))
+        if "strays" in match:
+            shares = f"{match['strays']:.1%} land far from the target, and {match['missed']:.1%} of it is left empty"
+            found.append(("strays", f"{shares} (about 1% each for a perfect match)"))
+    for each in report.get("snapshots") or ():
+        floor = (
+            "" if each["energy_distance_floor"] is None else f" ({each['energy_distance_floor']:.2g} for its own rows)"
+        )
+        mass = f", mass {each['moved_mass']:.3g} of {each['mass']:.3g}" if report["growth"] else ""
+        shares = f"{each['strays']:.1%} strays, {each['missed']:.1%} left empty"
+        found.append(
+            (f"time {each['time']:g}", f"energy distance {each['energy_distance']:.2g}{floor}, {shares}{mass}")
+        )
+    if report.get("growth"):
+        found.append(("growth", f"δ = {report['growth']:.3g}"))
+    if report.get("through_walls") is not None:
+        found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
+    if report.get("planner"):
+        found.append(("planner", report["planner"]))
+    if report.get("terminal_kl_weight") is not None:
+        found.append(("kl weight", f"{report['terminal_kl_weight']:g}"))
+    if report.get("devices"):
+        found.append(("ran on", ", ".join(report["devices"])))
+    if "stop_reason" in report:
+        effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
+        found.append(("stopped", f"{report['stop_reason']}, {effort}"))
+    return found
+
+
+def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:
+    rows = [*lines(report), *(("warning", warning) for warning in report.get("warnings", ())), *(extra or {}).items()]
+    return "\n".join(f"{label:<15}{value}" for label, value in rows)
+
+
+def predictions(rows: list[dict[str, float]]) -> str:
+    """Return `leave_one_out` as a table."""
+    names = {"w1": "model", "w1_staying": "staying put", "w1_linear": "linear map"}
+    table = [
+        ["time left out", *names.values()],
+        *([f"{row['time']:g}", *(f"{row[n]:.4g}" for n in names)] for row in rows),
+    ]
+    table.append(["mean", *(f"{sum(row[name] for row in rows) / len(rows):.4g}" for name in names)])
+    body = "\n".join("".join(f"{cell:<15}" for cell in row).rstrip() for row in table)
+    return f"W1 from the prediction to the snapshot left out; lower is better.\n{body}"

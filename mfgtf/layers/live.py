@@ -1,0 +1,135 @@
+"""A model's queries on NumPy arrays."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array
+from mfgtf.errors import InputError
+from mfgtf.layers import signatures
+from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.queries import TRAJECTORY_POINTS, input_specs
+from mfgtf.problem import checks, rows
+from mfgtf.problem.problem import Problem
+
+BATCH_NUMBERS = 1 << 20  # rows × (dimension + width) at a time, which bounds a query's memory
+NOISY_SUBSTEPS = 4  # between a trajectory's points, for a control that may be sharp
+
+
+class Transported(NamedTuple):
+    position: Array
+    log_det: Array
+
+
+class Grown(NamedTuple):
+    position: Array
+    log_det: Array
+    log_growth: Array
+
+
+class Trajectory(NamedTuple):
+    times: Array
+    positions: Array
+
+
+class LiveModel:
+    """Queries take `x [N, d]` and one time or `[N]` times, in the user's units, and use float64."""
+
+    def __init__(self, model: SolutionModel) -> None:
+        self.model = model
+        # Kept with the model, so that every view of it shares them.
+        self._traced: dict[str, Callable[..., Any]] = model.__dict__.setdefault("_traced", {})
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    def phi(self, x: Any, t: Any) -> Array:
+        """Return the cost to go, `[N]`."""
+        return self.query("phi", x, t)["phi"]
+
+    def velocity(self, x: Any, t: Any) -> Array:
+        """Return the agents' velocity, `[N, d]`."""
+        return self.query("velocity", x, t)["velocity"]
+
+    def density(self, x: Any, t: Any) -> Array:
+        """Return the crowd's density, `[N]`. In many dimensions it can underflow: use `log_density`."""
+        return self.query("density", x, t)["density"]
+
+    def log_density(self, x: Any, t: Any) -> Array:
+        return self.query("density", x, t)["log_density"]
+
+    def growth(self, x: Any, t: Any) -> Array:
+        """Return the rate at which mass is born, `[N]`, for snapshots with growth."""
+        return self.query("growth", x, t)["growth"]
+
+    def control(self, x: Any, t: Any) -> Array:
+        """Return the agents' control, `[N, m]`, for a problem with a control matrix."""
+        return self.query("control", x, t)["control"]
+
+    def transport(self, x: Any, t0: Any = None, t1: Any = None) -> Transported | Grown:
+        """Return where agents at (x, t0) are at `t1`, and log det ∂position/∂x. By default they go the whole way.
+
+        With growth there is also `log_growth`: the logarithm of the factor by which each one's mass has grown.
+        """
+        first, last = self.problem.span
+        moved = self.query("transport", x, first if t0 is None else t0, last if t1 is None else t1)
+        return Grown(**moved) if "log_growth" in moved else Transported(**moved)
+
+    def trajectory(self, x: Any) -> Trajectory:
+        """Return the paths from `x` at the first time: `times [N, K]` and `positions [N, K, d]`."""
+        return Trajectory(**self.query("trajectory", x))
+
+    def simulate(self, x: Any, seed: int = 0) -> Trajectory:
+        """Return paths from `x` of agents who apply `velocity` and feel the noise, by Heun's method."""
+        points, rng = [self._rows(x)], np.random.default_rng(seed)
+        times = np.linspace(*self.problem.span, TRAJECTORY_POINTS)
+        here, between = points[0], NOISY_SUBSTEPS if self.model.potential.steers else 1
+        fine = np.linspace(times[0], times[-1], between * (len(times) - 1) + 1)
+        for index, (start, end) in enumerate(itertools.pairwise(fine), 1):
+            step = end - start
+            shaken = here + np.sqrt(2 * self.problem.diffusion * step) * rng.standard_normal(here.shape)
+            first = self.velocity(here, start)
+            here = shaken + step / 2 * (first + self.velocity(shaken + step * first, end))
+            if index % between == 0:
+                points.append(here)
+        return Trajectory(np.tile(times, (len(points[0]), 1)), np.stack(points, 1))
+
+    def query(self, signature: str, x: Any, *times: Any, steps: int | None = None) -> dict[str, Array]:
+        """Return the outputs of one of the exported model's signatures, by name."""
+        offered = signatures.of(self.problem)
+        if signature not in offered or len(times) + 1 != len(offered[signature]):
+            forms = ", ".join(f"{name}({', '.join(inputs)})" for name, inputs in offered.items())
+            raise InputError(f"There is no signature {signature} of {len(times) + 1} inputs. Use one of {forms}.")
+        points = self._rows(x)
+        names = offered[signature][1:]
+        inputs = [
+            points,
+            *(checks.times(*pair, len(points), self.problem.span) for pair in zip(names, times, strict=True)),
+        ]
+        if signature not in self._traced:
+            self._traced[signature] = self._trace(signature)
+        size = max(256, BATCH_NUMBERS // (self.problem.dim + self.model.potential.width))
+        parts = [
+            self._traced[signature](
+                tf.constant(steps or self.model.steps), *(tf.constant(values[at : at + size]) for values in inputs)
+            )
+            for at in range(0, max(len(points), 1), size)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _rows(self, x: Any) -> Array:
+        return rows.queried("x", x, self.problem.names, bool(self.problem.columns))
+
+    def _trace(self, signature: str) -> Callable[..., Any]:
+        queries = self.model.queries()
+
+        def answer(steps: tf.Tensor, *inputs: tf.Tensor) -> Any:
+            return dataclasses.replace(queries, steps=steps).signature(signature)(*inputs)
+
+        specs = [tf.TensorSpec([], tf.int32), *input_specs(signature, self.problem.dim, "float64")]
+        return tf.function(answer, autograph=False).get_concrete_function(*specs)

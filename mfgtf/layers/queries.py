@@ -1,0 +1,146 @@
+"""The signatures as TensorFlow functions, in the user's units. Live queries and the export both use them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array, Tensor, constant, multiply
+from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.resnet import Weights
+from mfgtf.layers.signatures import INPUTS
+from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.system import System
+
+TRAJECTORY_POINTS = 33
+
+
+def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
+    return [tf.TensorSpec([None, dim] if name == "x" else [None], dtype, name) for name in INPUTS[signature]]
+
+
+@dataclass(frozen=True)
+class Queries:
+    """A solved problem.
+
+    Attributes:
+        weights: the potential's, as arrays (which become constants of a graph) or tensors.
+        level: what Φ lacks of the true cost to go, at equally spaced times, in solver units.
+        steps: RK4 steps between any two times; for a costly potential, over the whole horizon.
+    """
+
+    system: System
+    potential: BasePotential
+    weights: Weights
+    level: Array | Tensor
+    steps: int | Tensor
+
+    def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
+        """Return a signature without input checks. Its outputs are clipped to the finite range."""
+
+        def answer(*inputs: Tensor) -> dict[str, Tensor]:
+            outputs = getattr(self, name)(*inputs)
+            largest = inputs[0].dtype.max
+            return {key: tf.minimum(tf.maximum(value, -largest), largest) for key, value in outputs.items()}
+
+        return answer
+
+    def serving_default(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        now = self._instant(x, t)
+        return self._phi(now) | self._velocity(now) | self.density(x, t)
+
+    def phi(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return self._phi(self._instant(x, t, scored=False))
+
+    def velocity(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return self._velocity(self._instant(x, t))
+
+    def density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        """ρ(x, t) = ρ₀(x₀) · det ∂x₀/∂x · exp ∫ g dt, where x₀ is where the agent at x started."""
+        first = self._carry(x, t, constant([self.system.units.origin], t))
+        log_density = self.system.initial.log_density(first.state.position) - first.log_density
+        if self.potential.growth:
+            log_density -= first.state.log_growth
+        log_density = tf.maximum(log_density[0] + self.system.units.log_det, constant(OUTSIDE, x))
+        return {"log_density": log_density, "density": tf.exp(log_density)}
+
+    def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
+        last = self._carry(x, t0, t1)
+        grown = {"log_growth": last.state.log_growth[0]} if self.potential.growth else {}
+        return {"position": self._rows(last.state.position), "log_det": -last.log_density[0]} | grown
+
+    def growth(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return {"growth": self._instant(x, t).growth[0] / self.system.units.time}
+
+    def control(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return {"control": tf.transpose(self._instant(x, t).effort.control)}
+
+    def trajectory(self, x: Tensor) -> dict[str, Tensor]:
+        flow, times = self._flow(x), constant(np.linspace(0, 1, TRAJECTORY_POINTS)[:, None, None], x)
+        # Equal times are unequal on the warped clock: no step may be longer there than a transport's.
+        stretch = max(self.potential.warp, 1 / self.potential.warp) / (TRAJECTORY_POINTS - 1)
+        stretch = 1.0 if flow.prorated else stretch
+        steps = tf.cast(tf.math.ceil(tf.cast(self.steps, tf.float32) * stretch), tf.int32)
+
+        def leg(index: Tensor, position: Tensor, visited: Any) -> tuple[Tensor, Tensor, Any]:
+            state = State(position, tf.zeros_like(position[:1]))
+            position = flow.carry(state, times[index - 1], times[index], steps).state.position
+            return index + 1, position, visited.write(index, self._rows(position))
+
+        visited = tf.TensorArray(x.dtype, TRAJECTORY_POINTS, element_shape=x.shape).write(0, x)
+        visited = tf.while_loop(lambda index, *_: index < TRAJECTORY_POINTS, leg, (1, self._columns(x), visited))[2]
+        return {
+            "times": tf.zeros_like(x[:, :1]) + times[:, 0, 0] * self.system.units.time + self.system.units.origin,
+            "positions": tf.transpose(visited.stack(), [1, 0, 2]),
+        }
+
+    def _phi(self, now: Instant) -> dict[str, Tensor]:
+        level = self._tensor(self.level, now.time)
+        place = now.time[0] * (level.shape[0] - 1)
+        below = tf.minimum(tf.floor(place), level.shape[0] - 2)
+        before, after = (tf.gather(values, tf.cast(below, tf.int32)) for values in (level, level[1:]))
+        return {"phi": (now.phi[0] + before + (place - below) * (after - before)) * self.system.units.cost}
+
+    def _velocity(self, now: Instant) -> dict[str, Tensor]:
+        units = self.system.units
+        return {"velocity": tf.transpose(multiply(units.inverse / units.time, now.velocity))}
+
+    def _instant(self, x: Tensor, t: Tensor, scored: bool = True) -> Instant:
+        flow, position, time = self._flow(x), self._columns(x), self._time(t)
+        if not self.system.diffusion or self.potential.steers:
+            return flow.at(time, State(position, tf.zeros_like(position[:1])))
+        # The density and its score come from the agent's start: back for the one, and forward again for the other.
+        first = self._carry(x, t, constant([self.system.units.origin], t))
+        launched = flow.launch(first.state.position)
+        state = flow.place(time, position, flow.at(first.time, launched).log_density - first.log_density)
+        if scored:
+            state = state._replace(score=flow.carry(launched, first.time, time, self.steps).state.score)
+        return flow.at(time, state)
+
+    def _carry(self, x: Tensor, t0: Tensor, t1: Tensor) -> Instant:
+        """Return agents at `t1` that had log-density zero at (x, t0)."""
+        flow, start = self._flow(x), self._time(t0)
+        return flow.carry(flow.place(start, self._columns(x)), start, self._time(t1), self.steps)
+
+    def _flow(self, like: Tensor) -> Flow:
+        weights = {name: self._tensor(value, like) for name, value in self.weights.items()}
+        return Flow(self.system, self.potential, weights, prorated=self.potential.costly)
+
+    def _columns(self, x: Tensor) -> Tensor:
+        units = self.system.units
+        reach = constant(self.potential.reach * np.abs(units.inverse).sum(1), x)
+        center = constant(units.center, x)
+        return multiply(units.basis, tf.transpose(tf.minimum(tf.maximum(x - center, -reach), reach)))
+
+    def _rows(self, position: Tensor) -> Tensor:
+        return tf.transpose(self.system.units.to_user(position))
+
+    def _time(self, t: Tensor) -> Tensor:
+        return tf.minimum(tf.maximum(self.system.units.solver_time(t), 0), 1)[None]
+
+    @staticmethod
+    def _tensor(value: Any, like: Tensor) -> Tensor:
+        return constant(value, like) if isinstance(value, np.ndarray) else value

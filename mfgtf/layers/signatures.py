@@ -1,0 +1,20 @@
+"""The exported signatures, and the inputs of each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+SIGNATURES = {
+    "serving_default": ("x", "t"),
+    "phi": ("x", "t"),
+    "velocity": ("x", "t"),
+    "density": ("x", "t"),
+    "transport": ("x", "t0", "t1"),
+    "trajectory": ("x",),
+}
+OPTIONAL = {"growth": ("x", "t"), "control": ("x", "t")}  # each for a problem that has the attribute of its name
+INPUTS = SIGNATURES | OPTIONAL
+
+
+def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
+    """Return the signatures that a problem's answer has."""
+    return SIGNATURES | {name: inputs for name, inputs in OPTIONAL.items() if getattr(problem, name) is not None}

@@ -1,0 +1,1 @@
+"""The stages of a run: plan, fit, polish, judge and write."""

@@ -1,0 +1,1 @@
+"""Who goes where, found globally, and the potential that follows that plan."""

@@ -1,0 +1,154 @@
+"""Split a problem into independent blocks of one or two axes, which a grid can hold, and a Gaussian rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from scipy.sparse.csgraph import connected_components
+
+from mfgtf.backend import Array, Tensor
+from mfgtf.planning.start import active_axes
+from mfgtf.problem import probing, terms
+from mfgtf.problem.distributions import Distribution, Mixture
+from mfgtf.problem.domain import Confined, Domain
+from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.problem.terms import Crowd, Term
+from mfgtf.problem.units import Units
+
+MOST_ACTIVE, PROBES, TOLERANCE = 32, 2048, 1e-4
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The axes of `units` are the blocks' in turn, and then the inert ones.
+
+    The optimum is the sum of theirs and `offset`: a cost of position is counted once in each, at the others' origin.
+    """
+
+    units: Units
+    axes: list[list[int]]
+    offset: float
+
+    @property
+    def inert(self) -> list[int]:
+        return list(range(self.axes[-1][-1] + 1, self.units.dim))
+
+
+def split(problem: Problem, reduce: bool) -> Blocks | None:
+    """Return the blocks, or `None` if some axes cannot be parted into pairs."""
+    units, active = active_axes(problem, reduce or problem.dim <= 2)
+    if problem.dim <= 2 and (active == problem.dim or problem.domain):
+        root = np.linalg.cholesky(problem.transport_weight).T  # the user's own axes, which walls tend to follow
+        length = np.linalg.norm(root) / np.linalg.norm(units.basis)
+        plain = Units(units.center, root / length, np.linalg.inv(root) * length, units.time, units.cost)
+        return Blocks(plain, [list(range(problem.dim))], 0.0)
+    if not 0 < active <= MOST_ACTIVE or problem.drift or (active > 2 and not reduce):
+        return None
+    groups = [list(range(active))] if active <= 2 else _groups(System(problem, units.leading(active)))
+    if not groups or max(map(len, groups)) > 2:
+        return None
+    units, ends = units.along([*sum(groups, []), *range(active, problem.dim)]), np.cumsum([len(g) for g in groups])
+    blocks = Blocks(units, [list(range(end - len(group), end)) for end, group in zip(ends, groups, strict=True)], 0.0)
+    excess = _excess(problem, units, [*blocks.axes, *[blocks.inert] * bool(blocks.inert)])
+    return None if excess is None else Blocks(units, blocks.axes, excess * units.cost)
+
+
+def restated(system: System) -> Problem:
+    """Return a system as a problem of its own, in the solver's units."""
+    problem, units = system.problem, system.units
+    drift, domain = system.drift, problem.domain and _domain(problem.domain, units)
+    return Problem(
+        system.initial if domain or not isinstance(system.initial, Confined) else system.initial.whole,
+        [_term(term, units, units.time / units.cost) for term in problem.running if term.weight],
+        [_term(term, units, 1 / units.cost) for term in problem.terminal if term.weight],
+        kind=problem.kind,
+        diffusion=system.diffusion,
+        drift=drift and (lambda x, t: tf.transpose(drift.velocity(tf.transpose(x), t[None]))),
+        domain=domain,
+    )
+
+
+def _term(term: Term, units: Units, factor: float) -> Term:
+    weight, volume = (term.weight or 0) * factor, np.exp(units.log_det)
+    if isinstance(term, terms.KL):
+        return terms.KL(term.target.in_units(units), weight)
+    if isinstance(term, terms.LeastSquares):
+        return terms.LeastSquares(term.target.in_units(units), weight * volume)
+    if isinstance(term, terms.Congestion):
+        return terms.Congestion(weight * volume**term.power, term.power)
+    if isinstance(term, terms.Quadratic):
+        return terms.Quadratic(weight, units.points(term.center), units.inverse.T @ term.form @ units.inverse)
+    if isinstance(term, Interaction):
+        return Interaction(
+            lambda *pair: term.between(*(tf.transpose(units.to_user(tf.transpose(z))) for z in pair)), weight
+        )
+    price = term.price(units, False)
+    return terms.Cost(lambda x, t, level: price(Crowd(tf.transpose(x), t[None], level[None], 1.0))[0][0], weight)
+
+
+def _domain(domain: Domain, units: Units) -> object:
+    import shapely
+
+    plane, origin = units.inverse[domain.axes], units.center[domain.axes]
+    if units.dim < 2 or np.linalg.matrix_rank(plane, 1e-9 * np.abs(units.inverse).max()) < 2:
+        return None
+    return shapely.transform(domain.region.shape, lambda points: np.linalg.solve(plane, (points - origin).T).T)
+
+
+def _charges(system: System, position: Tensor, log_density: Tensor) -> Tensor:
+    """Return the running cost at half time and the terminal one, `[2, N]`."""
+    crowd = Crowd(position, tf.constant([[0.5]], tf.float64), log_density, tf.ones_like(log_density))
+    return tf.concat([system.running(crowd).cost, system.terminal(crowd).cost], 0)
+
+
+def _groups(system: System) -> list[list[int]] | None:
+    """Join two axes if moving along one changes the slope of a cost, or of the start's log-density, along the other."""
+    problem = system.problem
+    if not _is_plain(problem.initial) or any(
+        isinstance(t, Interaction | terms.Congestion) for t in (*problem.running, *problem.terminal)
+    ):
+        return None
+    rng = np.random.default_rng(0)
+    points, others = (probing.probes(np.zeros(system.dim), np.ones(system.dim), PROBES, rng).T for _ in range(2))
+
+    def slopes(points: Array) -> Array:
+        position = tf.constant(points)
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(position)
+            values = tf.unstack(
+                tf.concat([_charges(system, position, 0 * position[:1]), system.initial.log_density(position)], 0)
+            )
+        return np.array([tape.gradient(value, position, unconnected_gradients="zero") for value in values])
+
+    before = slopes(points)
+    changes = [
+        np.abs(slopes(np.where(moved[:, None], others, points)) - before) for moved in np.eye(system.dim, dtype=bool)
+    ]
+    joined = [(change.max(2) > TOLERANCE * np.abs(before).max((1, 2))[:, None]).any(0) for change in changes]
+    count, labels = connected_components(np.array(joined), directed=False)
+    return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+
+
+def _is_plain(initial: Distribution) -> bool:
+    """Whether a start has marginals."""
+    return isinstance(initial.whole if isinstance(initial, Confined) else initial, Mixture)
+
+
+def _excess(problem: Problem, units: Units, parts: list[list[int]]) -> float | None:
+    """Return the whole problem's costs less the sum of its parts', or `None` if that is not the same everywhere."""
+    if any(isinstance(term, Interaction) for term in (*problem.running, *problem.terminal)):
+        return 0.0 if len(parts) <= 2 else None  # it is quadratic, or it would have made every axis active
+    rng = np.random.default_rng(1)
+    points, levels = (
+        probing.probes(np.zeros(units.dim), np.ones(units.dim), PROBES, rng).T,
+        rng.normal(size=(len(parts), 1, PROBES)),
+    )
+    whole = _charges(System(problem, units), tf.constant(points), tf.constant(levels.sum(0))).numpy()
+    excess = whole - sum(
+        _charges(System(problem, units.along(axes)), tf.constant(points[axes]), tf.constant(level)).numpy()
+        for axes, level in zip(parts, levels, strict=True)
+    )
+    middle = np.median(excess, 1, keepdims=True)
+    return float(middle.sum()) if (np.abs(excess - middle) <= TOLERANCE * (1 + np.abs(whole))).all() else None

@@ -1,0 +1,86 @@
+"""How agents steer, where that is not a free velocity at a quadratic price."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, tf
+from mfgtf.errors import InputError
+from mfgtf.problem import checks
+from mfgtf.problem.functions import UserFunction
+from mfgtf.problem.hamiltonian import Actuated, Hamiltonian, Stated
+from mfgtf.problem.units import Units
+
+MAX_DIM, MAX_STATED_DIM = 128, 32
+
+
+class Steering:
+    """A `control` matrix, a `power` and a `max_speed`, or else a user's `hamiltonian`.
+
+    `points` and `times` are examples, on which a user's function is tried.
+    """
+
+    def __init__(
+        self, control: Any, power: float, max_speed: Any, hamiltonian: Any, weight: float, points: Array, times: Array
+    ) -> None:
+        self.dim, self.weight, self.power = points.shape[1], weight, power
+        if self.dim > (most := MAX_DIM if hamiltonian is None else MAX_STATED_DIM):
+            raise InputError(f"dim is {self.dim}, and this way of steering goes up to {most}. Use fewer dimensions.")
+        self.max_speed = None if max_speed is None else checks.positive("max_speed", max_speed)
+        if hamiltonian is not None and (control is not None or power != 2 or max_speed is not None or weight != 1):
+            raise InputError(
+                "hamiltonian states the whole price of steering. Leave out control, transport_power, max_speed and "
+                "transport_weight."
+            )
+        self.control = None if control is None else _checked_control(control, points, times)
+        self.hamiltonian = None if hamiltonian is None else _checked_hamiltonian(hamiltonian, points, times)
+
+    @property
+    def functions(self) -> dict[str, UserFunction]:
+        """The user's own functions, by their keys in a description."""
+        own = {"control": self.control, "hamiltonian": self.hamiltonian}
+        return {key: value for key, value in own.items() if isinstance(value, UserFunction)}
+
+    def in_units(self, units: Units) -> Hamiltonian:
+        if self.hamiltonian:
+            return Stated(self.hamiltonian, units)
+        matrix = np.eye(self.dim) if self.control is None else self.control
+        return Actuated(matrix, self.weight, self.power, self.max_speed, units)
+
+
+def checked_power(value: Any) -> float:
+    power = float(checks.numbers("power", value, (0,)))
+    if not 1 < power <= 16:
+        raise InputError(f"power is {power:g}. Give a number over 1, and up to 16; for a bound alone, use max_speed.")
+    return power
+
+
+def _checked_control(control: Any, points: Array, times: Array) -> Array | UserFunction:
+    dim = points.shape[1]
+    if callable(control):
+        function = UserFunction("control", control, [points, times], None).require_portable()
+        if len(function.result_shape) != 2 or function.result_shape[0] != dim:
+            raise InputError(f"control returned shape {list(function.fingerprint.shape)}. Return [N, {dim}, controls].")
+        return function
+    matrix = checks.numbers("control", control, (2, 1))
+    if len(matrix) != dim or not matrix.any():
+        fault = f"has {len(matrix)} rows but dim is {dim}" if len(matrix) != dim else "is all zeros"
+        raise InputError(f"control {fault}. Give one row for each coordinate, and one column for each control.")
+    return matrix.reshape(dim, -1)
+
+
+def _checked_hamiltonian(hamiltonian: Any, points: Array, times: Array) -> UserFunction:
+    if not callable(hamiltonian):
+        raise InputError("hamiltonian must be a function H(x, p, t) that returns one number for each row of x.")
+    first, second = (
+        np.random.default_rng(0).normal(size=(2, *points.shape)) * np.geomspace(0.1, 3, len(points))[:, None]
+    )
+    function = UserFunction("hamiltonian", hamiltonian, [points, first, times], False).require_portable()
+    left, right, middle = (
+        function(tf.constant(points), tf.constant(p), tf.constant(times)).numpy()
+        for p in (first, second, (first + second) / 2)
+    )
+    excess, noise = (left + right) / 2 - middle, 1e-5 * (np.abs(left) + np.abs(right))
+    if (excess < -noise).any() or not (excess > noise).any():
+        raise InputError("hamiltonian is not convex in p. State it so that the velocity is −∂H/∂p, as with |p|²/2.")
+    return function

@@ -1,0 +1,1 @@
+"""Agents, the devices that move them, and what they pay."""

@@ -1,0 +1,33 @@
+"""Write results as CSV in which a user's text stays text."""
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mfgtf import atomic
+from mfgtf.problem import spelling
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def as_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not spelling.is_number(cell) else cell
+
+
+def write(columns: Sequence[tuple[str, Any]], path: Path | None) -> None:
+    """Write named columns to `path` (tab-separated if it ends in .tsv), or to standard output."""
+    frame = pd.DataFrame({index: values for index, (_, values) in enumerate(columns)})
+    for index in frame.columns:
+        if frame[index].dtype.kind == "O":
+            frame[index] = frame[index].map(as_text)
+    options: dict[str, Any] = {"header": [as_text(name) for name, _ in columns], "index": False, "lineterminator": "\n"}
+    if path is None:
+        frame.to_csv(sys.stdout, **options)
+        return
+    with atomic.replacing(path) as partial:
+        frame.to_csv(partial, sep="\t" if path.suffix.lower() == ".tsv" else ",", **options)

@@ -1,0 +1,93 @@
+"""Global plans for games, and the verdict on them."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgtf
+from benchmarks import hard
+from mfgtf.diagnostics import verdict
+from mfgtf.eulerian.options import GridSettings
+from mfgtf.eulerian.solver import solve_on_grid
+from mfgtf.planning import blocks, gridded
+from mfgtf.planning.job import Job
+from mfgtf.problem.system import System
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from tests import truth
+
+
+def test_a_python_costs_independent_planes_are_found_by_probing():
+    def two_fences(x, t, log_density):
+        return hard.fence(x[:, :2], t, log_density) + hard.fence(x[:, 3:5], t, log_density)
+
+    def one_room(x, t, log_density):
+        return hard.fence(x[:, :2], t, log_density) * (2 + tf.sin(x[:, 3] / 9))
+
+    found = blocks.split(hard.walk(two_fences, 7), reduce=True)
+    assert [len(axes) for axes in found.axes] == [2, 2] and len(found.inert) == 3
+    assert blocks.split(hard.walk(one_room, 7), reduce=True) is None
+
+
+def test_the_grid_meets_a_closed_form_with_diffusion():
+    problem = mfgtf.Problem(mfgtf.Mixture([-1, 1.5], 0.3), [mfgtf.Quadratic(1)], [mfgtf.Quadratic(2)], diffusion=0.25)
+    gain, level = truth.riccati(1, 2, 1, 1)(0)
+    found = solve_on_grid(problem, GridSettings()).report["objective"]
+    assert found == pytest.approx(gain / 2 * 1.925 + 0.25 * level, rel=3e-3)
+
+
+def test_a_noisy_game_planned_with_more_effort_keeps_further_from_its_wall():
+    def cliff(x, t, log_density):
+        return 500 * tf.nn.softplus(50 * (x[:, 0] - 1))
+
+    problem = mfgtf.Problem(mfgtf.Gaussian(-1, 0.1), [cliff], [mfgtf.Quadratic(5, 2)], diffusion=0.1)
+    system = System(problem, blocks.split(problem, True).units)
+    plain, cautious = (gridded._solved(Job(problem, Settings(), Devices()), system, margin) for margin in (0, 0.3))
+    ends = [
+        np.average(np.linspace(*(grid[side][0] for side in ("low", "high")), 160), 0, grid["mass"][-1])
+        for grid in (plain, cautious)
+    ]
+    assert ends[0] - ends[1] == pytest.approx(0.3, abs=0.1)
+
+
+def test_a_run_cut_short_is_poor_and_says_so_wherever_it_goes(trained, tmp_path):
+    solution = trained("custom")[0]
+    assert solution.report["verdict"] == "poor" and solution.report["warnings"][0].startswith("The answer is poor")
+    with pytest.warns(UserWarning, match="The answer is poor"):
+        mfgtf.solve(solution.problem, trained("custom")[1], iterations=25, width=8, agents=512)
+    assert trained("crowd")[0].report["verdict"] == "good"
+
+
+@pytest.mark.parametrize(
+    ("evidence", "word"),
+    [
+        ({"gap": 0.01}, "good"),
+        ({"gap": 0.01, "through_walls": 0.05}, "poor"),
+        ({"gap": 0.04, "beaten_by": 0.01}, "unchecked"),
+        ({"gap": 0.04, "beaten_by": 0.03}, "poor"),
+        ({"residual": 0.001}, "unchecked"),
+    ],
+)
+def test_a_verdict_needs_evidence(evidence, word):
+    nothing = verdict.GameEvidence(None, "a grid", None, "there is noise", 0.0)
+    assert verdict.of_game(nothing._replace(**evidence)).word == word
+
+
+@pytest.mark.long
+def test_the_crowd_finds_the_gate():
+    problem, error = hard.GAMES["gates"]()
+    solution = mfgtf.solve(problem)
+    assert error(solution) < 1 and solution.report["verdict"] == "good"
+
+
+@pytest.mark.long
+def test_the_crowd_finds_a_window_that_no_grid_can_hold():
+    def wall(x, t, log_density):
+        off = tf.sqrt((x[:, 1] - 2) ** 2 + (x[:, 2] + 1) ** 2 + 1e-6)
+        return 300 * tf.sigmoid((0.3 - tf.abs(x[:, 0])) / 0.08) * tf.sigmoid((off - 0.8) / 0.08)
+
+    start = mfgtf.Gaussian([3.5, 0, 0], 0.15)
+    solution = mfgtf.solve(mfgtf.Problem(start, [wall], [mfgtf.KL(mfgtf.Gaussian([-3.5, 0, 0], 0.15), 5)]))
+    paths = solution.trajectory(start.sample(200, np.random.default_rng(0))).positions
+    crossing = paths[range(200), np.abs(paths[:, :, 0]).argmin(1), 1:]
+    assert np.mean(np.linalg.norm(crossing - [2, -1], axis=1) < 0.8) > 0.95

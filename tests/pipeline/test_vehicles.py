@@ -1,0 +1,143 @@
+"""Dynamics, powers and speed limits, against Riccati's equation and closed forms."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+
+import mfgtf
+from mfgtf.layers.dynamics import Flow, State
+from mfgtf.layers.guided import GuidedPotential
+from mfgtf.problem.system import System
+from mfgtf.problem.units import Units
+from tests import problems, truth
+
+
+def assert_meets_riccati(solution, stated):
+    gain, rng = truth.matrix_riccati(stated), np.random.default_rng(0)
+    mean, cov = stated.initial.moments()
+    assert solution.report["objective"] == pytest.approx((mean @ gain(0) @ mean + np.sum(gain(0) * cov)) / 2, rel=3e-3)
+    t = rng.uniform(0, stated.horizon, 400)
+    x = solution.transport(stated.initial.sample(400, rng), 0, t).position
+    wanted = -np.einsum("ni,nij->nj", x, gain(t)) @ stated.control / stated.transport_weight[0, 0]
+    assert truth.relative_rms(solution.control(x, t), wanted) < 0.02
+    assert truth.relative_rms(solution.velocity(x, t), x @ stated.state_matrix.T + wanted @ stated.control.T) < 0.02
+    assert solution.report["verdict"] == "good"
+
+
+def mass_at(solution, time, reach=8):
+    line = np.linspace(-reach, reach, 161 if solution.problem.dim > 1 else 2001)
+    points = np.stack(np.meshgrid(*[line] * solution.problem.dim), -1).reshape(-1, solution.problem.dim)
+    return solution.density(points, time).sum() * (line[1] - line[0]) ** solution.problem.dim
+
+
+def test_a_double_integrator_starts_at_its_riccati_solution(trained):
+    solution = mfgtf.load(trained("cart")[1])
+    assert_meets_riccati(solution, problems.chain(1))
+    assert solution.report["iterations"] == 0 and mass_at(solution, 0.7, 4) == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("masses", [2, 20])
+def test_a_chain_of_masses_with_one_motor_meets_its_riccati_solution(masses):
+    assert_meets_riccati(mfgtf.solve(problems.chain(masses)), problems.chain(masses))
+
+
+@pytest.mark.long
+def test_training_reaches_the_riccati_solution_from_another_start(monkeypatch):
+    stated = problems.chain(1)
+    hidden = [lambda x, t, log_density: x[:, 0] ** 2 / 2]  # its running cost, which the start will not see
+    monkeypatch.setattr("mfgtf.planning.riccati.NEARLY_QUADRATIC", 2)
+    options = {"drift": stated.state_matrix, "control": stated.control, "horizon": 2, "transport_weight": 0.5}
+    problem = mfgtf.Problem(stated.initial, hidden, stated.terminal, **options)
+    solution = mfgtf.solve(problem)
+    x = problem.initial.sample(100, np.random.default_rng(0))
+    assert truth.relative_rms(mfgtf.solve(problem, iterations=0).control(x, 0), solution.control(x, 0)) > 0.1
+    assert_meets_riccati(solution, stated)
+
+
+def cubic(x, p, t):
+    return tf.reduce_sum(p * p, 1) ** 0.75 / 1.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transport_power": 1.5},
+        {"transport_power": 3},
+        {"hamiltonian": cubic},
+        {"max_speed": 0.8},
+    ],
+    ids=str,
+)
+def test_agents_go_straight_at_the_speed_that_their_own_small_problem_gives(options):
+    power, limit = (
+        options.get("transport_power", 3 if "hamiltonian" in options else 2),
+        options.get("max_speed", np.inf),
+    )
+    problem = mfgtf.Problem(mfgtf.Gaussian([1.5, 0.5], 0.4), terminal=[mfgtf.Quadratic(2)], horizon=1.5, **options)
+    solution, x = mfgtf.solve(problem), problem.initial.sample(4096, np.random.default_rng(0), "sobol")
+    far = np.linalg.norm(x, axis=1)
+    speed = np.minimum([brentq(lambda s, r=r: s ** (power - 1) - 2 * (r - 1.5 * s), 0, r) for r in far], limit)
+    least = np.mean(1.5 * speed**power / power + (far - 1.5 * speed) ** 2)
+    assert solution.report["objective"] == pytest.approx(least, rel=5e-3) and solution.report["verdict"] == "good"
+    assert truth.relative_rms(solution.transport(x).position - x, -1.5 * x * (speed / far)[:, None]) < 0.01
+    assert np.linalg.norm(solution.velocity(x * np.geomspace(1, 1e12, len(x))[:, None], 0.3), axis=1).max() <= limit
+    assert mass_at(solution, 0.5, 5) == pytest.approx(1, abs=5e-3)
+
+
+WAYS = [
+    {"control": [[0, 1], [1, 0.5], [0, 2]], "transport_power": 3, "drift": np.arange(9).reshape(3, 3) / 9},
+    {"control": lambda x, t: tf.stack([tf.sin(x), x * t[:, None] + 1], 2), "max_speed": 0.7},
+    {"transport_power": 1.5, "max_speed": 1.0, "transport_weight": 2},
+    {"hamiltonian": lambda x, p, t: (2 + tf.sin(x[:, 0] + t)) * tf.reduce_logsumexp(p, 1) + p[:, 1] ** 2},
+]
+
+
+@pytest.mark.parametrize("way", WAYS, ids=lambda way: "+".join(way))
+def test_the_divergence_and_the_time_derivative_are_those_of_autodiff(way):
+    problem = mfgtf.Problem(mfgtf.Gaussian([0, 0, 0], 1), terminal=[mfgtf.Quadratic()], **way)
+    system = System(problem, Units(np.ones(3), np.diag([1, 2, 0.5]), np.diag([1, 0.5, 2]), 2.0, 3.0))
+    potential = GuidedPotential(3, 6, 1, 2, 4, guide_terms=3, curved=True, knots=[0, 0.2, 1], warp=0.5, dtype="float64")
+    rng = np.random.default_rng(0)
+    weights = {name: value + 0.2 * rng.normal(size=value.shape) for name, value in potential.arrays().items()}
+    halves = weights["hessians"].reshape(3, 3, 3)
+    potential.assign(weights | {"hessians": (halves + halves.swapaxes(1, 2)).reshape(9, 3)})
+
+    @tf.function(autograph=False)
+    def both(position, time):
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch([position, time])
+            now = Flow(system, potential, potential.tensors()).at(time, State(position, 0 * time))
+            parts, phi = tf.unstack(now.velocity), now.jet.phi
+        divergence = sum(tape.gradient(part, position)[axis] for axis, part in enumerate(parts))
+        own = [-now.slope.log_mass, now.jet.time_derivative, now.jet.gradient]
+        return tf.concat(own, 0), tf.concat([divergence[None], *tape.gradient(phi, [time, position])], 0)
+
+    @given(st.integers(0, 1000))
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        np.testing.assert_allclose(*both(rng.normal(size=(3, 5)), rng.uniform(size=(1, 5))), rtol=1e-6, atol=1e-7)
+
+    check()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"control": [[1], [0]], "diffusion": 0.1}, "diffusion cannot be combined"),
+        ({"max_speed": 1, "domain": "POLYGON ((-9 -9, 9 -9, 9 9, -9 9, -9 -9))"}, "domain cannot be combined"),
+        ({"transport_power": 1}, "power is 1"),
+        ({"transport_power": 3, "transport_weight": [1, 2]}, "one number"),
+        ({"control": [[1, 0]]}, "1 rows but dim is 2"),
+        ({"drift": [[1, 0]]}, "Give 2 × 2"),
+        ({"hamiltonian": lambda x, p, t: -tf.reduce_sum(p * p, 1)}, "not convex"),
+        ({"hamiltonian": cubic, "max_speed": 1}, "whole price"),
+    ],
+)
+def test_what_does_not_combine_is_refused_up_front(options, message):
+    with pytest.raises(mfgtf.InputError, match=message):
+        mfgtf.Problem(mfgtf.Gaussian([0, 0], 1), terminal=[mfgtf.Quadratic()], **options)

@@ -1,0 +1,30 @@
+"""The library as a guest in another program."""
+
+import copy
+import pickle
+import sys
+
+import numpy as np
+import pytest
+
+from tests.problems import shell
+
+
+@pytest.mark.parametrize("twin", [copy.deepcopy, lambda solution: pickle.loads(pickle.dumps(solution))])
+def test_a_solution_can_be_copied_and_pickled(trained, twin):
+    solution = trained("custom")[0]
+    other = twin(solution)
+    np.testing.assert_array_equal(other.velocity([[2.0, 1.5]], 0.7), solution.velocity([[2.0, 1.5]], 0.7))
+    assert other.report == solution.report and other.report is not solution.report
+
+
+def test_solves_leave_the_hosts_settings_and_keep_quiet(tmp_path):
+    script = """import logging, os, sys, tensorflow as tf, mfgtf
+environment = dict(os.environ)
+for index in range(6):
+    problem = mfgtf.Problem(mfgtf.Gaussian([index], 1), terminal=[mfgtf.Quadratic(3)])
+    mfgtf.solve(problem, None if index else sys.argv[1]).velocity([0.0], 0)
+tf32 = tf.config.experimental.tensor_float_32_execution_enabled()
+print(logging.root.handlers, tf32, "XLA_FLAGS" in os.environ.keys() - environment)"""
+    done = shell(sys.executable, "-c", script, tmp_path)
+    assert done.stdout == "[] True False\n" and "retracing" not in done.stderr, done.stderr
