@@ -14,10 +14,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.suite import CASES
 from benchmarks.timing import Row
-from mfgtf.training import agents, devices
+from mfgtf.planning.start import default_start, paper_start
+from mfgtf.settings import Settings
+from mfgtf.simulation import agents, devices
 from mfgtf.training.driver import Trainer
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import default_start, paper_start
 
 MARKS = (1.0, 0.5, 0.25)  # per cent
 RECIPES: dict[str, dict[str, Any]] = {"default": {}, "full": {"reduce": False}, "paper": {"recipe": "paper"}}

@@ -9,10 +9,10 @@ import tensorflow as tf
 import mfgtf
 from benchmarks.timing import Row, once, peak_megabytes, typical
 from mfgtf.backend import Tensor, total
-from mfgtf.training import devices
+from mfgtf.planning.start import Start, paper_start
+from mfgtf.settings import Settings
+from mfgtf.simulation import devices
 from mfgtf.training.driver import Trainer
-from mfgtf.training.settings import Settings
-from mfgtf.training.start import Start, paper_start
 
 SIZES = {
     mfgtf.ot: {2: 2304, 10: 6400, 50: 16384, 100: 36864},

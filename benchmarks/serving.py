@@ -10,7 +10,7 @@ import tensorflow as tf
 
 import mfgtf
 from benchmarks.timing import Row, in_own_process, once, peak_megabytes, typical
-from mfgtf.serving.signatures import SIGNATURES
+from mfgtf.layers.signatures import SIGNATURES
 
 BATCHES = (1, 1_000, 100_000)
 
