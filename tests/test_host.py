@@ -18,12 +18,15 @@ def test_a_solution_can_be_copied_and_pickled(trained, twin):
     assert other.report == solution.report and other.report is not solution.report
 
 
-def test_solves_leave_the_hosts_settings_and_keep_quiet(tmp_path):
-    script = """import logging, os, sys, tensorflow as tf, mfgtf
-environment = dict(os.environ)
+def test_solves_leave_the_hosts_settings_free_their_graphs_and_keep_quiet(tmp_path):
+    script = """import gc, logging, os, sys, tensorflow as tf, mfgtf
+environment, graphs = dict(os.environ), []
 for index in range(6):
     problem = mfgtf.Problem(mfgtf.Gaussian([index], 1), terminal=[mfgtf.Quadratic(3)])
     mfgtf.solve(problem, None if index else sys.argv[1]).velocity([0.0], 0)
+    gc.collect()
+    graphs.append(sum(issubclass(type(thing), tf.Graph) for thing in gc.get_objects()))
+assert graphs[-1] <= graphs[0], graphs
 tf32 = tf.config.experimental.tensor_float_32_execution_enabled()
 print(logging.root.handlers, tf32, "XLA_FLAGS" in os.environ.keys() - environment)"""
     done = shell(sys.executable, "-c", script, tmp_path)

@@ -8,7 +8,7 @@ from mfgtf.diagnostics.match import Comparison
 TOLERANCE = 0.02
 PROVEN = 0.06  # a bound is loose by a few times at most, so a gap beyond this is taken as real
 MOST_THROUGH_WALLS = 0.005
-SMALL_RESIDUAL, LARGE_RESIDUAL = 0.01, 0.3  # of the objective's size
+LARGE_RESIDUAL = 0.3  # of the objective's size
 # A critic sees only part of a mismatch, so it is held to less than the tolerance.
 SEEN_MISMATCH, ENERGY_TOLERANCE, EXCESS_SHARE = 0.012, 0.01, 0.04
 ROWS_A_COLUMN, LEAST_HELD_OUT = 100, 200
@@ -47,7 +47,7 @@ def of_game(evidence: GameEvidence) -> Verdict:
     if evidence.noisy and not evidence.noisy.roughly_alike:
         return Verdict("poor", f"Noisy agents who follow the control do not end where the density does. {MORE}")
     if beaten_by is not None and beaten_by > TOLERANCE:
-        return Verdict("poor", f"A plan on a grid costs at least {beaten_by:.1%} less than this answer. {MORE}")
+        return Verdict("poor", f"A global plan costs at least {beaten_by:.1%} less than this answer. {MORE}")
     if gap is not None and gap <= TOLERANCE:
         return Verdict("good", f"The objective is within {max(gap, 1e-4):.2%} of the optimum, by {evidence.source}.")
     if gap is not None and gap > PROVEN and beaten_by is None:

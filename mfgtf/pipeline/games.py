@@ -15,6 +15,7 @@ from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.job import Job
 from mfgtf.planning.local import GaussianFlow, WarmStart
 from mfgtf.planning.routes import RoutePlanner
+from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Obstacle
 from mfgtf.training import growth, inert
@@ -27,6 +28,8 @@ MANY_STEPS, LONG_DESCENT = 20, 800  # RK4 steps, and iterations, that make a des
 SAME_BASIN = 0.04  # of the objective's size: a descent this near the plan's cost will get there, and more exactly
 EFFORTS = (1, 2)
 BLOWN_UP = 20  # times the Gaussian flow's own cost
+
+Survey = GridPlanner | ShortestPathPlanner  # the planners that know the optimum
 
 
 def solve(job: Job, earlier: SolutionModel | None) -> tuple[SolutionModel, Report]:
@@ -51,10 +54,8 @@ class _Game:
             answers.append(self._local_answer(trainer))
             if job.settings.recipe == "paper" or (answers[0].good and not self._may_hide_a_better_way()):
                 return self._finite(answers[0], trainer)
-            began = job.seconds
-            rejudge(job, answers[0], self._reference if self.grid else None)
-            answers[0].report.bound_seconds += job.seconds - began
-            if trainer.progress.stop_reason == "max_iterations" and job.settings.iterations is not None:
+            fixed = trainer.progress.stop_reason == "max_iterations" and job.settings.iterations is not None
+            if self._is_confirmed(answers[0]) or fixed:
                 return self._finite(answers[0], trainer)
         for effort in EFFORTS if self.planner else ():
             if answers and (self._settled(min(answers, key=Answer.rank), effort) or job.out_of_time()):
@@ -69,7 +70,7 @@ class _Game:
 
     def _is_near_optimum(self, paused: Trainer) -> bool:
         """Say whether a descent had better go on: it is in the right basin, or there is no plan to turn to."""
-        if not self.grid:
+        if not self._reference:
             return True
         best = min(paused.progress.history, key=lambda row: np.nan_to_num(row["objective"], nan=np.inf))
         size = sum(abs(best[part]) for part in ("transport", "running", "terminal"))
@@ -80,25 +81,39 @@ class _Game:
         return blocks.split(self.problem, self.job.settings.reduce)
 
     @cached_property
-    def grid(self) -> GridPlanner | None:
+    def survey(self) -> Survey | None:
         if not self.blocks or (not self.problem.domain and self.job.out_of_time()):
             return None
-        return GridPlanner.solving(self.job, self.blocks)
+        return ShortestPathPlanner.solving(self.job, self.blocks) or GridPlanner.solving(self.job, self.blocks)
 
     @cached_property
-    def planner(self) -> GridPlanner | RoutePlanner | None:
-        if self.grid:
-            return self.grid
+    def planner(self) -> Survey | RoutePlanner | None:
+        if self.survey:
+            return self.survey
         routes = RoutePlanner(self.problem, self.job.settings.reduce)
         return routes if routes.suits and self._may_hide_a_better_way() and not self.job.out_of_time() else None
 
     @cached_property
-    def _reference(self) -> Reference:
-        assert self.grid and self.blocks
-        (cost, error), rest = self.grid.cost, self.blocks.inert
-        return Reference(
-            cost + (inert.gaussian_cost(System(self.problem, self.blocks.units.along(rest))) if rest else 0), error
-        )
+    def _reference(self) -> Reference | None:
+        return self._optimum(self.survey)
+
+    def _optimum(self, survey: Survey | None) -> Reference | None:
+        if not survey or not self.blocks:
+            return None
+        (cost, error), rest = survey.cost, self.blocks.inert
+        cost += inert.gaussian_cost(System(self.problem, self.blocks.units.along(rest))) if rest else 0
+        return Reference(cost, error, survey.evidence)
+
+    def _is_confirmed(self, answer: Answer) -> bool:
+        """Hold a descent against the grid, and say whether a rough one sufficed. Noise makes fine grids slow."""
+        job, began, confirmed = self.job, self.job.seconds, False
+        if self.problem.diffusion and self.blocks and not self._may_hide_a_better_way() and not job.out_of_time():
+            rejudge(job, answer, self._optimum(GridPlanner.solving(job, self.blocks, rough=True)))
+            confirmed = answer.good and answer.report.target_gap_met is not False
+        if not confirmed:
+            rejudge(job, answer, self._reference)
+        answer.report.bound_seconds += job.seconds - began
+        return confirmed
 
     def _first_descent(self) -> Trainer:
         job = self.job
@@ -135,8 +150,8 @@ class _Game:
         parts = start.potential.flows if isinstance(start.potential, ProductPotential) else [start.potential]
         for index, axes in enumerate([] if self.problem.diffusion else planner.axes):
             stage, share = f"polish {index + 1}" + f"-{effort}" * (effort > 1), 0.9 / (len(planner.axes) - index)
-            polish(job, stage, start.units.along(axes), parts[index], effort, share)
-        answer = judge(job, start, planner.name, "converged", self._reference if self.grid else None)
+            polish(job, stage, start.units.along(axes), parts[index], planner.polishing, effort, share)
+        answer = judge(job, start, planner.name, "converged", self._reference)
         answer.report.trained_dim = sum(map(len, planner.axes))
         if job.settings.iterations is not None and not answer.good:
             answer.report.stop_reason = "max_iterations"
@@ -145,7 +160,7 @@ class _Game:
     def _settled(self, best: Answer, effort: int) -> bool:
         """Say whether to stop short of a plan of this effort. A user who has fixed the effort gets no more."""
         settings, met = self.job.settings, best.report.target_gap_met is not False
-        if effort == 1 and not self.grid:  # only a search for routes can show that there is no better one
+        if effort == 1 and not self.survey:  # only a search for routes can show that there is no better one
             return False
         if effort > 1 and (settings.iterations is not None or settings.width):
             return True

@@ -17,10 +17,11 @@ GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its 
 
 
 class Reference(NamedTuple):
-    """The optimum by a grid, with its error."""
+    """The optimum by a global plan, with its error and where it comes from."""
 
     cost: float
     error: float
+    source: str
 
 
 @dataclass
@@ -75,7 +76,7 @@ def judge(
 
 
 def rejudge(job: Job, answer: Answer, reference: Reference | None) -> None:
-    """Set the verdict. A grid's optimum is global, so it overrules best responses unless they agree with it."""
+    """Set the verdict. A reference is global, so it overrules best responses unless they agree with it."""
     report, scale = answer.report, _scale(answer.report, answer.model)
     if reference:
         error = reference.error + GRID_ALLOWANCE * scale + report.standard_error + report.time_step_error
@@ -84,7 +85,7 @@ def rejudge(job: Job, answer: Answer, reference: Reference | None) -> None:
         if report.gap is None or not excess - error <= report.gap <= max(excess, 0) + error:
             report.gap, report.gap_error, report.bound_withheld = max(excess, 0) + error, error, None
             report.lower_bound, report.lower_bound_error = report.objective - report.gap, error
-            answer.evidence = answer.evidence._replace(gap=report.gap / scale, source="a solution on a grid")
+            answer.evidence = answer.evidence._replace(gap=report.gap / scale, source=reference.source)
         answer.evidence = answer.evidence._replace(beaten_by=(excess - error) / scale)
         if target := job.settings.target_gap:
             report.target_gap_met = report.gap <= target * abs(report.objective)

@@ -19,9 +19,10 @@ from mfgtf.planning.linear import Ends, LinearMap
 from mfgtf.planning.start import Start
 
 # An inexact conjugate lets ψ gain by making the search harder, so the search goes on until most points have settled.
-TOLERANCE, SEARCH_STEPS, UNSETTLED = 1e-3, 24, 0.15
+TOLERANCE, SEARCH_STEPS, UNSETTLED = 5e-4, 30, 0.15
 NETWORK_SHARE = 0.3  # of the curvature at the start
-EPOCHS, MOST_STEPS = 30, 8000
+BATCH, EPOCHS, MOST_STEPS = 256, 60, 24_000  # for the same work, batches of 1,024 leave over twice the error
+DEEP_ROWS, DEEP_DIM = 20_000, 32  # more layers pay with this many rows, and in up to this many dimensions
 
 
 class DualPlanner:
@@ -41,9 +42,8 @@ class DualPlanner:
         self.linear = LinearMap.between(job.problem, self.ends)
         self.potential = self._first_potential(job)
         self.descent = Descent.on(job, self.potential, self._loss)
-        batch = 1024 if rows >= 50_000 else 256
-        steps = int(np.clip(EPOCHS * rows / batch, 500, MOST_STEPS * min(dim / 32, 1) ** 0.5))
-        self.schedule = Schedule(steps * self.effort, batch, 0.04 if dim <= 32 else 0.03)
+        steps = int(np.clip(EPOCHS * rows / BATCH, 500, MOST_STEPS * min(dim / 64, 1) ** 0.4)) * self.effort
+        self.schedule = Schedule(steps, BATCH, float(np.clip(steps**-0.5, 0.011, 0.04)))
         checks = self._samples(self.held_out, max(len(cloud) for cloud in self.held_out), job.rng("dual checks"), True)
         stage = self.name if self.effort == 1 else f"{self.name}-{self.effort}"
         loss = self.descent.run(stage, self._draw(self.ends), self.schedule, checks, share=0.8)
@@ -64,7 +64,8 @@ class DualPlanner:
             self.linear = LinearMap(self.earlier.units, stretch, shift)
             return potential
         width = settings.width or int(np.clip(2 * dim, 64, 128)) * self.effort
-        depth = 1 if settings.depth is None else settings.depth
+        deep = min(map(len, self.ends)) >= DEEP_ROWS and dim <= DEEP_DIM
+        depth = (3 if deep else 1) if settings.depth is None else settings.depth
         potential = ConvexPotential(dim, width, depth, settings.seed, dtype="float64")
         readout = np.full((width, 1), np.sqrt(NETWORK_SHARE * dim / width / (depth + 1)))
         readouts = {f"readout_{layer}": readout for layer in range(depth + 1)}

@@ -1,6 +1,6 @@
 """The planner for games that part into blocks of one or two axes: solve each on a grid, and fit a deep potential."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,26 +10,19 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError, SolverError
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import TooCoarse, solve_on_grid
-from mfgtf.layers.deep import DeepPotential
-from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.product import ProductPotential
-from mfgtf.planning import fit
+from mfgtf.planning import blockwise
 from mfgtf.planning.blocks import Blocks, restated
-from mfgtf.planning.descent import Schedule
 from mfgtf.planning.job import Arrays, Job
-from mfgtf.planning.plan import Samples
-from mfgtf.planning.start import Start, gaussian_potential
+from mfgtf.planning.plan import Plan, Samples
+from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Term
-from mfgtf.problem.units import Units
 
 CELLS, NOISY_CELLS, MOST_CELLS = 88, 160, 400
 ITERATIONS, TOLERANCE = 600, 1e-3
 STAIRCASE = 0.5
-HALF_WIDTH = 2.5  # of the largest box, in the network's coordinates
 CAUTION = 1.5  # cells. A grid sees noisy agents only at its own times, and lets them graze steep walls in between.
-FIT_STEPS = 2500
 TEMPER = 0.5  # the power of the density by which a control is sampled: noisy agents stray, and must be led back
 
 
@@ -68,17 +61,23 @@ class GridPlan:
 class GridPlanner:
     """`effort` multiplies the network's size and the fit's length. With noise, more effort also thickens the walls."""
 
-    name = "grid"
+    name, evidence = "grid", "a solution on a grid"
 
-    def __init__(self, blocks: Blocks, grids: list[Arrays]) -> None:
+    def __init__(self, blocks: Blocks, grids: list[Arrays], walled: bool) -> None:
         self.blocks, self.grids, self.axes = blocks, grids, blocks.axes
+        self.polishing = 700 if walled else 350  # steps; a fit to a grid cuts a floor's corners
 
     @classmethod
-    def solving(cls, job: Job, blocks: Blocks) -> "GridPlanner | None":
-        """Return the planner with its grids solved, or `None` if the grid cannot take this problem."""
+    def solving(cls, job: Job, blocks: Blocks, rough: bool = False) -> "GridPlanner | None":
+        """Return the planner with its grids solved, or `None` if the grid cannot take this problem.
+
+        `rough` grids have half the cells: enough for the cost of a smooth problem, but not for a fit.
+        """
         try:
             systems = [System(job.problem, blocks.units.along(axes)) for axes in blocks.axes]
-            return cls(blocks, [job.cached(f"grid {i + 1}", partial(_solved, job, s)) for i, s in enumerate(systems)])
+            stage, solved = "rough grid" if rough else "grid", partial(_solved, job, rough=rough)
+            grids = [job.cached(f"{stage} {i + 1}", partial(solved, s)) for i, s in enumerate(systems)]
+            return cls(blocks, grids, bool(job.problem.domain))
         except (InputError, SolverError) as reason:
             job.display.say(f"No plan on a grid: {reason}")
             return None
@@ -90,50 +89,19 @@ class GridPlanner:
         return cost * self.blocks.units.cost + self.blocks.offset, error * self.blocks.units.cost
 
     def start(self, job: Job, effort: int = 1) -> Start:
-        units, center, length = self._centred()
-        flows: list[BasePotential] = []
-        controls: list[BasePotential] = []
+        flows: list[Plan] = []
+        controls: list[Plan] = []
         for index, (axes, grid) in enumerate(zip(self.blocks.axes, self.grids, strict=True)):
             if job.problem.diffusion and effort > 1:
                 margin = CAUTION * float(np.max((grid["high"] - grid["low"]) / grid["mass"].shape[1:]))
                 system = System(job.problem, self.blocks.units.along(axes))
                 grid = job.cached(f"cautious grid {index + 1}", partial(_solved, job, system, margin))
-            low, high = ((grid[corner] - center[axes]) / length for corner in ("low", "high"))
-            flow, control = grid["flow"] / length, grid["control"] / length
-            flows.append(self._fitted(job, f"fit {index + 1}", GridPlan(grid["mass"], flow, flow, low, high), effort))
+            flows.append(GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"]))
             if job.problem.diffusion:
-                plan = GridPlan(grid["mass"] ** TEMPER, control, flow, low, high)
-                controls.append(self._fitted(job, f"fit of control {index + 1}", plan, effort))
-        if self.blocks.inert:
-            flows.append(gaussian_potential(System(job.problem, units.along(self.blocks.inert))))
-        if len(flows) == 1 and not controls:
-            return Start(units, flows[0], "planned")
-        return Start(
-            units, ProductPotential(flows, controls, System(job.problem, units).diffusion, dtype="float64"), "planned"
-        )
-
-    def _centred(self) -> tuple[Units, Array, float]:
-        """Return units centred on the crowd's way, with their origin and length in the grids' units."""
-        units, center, halves = self.blocks.units, np.zeros(self.blocks.units.dim), []
-        for axes, grid in zip(self.blocks.axes, self.grids, strict=True):
-            points = GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"]).draw(
-                4096, np.random.default_rng(0)
-            )
-            low, high = np.quantile(points.position, [0.001, 0.999], 1)
-            center[axes] = (low + high) / 2
-            halves.append((high - low).max() / 2)
-        moved = replace(units, center=units.user_points(center).astype(np.float32).astype(float))
-        length = max(halves) / HALF_WIDTH
-        return moved.lengthened(length), units.points(moved.center), length
-
-    def _fitted(self, job: Job, stage: str, plan: GridPlan, effort: int) -> DeepPotential:
-        settings, dim = job.settings, len(plan.low)
-        width, depth = settings.width or int(48 * effort**0.5), 2 if settings.depth is None else settings.depth
-        potential = DeepPotential(dim, width, depth, 16 * effort, 10, 3.0, settings.seed, dtype="float64")
-        stage += f"-{effort}" * (effort > 1)
-        share = 0.4 / len(self.grids)
-        fit.regression(job, potential, 0.5).run(stage, plan.draw, Schedule(FIT_STEPS * effort, 512, 0.015), share=share)
-        return potential
+                controls.append(
+                    GridPlan(grid["mass"] ** TEMPER, grid["control"], grid["flow"], grid["low"], grid["high"])
+                )
+        return blockwise.fitted(job, self.blocks, flows, controls, effort)
 
 
 def _thickened(term: Term, margin: float, dim: int) -> Term:
@@ -146,11 +114,11 @@ def _thickened(term: Term, margin: float, dim: int) -> Term:
     )
 
 
-def _solved(job: Job, system: System, margin: float = 0.0) -> Arrays:
+def _solved(job: Job, system: System, margin: float = 0.0, rough: bool = False) -> Arrays:
     job.display.say("Planning on a grid")
     problem, cells, stop = (
         restated(system),
-        NOISY_CELLS if system.diffusion or system.dim == 1 else CELLS,
+        (NOISY_CELLS if system.diffusion or system.dim == 1 else CELLS) // (1 + rough),
         job.allowance(0.4),
     )
     if margin:

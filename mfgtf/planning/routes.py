@@ -9,11 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.product import ProductPotential
 from mfgtf.planning import coupling, fit
-from mfgtf.planning.descent import Schedule
 from mfgtf.planning.job import Arrays, Job
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.start import Start, active_axes, gaussian_potential, sketches
@@ -26,7 +24,7 @@ from mfgtf.simulation.devices import Kernel
 
 MOST_ACTIVE = 12
 NODES, SCOUTS, ROUTES, AGENTS = 64, 512, 3, 512
-SEARCH_STEPS, FIT_STEPS = 300, 2500
+SEARCH_STEPS, WIDTH = 300, 64
 TIMES = np.linspace(0, 1, NODES + 1)
 WAVES = np.arange(1, 17)
 # Bends of a path that each cost the same effort, after its straight part.
@@ -52,7 +50,7 @@ class Paths:
 class RoutePlanner:
     """`effort` multiplies the network's size and the fit's length."""
 
-    name = "routes"
+    name, polishing = "routes", 350
 
     def __init__(self, problem: Problem, reduce: bool) -> None:
         self.units, active = active_axes(problem, reduce)
@@ -60,16 +58,11 @@ class RoutePlanner:
         self.suits = 0 < active <= MOST_ACTIVE and bool(problem.running) and not (problem.diffusion or problem.domain)
 
     def start(self, job: Job, effort: int = 1) -> Start:
-        (axes,), settings = self.axes, job.settings
+        (axes,) = self.axes
         paths = Paths(**job.cached("routes", lambda: _planned(job, System(job.problem, self.units.along(axes)))))
         length = float(np.abs(paths.positions).max()) / 3
-        units, width = self.units.lengthened(length), settings.width or int(64 * effort**0.5)
-        depth = 2 if settings.depth is None else settings.depth
-        potential: BasePotential = DeepPotential(
-            len(axes), width, depth, 16 * effort, 10, 3.0, settings.seed, dtype="float64"
-        )
-        draw, stage = Paths(paths.positions / length, paths.steering / length).draw, f"fit to routes-{effort}"
-        fit.regression(job, potential, 0.5).run(stage, draw, Schedule(FIT_STEPS * effort, 512, 0.015), share=0.4)
+        units, plan = self.units.lengthened(length), Paths(paths.positions / length, paths.steering / length)
+        potential: BasePotential = fit.deep(job, "fit to routes", plan, len(axes), WIDTH, effort, 0.4)
         if rest := list(range(len(axes), units.dim)):
             inert = gaussian_potential(System(job.problem, units.along(rest)))
             potential = ProductPotential([potential, inert], [], dtype="float64")

@@ -23,19 +23,20 @@ from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
 from mfgtf.training.objective import Objective, Penalty
 
-STEPS, BATCH, RATE = 350, 64, 3e-4
-TIME_STEPS = range(44, 49)  # with half as many, training learns to cheat the density's integral at a sharp wall
+RATE = 3e-4
+# Time steps and agents. With half the steps, training learns to cheat the density's integral at a wall or a corner.
+IN_THE_OPEN, ON_A_FLOOR = (range(44, 49), 64), (range(92, 97), 32)
 LEANS = np.geomspace(0.8, 1.25, ROUND)  # each step has another time grid, or agents learn to jump walls between stages
-HELD_OUT, HELD_OUT_STEPS = 1024, 128
-MARGIN, STIFFNESS = 0.003, 3000  # of the length of the crowd's way; of its kinetic energy for each such length
+HELD_OUT, HELD_OUT_STEPS = 1024, 192
+MARGIN, STIFFNESS = 0.0015, 3000  # of the length of the crowd's way; of its kinetic energy for each such length
 
 
-def polish(job: Job, stage: str, units: Units, potential: BasePotential, effort: int, share: float) -> None:
+def polish(job: Job, stage: str, units: Units, potential: BasePotential, steps: int, effort: int, share: float) -> None:
     """Train `potential` in place, and keep the result if it scores lower on held-out agents and a finer time grid."""
-    system, dtype = System(job.problem, units), job.settings.dtype
+    system, dtype = System(job.problem, units, job.problem.feels_density), job.settings.dtype
     held_out = job.devices.place(agents.draw(system, HELD_OUT, 256, job.rng(stage), "sobol", dtype))
     if job.problem.domain:
-        system = System(_with_walls(job.problem, system, potential), units)
+        system = System(_with_walls(job.problem, system, potential), units, system.tracks_density)
     scorer = Scorer(system, potential, job.devices, dtype)
 
     def score() -> float:
@@ -43,13 +44,9 @@ def polish(job: Job, stage: str, units: Units, potential: BasePotential, effort:
         return value if np.isfinite(value) else np.inf
 
     before, weights = score(), potential.arrays()
-    descent, draw = on_agents(job, system, potential, TIME_STEPS, BATCH)
-    descent.run(
-        stage,
-        draw,
-        Schedule(STEPS * effort * (2 if job.problem.domain else 1), BATCH, RATE / effort, hold=0.1),
-        share=share,
-    )
+    time_steps, batch = ON_A_FLOOR if job.problem.domain else IN_THE_OPEN
+    descent, draw = on_agents(job, system, potential, time_steps, batch)
+    descent.run(stage, draw, Schedule(steps * effort, batch, RATE / effort, hold=0.1), share=share)
     if not score() < before:
         potential.assign(weights)
 
