@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Array, Tensor, constant, multiply
+from mfgtf.backend import Array, Tensor, constant, multiply, total
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
@@ -16,6 +16,7 @@ from mfgtf.problem.external import OUTSIDE
 from mfgtf.problem.system import System
 
 TRAJECTORY_POINTS = 33
+RETURN_DISTANCE, RETURN_LOG_DET = 0.03, 0.3  # by which a round trip may miss, in solver units
 
 
 def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
@@ -62,6 +63,8 @@ class Queries:
         """ρ(x, t) = ρ₀(x₀) · det ∂x₀/∂x · exp ∫ g dt, where x₀ is where the agent at x started."""
         first = self._carry(x, t, constant([self.system.units.origin], t))
         log_density = self.system.initial.log_density(first.state.position) - first.log_density
+        if self.potential.costly and not self.potential.straight:
+            log_density -= self._doubt(first, x, t)
         if self.potential.growth:
             log_density -= first.state.log_growth
         log_density = tf.maximum(log_density[0] + self.system.units.log_det, constant(OUTSIDE, x))
@@ -96,6 +99,16 @@ class Queries:
             "times": tf.zeros_like(x[:, :1]) + times[:, 0, 0] * self.system.units.time + self.system.units.origin,
             "positions": tf.transpose(visited.stack(), [1, 0, 2]),
         }
+
+    def _doubt(self, first: Instant, x: Tensor, t: Tensor) -> Tensor:
+        """Return what to take off the log-density at x, if the agent that starts at `first` does not come back there.
+
+        Away from the crowd a deep potential is untrained and stiff, so the way back can end anywhere, with any volume.
+        """
+        flow = self._flow(x)
+        again = flow.carry(flow.place(first.time, first.state.position), first.time, self._time(t), self.steps)
+        missed = total(tf.square(again.state.position - self._columns(x))) / RETURN_DISTANCE**2
+        return tf.nn.relu(missed - 1) + tf.nn.relu(-first.log_density - again.log_density - RETURN_LOG_DET)
 
     def _phi(self, now: Instant) -> dict[str, Tensor]:
         level = self._tensor(self.level, now.time)

@@ -21,7 +21,9 @@ def round_the_wall(x):
 
 
 def walk(weight=50, goal=GOAL, **options):
-    return mfgtf.Problem(mfgtf.Gaussian([1.5, 2], 0.1), terminal=[mfgtf.Quadratic(weight, goal)], domain=FLOOR, **options)
+    return mfgtf.Problem(
+        mfgtf.Gaussian([1.5, 2], 0.1), terminal=[mfgtf.Quadratic(weight, goal)], domain=FLOOR, **options
+    )
 
 
 def planner(problem):
