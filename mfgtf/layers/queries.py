@@ -16,7 +16,7 @@ from mfgtf.problem.external import OUTSIDE
 from mfgtf.problem.system import System
 
 TRAJECTORY_POINTS = 33
-RETURN_DISTANCE, RETURN_LOG_DET = 0.03, 0.3  # by which a round trip may miss, in solver units
+RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
 
 
 def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
@@ -108,7 +108,8 @@ class Queries:
         flow = self._flow(x)
         again = flow.carry(flow.place(first.time, first.state.position), first.time, self._time(t), self.steps)
         missed = total(tf.square(again.state.position - self._columns(x))) / RETURN_DISTANCE**2
-        return tf.nn.relu(missed - 1) + tf.nn.relu(-first.log_density - again.log_density - RETURN_LOG_DET)
+        swollen = tf.square((first.log_density + again.log_density) / RETURN_LOG_DET)
+        return tf.nn.relu(missed - 1) + tf.nn.relu(swollen - 1)
 
     def _phi(self, now: Instant) -> dict[str, Tensor]:
         level = self._tensor(self.level, now.time)

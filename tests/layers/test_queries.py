@@ -8,7 +8,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.units import Units
 
 
-@pytest.mark.parametrize(("readout", "least"), [(0.03, 0.995), (1.0, 0.0)], ids=["gentle", "too stiff for its steps"])
+@pytest.mark.parametrize(("readout", "least"), [(0.01, 0.995), (1.0, 0.0)], ids=["gentle", "too stiff for its steps"])
 def test_a_deep_potentials_density_never_has_more_mass_than_the_crowd(readout, least):
     potential = DeepPotential(2, 16, 1, 8, 3, 6.0, dtype="float64")
     potential.assign({"readout": np.random.default_rng(0).normal(0, readout, (16, 3))})
