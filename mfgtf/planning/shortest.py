@@ -80,7 +80,7 @@ class ShortestPathPlanner:
         length, weight = self.lengths.mean(), self.weight
         ways, time = self.ways.keeping_off(MARGIN * length), rng.random(SAMPLES)
         position = ways.along(self.initial.sample(SAMPLES, rng), time * weight / (1 + weight))
-        position += length * np.exp(rng.uniform(*np.log(STRAYING), (SAMPLES, 1))) * rng.standard_normal((SAMPLES, 2))
+        position += length * np.geomspace(*STRAYING, SAMPLES)[:, None] * rng.standard_normal((SAMPLES, 2))
         corner, left = ways.first_leg(position)
         heading = ways.corners[corner] - position
         pace = weight * left / (1 + weight * (1 - time)) / np.linalg.norm(heading, axis=1)
