@@ -53,6 +53,7 @@ def test_it_declines_where_shortest_paths_are_not_the_optimum(problem):
     assert planner(problem) is None
 
 
+@pytest.mark.long
 def test_the_solved_crowd_goes_round_the_wall_at_the_least_cost():
     solution = mfgtf.solve(walk(), width=32)
     x = solution.problem.initial.sample(256, np.random.default_rng(1), "sobol")
