@@ -1,15 +1,19 @@
 """Local costs on a grid, as functions of the density in each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import Array, tf
+from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
 from mfgtf.eulerian.mesh import Mesh
 from mfgtf.eulerian.pairs import Pairs
 from mfgtf.problem import terms
 from mfgtf.problem.interaction import Interaction
+
+PLAIN_CALLS = 20
 
 
 class LocalCost:
@@ -21,6 +25,7 @@ class LocalCost:
         self.powers: list[tuple[float, float]] = []
         self.own: list[terms.Cost] = []
         self.pairs: list[Pairs] = []
+        self._charges: dict[terms.Cost, _Charges] = {}
         for term in chosen:
             if term.weight:
                 self._add(term, term.weight, control)
@@ -124,10 +129,32 @@ class LocalCost:
     def _call(self, term: terms.Cost, log_density: Array, times: Array | None = None) -> tuple[Array, Array]:
         """Return a user's cost and marginal cost."""
         times = self.times if times is None else times
-        x, t = np.tile(self.mesh.points, (len(times), 1)), np.repeat(times, len(self.mesh.points))
-        level = tf.constant(log_density.ravel(), tf.float64)
+        if term not in self._charges:
+            self._charges[term] = _Charges(term, self.mesh.points)
+        cost, marginal = self._charges[term](times, log_density.reshape(len(times), -1))
+        return cost.reshape(log_density.shape), marginal.reshape(log_density.shape)
+
+
+class _Charges:
+    """A user's cost and marginal cost at every time and point. After a few calls, compiling them pays."""
+
+    def __init__(self, term: terms.Cost, points: Array) -> None:
+        self.term, self.points, self.calls = term, tf.constant(points), 0
+        self.function: Callable[..., Any] = self._both
+
+    def __call__(self, times: Array, levels: Array) -> list[Array]:
+        arguments, self.calls = (self.points, tf.constant(times), tf.constant(levels, tf.float64)), self.calls + 1
+        if self.calls == PLAIN_CALLS and self.term.function.portable:
+            compiled = tf.function(self._both, jit_compile=True, autograph=False)
+            with suppress(tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+                compiled(*arguments)
+                self.function = compiled
+        return [part.numpy() for part in self.function(*arguments)]
+
+    def _both(self, points: Tensor, times: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        x, t = tf.tile(points, (times.shape[0], 1)), tf.reshape(times[:, None] + tf.zeros_like(levels), [-1])
+        level = tf.reshape(levels, [-1])
         with tf.GradientTape() as tape:
             tape.watch(level)
-            cost = term.weight * term.function(tf.constant(x), tf.constant(t), level)
-        marginal = cost + tape.gradient(cost, level, unconnected_gradients="zero")
-        return cost.numpy().reshape(log_density.shape), marginal.numpy().reshape(log_density.shape)
+            cost = self.term.weight * self.term.function(x, t, level)
+        return cost, cost + tape.gradient(cost, level, unconnected_gradients="zero")

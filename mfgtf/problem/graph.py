@@ -32,6 +32,8 @@ class Graph:
     library: bytes
     pullback: "Graph | None" = None
 
+    autograph_info__ = None  # AutoGraph's mark for what it must call as it is
+
     @classmethod
     def trace(cls, function: Callable[..., Any], specs: Sequence[Any], orders: int = GRADIENT_ORDERS) -> "Graph":
         """Return `function` as it is now, with its variables' present values as constants."""
