@@ -86,8 +86,7 @@ def _opened(
     problem: dict[str, Any], names: list[str], query: Query, options: TableOptions
 ) -> tuple["Table", list[int], dict[str, int]]:
     """Return the table, its coordinates, and its columns of times. That of the run's snapshots is called `own`."""
-    from mfgtf.problem import annotated
-    from mfgtf.tables import reader
+    from mfgtf.tables import annotated, reader
 
     own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
     options = replace(options, obsm=options.obsm or annotated.key_of(names))
@@ -114,7 +113,8 @@ def _opened(
 
 
 def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", problem: dict[str, Any]) -> Any:
-    from mfgtf.problem import checks, timeline
+    from mfgtf import checks
+    from mfgtf.tables import timeline
 
     course, table = problem.get("snapshots", {}), rows.table
     first, *_, last = course.get("times", (0.0, problem["horizon"]))

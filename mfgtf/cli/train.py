@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtf.errors import InputError
 from mfgtf.figures import summary
-from mfgtf.problem import spelling
 from mfgtf.settings import Settings, check_options, option
+from mfgtf.tables import spelling
 from mfgtf.tables.options import TableOptions
 
 if TYPE_CHECKING:

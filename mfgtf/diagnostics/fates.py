@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.layers.live import LiveModel
-from mfgtf.problem import annotated, checks, rows, timeline
+from mfgtf.tables import annotated, rows, timeline
 
 NEIGHBOURS, MOST_LABELS = 15, 100
 

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from mfgtf.backend import Array
 from mfgtf.eulerian.mesh import Mesh
+from mfgtf.geometry.region import Region
 from mfgtf.problem.domain import Domain
-from mfgtf.problem.region import Region
 
 WIDENING = 0.3  # of a cell: a crowd can hug a wall, but a cell's centre cannot
 

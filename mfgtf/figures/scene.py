@@ -12,7 +12,7 @@ from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Obstacle
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 PATHS, PATH_POINTS, PIXELS = 48, 33, 96
 

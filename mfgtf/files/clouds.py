@@ -9,13 +9,12 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
 from mfgtf.files.schema import PointsKeys, SnapshotsKeys
-from mfgtf.problem import spelling, timeline
 from mfgtf.problem.course import Course, checked_growth
 from mfgtf.problem.points import Points
-from mfgtf.problem.rows import Rows
 from mfgtf.problem.snapshots import by_time
-from mfgtf.tables import reader
+from mfgtf.tables import reader, spelling, timeline
 from mfgtf.tables.options import TableOptions
+from mfgtf.tables.rows import Rows
 
 
 class CloudReader:

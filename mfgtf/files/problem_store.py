@@ -12,14 +12,14 @@ from mfgtf.backend import tf
 from mfgtf.errors import InputError
 from mfgtf.files import safety, versions
 from mfgtf.files.schema import FUNCTIONS, build_problem
+from mfgtf.functions.graph import Graph
+from mfgtf.functions.user import Stored
 from mfgtf.problem.course import Course
 from mfgtf.problem.external import External
-from mfgtf.problem.functions import Stored
-from mfgtf.problem.graph import Graph
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Match, Price, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 SAMPLER = "int32"  # the type of a sampler's arguments
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mfgtf.backend import tf
 from mfgtf.errors import InputError
-from mfgtf.problem.graph import CALLS, op_definition
+from mfgtf.functions.graph import CALLS, op_definition
 
 # TensorFlow's own grouping of its ops. Of these groups, only ops that keep no state pass.
 FAMILIES = ("array", "bitwise", "linalg", "list", "manip", "math", "nn", "optional", "special_math", "spectral")

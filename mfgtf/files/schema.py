@@ -6,9 +6,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from mfgtf import checks
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files import versions
-from mfgtf.problem import checks, terms
+from mfgtf.problem import terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.points import Points

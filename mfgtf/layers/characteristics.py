@@ -13,7 +13,7 @@ from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.rk4 import Stage
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 
 @keras.saving.register_keras_serializable("mfgtf")

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.layers import signatures
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.queries import TRAJECTORY_POINTS, input_specs
-from mfgtf.problem import checks, rows
 from mfgtf.problem.problem import Problem
+from mfgtf.tables import rows
 
 BATCH_NUMBERS = 1 << 20  # rows × (dimension + width) at a time, which bounds a query's memory
 NOISY_SUBSTEPS = 4  # between a trajectory's points, for a control that may be sharp

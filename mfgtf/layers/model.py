@@ -15,7 +15,7 @@ from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 LEVEL_POINTS = 513
 

@@ -15,7 +15,7 @@ from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 MOST_ACTIVE, PROBES, TOLERANCE = 32, 2048, 1e-4
 

@@ -13,7 +13,7 @@ from mfgtf.planning.job import Job
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start, gaussian_potential
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 HALF_WIDTH = 2.5  # of the largest block's way, in the network's coordinates
 WIDTH = 48

@@ -11,7 +11,7 @@ from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start, natural_units
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.problem import Problem
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 THINNEST = 1e-6  # variance added to every column, as a share of its own
 

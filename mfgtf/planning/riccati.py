@@ -21,7 +21,7 @@ from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Crowd, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 TIMES = clock.warped(np.sin(np.linspace(0, np.pi / 2, 97)) ** 2, 2.0)  # dense at the end, where the gain may soar
 MIDDLES = (TIMES[1:] + TIMES[:-1]) / 2

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfgtf.backend import Array
+from mfgtf.geometry.geodesics import Geodesics
 from mfgtf.planning import blockwise
 from mfgtf.planning.blocks import Blocks, restated
 from mfgtf.planning.job import Job
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.start import Start
-from mfgtf.problem.geodesics import Geodesics
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Quadratic

@@ -14,8 +14,8 @@ from mfgtf.planning import gaussian, subspace
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
-from mfgtf.problem.units import Units
 from mfgtf.settings import Settings
+from mfgtf.units import Units
 
 PAPER_MAX_DIM = 150  # dense BFGS keeps (d + 1)⁴ numbers: 5 GB here
 PROBES = 512

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
 from mfgtf.problem.distributions import Gaussian, Mixture
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import KL, Entropy, Obstacle

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem

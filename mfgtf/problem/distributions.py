@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf, total
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 
 class Distribution(ABC):

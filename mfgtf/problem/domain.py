@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
+from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
-from mfgtf.problem.region import Region
 from mfgtf.problem.terms import Crowd, Match, Price, Quadratic, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 SAMPLES = 1 << 16
 SHARE_TOLERANCE = 0.05  # by which the start's and the target's shares of a closed room may differ

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
+from mfgtf.functions.graph import Graph
+from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
-from mfgtf.problem.functions import UserFunction
-from mfgtf.problem.graph import Graph
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 OUTSIDE = -1e30  # the log-density off the support: finite, since JSON has no infinity
 

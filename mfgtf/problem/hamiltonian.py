@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, multiply, tf, total
+from mfgtf.functions.user import UserFunction, time_rows
 from mfgtf.problem.drift import divergence
-from mfgtf.problem.functions import UserFunction, time_rows
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 SMOOTHING = 1e-3  # of a typical pull: under it a power's response is linear, so that its slope is finite
 UNDER_LIMIT = 1 - 1e-6  # which keeps float32's rounding on the right side of a speed limit

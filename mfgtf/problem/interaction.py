@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Tensor, multiply, tf, total
 from mfgtf.errors import InputError, suggestion
-from mfgtf.problem import checks
+from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import Distribution
-from mfgtf.problem.functions import UserFunction
 from mfgtf.problem.terms import Charge, Crowd, Price, Sketch, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 KERNELS = ("gaussian", "quadratic")
 GROUP, OWN_GROUP = 64, 16  # agents who all meet each other, for the gaussian kernel and for a user's

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, constant
 from mfgtf.errors import InputError, suggestion, within
-from mfgtf.problem import checks
+from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
-from mfgtf.problem.functions import UserFunction
 from mfgtf.problem.points import Points
 from mfgtf.problem.steering import Steering, checked_power
 from mfgtf.problem.terms import KL, Cost, Match, Term

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
-from mfgtf.problem import annotated, checks, rows, timeline
 from mfgtf.problem.course import LEAST_ROWS, MOST_TIMES, Course, checked_growth
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import KL
+from mfgtf.tables import annotated, rows, timeline
 
 
 def snapshots(

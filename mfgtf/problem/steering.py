@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
-from mfgtf.problem.functions import UserFunction
+from mfgtf.functions.user import UserFunction
 from mfgtf.problem.hamiltonian import Actuated, Hamiltonian, Stated
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 MAX_DIM, MAX_STATED_DIM = 128, 32
 

@@ -11,7 +11,7 @@ from mfgtf.problem.drift import Drift, LinearDrift
 from mfgtf.problem.hamiltonian import FreeQuadratic, Hamiltonian
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Charge, Crowd, Price, Term
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 
 class System:

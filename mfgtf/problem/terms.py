@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, multiply, tf, total
 from mfgtf.errors import InputError
-from mfgtf.problem import checks, probing
+from mfgtf.functions.user import UserFunction, time_rows
+from mfgtf.problem import probing
 from mfgtf.problem.distributions import Distribution, compact
 from mfgtf.problem.external import as_distribution
-from mfgtf.problem.functions import UserFunction, time_rows
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 
 class Crowd(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, constant, tf
 from mfgtf.errors import InputError
-from mfgtf.problem import checks
+from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
-from mfgtf.problem.region import Region
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 SOFT_EDGE = 0.02  # of its inner size: the width over which a target's density fades
 

@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.problem.functions import ops_named
+from mfgtf.functions.user import ops_named
 from mfgtf.simulation import cluster
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 1024, 8192  # agents; a CPU is fastest when a stage fits in its cache

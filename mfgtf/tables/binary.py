@@ -10,7 +10,7 @@ import pandas as pd
 from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
-from mfgtf.problem import annotated
+from mfgtf.tables import annotated
 
 PARQUET, HDF5 = b"PAR1", b"\x89HDF"
 

@@ -8,11 +8,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mfgtf.checks import MAX_DIM
 from mfgtf.errors import InputError
-from mfgtf.problem import spelling
-from mfgtf.problem.checks import MAX_DIM
-from mfgtf.problem.rows import key
-from mfgtf.tables import text
+from mfgtf.tables import spelling, text
+from mfgtf.tables.rows import key
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # a space stands for any run of white space
 SAMPLE_CELLS, SAMPLE_ROWS = 20_000, 1000

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
-from mfgtf.problem import checks, rows, spelling
-from mfgtf.problem.rows import key
-from mfgtf.tables import binary, dialect, text, workbook
+from mfgtf.tables import binary, dialect, rows, spelling, text, workbook
 from mfgtf.tables.options import TableOptions
+from mfgtf.tables.rows import key
 
 # Before 3.1, pandas reads the last digit of some numbers wrongly unless it is asked not to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}

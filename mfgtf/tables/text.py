@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from mfgtf.errors import InputError
-from mfgtf.problem.spelling import number, tidy
+from mfgtf.tables.spelling import number, tidy
 
 MAX_BYTES = 4 << 30
 _MARKS = [

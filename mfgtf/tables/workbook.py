@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from mfgtf.errors import InputError, suggestion
-from mfgtf.problem import spelling
-from mfgtf.problem.rows import key
+from mfgtf.tables import spelling
+from mfgtf.tables.rows import key
 
 MAX_BYTES = 2 << 30  # unpacked
 UNCOMPUTED = "a formula with no saved value"

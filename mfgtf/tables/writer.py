@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mfgtf import atomic
-from mfgtf.problem import spelling
+from mfgtf.tables import spelling
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 

@@ -17,11 +17,11 @@ from mfgtf.planning.job import Job
 from mfgtf.problem.domain import Walls
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
 from mfgtf.simulation import agents
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
 from mfgtf.training.objective import Objective, Penalty
+from mfgtf.units import Units
 
 RATE = 3e-4
 # Time steps and agents. With half the steps, training learns to cheat the density's integral at a wall or a corner.

@@ -5,7 +5,7 @@ import mfgtf
 from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 
 @pytest.mark.parametrize(("readout", "least"), [(0.01, 0.995), (1.0, 0.0)], ids=["gentle", "too stiff for its steps"])

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import mfgtf
 from mfgtf.cli.main import main
 from mfgtf.planning import chains
-from mfgtf.problem import timeline
 from mfgtf.problem.cloud import Cloud
+from mfgtf.tables import timeline
 from tests import problems, truth
 from tests.problems import HOSTILE
 

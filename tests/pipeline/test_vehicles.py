@@ -11,7 +11,7 @@ import mfgtf
 from mfgtf.layers.dynamics import Flow, State
 from mfgtf.layers.guided import GuidedPotential
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 from tests import problems, truth
 
 

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtf
+from mfgtf.geometry.geodesics import Geodesics
 from mfgtf.planning import blocks
 from mfgtf.planning.job import Job
 from mfgtf.planning.shortest import ShortestPathPlanner
-from mfgtf.problem.geodesics import Geodesics
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
 

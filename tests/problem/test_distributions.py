@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import mfgtf
 from mfgtf.problem.external import as_distribution
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 from tests import problems, truth
 
 tfd = tfp.distributions

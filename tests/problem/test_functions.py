@@ -13,7 +13,7 @@ import tensorflow_probability as tfp
 import mfgtf
 from mfgtf.files import problem_store, safety
 from mfgtf.files.run_folder import RunFolder, identity
-from mfgtf.problem.functions import UserFunction
+from mfgtf.functions.user import UserFunction
 from mfgtf.settings import Settings
 from tests.problems import shell
 

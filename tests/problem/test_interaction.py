@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import mfgtf
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 UNITS = Units(np.ones(3), 2 * np.eye(3), np.eye(3) / 2)
 

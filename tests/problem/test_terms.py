@@ -8,7 +8,7 @@ from scipy.stats import norm
 import mfgtf
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
-from mfgtf.problem.units import Units
+from mfgtf.units import Units
 
 X = np.linspace(-9, 9, 1024)
 DX, TARGET = X[1] - X[0], norm(0.5, 0.8).pdf(X)

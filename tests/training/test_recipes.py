@@ -4,10 +4,10 @@ import pytest
 import mfgtf
 from mfgtf.planning.start import paper_start
 from mfgtf.problem.system import System
-from mfgtf.problem.units import Units
 from mfgtf.settings import Settings
 from mfgtf.simulation.scoring import Score
 from mfgtf.training.recipes import DefaultRecipe, PaperRecipe, Progress
+from mfgtf.units import Units
 
 
 def reviewed(*scores):

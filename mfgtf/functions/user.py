@@ -7,8 +7,8 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
-from mfgtf.problem.graph import Graph
-from mfgtf.problem.units import Units
+from mfgtf.functions.graph import Graph
+from mfgtf.units import Units
 
 DTYPES = ("float32", "float64")
 FAR_PROBES = 2048

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, suggestion
-from mfgtf.problem import annotated, checks, spelling
+from mfgtf.tables import annotated, spelling
 
 
 class Rows(NamedTuple):

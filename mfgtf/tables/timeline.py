@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
-from mfgtf.problem import checks, spelling
-from mfgtf.problem.rows import key
+from mfgtf.tables import spelling
+from mfgtf.tables.rows import key
 
 _LABELLED = re.compile(r"([^\d]*?)[\s_-]*(\d+(?:[.,]\d+)?)\s*([^\d]*)")
 _PLAIN_DATE = re.compile(
