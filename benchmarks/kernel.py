@@ -12,7 +12,7 @@ from mfgtf.backend import Tensor, total
 from mfgtf.planning.start import Start, paper_start
 from mfgtf.settings import Settings
 from mfgtf.simulation import devices
-from mfgtf.training.driver import Trainer
+from mfgtf.training.trainer import Trainer
 
 SIZES = {
     mfgtf.ot: {2: 2304, 10: 6400, 50: 16384, 100: 36864},

@@ -5,7 +5,7 @@ from benchmarks.kernel import WIDTH, AutodiffPotential
 from mfgtf.planning.start import Start, paper_start
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
-from mfgtf.training.driver import Trainer
+from mfgtf.training.trainer import Trainer
 
 
 def test_the_autodiff_rival_computes_the_same_objective_and_gradient():

@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 
 from mfgtf.backend import Array
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
-from mfgtf.planning import coupling
+from mfgtf.planning.clouds import exact_coupling
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
@@ -80,5 +80,5 @@ def _leg_costs(path: Array) -> Array:
 
 def _least_cost(ends: Array, weights: Array) -> float:
     source, target = (Cloud(points - points.mean(0), weights) for points in ends)
-    pairs = coupling.exact(source, target)[0]
+    pairs = exact_coupling.exact(source, target)[0]
     return float(pairs.mass @ ((ends[1][pairs.target] - ends[0][pairs.source]) ** 2).sum(1) / 2)

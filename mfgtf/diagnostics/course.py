@@ -8,8 +8,8 @@ from scipy.integrate import cumulative_trapezoid, simpson
 from mfgtf.backend import Array
 from mfgtf.diagnostics import bound
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
-from mfgtf.planning import coupling
-from mfgtf.planning.linear import Ends, LinearMap
+from mfgtf.planning.clouds import exact_coupling
+from mfgtf.planning.clouds.linear_map import Ends, LinearMap
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
 from mfgtf.simulation.walker import Walker
@@ -71,7 +71,7 @@ def evaluate(
 def prediction(model: SolutionModel, course: Course, index: int) -> dict[str, float]:
     """Score a model that has not seen the snapshot `index` of `course`, by W1 from the snapshot before it."""
     before, wanted, after = (points.cloud for points in course.clouds[index - 1 : index + 2])
-    start, times = before.thinned(coupling.BLOCK, np.random.default_rng(0)), course.times[index - 1 : index + 2]
+    start, times = before.thinned(exact_coupling.BLOCK, np.random.default_rng(0)), course.times[index - 1 : index + 2]
     linear, share = LinearMap.between(course, Ends(before, after)), (times[1] - times[0]) / (times[2] - times[0])
     mapped = linear.units.user_points(linear.units.points(start.points) * linear.stretch + linear.shift)
     guesses = {
@@ -79,4 +79,6 @@ def prediction(model: SolutionModel, course: Course, index: int) -> dict[str, fl
         "w1_staying": start,
         "w1_linear": Cloud(start.points + share * (mapped - start.points), start.weights),
     }
-    return {"time": float(times[1])} | {name: coupling.earth_movers(guess, wanted) for name, guess in guesses.items()}
+    return {"time": float(times[1])} | {
+        name: exact_coupling.earth_movers(guess, wanted) for name, guess in guesses.items()
+    }

@@ -12,9 +12,9 @@ import tensorflow as tf
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.resnet import Weights
-from mfgtf.planning.descent import Descent, Schedule
-from mfgtf.planning.job import Job
-from mfgtf.planning.linear import Ends
+from mfgtf.optimize.minibatch import Descent, Schedule
+from mfgtf.planning.clouds.linear_map import Ends
+from mfgtf.simulation.job import Job
 
 PLANE_STEPS, STEPS, BATCH, RATE = 400, 1200, 512, 0.004
 

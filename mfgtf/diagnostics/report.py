@@ -6,9 +6,9 @@ from typing import Any
 from mfgtf.diagnostics.course import SnapshotFigures
 from mfgtf.diagnostics.match import MatchFigures
 from mfgtf.files import versions as formats
-from mfgtf.planning.job import Job
 from mfgtf.problem.terms import KL
 from mfgtf.serving.accuracy import ExportFigures
+from mfgtf.simulation.job import Job
 
 
 @dataclass(kw_only=True)

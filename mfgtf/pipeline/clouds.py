@@ -15,16 +15,16 @@ from mfgtf.layers.convex import ConvexPotential
 from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.mixture import MixturePlanner
-from mfgtf.planning.coupled import CouplingPlanner
-from mfgtf.planning.dual import DualPlanner
-from mfgtf.planning.job import Job
-from mfgtf.planning.linear import Ends, LinearPlanner
+from mfgtf.planning.clouds.coupling_planner import CouplingPlanner
+from mfgtf.planning.clouds.dual_planner import DualPlanner
+from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.plan import Planner
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.points import Points
 from mfgtf.problem.system import System
 from mfgtf.serving import accuracy
+from mfgtf.simulation.job import Job
 from mfgtf.simulation.walker import Walker
 
 MANY_ROWS = 5000  # from here on the rows say more than a mixture fitted to them

@@ -14,12 +14,12 @@ from mfgtf.diagnostics.verdict import CloudEvidence, Verdict
 from mfgtf.errors import InputError
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.clouds import CRITIC_ROWS, split
-from mfgtf.planning.coursed import CoursePlanner
-from mfgtf.planning.job import Job
-from mfgtf.planning.linear import Ends
+from mfgtf.planning.clouds.course_planner import CoursePlanner
+from mfgtf.planning.clouds.linear_map import Ends
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
 from mfgtf.serving import accuracy
+from mfgtf.simulation.job import Job
 
 SMOOTH_DIM = 16
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.settings import Settings
+from mfgtf.simulation.job import Job
 from mfgtf.training import checkpoint
-from mfgtf.training.driver import Trainer
 from mfgtf.training.recipes import Progress
+from mfgtf.training.trainer import Trainer
 
 FIRST = "latest"  # the stage that descends from the Gaussian flow or from an earlier solution
 

@@ -12,16 +12,16 @@ from mfgtf.pipeline import descent
 from mfgtf.pipeline.judging import Answer, Reference, judge, rejudge
 from mfgtf.planning import blocks
 from mfgtf.planning.gridded import GridPlanner
-from mfgtf.planning.job import Job
 from mfgtf.planning.local import GaussianFlow, WarmStart
 from mfgtf.planning.routes import RoutePlanner
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Obstacle
+from mfgtf.simulation.job import Job
 from mfgtf.training import growth, inert
-from mfgtf.training.driver import Trainer
 from mfgtf.training.polish import polish
 from mfgtf.training.recipes import Progress
+from mfgtf.training.trainer import Trainer
 
 FIRST_LOOK = 100  # iterations after which a doubtful descent is held against a global plan
 MANY_STEPS, LONG_DESCENT = 20, 800  # RK4 steps, and iterations, that make a descent doubtful

@@ -8,9 +8,9 @@ from mfgtf.diagnostics import bound, checks, evaluation, match, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import GameEvidence
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
-from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start
 from mfgtf.serving import accuracy
+from mfgtf.simulation.job import Job
 from mfgtf.simulation.scoring import Scorer
 
 GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its last refinement shows nothing

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline import descent
-from mfgtf.planning.job import Job
-from mfgtf.planning.linear import Ends
+from mfgtf.planning.clouds.linear_map import Ends
 from mfgtf.planning.local import GaussianFlow, WarmStart
 from mfgtf.planning.plan import Planner
 from mfgtf.planning.start import Start
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import KL
+from mfgtf.simulation.job import Job
 
 FINISHING_ITERATIONS = 150
 

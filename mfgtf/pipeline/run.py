@@ -10,12 +10,12 @@ from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.pipeline import clouds, courses, games, vehicles
-from mfgtf.planning.job import Job
 from mfgtf.problem.course import Course
 from mfgtf.problem.problem import Problem
 from mfgtf.settings import Settings
 from mfgtf.simulation import devices
 from mfgtf.simulation.display import Display
+from mfgtf.simulation.job import Job
 from mfgtf.solution import Solution, load, write_results
 
 

@@ -4,12 +4,12 @@ from mfgtf.diagnostics.report import Report
 from mfgtf.errors import InputError
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.judging import judge
-from mfgtf.planning.job import Job
 from mfgtf.planning.riccati import RiccatiPlanner
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.terms import Quadratic
+from mfgtf.simulation.job import Job
 from mfgtf.training.feedback import FeedbackTraining
 
 EFFORTS = (1, 2)

@@ -6,9 +6,9 @@ from mfgtf.backend import Tensor, total
 from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
-from mfgtf.planning.descent import Descent, Schedule
-from mfgtf.planning.job import Job
+from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.planning.plan import Plan
+from mfgtf.simulation.job import Job
 
 STEPS = 2500
 

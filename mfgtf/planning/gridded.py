@@ -10,14 +10,14 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError, SolverError
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import TooCoarse, solve_on_grid
-from mfgtf.planning import blockwise
+from mfgtf.planning import fit_blocks
 from mfgtf.planning.blocks import Blocks, restated
-from mfgtf.planning.job import Arrays, Job
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Term
+from mfgtf.simulation.job import Arrays, Job
 
 CELLS, NOISY_CELLS, MOST_CELLS = 88, 160, 400
 ITERATIONS, TOLERANCE = 600, 1e-3
@@ -101,7 +101,7 @@ class GridPlanner:
                 controls.append(
                     GridPlan(grid["mass"] ** TEMPER, grid["control"], grid["flow"], grid["low"], grid["high"])
                 )
-        return blockwise.fitted(job, self.blocks, flows, controls, effort)
+        return fit_blocks.fitted(job, self.blocks, flows, controls, effort)
 
 
 def _thickened(term: Term, margin: float, dim: int) -> Term:

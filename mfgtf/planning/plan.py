@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
+from mfgtf.simulation.job import Job
 
 NUDGE = 0.045  # of the crowd's spread
 

@@ -15,12 +15,12 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
 from mfgtf.layers.guided import Guide, GuidedPotential
 from mfgtf.planning import gaussian
-from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start, sketches
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Crowd, Term
+from mfgtf.simulation.job import Job
 from mfgtf.units import Units
 
 TIMES = clock.warped(np.sin(np.linspace(0, np.pi / 2, 97)) ** 2, 2.0)  # dense at the end, where the gain may soar

@@ -11,8 +11,8 @@ import tensorflow as tf
 from mfgtf.backend import Array, Tensor
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.product import ProductPotential
-from mfgtf.planning import coupling, fit
-from mfgtf.planning.job import Arrays, Job
+from mfgtf.planning import fit
+from mfgtf.planning.clouds import exact_coupling
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.start import Start, active_axes, gaussian_potential, sketches
 from mfgtf.problem.cloud import Cloud
@@ -21,6 +21,7 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.simulation.devices import Kernel
+from mfgtf.simulation.job import Arrays, Job
 
 MOST_ACTIVE = 12
 NODES, SCOUTS, ROUTES, AGENTS = 64, 512, 3, 512
@@ -76,7 +77,7 @@ def _planned(job: Job, system: System) -> Arrays:
     offsets = np.zeros_like(starts)  # of each agent's end from the crowd's, which a target sets
     if target := system.problem.target:
         ends = target.in_units(system.units).sample(AGENTS, rng, "sobol")
-        pairs = coupling.exact(Cloud.of(starts - starts.mean(0)), Cloud.of(ends - ends.mean(0)))[0]
+        pairs = exact_coupling.exact(Cloud.of(starts - starts.mean(0)), Cloud.of(ends - ends.mean(0)))[0]
         offsets[pairs.source] = ends[pairs.target] - ends.mean(0)
     # Scouts set out from all over the crowd, on bends of every size.
     scouts, zero = rng.integers(AGENTS, size=SCOUTS), np.zeros((BENDS.shape[1], system.dim, SCOUTS))

@@ -10,14 +10,14 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.geometry.geodesics import Geodesics
-from mfgtf.planning import blockwise
+from mfgtf.planning import fit_blocks
 from mfgtf.planning.blocks import Blocks, restated
-from mfgtf.planning.job import Job
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Quadratic
+from mfgtf.simulation.job import Job
 
 MOST_CORNERS = 600
 AGENTS, CHECKED, ENDS, SAMPLES = 8192, 256, 512, 1 << 17
@@ -73,7 +73,7 @@ class ShortestPathPlanner:
         return float(self.costs.mean()) * self.blocks.units.cost + self.blocks.offset, error * self.blocks.units.cost
 
     def start(self, job: Job, effort: int = 1) -> Start:
-        return blockwise.fitted(job, self.blocks, [self._plan(job.rng("shortest paths"))], [], effort)
+        return fit_blocks.fitted(job, self.blocks, [self._plan(job.rng("shortest paths"))], [], effort)
 
     def _plan(self, rng: np.random.Generator) -> _Pool:
         """Return agents on and beside paths that keep a margin from the walls."""

@@ -13,8 +13,8 @@ from mfgtf.files import versions
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import Potential
 from mfgtf.planning.start import Start
-from mfgtf.training.driver import Trainer
 from mfgtf.training.recipes import Progress
+from mfgtf.training.trainer import Trainer
 from mfgtf.units import Units
 
 POTENTIALS = {kind.__name__: kind for kind in (Potential, MovingPotential)}

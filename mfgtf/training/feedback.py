@@ -5,11 +5,11 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.layers.activations import Keep
-from mfgtf.planning.descent import Schedule
-from mfgtf.planning.job import Job
+from mfgtf.optimize.minibatch import Schedule
 from mfgtf.planning.start import Start, sketches
 from mfgtf.problem.system import System
 from mfgtf.simulation import agents
+from mfgtf.simulation.job import Job
 from mfgtf.simulation.scoring import Score, Scorer
 from mfgtf.training.objective import centered_square
 from mfgtf.training.polish import on_agents

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfgtf.layers.moving import MovingPotential
-from mfgtf.training.driver import Trainer
+from mfgtf.training.trainer import Trainer
 
 MAX_GROWTHS = 3
 

@@ -12,12 +12,12 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant
 from mfgtf.layers.potential import BasePotential
-from mfgtf.planning.descent import CHUNKS, ROUND, Descent, Draw, Schedule
-from mfgtf.planning.job import Job
+from mfgtf.optimize.minibatch import CHUNKS, ROUND, Descent, Draw, Schedule
 from mfgtf.problem.domain import Walls
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.simulation import agents
+from mfgtf.simulation.job import Job
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
 from mfgtf.training.objective import Objective, Penalty

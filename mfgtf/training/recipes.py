@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfgtf.backend import Array
+from mfgtf.optimize import armijo, optimizers
+from mfgtf.optimize.optimizers import Optimizer
 from mfgtf.planning.start import sketches
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
 from mfgtf.simulation.scoring import Score
-from mfgtf.training import armijo, objective, optimizers
+from mfgtf.training import objective
 from mfgtf.training.guidance import Guidance
-from mfgtf.training.optimizers import Optimizer
 
 ROUND = 25  # iterations on one draw of agents
 

@@ -96,7 +96,7 @@ def test_digits_stay_near_the_data():
 
 @pytest.mark.long
 def test_a_run_killed_in_its_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
-    from mfgtf.planning.job import Job
+    from mfgtf.simulation.job import Job
 
     def killed_after_a_while(job, stage, arrays, force=True, save=Job.save):
         save(job, stage, arrays)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import mfgtf
 from mfgtf.cli.main import main
-from mfgtf.planning import chains
+from mfgtf.planning.clouds import chains
 from mfgtf.problem.cloud import Cloud
 from mfgtf.tables import timeline
 from tests import problems, truth

@@ -10,10 +10,10 @@ from mfgtf.diagnostics import verdict
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.planning import blocks, gridded
-from mfgtf.planning.job import Job
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
 from tests import truth
 
 

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mfgtf.planning import coupling
+from mfgtf.planning.clouds import exact_coupling
 from mfgtf.problem.cloud import Cloud
 
 
 def test_a_warm_started_coupling_is_the_optimal_assignment():
     x, y = np.random.default_rng(0).normal(size=(2, 500, 3)) ** 3
-    pairs, costs = coupling.couple(Cloud.of(x), Cloud.of(y + 1e6), 1), cdist(x, y, "sqeuclidean")
+    pairs, costs = exact_coupling.couple(Cloud.of(x), Cloud.of(y + 1e6), 1), cdist(x, y, "sqeuclidean")
     assert pairs.mass @ costs[pairs.source, pairs.target] == pytest.approx(costs[linear_sum_assignment(costs)].mean())
 
 
@@ -21,6 +21,6 @@ def test_blocks_give_every_row_its_mass(rows, others, seed):
     clouds = [Cloud.of(rng.normal(size=(count, 2)), rng.random(count) ** 4) for count in (rows, others)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(coupling, "BLOCK", 50)
-        pairs = coupling.couple(*clouds, 100)
+        pairs = exact_coupling.couple(*clouds, 100)
     for cloud, picked in zip(clouds, pairs[:2], strict=True):
         assert np.abs(np.bincount(picked, pairs.mass, len(cloud)) - cloud.weights).max() <= 1 / max(rows, others)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 import mfgtf
 from mfgtf.geometry.geodesics import Geodesics
 from mfgtf.planning import blocks
-from mfgtf.planning.job import Job
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
 
 FLOOR = shapely.box(0, 0, 8, 6).difference(shapely.box(4, 0, 4.2, 4))  # a wall with a gap to its north
 GOAL = np.array([7.0, 1])

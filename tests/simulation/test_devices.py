@@ -15,15 +15,15 @@ import tensorflow as tf
 from tensorflow.python.eager import context
 
 import mfgtf
+from mfgtf.optimize.optimizers import Tfp
 from mfgtf.simulation import cluster, devices
-from mfgtf.training.optimizers import Tfp
 from tests.problems import MFGTF, ROOT, shell
 
 SMALL = ["--problem=crowd", "--width=8", "--agents=1500", "--iterations=100"]
 COMPARE = """
 import json, sys, numpy as np, tensorflow as tf, mfgtf
 from mfgtf.simulation import devices
-from mfgtf.training import driver
+from mfgtf.training import trainer
 from mfgtf import settings
 from mfgtf.planning import start
 if sys.argv[1] == "mirrored":
@@ -31,7 +31,7 @@ if sys.argv[1] == "mirrored":
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 shared, chosen, results = devices.connect(sys.argv[1]), settings.Settings(width=4, agents=100), []
 for hardware in (shared, devices.Devices()):
-    trainer = driver.Trainer(mfgtf.crowd(), chosen, start.default_start(mfgtf.crowd(), chosen), hardware)
+    trainer = trainer.Trainer(mfgtf.crowd(), chosen, start.default_start(mfgtf.crowd(), chosen), hardware)
     trainer.progress.agents = 300  # three chunks for two replicas
     results.append(np.hstack(trainer.loss(trainer.training_agents())(trainer.progress.weights + 0.01)))
 np.testing.assert_allclose(*results, rtol=1e-5, atol=1e-6)

@@ -7,10 +7,10 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.layers.convex import ConvexPotential
-from mfgtf.planning.job import Job
 from mfgtf.planning.start import Start, natural_units
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.problem import Problem
+from mfgtf.simulation.job import Job
 from mfgtf.units import Units
 
 THINNEST = 1e-6  # variance added to every column, as a share of its own

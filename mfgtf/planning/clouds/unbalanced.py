@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.planning import coupling
+from mfgtf.planning.clouds import exact_coupling
 from mfgtf.problem.cloud import Cloud
 
 WIDEST = 1.45  # radians, short of π/2, beyond which nobody would move at all
@@ -33,7 +33,7 @@ def link(source: Cloud, target: Cloud, growth: float | None, noise: float, rng: 
     """Return the best links, for δ = `growth` and the variance `noise` that diffusion adds on the way."""
     middle = [cloud.weights for cloud in (source, target)] if growth is None else _midway(source, target, growth)
     ends = [Cloud.of(c.points - c.moments[0], weights) for c, weights in zip((source, target), middle, strict=True)]
-    pairs = (noise and _noisy(ends[0], ends[1], noise, rng)) or coupling.exact(ends[0], ends[1])[0]
+    pairs = (noise and _noisy(ends[0], ends[1], noise, rng)) or exact_coupling.exact(ends[0], ends[1])[0]
     shares = [
         pairs.mass * cloud.weights[rows] / np.bincount(rows, pairs.mass)[rows]
         for cloud, rows in ((source, pairs.source), (target, pairs.target))
@@ -60,7 +60,7 @@ def _midway(source: Cloud, target: Cloud, growth: float) -> list[Array]:
     return found
 
 
-def _noisy(source: Cloud, target: Cloud, noise: float, rng: np.random.Generator) -> coupling.Pairs | None:
+def _noisy(source: Cloud, target: Cloud, noise: float, rng: np.random.Generator) -> exact_coupling.Pairs | None:
     """Return draws from the Schrödinger bridge's coupling, some for every row, unless the noise is too weak."""
     import ot
 
@@ -81,4 +81,4 @@ def _noisy(source: Cloud, target: Cloud, noise: float, rng: np.random.Generator)
     mass, ends = np.r_[source.weights[rows], target.weights[columns]], (np.r_[rows, back], np.r_[onward, columns])
     for cloud, own in [(source, ends[0]), (target, ends[1])] * 200:  # until the draws have the rows' own weights
         mass *= (cloud.weights / np.bincount(own, mass))[own]
-    return coupling.Pairs(*ends, mass)
+    return exact_coupling.Pairs(*ends, mass)

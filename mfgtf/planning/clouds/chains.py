@@ -14,9 +14,9 @@ from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
-from mfgtf.planning import coupling, unbalanced
-from mfgtf.planning.job import Arrays
+from mfgtf.planning.clouds import exact_coupling, unbalanced
 from mfgtf.problem.cloud import Cloud
+from mfgtf.simulation.job import Arrays
 
 MOST_BLOCKS = 8
 NEIGHBOURS = 3  # snapshots on each side of a leg that bend it; a spline hardly feels those beyond
@@ -105,7 +105,7 @@ def plan(
     parts = [_blocks(cloud) for cloud in clouds]
     count, lengths = min(max(map(len, parts)), MOST_BLOCKS), np.diff(knots)
     found: list[list[Leg]] = []
-    with ThreadPoolExecutor(coupling.THREADS) as pool, threadpool_limits(1, "blas"):
+    with ThreadPoolExecutor(exact_coupling.THREADS) as pool, threadpool_limits(1, "blas"):
         while len(found) < count and not (found and stop()):
             block = [own[len(found) % len(own)] for own in parts]
             each = (block, block[1:], [growth] * len(lengths), 2 * diffusion * lengths, rng.spawn(len(lengths)))
@@ -121,7 +121,7 @@ def plan(
 
 
 def _blocks(cloud: Cloud) -> list[Cloud]:
-    count = -(-len(cloud) // coupling.BLOCK)
+    count = -(-len(cloud) // exact_coupling.BLOCK)
     return [cloud] if count == 1 else [cloud.take(cloud.tour[first::count]) for first in range(count)]
 
 

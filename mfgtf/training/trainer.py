@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
+from mfgtf.optimize.optimizers import Loss, Optimizer
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -18,7 +19,6 @@ from mfgtf.simulation.devices import Devices, Kernel
 from mfgtf.simulation.scoring import PARTS, Score, Scorer
 from mfgtf.training.inert import inert_costs
 from mfgtf.training.objective import Objective
-from mfgtf.training.optimizers import Loss, Optimizer
 from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, Recipe
 
 VALIDATION_AGENTS, LEAST_VALIDATION_CHUNK = 8192, 256

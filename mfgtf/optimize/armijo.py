@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from mfgtf.backend import Array
-from mfgtf.training.optimizers import Loss, Optimizer
+from mfgtf.optimize.optimizers import Loss, Optimizer
 
 
 class _Backtracking(Optimizer):

@@ -13,10 +13,10 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import search
 from mfgtf.layers.convex import ConvexNetwork, ConvexPotential
 from mfgtf.layers.resnet import Weights
-from mfgtf.planning.descent import Descent, Draw, Schedule
-from mfgtf.planning.job import Job
-from mfgtf.planning.linear import Ends, LinearMap
+from mfgtf.optimize.minibatch import Descent, Draw, Schedule
+from mfgtf.planning.clouds.linear_map import Ends, LinearMap
 from mfgtf.planning.start import Start
+from mfgtf.simulation.job import Job
 
 # An inexact conjugate lets ψ gain by making the search harder, so the search goes on until most points have settled.
 TOLERANCE, SEARCH_STEPS, UNSETTLED = 5e-4, 30, 0.15

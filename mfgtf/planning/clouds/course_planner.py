@@ -15,14 +15,14 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers.guided import Guide, GuidedPotential
 from mfgtf.layers.product import ProductPotential
 from mfgtf.layers.resnet import Weights
-from mfgtf.planning import chains, coupling
-from mfgtf.planning.chains import Chains
-from mfgtf.planning.descent import Descent, Schedule
-from mfgtf.planning.job import Job
+from mfgtf.optimize.minibatch import Descent, Schedule
+from mfgtf.planning.clouds import chains, exact_coupling
+from mfgtf.planning.clouds.chains import Chains
 from mfgtf.planning.start import Start, natural_units
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
 from mfgtf.problem.system import System
+from mfgtf.simulation.job import Job
 from mfgtf.simulation.walker import Walker
 
 BLUR, NOISY_BLUR = 0.02, 0.1  # of the snapshots' spread: the least by which each row is widened
@@ -183,13 +183,16 @@ class CoursePlanner:
         job.display.say("Choosing the growth's scale")
         rng, masses = job.rng("growth"), self.course.masses
         clouds = self._in_units([cloud.thinned(TRIAL_ROWS, rng) for cloud in self.clouds])
-        move = float(np.mean([coupling.earth_movers(*pair) for pair in zip(clouds, clouds[1:], strict=False)])) + 1e-3
+        move = (
+            float(np.mean([exact_coupling.earth_movers(*pair) for pair in zip(clouds, clouds[1:], strict=False)]))
+            + 1e-3
+        )
 
         def miss(growth: float, left_out: int) -> float:
             kept = [index for index in range(max(left_out - 2, 0), min(left_out + 3, len(clouds))) if index != left_out]
             plan = chains.plan([clouds[index] for index in kept], self.knots[kept], masses[kept], growth, 0.0, rng)
             crowd = plan.crowd(self.knots[left_out])[0]
-            return coupling.earth_movers(Cloud(crowd.position, crowd.mass), clouds[left_out])
+            return exact_coupling.earth_movers(Cloud(crowd.position, crowd.mass), clouds[left_out])
 
         inner = range(1, len(clouds) - 1, -(-len(clouds) // 6))
         misses = np.array([sum(miss(move * factor, index) for index in inner) for factor in GROWTHS])

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from mfgtf.layers.deep import DeepPotential
-from mfgtf.planning import coupling, fit
-from mfgtf.planning.descent import Schedule
-from mfgtf.planning.job import Arrays, Job
-from mfgtf.planning.linear import Ends
+from mfgtf.optimize.minibatch import Schedule
+from mfgtf.planning import fit
+from mfgtf.planning.clouds import exact_coupling
+from mfgtf.planning.clouds.linear_map import Ends
 from mfgtf.planning.plan import StraightPaths
 from mfgtf.planning.start import Start, natural_units
 from mfgtf.problem.cloud import Cloud
+from mfgtf.simulation.job import Arrays, Job
 
 MOST_BLOCKS = 10
 SHARP_DIM = 3  # up to here rows can outline a thin shape, which calls for waves and a longer fit
@@ -41,7 +42,9 @@ class CouplingPlanner:
 
     def finish(self, job: Job, everything: Ends) -> Start:
         """Go on for a little, on a coupling of all the rows."""
-        if max(len(cloud) for cloud in everything) <= 2 * MOST_BLOCKS * coupling.BLOCK:  # beyond, blocks are samples
+        if (
+            max(len(cloud) for cloud in everything) <= 2 * MOST_BLOCKS * exact_coupling.BLOCK
+        ):  # beyond, blocks are samples
             schedule = replace(self.schedule, steps=self.schedule.steps // 4, rate=self.schedule.rate / 4, hold=0.0)
             self.descent.run("fit to all rows", self._plan(job, "coupling of all rows", everything).draw, schedule)
         return self.result
@@ -68,7 +71,7 @@ class CouplingPlanner:
 
         def pairs() -> Arrays:
             job.display.say("Coupling the rows")
-            return coupling.couple(source, target, MOST_BLOCKS, job.allowance(0.3))._asdict()
+            return exact_coupling.couple(source, target, MOST_BLOCKS, job.allowance(0.3))._asdict()
 
-        found = coupling.Pairs(**job.cached(stage, pairs))
+        found = exact_coupling.Pairs(**job.cached(stage, pairs))
         return StraightPaths(Cloud(np.c_[source.points[found.source], target.points[found.target]], found.mass))

@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from mfgtf.backend import Array, Tensor
 from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.potential import BasePotential
-from mfgtf.planning.job import Arrays, Job
-from mfgtf.planning.soap import Soap
+from mfgtf.optimize.soap import Soap
 from mfgtf.simulation.devices import Kernel
+from mfgtf.simulation.job import Arrays, Job
 
 ROUND = 25  # steps in one iteration, between looks at the clock
 CHUNKS = 2  # of each batch

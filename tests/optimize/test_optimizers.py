@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 
-from mfgtf.training.armijo import DenseBfgs, LimitedBfgs
-from mfgtf.training.optimizers import Adam, Tfp
+from mfgtf.optimize.armijo import DenseBfgs, LimitedBfgs
+from mfgtf.optimize.optimizers import Adam, Tfp
 
 QUASI_NEWTON = {
     "paper": DenseBfgs,
