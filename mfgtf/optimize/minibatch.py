@@ -1,7 +1,9 @@
-"""Minibatch descent on a potential's weights: the one loop of the fit, the dual and the polish."""
+"""Minibatch descent on a potential's weights: the one loop of the fit, the dual and the deep descent."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -10,17 +12,17 @@ from threadpoolctl import threadpool_limits
 from mfgtf.backend import Array, Tensor
 from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.potential import BasePotential
-from mfgtf.optimize.soap import Soap
+from mfgtf.optimize import soap
 from mfgtf.simulation.devices import Kernel
 from mfgtf.simulation.job import Arrays, Job
 
-ROUND = 25  # steps in one iteration, between looks at the clock
-CHUNKS = 2  # of each batch
+ROUND = 25  # steps in one iteration, which is one compiled call
 WARM_UP = 50  # steps
 CHECKS = 20  # rows of history, and held-out scores
 PATIENCE = 4  # held-out scores without a gain, after which the rate runs out early
 
 Draw = Callable[[int, np.random.Generator], Sequence[Array]]
+Conditions = Callable[[Array, np.random.Generator], Sequence[Array]]
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,16 @@ class Schedule:
     rate: float
     hold: float = 0.3
 
-    def rate_at(self, step: int, progress: float) -> float:
-        return self.rate * min(step / WARM_UP, 1) * min((1 - progress) / (1 - self.hold), 1)
+    def rate_at(self, step: Array, progress: Array) -> Array:
+        return self.rate * np.minimum(step / WARM_UP, 1) * np.minimum((1 - progress) / (1 - self.hold), 1)
 
 
 class Descent:
     """Lowers a mean over samples, which come as arrays with one in each column.
 
     Args:
-        value_and_gradient: maps the flat weights, the `shared` arguments and a chunk of samples to one vector.
-        shared: gives those arguments for each step.
+        value_and_gradient: maps the flat weights, a step's conditions and a chunk of samples to one vector.
+        conditions: maps the share of the schedule that is done at each step of a round to arrays with a row for each.
     """
 
     def __init__(
@@ -49,10 +51,11 @@ class Descent:
         job: Job,
         potential: BasePotential,
         value_and_gradient: Callable[..., Tensor],
-        shared: Callable[[int], Sequence[Tensor]] = lambda _: (),
+        conditions: Conditions = lambda *_: (),
     ) -> None:
         self.job, self.potential, self.layout = job, potential, Layout(potential)
-        self.kernel, self.shared = Kernel(value_and_gradient), shared
+        self.kernel, self.conditions = Kernel(value_and_gradient), conditions
+        self._rounds: dict[Any, Any] = {}  # traced, by the kernel's form and the batch
 
     @classmethod
     def on(cls, job: Job, potential: BasePotential, loss: Callable[..., Tensor]) -> "Descent":
@@ -80,14 +83,14 @@ class Descent:
         state = _State(self.layout, self.layout.flatten(self.potential.arrays()).astype(job.settings.dtype))
         state.restore(job.load(stage))
         job.history += state.rows
-        checks = self._chunks(held_out, schedule.batch // CHUNKS) if held_out else None
+        checks = self._chunks(held_out, job.devices.share(schedule.batch)) if held_out else None
         allowed, first_progress = share * job.seconds_left(), state.round / max(rounds, 1)
         deadline = job.seconds_left() - allowed if np.isfinite(allowed) else 0.0
         if state.round < rounds and not state.finished:
             job.display.begin(state.round, rounds, stage)
         with threadpool_limits(1, "blas"):  # spinning BLAS threads would take the cores from XLA
             if checks and not state.round:
-                state.judge(self._evaluate(state.flat, checks)[0])
+                state.judge(self._evaluate(state.flat, checks))
             while not state.finished and state.round < rounds:
                 planned = state.progress(rounds)
                 spent = 0.0 if not np.isfinite(allowed) else 1 - (job.seconds_left() - deadline) / max(allowed, 1e-9)
@@ -98,12 +101,12 @@ class Descent:
                 loss = self._round(state, draw, job.rng(stage, state.round), schedule, progress, rounds)
                 if state.round % max(rounds // CHECKS, 1) == 0:
                     if checks:
-                        loss = self._evaluate(state.flat, checks)[0]
+                        loss = self._evaluate(state.flat, checks)
                         state.judge(loss)
                     self._record(stage, state, loss)
                 job.save(stage, state.arrays(), force=False)
             if checks:
-                state.judge(self._evaluate(state.flat, checks)[0])
+                state.judge(self._evaluate(state.flat, checks))
         state.finished |= state.round >= rounds
         job.save(stage, state.arrays())
         self.potential.assign(self.layout.arrays((state.best if checks else state.flat).astype(float)))
@@ -112,20 +115,41 @@ class Descent:
     def _round(
         self, state: "_State", draw: Draw, rng: np.random.Generator, schedule: Schedule, progress: float, rounds: int
     ) -> float:
-        size, losses = schedule.batch // CHUNKS, []
-        samples = draw(ROUND * schedule.batch, rng)
-        for step in range(ROUND):
-            batch = [array[:, step * schedule.batch : (step + 1) * schedule.batch] for array in samples]
-            loss, gradient = self._evaluate(state.flat, self._chunks(batch, size), step)
-            count = state.round * ROUND + step + 1
-            if np.isfinite(loss) and np.isfinite(gradient).all():
-                now = min(progress + step / ROUND / rounds, 1)
-                state.step(gradient, count, schedule.rate_at(count, now))
-                losses.append(loss)
-        state.round += 1
-        for optimizer in state.optimizers:
-            optimizer.realign()
-        return float(np.mean(losses)) if losses else np.nan
+        devices, dtype = self.job.devices, self.job.settings.dtype
+        size, count = devices.share(schedule.batch), state.round * ROUND + np.arange(1, ROUND + 1)
+        progresses = np.minimum(progress + np.arange(ROUND) / ROUND / rounds, 1)
+        samples = [  # `[steps, chunks, rows, size]`
+            np.moveaxis(array.reshape(-1, ROUND, devices.chunks, size), 0, 2)
+            for array in draw(ROUND * devices.chunks * size, rng)
+        ]
+        tables = ([count, schedule.rate_at(count, progresses)], self.conditions(progresses, rng), samples)
+        given = tf.nest.map_structure(lambda a: tf.constant(np.asarray(a, dtype)), (*state.for_device(), *tables))
+
+        def call() -> Any:
+            if (key := (self.kernel.traced, size)) not in self._rounds:
+                self._rounds[key] = tf.function(self._steps, autograph=False).get_concrete_function(*given)
+            return self._rounds[key](*given)
+
+        example = [given[0].weights, *(table[0] for table in given[3]), *(table[0, 0] for table in given[4])]
+        moments, losses, gradients = tf.nest.map_structure(np.asarray, self.kernel.attempt(call, example))
+        state.after_round(moments, gradients)
+        return float(losses[np.isfinite(losses)].mean()) if np.isfinite(losses).any() else np.nan
+
+    def _steps(
+        self, moments: soap.Moments, bases: soap.Bases, pace: list[Tensor], conditions: Any, samples: Any
+    ) -> tuple[soap.Moments, Tensor, Tensor]:
+        """Take a round of steps, and return the moments, the losses and the gradients."""
+        update = tf.function(partial(_update, list(self.layout.shapes.values())), jit_compile=True, autograph=False)
+
+        def step(index: Tensor, moments: soap.Moments, losses: Any, gradients: Any) -> tuple[Any, ...]:
+            own_pace, shared, chunks = tf.nest.map_structure(lambda table: table[index], (pace, conditions, samples))
+            result = self.job.devices.mean(self.kernel, [moments.weights, *shared], chunks)
+            moments, loss, gradient = update(bases, moments, result, *own_pace)
+            return index + 1, moments, losses.write(index, loss), gradients.write(index, gradient)
+
+        records = [tf.TensorArray(moments.weights.dtype, ROUND) for _ in range(2)]
+        ends = tf.while_loop(lambda index, *_: index < ROUND, step, (0, moments, *records), parallel_iterations=1)
+        return ends[1], ends[2].stack(), ends[3].stack()
 
     def _chunks(self, arrays: Sequence[Array], size: int) -> object:
         """Cut samples into chunks of `size`. The last one is filled from the first."""
@@ -136,10 +160,9 @@ class Descent:
         ]
         return self.job.devices.place([[np.ascontiguousarray(a[:, pick], dtype) for a in arrays] for pick in picks])
 
-    def _evaluate(self, flat: Array, placed: object, step: int = 0) -> tuple[float, Array]:
+    def _evaluate(self, flat: Array, placed: object) -> float:
         with np.errstate(all="ignore"):
-            result = self.job.devices.map(self.kernel, [flat, *self.shared(step)], placed).mean(0).astype(flat.dtype)
-        return float(result[0]), result[1:]
+            return float(self.job.devices.map(self.kernel, [flat], placed)[:, 0].mean())
 
     def _record(self, stage: str, state: "_State", loss: float) -> None:
         job = self.job
@@ -148,6 +171,13 @@ class Descent:
         state.rows.append(row)
         job.history.append(row)
         job.display.update(state.round, f"loss {loss:.4g}", job.seconds)
+
+
+def _update(shapes: Any, bases: soap.Bases, now: soap.Moments, result: Tensor, count: Tensor, rate: Tensor) -> Any:
+    """Return the moments, the loss and the gradient of a step. One that is not finite changes nothing."""
+    finite = tf.math.is_finite(tf.reduce_sum(result * result))
+    new, gradient = soap.step(shapes, bases, now, tf.where(finite, result[1:], tf.zeros_like(now.weights)), count, rate)
+    return tf.nest.map_structure(partial(tf.where, finite), new, now), result[0], gradient
 
 
 class _State:
@@ -159,8 +189,8 @@ class _State:
     def __init__(self, layout: Layout, flat: Array) -> None:
         self.flat, self.best = flat, flat.copy()
         self.ends, self.shapes = np.cumsum(layout.sizes), list(layout.shapes.values())
-        self.optimizers = [Soap(shape, flat.dtype.name) for shape in self.shapes]
-        self.round, self.finished, self.best_loss, self.misses, self.typical_norm = 0, False, np.inf, 0, np.inf
+        self.optimizers = [soap.Soap(shape, flat.dtype.name) for shape in self.shapes]
+        self.round, self.finished, self.best_loss, self.misses, self.typical_norm = 0, False, np.inf, 0, 0.0
         self.winding_down = 0  # the round at which held-out scores stopped gaining
         self.rows: list[dict[str, float]] = []
 
@@ -171,16 +201,16 @@ class _State:
         before = self.winding_down / rounds
         return max(self.round / rounds, before + (1 - before) * 2 * (self.round / self.winding_down - 1))
 
-    def step(self, gradient: Array, count: int, rate: float) -> None:
-        norm = float(np.linalg.norm(gradient))
-        kept = min(norm, 3 * self.typical_norm)  # a rare huge gradient would freeze the second moments
-        self.typical_norm = 0.95 * self.typical_norm + 0.05 * kept if 0 < self.typical_norm < np.inf else norm or np.inf
-        pieces = np.split(gradient * (kept / norm if norm else 1), self.ends[:-1])
-        changes = (
-            optimizer.direction(piece.reshape(shape), count).ravel()
-            for optimizer, piece, shape in zip(self.optimizers, pieces, self.shapes, strict=True)
-        )
-        self.flat = self.flat + float(rate) * np.concatenate(list(changes))
+    def for_device(self) -> tuple[soap.Moments, soap.Bases]:
+        flat = (np.concatenate([each.state[name].ravel() for each in self.optimizers]) for name in ("mean", "square"))
+        typical_norm = np.nan_to_num(self.typical_norm, posinf=0)
+        return soap.Moments(self.flat, *flat, typical_norm), [each.bases for each in self.optimizers]
+
+    def after_round(self, moments: soap.Moments, gradients: Array) -> None:
+        self.flat, self.typical_norm, self.round = moments.weights, float(moments.typical_norm), self.round + 1
+        pieces = (np.split(flat, self.ends[:-1], -1) for flat in (moments.mean, moments.square, gradients))
+        for optimizer, *own in zip(self.optimizers, *pieces, strict=True):
+            optimizer.realign(*own)
 
     def judge(self, loss: float) -> None:
         if loss < self.best_loss:

@@ -71,6 +71,7 @@ class Devices:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
         self._threads = ThreadPoolExecutor(self._cores)
+        self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
         self.names = [f"CPU ({self._cores} cores)" if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
 
     def chunk(self, dim: int, costly: bool = False) -> int:
@@ -84,6 +85,15 @@ class Devices:
             if dim <= 32
             else CPU_CHUNK // 2
         )
+
+    def share(self, batch: int) -> int:
+        """Return the samples of a batch in each of its `chunks`."""
+        return -(-batch // self.chunks)
+
+    def mean(self, kernel: Kernel, shared: Sequence[Tensor], arrays: Sequence[Tensor]) -> Tensor:
+        """Within a graph, return the kernel's mean over the `chunks` along the first axis of `arrays`."""
+        chunks = zip(*(tf.unstack(array, self.chunks) for array in arrays), strict=True)
+        return tf.add_n([kernel.traced(*shared, *chunk) for chunk in chunks]) / self.chunks
 
     def place(self, chunks: Sequence[Sequence[Array]]) -> Any:
         """Move chunks to where they will run."""
@@ -128,11 +138,19 @@ class Replicas(Devices):
     def __init__(self, strategy: tf.distribute.Strategy) -> None:
         super().__init__()
         self.strategy, self.count = strategy, strategy.num_replicas_in_sync
+        self.chunks = self.count
         self.chief = strategy.extended.should_checkpoint
         self.on_cpu &= not isinstance(strategy, tf.distribute.TPUStrategy)
         self.names = list(strategy.extended.worker_devices)
         self._steps: dict[Any, Any] = {}
         self._gather = tf.function(lambda parts: strategy.gather(parts, 0), autograph=False, reduce_retracing=True)
+
+    def mean(self, kernel: Kernel, shared: Sequence[Tensor], arrays: Sequence[Tensor]) -> Tensor:
+        def own() -> Tensor:
+            replica = tf.distribute.get_replica_context().replica_id_in_sync_group
+            return kernel.traced(*shared, *(array[replica] for array in arrays))
+
+        return self.strategy.reduce("MEAN", self.strategy.run(own), None)
 
     def place(self, chunks: Sequence[Sequence[Array]]) -> Any:
         def turn(first: int) -> Any:

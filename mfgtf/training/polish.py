@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant
 from mfgtf.layers.potential import BasePotential
-from mfgtf.optimize.minibatch import CHUNKS, ROUND, Descent, Draw, Schedule
+from mfgtf.optimize.minibatch import ROUND, Descent, Draw, Schedule
 from mfgtf.problem.domain import Walls
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -64,15 +64,16 @@ def on_agents(
     objective = Objective(system, potential, penalty, max(time_steps), job.settings.dtype)
 
     def value_and_gradient(flat: Tensor, *arrays: Tensor) -> Tensor:
-        result = objective(flat, tf.constant(False), constant(alphas, flat), *arrays)
+        result = objective(flat, tf.constant(False), constant(alphas, flat), tf.cast(arrays[0], tf.int32), *arrays[1:])
         return tf.concat([result[:1], result[2:]], 0)
 
     def draw(count: int, rng: np.random.Generator) -> list[Array]:
-        chunks = agents.draw(system, count, batch // CHUNKS, rng, "matched", job.settings.dtype)
+        chunks = agents.draw(system, count, job.devices.share(batch), rng, "matched", job.settings.dtype)
         return [np.concatenate(arrays, 1) for arrays in zip(*chunks, strict=True)]
 
-    def times(step: int) -> Sequence[Tensor]:
-        return objective.timetable.times(time_steps[step % len(time_steps)], float(LEANS[7 * step % ROUND]))
+    def times(*_: Any) -> list[Array]:
+        grids = ((time_steps[step % len(time_steps)], float(LEANS[7 * step % ROUND])) for step in range(ROUND))
+        return [np.stack(field) for field in zip(*(objective.timetable.times(*grid) for grid in grids), strict=True)]
 
     return Descent(job, potential, value_and_gradient, times), draw
 

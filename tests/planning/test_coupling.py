@@ -20,7 +20,7 @@ def test_blocks_give_every_row_its_mass(rows, others, seed):
     rng = np.random.default_rng(seed)
     clouds = [Cloud.of(rng.normal(size=(count, 2)), rng.random(count) ** 4) for count in (rows, others)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coupling, "BLOCK", 50)
+        patch.setattr(exact_coupling, "BLOCK", 50)
         pairs = exact_coupling.couple(*clouds, 100)
     for cloud, picked in zip(clouds, pairs[:2], strict=True):
         assert np.abs(np.bincount(picked, pairs.mass, len(cloud)) - cloud.weights).max() <= 1 / max(rows, others)
