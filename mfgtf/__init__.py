@@ -12,6 +12,7 @@ from mfgtf.files.versions import PACKAGE as __version__
 if TYPE_CHECKING:
     from mfgtf.errors import InputError, SolverError
     from mfgtf.files.problem_file import read_problem
+    from mfgtf.geometry.plans import floor_plan
     from mfgtf.host import tune
     from mfgtf.layers.characteristics import Characteristics
     from mfgtf.layers.deep import DeepPotential
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": ("InputError", "SolverError"),
     "files.problem_file": ("read_problem",),
+    "geometry.plans": ("floor_plan",),
     "host": ("tune",),
     "layers.deep": ("DeepPotential",),
     "problem.snapshots": ("snapshots",),

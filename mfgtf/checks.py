@@ -75,13 +75,13 @@ def dimension(dim: int) -> None:
         raise InputError(f"dim is {dim}. Use 1 to {MAX_DIM} dimensions.")
 
 
-def definite(name: str, value: Any, dim: int) -> Array:
+def definite(name: str, value: Any, dim: int, rows: str = "axes") -> Array:
     """Return a number, a diagonal or a matrix as a symmetric positive definite `[dim, dim]` matrix."""
     dimension(dim)
     array = numbers(name, value, (0, 1, 2))
     if array.ndim and set(array.shape) != {dim}:
         shape = " × ".join(map(str, array.shape))
-        raise InputError(f"{name} has {shape} entries for {dim} axes. Give one number, {dim}, or {dim} × {dim}.")
+        raise InputError(f"{name} has {shape} entries for {dim} {rows}. Give one number, {dim}, or {dim} × {dim}.")
     diagonal = np.diag(array) if array.ndim == 2 else np.broadcast_to(array, dim)
     if (diagonal <= 0).any():
         raise InputError(f"{name} has {diagonal.min():g} on its diagonal. Give positive numbers.")
@@ -120,6 +120,11 @@ def shares(name: str, value: Any, count: int) -> Array:
     return array / array.sum()
 
 
+def outside_span(moments: Array, span: tuple[float, float]) -> Array:
+    slack = 1e-6 * np.abs(span)  # float32 may round either end outward
+    return (moments < span[0] - slack[0]) | (moments > span[1] + slack[1])
+
+
 def times(name: str, value: Any, count: int, span: tuple[float, float]) -> Array:
     """Return one time, or one for each of `count` points, as `[count]`."""
     if count == 0:
@@ -127,11 +132,20 @@ def times(name: str, value: Any, count: int, span: tuple[float, float]) -> Array
     array = numbers(name, value, (0, 1))
     if array.size not in (1, count):
         raise InputError(f"{name} has {array.size} entries for {count} points. Give one time, or one for each point.")
-    slack = 1e-6 * np.abs(span)  # float32 may round either end outward
-    outside = (array < span[0] - slack[0]) | (array > span[1] + slack[1])
+    outside = outside_span(array, span)
     if outside.any():
         where = f"[{outside.argmax()}]" if array.ndim else ""
         raise InputError(
             f"{name}{where} is {array[outside][0]:g}. Give a time from {span[0]:g} to the horizon, {span[1]:g}."
         )
     return np.broadcast_to(array, count)
+
+
+def plane(name: str, axes: Any, dim: int) -> Array:
+    """Return two different axes, by default the first two."""
+    chosen = vector(name, (0, 1) if axes is None else axes)
+    if dim < 2:
+        raise InputError("A domain or a region lies in a plane, but dim is 1. Use 2 or more dimensions.")
+    if len(chosen) != 2 or len(set(chosen)) != 2 or not set(chosen) <= set(range(dim)):
+        raise InputError(f"{name} are {chosen.tolist()}. Give two different ones from 0 to {dim - 1}.")
+    return chosen.astype(int)

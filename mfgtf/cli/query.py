@@ -128,7 +128,7 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
         times = timeline.read(f"{table.path}: column {table.names[column]}", rows.frame[column], labels, table.decimal)[
             0
         ]
-    outside = (times < first) | (times > last)
+    outside = checks.outside_span(times, (first, last))
     if outside.any():
         place = f"row {rows.frame.index[outside.argmax()]}, column {table.names[column]} is {times[outside][0]:g}"
         raise InputError(f"{table.path}: {place}. Give a time from {first:g} to the horizon, {last:g}.")

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mfgtf import checks
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files import versions
+from mfgtf.geometry import plans
 from mfgtf.problem import terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
 from mfgtf.problem.interaction import Interaction
@@ -50,7 +51,7 @@ class _Problem(_Keys):
 class _Transport(_Keys):
     weight: Spread | None = None
     power: float = 2.0
-    max_speed: float | None = None
+    max_speed: Vector | None = None
 
 
 class _Dynamics(_Keys):
@@ -61,6 +62,9 @@ class _Dynamics(_Keys):
 class _Domain(_Keys):
     file: str | None = None
     wkt: str | None = None
+    floor: Table | None = None
+    walls: Table | None = None
+    wall_thickness: float | None = None
     axes: list[int] | None = None
 
 
@@ -115,6 +119,9 @@ class _Weighted(_Keys):
 
 
 class _Quadratic(_Weighted):
+    region: str | Table | None = None
+    file: str | None = None
+    axes: list[int] | None = None
     center: Vector | None = None
     matrix: list[float] | list[list[float]] | None = None
 
@@ -206,6 +213,15 @@ def build_problem(
         named = isinstance(stated, str) and stated.lower().endswith((".wkt", ".json", ".geojson", ".txt"))
         return read_text(file or stated) if file or named else stated
 
+    drawing, floor, axes = None, None, None
+    if top.domain is not None:
+        plan = _parse(_Domain, top.domain, "domain.")
+        with within("domain."):
+            if not (plan.file or plan.wkt):
+                raise InputError("file or wkt is missing. Give the floor plan as one of them.")
+            drawing, axes = shape(plan.wkt, plan.file), plan.axes
+        floor = plans.walkable("domain", drawing, plan.floor, plan.walls, plan.wall_thickness)
+
     def distribution(table: Table, path: str) -> Distribution:
         if table.get("type") == "python":
             return read_python(path, table)
@@ -217,7 +233,8 @@ def build_problem(
         with within(f"{path}."):
             arguments = keys.model_dump(exclude_none=True)
             if isinstance(keys, _Uniform):
-                arguments = {"region": shape(keys.region, keys.file), "low": keys.low, "high": keys.high}
+                region = shape(keys.region, keys.file)
+                arguments = {"region": floor if region == drawing else region, "low": keys.low, "high": keys.high}
             made = build(**arguments)
             checks.entries(
                 {_Gaussian: "mean", _Uniform: "low"}.get(type(keys), "means[0]"), made.dim, top.dim or made.dim
@@ -236,6 +253,8 @@ def build_problem(
         if "target" in arguments:
             arguments["target"] = distribution(arguments["target"], f"{path}.target")
         with within(f"{path}."):
+            if isinstance(keys, _Quadratic):
+                arguments["region"] = shape(keys.region, arguments.pop("file", None))
             return build(**arguments)
 
     transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
@@ -244,22 +263,21 @@ def build_problem(
     with within("transport."):
         options["transport_power"] = checked_power(transport.power)
         if transport.weight is not None:
-            options["transport_weight"] = checks.definite("weight", transport.weight, initial.dim)
+            steered = dynamics.control is not None or top.control is not None  # then the weight is over the controls
+            options["transport_weight"] = (
+                transport.weight if steered else checks.definite("weight", transport.weight, initial.dim)
+            )
     if dynamics.state is not None and {len(dynamics.state), *map(len, dynamics.state)} != {initial.dim}:
         raise InputError(f"dynamics.state must be {initial.dim} × {initial.dim}. Give one row for each coordinate.")
     options |= {key: read_python(key, table) for key in FUNCTIONS if (table := getattr(top, key)) is not None}
-    if top.domain is not None:
-        plan = _parse(_Domain, top.domain, "domain.")
-        with within("domain."):
-            if not (plan.file or plan.wkt):
-                raise InputError("file or wkt is missing. Give the floor plan as one of them.")
-            options |= {"domain": shape(plan.wkt, plan.file), "domain_axes": plan.axes}
     return Problem(
         initial,
         [term(table, f"running[{index}]") for index, table in enumerate(top.running)],
         [term(table, f"terminal[{index}]") for index, table in enumerate(top.terminal)],
         proposal=None if top.proposal is None else distribution(top.proposal, "proposal"),
         **top.model_dump(include={"horizon", "kind", "diffusion", "columns"}, exclude_none=True),
+        domain=floor,
+        domain_axes=axes,
         **options,
     )
 

@@ -1,6 +1,5 @@
 """A region of the plane, from shapely, WKT or GeoJSON, and the distance to its edge as TensorFlow ops."""
 
-import json
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, tf
 from mfgtf.errors import InputError
+from mfgtf.geometry import plans
 
 MAX_CORNERS = 2000
+BOUNCES = 6
 
 
 class Region:
@@ -18,17 +19,14 @@ class Region:
     def __init__(self, name: str, value: Any) -> None:
         import shapely
 
-        parts = shapely.get_parts(shapely.get_parts(shapely.force_2d(_geometry(name, value))))
-        for part in parts:
-            if part.geom_type != "Polygon":
-                raise InputError(f"{name} holds a {part.geom_type}. Give polygons of the floor, with walls as holes.")
-            if not part.is_valid:
-                raise InputError(f"{name} is not a valid polygon: {shapely.is_valid_reason(part)}. Correct it there.")
-        self.shape = shapely.union_all(parts) if len(parts) != 1 else parts[0]
+        self.shape: Any = value.shape if isinstance(value, Region) else shapely.force_2d(plans.walkable(name, value))
         if not self.shape.area > 0:
             raise InputError(f"{name} is empty. Give a polygon with an area.")
         if (corners := shapely.get_num_coordinates(self.shape)) > MAX_CORNERS:
-            raise InputError(f"{name} has {corners:,} corners, over {MAX_CORNERS:,}. Use shapely's simplify on it.")
+            raise InputError(
+                f"{name} has {corners:,} corners, over {MAX_CORNERS:,}. Drop some with shapely's simplify, to a "
+                "tolerance of a tenth of the narrowest door."
+            )
 
     @property
     def wkt(self) -> str:
@@ -61,6 +59,27 @@ class Region:
         shapely.prepare(wider)
         return shapely.covers(wider, shapely.linestrings(paths))
 
+    def reflected(self, starts: Array, ends: Array) -> Array:
+        """Return `ends` mirrored in each wall that the step from `starts` meets. One that never ends is undone."""
+        (first, edges), here, ends, moving = self._edges, starts.copy(), ends.copy(), np.arange(len(starts))
+        for _ in range(BOUNCES):
+            step, apart = (ends - here)[moving, None], first - here[moving, None]
+            with np.errstate(all="ignore"):
+                share, along = (_cross(apart, other) / _cross(step, edges) for other in (edges, step))
+            share = np.where((share > 1e-9) & (share <= 1) & (along >= 0) & (along <= 1), share, np.inf)
+            hit = np.isfinite(share.min(1))
+            moving, step, wall, share = (
+                moving[hit],
+                step[hit, 0],
+                edges[share[hit].argmin(1)],
+                share[hit].min(1)[:, None],
+            )
+            here[moving] += share * step
+            rest = (1 - share) * step
+            ends[moving] = here[moving] + 2 * wall * ((rest * wall).sum(1) / (wall * wall).sum(1))[:, None] - rest
+        ends[moving] = starts[moving]
+        return ends
+
     def room(self, points: Array) -> Array:
         """Return the number of the polygon nearest to each point. No path joins two polygons."""
         import shapely
@@ -75,9 +94,7 @@ class Region:
     def clearance(self, points: Tensor) -> Tensor:
         """Map `[2, N]` to the distance from the edge, `[1, N]`, which is negative outside."""
         middle = self.bounds.mean(0)  # far from the origin, float32 needs small differences
-        first = np.concatenate([ring[:-1] for ring in self.rings]) - middle
-        edges = np.concatenate([np.diff(ring, axis=0) for ring in self.rings])
-        first, edges = first[edges.any(1)], edges[edges.any(1)]
+        first, edges = self._edges[0] - middle, self._edges[1]
         x, y = tf.split(points - column(middle, points), 2)
         east, north = x - column(first[:, 0], x), y - column(first[:, 1], x)
         run, rise = column(edges[:, 0], x), column(edges[:, 1], x)
@@ -89,21 +106,26 @@ class Region:
         odd = tf.math.floormod(tf.reduce_sum(crossed, 0, keepdims=True), 2)
         return tf.stop_gradient(2 * odd - 1) * tf.sqrt(nearest + 1e-12 * self.shape.area)
 
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        """Where each wall begins, and the step to its end."""
+        return segments(self.shape)
 
-def _geometry(name: str, value: Any) -> Any:
+
+def segments(shape: Any) -> tuple[Array, Array]:
+    """Return where each side of any shape begins, and the step to its end. A point is a side of no length."""
     import shapely
 
-    value = value.shape if isinstance(value, Region) else value
-    if isinstance(value, shapely.Geometry):
-        return value
-    stated = getattr(value, "__geo_interface__", value)
-    if not isinstance(stated, str | dict):
-        raise InputError(f"{name} is a {type(value).__name__}. Give a shapely polygon, or its WKT or GeoJSON.")
-    text = stated.strip() if isinstance(stated, str) else json.dumps(stated)
-    try:
-        return shapely.from_geojson(text) if text.startswith("{") else shapely.from_wkt(text)
-    except shapely.errors.ShapelyError as error:
-        reason = " ".join(str(error).partition(": ")[2].split())[:200]
-        raise InputError(
-            f"{name} cannot be read as WKT or GeoJSON ({reason}). Give POLYGON ((x y, x y, ...))."
-        ) from None
+    pairs = []
+    for part in shapely.get_parts(shapely.get_parts(shapely.remove_repeated_points(shape))):
+        for line in shapely.get_rings(part) if part.area else [part]:
+            corners = shapely.get_coordinates(line)
+            pairs.append(
+                np.hstack([corners[:-1], np.diff(corners, axis=0)] if len(corners) > 1 else [corners, 0 * corners])
+            )
+    table = np.concatenate(pairs)
+    return table[:, :2], table[:, 2:]
+
+
+def _cross(first: Array, second: Array) -> Array:
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

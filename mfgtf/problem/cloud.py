@@ -9,6 +9,7 @@ from mfgtf.backend import Array
 
 BLOCK = 1 << 14  # rows at a time, where a copy of all of them would double the memory
 STRAY_REACH, STRAY_SHARE = 8, 0.01  # half-ranges from the median; the most mass that may be called stray
+MOST_HELD_OUT = 8192
 SUMMARISED_ROWS = 20_000  # enough for a quantile
 
 
@@ -79,6 +80,14 @@ class Cloud:
     def can_hold_out(self) -> bool:
         """Say whether some rows could be spared. A histogram's bins or a heavy row cannot: their mass would go too."""
         return len(self) >= 100 and (self.even or self.weights.max() <= 0.002)
+
+    def split(self, rng: np.random.Generator) -> tuple["Cloud", "Cloud"]:
+        """Return the rows to plan on and those to check with, which are the same if none can be spared."""
+        if not self.can_hold_out():
+            return self, self
+        count = min(len(self) // 5, int(np.clip(len(self) // 10, 1000, MOST_HELD_OUT)))
+        held, rest = np.split(rng.permutation(len(self)), [count])
+        return self.take(np.sort(rest)), self.take(held)
 
     def quantiles(self, shares: list[float]) -> Array:
         """Return each column's quantiles, `[len(shares), d]`."""

@@ -58,6 +58,10 @@ class Course(Problem):
         """Whether this is optimal transport between two clouds, and no more."""
         return len(self.clouds) == 2 and not (self.growth or self.diffusion)
 
+    @property
+    def task(self) -> str:
+        return "clouds" if self.plain else "course"
+
     def without(self, index: int) -> "Course":
         clouds = [cloud for own, cloud in enumerate(self.clouds) if own != index]
         return Course(clouds, np.delete(self.times, index), self.growth, self.diffusion, self.clock)

@@ -1,6 +1,7 @@
 """A floor plan that agents stay inside, a start confined to it, and the cost by which training keeps them there."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
 from mfgtf.errors import InputError
+from mfgtf.geometry import plans
 from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
-from mfgtf.problem.terms import Crowd, Match, Price, Quadratic, Term
+from mfgtf.problem.terms import Crowd, Match, NearestGoal, Price, Quadratic, Term
 from mfgtf.units import Units
 
 SAMPLES = 1 << 16
@@ -22,17 +24,9 @@ class Domain:
     """A region in the plane of two of the problem's `axes`."""
 
     def __init__(self, region: Any, axes: Any, dim: int) -> None:
-        self.region, chosen = Region("domain", region), checks.vector("domain axes", (0, 1) if axes is None else axes)
-        self.axes = chosen.astype(int)
-        if dim < 2:
-            raise InputError("A domain lies in a plane, but dim is 1. Use 2 or more dimensions.")
-        if (
-            len(set(self.axes)) != 2
-            or (self.axes != chosen).any()
-            or len(chosen) != 2
-            or not set(self.axes) <= set(range(dim))
-        ):
-            raise InputError(f"domain axes are {chosen.tolist()}. Give two different ones from 0 to {dim - 1}.")
+        self.region, self.axes = Region("domain", region), checks.plane("domain axes", axes, dim)
+        self.cautions: list[str] = []
+        plans.warn_of_degrees("domain", self.region.shape)
 
     def contains(self, points: Array) -> Array:
         return self.region.contains(points[..., self.axes])
@@ -43,6 +37,12 @@ class Domain:
             multiply(units.inverse[self.axes], position) + column(units.center[self.axes], position)
         )
 
+    def reflected(self, starts: Array, ends: Array) -> Array:
+        """Return where steps between these rows end, if they bounce off the walls."""
+        bounced = ends.copy()
+        bounced[:, self.axes] = self.region.reflected(starts[:, self.axes], ends[:, self.axes])
+        return bounced
+
     def departures(self, units: Units) -> Array:
         rows = units.inverse[self.axes]
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -50,23 +50,37 @@ class Domain:
     def require_reachable(self, initial: Distribution, terminal: list[Term]) -> None:
         """Refuse a goal that lies outside, or in a room that the crowd cannot get to."""
         rng = np.random.default_rng(0)
-        rooms = self.region.room(initial.sample(2048, rng, "sobol")[:, self.axes])
+        starts = initial.sample(2048, rng, "sobol")[:, self.axes]
+        rooms, slack = self.region.room(starts), 1e-6 * self.region.shape.length
         for index, term in enumerate(terminal):
-            if not isinstance(term, Quadratic | Match):
+            if isinstance(term, NearestGoal):
+                on_floor = [part.intersection(self.region.shape.buffer(slack)) for part in term.goals.parts]
+                goals = np.array([part.representative_point().coords[0] for part in on_floor if not part.is_empty])
+                share = float(len(goals) == len(on_floor))
+            elif isinstance(term, Quadratic | Match):
+                goals = term.center[None] if isinstance(term, Quadratic) else term.target.sample(2048, rng, "sobol")
+                inside = self.region.covers(np.stack([goals[:, self.axes]] * 2, 1), slack)
+                goals, share = goals[inside][:, self.axes], inside.mean()
+            else:
                 continue
-            goals = term.center[None] if isinstance(term, Quadratic) else term.target.sample(2048, rng, "sobol")
-            inside = goals[self.region.covers(np.stack([goals[:, self.axes]] * 2, 1), 1e-6 * self.region.shape.length)]
-            if len(inside) < len(goals) / 2:
+            if share < 0.5:
                 raise InputError(
                     f"The goal of terminal[{index}] lies outside the domain. Move it, or extend the floor."
                 )
-            wanted = self.region.room(inside[:, self.axes])
+            wanted = self.region.room(goals)
             for room in set(rooms):
-                if np.mean(rooms == room) - np.mean(wanted == room) > SHARE_TOLERANCE:
-                    raise InputError(
-                        f"The goal of terminal[{index}] cannot be reached: {np.mean(rooms == room):.0%} of the crowd "
-                        f"starts in a closed room that holds {np.mean(wanted == room):.0%} of the goal. Add a door."
-                    )
+                here, there = np.mean(rooms == room), np.mean(wanted == room)
+                if there and (isinstance(term, NearestGoal) or here - there <= SHARE_TOLERANCE):
+                    continue
+                x, y = np.median(starts[rooms == room], 0)
+                fault = (
+                    f"The goal of terminal[{index}] cannot be reached: {here:.1%} of the crowd starts in the closed "
+                    f"room at ({x:.4g}, {y:.4g}), which holds {there:.0%} of the goal. Add a door."
+                )
+                if here - there > SHARE_TOLERANCE:
+                    raise InputError(fault)
+                self.cautions.append(fault)
+                warnings.warn(fault, stacklevel=1)
 
     def describe(self) -> dict[str, Any]:
         return {"wkt": self.region.wkt, "axes": self.axes.tolist()}

@@ -9,12 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mfgtf.backend import Tensor, column, constant, multiply, tf, total
+from mfgtf.backend import Array, Tensor, column, constant, multiply, tf, total
 from mfgtf.functions.user import UserFunction, time_rows
+from mfgtf.problem import responses
 from mfgtf.problem.drift import divergence
 from mfgtf.units import Units
 
-SMOOTHING = 1e-3  # of a typical pull: under it a power's response is linear, so that its slope is finite
 UNDER_LIMIT = 1 - 1e-6  # which keeps float32's rounding on the right side of a speed limit
 
 
@@ -36,7 +36,7 @@ class Effort:
 
     @property
     def compression(self) -> Tensor:
-        """−div of `steering`, exactly."""
+        """−div of `steering`, exactly, without the part that the jet's `log_volume` accounts for."""
         raise NotImplementedError
 
     @property
@@ -95,54 +95,85 @@ class _QuadraticEffort(Effort):
 
 
 class Actuated:
-    """Agents add B u to their velocity, at the price λ|u|ᵖ/p, with |u| up to `limit`.
+    """Agents add B u to their velocity, at the price ½uᵀRu or λ|u|ᵖ/p, within a `limit` on |u| or on each control.
 
-    Controls are kept in multiples of `unit`, in which λ is one.
+    The solver's controls are `scale`⁻¹ u, in which R is the identity as far as the limit's shape allows.
     """
 
-    def __init__(self, matrix: Any, weight: float, power: float, limit: float | None, units: Units) -> None:
-        self.matrix, self.power, self.units = matrix, power, units
-        self.unit = (units.cost / weight / units.time) ** (1 / power)
-        self.limit = None if limit is None else UNDER_LIMIT * limit / self.unit
+    def __init__(self, matrix: Any, weight: Array, power: float, limit: Array | None, units: Units) -> None:
+        self.matrix, self.units = matrix, units
+        weight, identity = weight * units.time / units.cost, np.eye(len(weight))
+        even = np.allclose(weight / weight[0, 0], identity, rtol=0, atol=1e-12)
+        if limit is not None and limit.ndim:
+            self.scale = np.diag(np.diag(weight) ** -0.5)
+        elif limit is not None or even:
+            self.scale = identity * np.diag(weight).mean() ** (-1 / power)
+        else:
+            self.scale = np.linalg.inv(np.linalg.cholesky(weight)).T
+        self.response: responses.Response = responses.Radial(power, None)
+        if limit is not None:
+            bound = UNDER_LIMIT * limit / (np.diag(self.scale) if limit.ndim else self.scale[0, 0])
+            self.response = (
+                responses.Radial(power, float(bound))
+                if even and not limit.ndim
+                else responses.Projected(self.scale @ weight @ self.scale, bound)
+            )
+        self.fixed = None if isinstance(matrix, UserFunction) else units.time * units.basis @ matrix @ self.scale
+
+    @cached_property
+    def mobility(self) -> float | None:
+        """c, if B Bᵀ is c times the identity."""
+        if self.fixed is None:
+            return None
+        square = self.fixed @ self.fixed.T
+        mobility = float(np.diag(square).mean())
+        return mobility if np.allclose(square / mobility, np.eye(len(square)), rtol=0, atol=1e-9) else None
 
     def at(self, position: Tensor, time: Tensor, jet: Any) -> Effort:
         return _ActuatedEffort(self, position, time, jet)
 
     def columns(self, position: Tensor, time: Tensor) -> Tensor:
         """Return B, `[d, m, N]`, or `[d, m, 1]` if it is constant."""
-        scale = self.units.basis * self.units.time * self.unit
-        if not isinstance(self.matrix, UserFunction):
-            return constant((scale @ self.matrix)[:, :, None], position)
+        if self.fixed is not None:
+            return constant(self.fixed[:, :, None], position)
         points = self.matrix.user_rows(position, self.units)
         stated = tf.cast(self.matrix(points, time_rows(time, points, self.units)), position.dtype)
         (dim, count), agents = stated.shape[1:], tf.shape(position)[1]
-        flat = multiply(scale, tf.reshape(tf.transpose(stated, [1, 2, 0]), [dim, count * agents]))
+        by_control = multiply(self.scale.T, tf.reshape(tf.transpose(stated, [2, 1, 0]), [count, dim * agents]))
+        by_axis = tf.transpose(tf.reshape(by_control, [count, dim, agents]), [1, 0, 2])
+        flat = multiply(self.units.basis * self.units.time, tf.reshape(by_axis, [dim, count * agents]))
         return tf.reshape(flat, [dim, count, agents])
 
 
 class _ActuatedEffort(Effort):
-    """The control is u = −a q, for the pull q = Bᵀp and a factor a that depends on |q|."""
-
     @cached_property
     def steering(self) -> Tensor:
-        return self._through(self._scaled_control)
+        if self.hamiltonian.fixed is None:
+            return tf.reduce_sum(self._columns * self._scaled_control, 1)
+        return multiply(self.hamiltonian.fixed, self._scaled_control)
 
     @cached_property
     def price(self) -> Tensor:
-        square, power = total(tf.square(self._scaled_control)), self.hamiltonian.power
-        return square / 2 if power == 2 else (square + 1e-16) ** (power / 2) / power
+        return self.hamiltonian.response.price(self._scaled_control)
 
     @property
     def control(self) -> Tensor:
-        return self.hamiltonian.unit * self._scaled_control
+        return multiply(self.hamiltonian.scale, self._scaled_control)
 
     @cached_property
     def compression(self) -> Tensor:
-        factor, bend = self._response
-        compression = factor * self.jet.curvature(self._columns, tf.ones_like(self._columns[0, :, :1]))
-        if bend is not None:
-            compression += bend * self.jet.curvature(self._through(self._pull)[:, None], 1.0)
-        return compression - self._spreading() if isinstance(self.hamiltonian.matrix, UserFunction) else compression
+        compression = self.hamiltonian.response.compression(self._pull, self._curvature)
+        if self.hamiltonian.fixed is None:
+            return compression - self._spreading()
+        return compression + (self.hamiltonian.mobility or 0.0) * self.jet.volume_rate
+
+    def _curvature(self, directions: Tensor | None, factors: Tensor) -> Tensor:
+        """See `responses.Curvature`."""
+        if directions is not None:
+            return self.jet.curvature(tf.reduce_sum(self._columns[:, :, None] * directions, 1), factors)
+        if self.hamiltonian.mobility and not tf.is_tensor(factors):
+            return factors * self.hamiltonian.mobility * (self.jet.varying_laplacian - self.jet.volume_rate)
+        return self.jet.curvature(self._columns, factors * tf.ones_like(self._columns[0, :, :1]))
 
     @cached_property
     def _columns(self) -> Tensor:
@@ -150,32 +181,13 @@ class _ActuatedEffort(Effort):
 
     @cached_property
     def _pull(self) -> Tensor:
-        if isinstance(self.hamiltonian.matrix, UserFunction):
+        if self.hamiltonian.fixed is None:
             return tf.reduce_sum(self._columns * self.jet.gradient[:, None], 0)
-        return tf.transpose(self._columns[:, :, 0]) @ self.jet.gradient
+        return multiply(self.hamiltonian.fixed.T, self.jet.gradient)
 
     @cached_property
     def _scaled_control(self) -> Tensor:
-        return -self._response[0] * self._pull
-
-    @cached_property
-    def _response(self) -> tuple[Tensor, Tensor | None]:
-        """a, and a′/|q| unless a is constant."""
-        power, limit = self.hamiltonian.power, self.hamiltonian.limit
-        if power == 2 and limit is None:
-            return 1.0, None
-        square = total(tf.square(self._pull)) + SMOOTHING**2
-        exponent = 1 / (power - 1) - 1
-        factor, slope = square ** (exponent / 2), constant(exponent, square)
-        if limit is not None:
-            most = limit * tf.math.rsqrt(square)
-            factor, slope = tf.minimum(factor, most), tf.where(factor > most, constant(-1, square), slope)
-        return factor, slope * factor / square
-
-    def _through(self, values: Tensor) -> Tensor:
-        if isinstance(self.hamiltonian.matrix, UserFunction):
-            return tf.reduce_sum(self._columns * values, 1)
-        return self._columns[:, :, 0] @ values
+        return self.hamiltonian.response.control(self._pull)
 
 
 class Stated:
@@ -210,16 +222,10 @@ class _StatedEffort(Effort):
 
     @cached_property
     def compression(self) -> Tensor:
-        """tr(H_pp ∇²Φ) is Σ eᵀ∇²Φ h over the axes e and H_pp's rows h: a difference of curvatures along e ± h."""
-        costate = tf.identity(self.jet.gradient)
-        with tf.GradientTape(persistent=True) as tape:
-            tape.watch(costate)
-            slopes = tf.unstack(self.hamiltonian.value_and_slope(self.position, self.time, costate)[1])
-        rows = tf.stack([tape.gradient(slope, costate, unconnected_gradients="zero") for slope in slopes], 1)
-        lengths = tf.stop_gradient(tf.sqrt(tf.reduce_sum(rows * rows, 0)) + 1e-6)
-        axes = tf.eye(len(slopes), dtype=rows.dtype)[:, :, None]
-        directions = tf.concat([axes + rows / lengths, axes - rows / lengths], 1)
-        return self.jet.curvature(directions, tf.concat([lengths, -lengths], 0) / 4) - self._spreading()
+        def slope(costate: Tensor) -> Tensor:
+            return self.hamiltonian.value_and_slope(self.position, self.time, costate)[1]
+
+        return responses.traced_product(slope, self.jet.gradient, self.jet.curvature) - self._spreading()
 
     @cached_property
     def _stated(self) -> tuple[Tensor, Tensor]:

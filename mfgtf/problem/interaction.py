@@ -27,6 +27,7 @@ class Interaction(Term):
 
     type = "interaction"
     feels_density = False
+    pairwise = True
 
     def __init__(self, kernel: Any, weight: float = 1.0, length: float | None = None) -> None:
         if not callable(kernel) and kernel not in KERNELS:

@@ -2,20 +2,22 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mfgtf import checks
-from mfgtf.backend import Array, constant
+from mfgtf.backend import Array, constant, tf
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.functions.user import UserFunction
+from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.points import Points
 from mfgtf.problem.steering import Steering, checked_power
-from mfgtf.problem.terms import KL, Cost, Match, Term
+from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Term
 
 KINDS = ("game", "control")
 ARRIVAL_MISS = 0.03  # "arrive" stops short of the target by about this share of the target's spread
@@ -27,14 +29,14 @@ class Problem:
     Args:
         initial: ρ₀: one of this package's distributions, or a TFP distribution.
         running, terminal: cost terms. A bare function `c(x, t, log_density)` stands for `Cost(c)`.
-        transport_weight: Λ: a number, a diagonal or a matrix.
+        transport_weight: Λ: a number, a diagonal or a matrix. With `control` it is R, over the controls.
         horizon: T.
         kind: `"game"` or `"control"`.
         diffusion: ν, for agents that follow dX = v dt + √(2ν) dW.
         drift: f: a TensorFlow function `f(x [N, d], t [N]) -> [N, d]`, or a matrix A for f = A x.
         control: B: a matrix `[d, m]`, or a function `B(x, t) -> [N, d, m]`. Agents follow f + B u, and pay for u.
         transport_power: p, for the price Λ|u|ᵖ/p.
-        max_speed: a bound on |u|.
+        max_speed: a bound on |u|, or a list of one for each control.
         hamiltonian: any other `H(x [N, d], p [N, d], t [N]) -> [N]` that is convex in p. Agents follow f − ∂H/∂p.
         proposal: a distribution to draw training agents from, weighted by ρ₀ over its density.
         columns: names of the coordinates. Point clouds bring their own.
@@ -44,6 +46,7 @@ class Problem:
     """
 
     growth: float | str | None = None  # only snapshots have any
+    clouds: Sequence[Points] = ()  # likewise
     state_matrix: Array | None = None
 
     def __init__(
@@ -59,7 +62,7 @@ class Problem:
         drift: Any = None,
         control: Any = None,
         transport_power: float = 2.0,
-        max_speed: float | None = None,
+        max_speed: Any = None,
         hamiltonian: Callable[..., Any] | None = None,
         proposal: Any = None,
         columns: Sequence[str] | None = None,
@@ -76,20 +79,18 @@ class Problem:
         if kind not in KINDS:
             raise InputError(f"kind is {kind!r}. {suggestion(str(kind), KINDS)}")
         self.kind = kind
-        self.transport_weight: Array = checks.definite("transport_weight", transport_weight, self.dim)
         self.diffusion = checks.positive("diffusion", diffusion, or_zero=True)
-        if self.diffusion and not isinstance(compact(self.transport_weight), float):
-            raise InputError("diffusion needs a transport weight that is one number. Give one, or no diffusion.")
-        if self.diffusion and self.initial.bounded:
-            raise InputError("diffusion needs a start without edges. Give mfgtf.Points(initial.sample(20000)).")
         self.proposal = None if proposal is None else as_distribution("proposal", proposal)
         if self.proposal and (self.proposal.dim != self.dim or (self.proposal.bounded and not self.initial.bounded)):
             raise InputError(f"proposal must have {self.dim} dimensions and cover all of initial. Give a wider one.")
         self.drift = None if drift is None else self._checked_drift(drift)
         self.steering, power = None, checked_power(transport_power)
         if power != 2 or any(given is not None for given in (control, max_speed, hamiltonian)):
-            weight = self._lone_weight(domain)
-            self.steering = Steering(control, power, max_speed, hamiltonian, weight, *self._examples())
+            self.steering = Steering(control, power, max_speed, hamiltonian, transport_weight, *self._examples())
+            free = self.steering.free_weight
+            transport_weight = np.diag(self.steering.weight).mean() if free is None else free
+        # Over the coordinates. Where the velocity is not free, it is only a scale.
+        self.transport_weight: Array = checks.definite("transport_weight", transport_weight, self.dim)
         named = self.initial.columns if isinstance(self.initial, Points) else None
         self.columns = [str(name) for name in named or ()] if columns is None else [str(name) for name in columns]
         if self.columns:
@@ -129,9 +130,66 @@ class Problem:
         return isinstance(term, KL) and term.arrive and isinstance(term.target, Points)
 
     @property
+    def relaxed(self) -> "Problem | None":
+        """This problem with a free velocity at a quadratic price, if its agents have that but for a limit.
+
+        It has no drift that is zero wherever it is probed. So the wording of a motion does not decide how it is solved.
+        """
+        if self.steering and self.steering.free_weight is None:
+            return None
+        still = self.drift and self._drift_vanishes
+        return (
+            self.changed(steering=None, **{"drift": None, "state_matrix": None} if still else {})
+            if self.steering or still
+            else self
+        )
+
+    def changed(self, **attributes: Any) -> "Problem":
+        """Return a copy with other attributes, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    @property
+    def task(self) -> str:
+        """What kind of answer is wanted: that of a `game`, a map between two `clouds`, or a flow through a `course`."""
+        return "clouds" if self.arrival else "game"
+
+    @property
+    def limited(self) -> bool:
+        return self.steering is not None and self.steering.limit is not None
+
+    @property
+    def smooth_noise(self) -> bool:
+        """Whether any noise is as the Gaussian descent and the grid need it: alike in every direction, with no edge."""
+        return not self.diffusion or (isinstance(compact(self.transport_weight), float) and not self.initial.bounded)
+
+    @property
+    def obstructed(self) -> bool:
+        """Whether there may be anything to go round."""
+        return any(isinstance(term, Cost | Obstacle | NearestGoal) for term in self.terms)
+
+    @property
+    def may_hide_a_better_way(self) -> bool:
+        """A descent does see both ways round one bump, but not a door in a long wall."""
+        return (
+            any(isinstance(t, Cost | NearestGoal) for t in self.terms)
+            or sum(isinstance(t, Obstacle) for t in self.terms) > 1
+        )
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.running, *self.terminal]
+
+    @property
+    def feels_crowd(self) -> bool:
+        """Whether what an agent pays depends on the others at all."""
+        return any(term.feels_density or term.pairwise for term in self.terms)
+
+    @property
     def feels_density(self) -> bool:
         """Whether any cost depends on the crowd's density where an agent is."""
-        return any(term.feels_density for term in (*self.running, *self.terminal))
+        return any(term.feels_density for term in self.terms)
 
     @property
     def target(self) -> Any:
@@ -147,7 +205,10 @@ class Problem:
     def describe(self) -> dict[str, Any]:
         """Return the problem in full, with the keys of a problem file."""
         self.initial.moments()  # so that a cloud's mixture is fitted, and kept
-        steering, transport = self.steering, {"weight": compact(self.transport_weight)}
+        steering, transport = (
+            self.steering,
+            {"weight": compact(self.steering.weight if self.steering else self.transport_weight)},
+        )
         matrices = {"state": self.state_matrix, "control": self.control}
         if steering:
             transport |= {"power": steering.power} | ({"max_speed": steering.max_speed} if steering.max_speed else {})
@@ -170,27 +231,25 @@ class Problem:
             **{key: value for key, value in extras.items() if value},
         }
 
+    @cached_property
+    def _drift_vanishes(self) -> bool:
+        assert self.drift
+        mean, cov = self.initial.moments()
+        points = probing.probes(mean, np.sqrt(np.diag(cov)), probing.PROBES, rng := np.random.default_rng(0))
+        return not np.any(self.drift(tf.constant(points), tf.constant(self.horizon * rng.random(len(points)))))
+
     def _checked_domain(self, domain: Any, axes: Any) -> Domain:
-        if self.diffusion:
-            raise InputError("A domain cannot be combined with diffusion. State the walls as a running cost instead.")
+        if not self.relaxed:
+            raise InputError(
+                "A domain needs a free velocity at a quadratic price, which max_speed may limit. With other dynamics, "
+                "state the walls as a running cost."
+            )
         if isinstance(domain, Domain):
             domain, axes = domain.region, domain.axes if axes is None else axes
         return Domain(domain, axes, self.dim)
 
     def _examples(self) -> list[Array]:
         return [self.initial.sample(16, np.random.default_rng(0)), np.linspace(0, self.horizon, 16)]
-
-    def _lone_weight(self, domain: Any) -> float:
-        """Return the transport weight as one number, and refuse what other ways of steering do not combine with."""
-        weight, ways = compact(self.transport_weight), "control, power, max_speed or hamiltonian"
-        if self.diffusion or domain is not None:
-            remedy = "Leave it out" if self.diffusion else "State the walls as a running cost"
-            raise InputError(
-                f"{'diffusion' if self.diffusion else 'A domain'} cannot be combined with {ways}. {remedy}."
-            )
-        if not isinstance(weight, float):
-            raise InputError(f"With {ways}, the transport weight is one number. Scale the control's columns instead.")
-        return weight
 
     def _checked_drift(self, drift: Any) -> UserFunction:
         if callable(drift):
@@ -235,7 +294,9 @@ class Problem:
         spread = np.sqrt(variances.sum())
         distance = np.hypot(np.linalg.norm((end - start) @ root), np.sqrt(start_variances.sum()) - spread)
         weight = variances.max() * max(distance / spread, 1) / self.horizon / ARRIVAL_MISS
-        if self.steering:  # the price of a little more speed is that of a quadratic with another weight
-            speed = max(distance, spread) / np.sqrt(self.steering.weight) / self.horizon
+        if (
+            self.steering and self.steering.free_weight is None
+        ):  # the price of a little more speed is that of a quadratic with another weight
+            speed = max(distance, spread) / np.sqrt(self.transport_weight[0, 0]) / self.horizon
             weight *= 4 * speed ** (self.steering.power - 2)
         return float(f"{weight:.3g}")

@@ -1,14 +1,16 @@
 """A problem restated in solver units, as the functions that the characteristics call."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import tf
+from mfgtf.backend import Array, Tensor, constant, tf
 from mfgtf.errors import InputError
 from mfgtf.problem.drift import Drift, LinearDrift
-from mfgtf.problem.hamiltonian import FreeQuadratic, Hamiltonian
+from mfgtf.problem.hamiltonian import Costate, Effort, FreeQuadratic, Hamiltonian
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Charge, Crowd, Price, Term
 from mfgtf.units import Units
@@ -26,7 +28,7 @@ class System:
         self.proposal = problem.proposal and problem.proposal.in_units(units)
         self.drift: Drift | LinearDrift | None = Drift(problem.drift, units) if problem.drift else None
         if problem.state_matrix is not None:
-            self.drift = LinearDrift(problem.state_matrix, units)
+            self.drift = LinearDrift(problem.state_matrix, units) if problem.state_matrix.any() else None
         weight = units.inverse.T @ problem.transport_weight @ units.inverse / (units.time * units.cost)
         self.transport_weight = float(np.trace(weight) / self.dim)
         self.hamiltonian: Hamiltonian = FreeQuadratic(self.transport_weight)
@@ -35,6 +37,58 @@ class System:
         elif not np.allclose(weight / self.transport_weight, np.eye(self.dim), atol=1e-6):
             raise InputError("transport_weight must be one number here. Use mfgtf.solve for a matrix.")
         self.diffusion = float(problem.diffusion * units.time * np.square(units.basis).sum() / self.dim)
+        self.noise = np.sqrt(2 * problem.diffusion * units.time) * units.basis  # `[k, d]`: dz = … + noise dW
+
+    @property
+    def separable(self) -> bool:
+        """Whether agents move along each axis by Φ's slope along it alone."""
+        return not self.drift and isinstance(self.hamiltonian, FreeQuadratic)
+
+    @cached_property
+    def noise_root(self) -> Array:
+        """A square matrix that gives the same noise."""
+        return np.linalg.cholesky(self.noise @ self.noise.T)
+
+    def saturates(self, places: Array, times: Array, costates: Array) -> bool:
+        """Say whether a limit holds back more than a few agents at `places [d, N]`: a harder pull gets no more."""
+        own, harder = (
+            self.hamiltonian.at(
+                tf.constant(places), tf.constant(times[None]), Costate(tf.constant(factor * costates))
+            ).price.numpy()
+            for factor in (1.0, 1.01)
+        )
+        return bool(np.mean(harder < 1.01 * own) > 0.002)
+
+    def with_terms(self, running: Sequence[Term], terminal: Sequence[Term]) -> "System":
+        """Return the same motion under other costs."""
+        other = copy.copy(self)
+        other.problem = self.problem.changed(running=list(running), terminal=list(terminal))
+        for cached in ("_running", "_terminal"):
+            vars(other).pop(cached, None)
+        return other
+
+    def keeping(self, wanted: Callable[[Term], bool]) -> "System":
+        """Return the same motion under some of the costs."""
+        return self.with_terms(
+            *(list(filter(wanted, terms)) for terms in (self.problem.running, self.problem.terminal))
+        )
+
+    def velocity(self, effort: Effort) -> Tensor:
+        """Return the velocity of agents who make this effort."""
+        return effort.steering + self.drift.velocity(effort.position, effort.time) if self.drift else effort.steering
+
+    def compression(self, effort: Effort) -> Tensor:
+        """Return −div of `velocity`."""
+        return (
+            effort.compression - self.drift.divergence(effort.position, effort.time)
+            if self.drift
+            else effort.compression
+        )
+
+    def spreading(self, jet: Any) -> Tensor:
+        """Return tr(D ∇²f) for the jet of a function f, where D is half the noise's covariance."""
+        root = constant(self.noise_root[:, :, None] / np.sqrt(2), jet.gradient)
+        return jet.curvature(root, tf.ones_like(root[0]))
 
     def running(self, crowd: Crowd) -> Charge:
         """Return each agent's running cost and marginal cost."""

@@ -16,6 +16,7 @@ from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, multiply, tf, total
 from mfgtf.errors import InputError
 from mfgtf.functions.user import UserFunction, time_rows
+from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import Distribution, compact
 from mfgtf.problem.external import as_distribution
@@ -37,6 +38,10 @@ class Charge(NamedTuple):
     cost: Tensor
     marginal: Tensor
     noise: Tensor = 0.0
+
+    def for_one(self) -> "Charge":
+        """Return what one agent pays while the crowd stays as it is."""
+        return self._replace(cost=self.marginal)
 
 
 Price = Callable[[Crowd], tuple[Tensor, ...]]  # the fields of a `Charge`
@@ -63,6 +68,7 @@ class Term(ABC):
     type: str
     weight: float | None
     feels_density = True
+    pairwise = False  # whether its price needs a whole crowd at one time, and not just each agent's own place
 
     def settled(self, initial: Distribution) -> "Term":
         """Check the term against the start, and return it with its defaults filled in."""
@@ -85,13 +91,23 @@ class Quadratic(Term):
     """w/2 ∫ (x − center)ᵀQ(x − center) ρ. `center` defaults to the origin, and the `matrix` Q to the identity.
 
     Q is a diagonal or a symmetric matrix. It may be singular, to charge for some directions alone.
+
+    With a `region` in place of `center` it is w/2 times the squared distance to that region's nearest point. That is
+    any shapely geometry, or its WKT or GeoJSON, in the plane of two `axes`: by default the first two.
     """
 
     type = "quadratic"
     feels_density = False
 
-    def __init__(self, weight: float = 1.0, center: Any = None, matrix: Any = None) -> None:
+    def __init__(
+        self, weight: float = 1.0, center: Any = None, matrix: Any = None, *, region: Any = None, axes: Any = None
+    ) -> None:
         self.weight = checks.positive("weight", weight, or_zero=True)
+        if region is not None and (center is not None or matrix is not None):
+            raise InputError("region is given beside center or matrix. Give one or the other.")
+        if region is None and axes is not None:
+            raise InputError("axes goes with region. To charge for some axes of a center alone, give a matrix.")
+        self.goals, self.axes = None if region is None else Goals("region", region), axes
         self.center: Any = None if center is None else checks.vector("center", center)
         self.matrix = None if matrix is None else checks.semidefinite("matrix", matrix)
 
@@ -100,6 +116,8 @@ class Quadratic(Term):
         return np.eye(len(self.center)) if self.matrix is None else self.matrix
 
     def settled(self, initial: Distribution) -> Term:
+        if self.goals:
+            return NearestGoal(self.weight or 0.0, self.goals, checks.plane("axes", self.axes, initial.dim), initial)
         center = np.zeros(initial.dim) if self.center is None else self.center
         checks.entries("center", len(center), initial.dim)
         if self.matrix is not None:
@@ -128,6 +146,33 @@ class Quadratic(Term):
     def describe(self) -> dict[str, Any]:
         matrix = {} if self.matrix is None else {"matrix": self.matrix.tolist()}
         return super().describe() | {"center": self.center.tolist()} | matrix
+
+
+class NearestGoal(Term):
+    """What a `Quadratic` with a region settles to. `aim` is the goal's point nearest to the start's mean."""
+
+    type = "quadratic"
+    feels_density = False
+
+    def __init__(self, weight: float, goals: Goals, axes: Array, initial: Distribution) -> None:
+        self.weight, self.goals, self.axes, self.aim = weight, goals, axes, initial.moments()[0].copy()
+        self.aim[axes] = goals.nearest(self.aim[None, axes])[1][0]
+
+    def price(self, units: Units, control: bool) -> Price:
+        def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
+            place = multiply(units.inverse[self.axes], crowd.position) + column(units.center[self.axes], crowd.position)
+            cost = self.goals.squared_distance(place) / 2
+            return cost, cost
+
+        return price
+
+    def sketch(self, units: Units, control: bool) -> Sketch:
+        rows = units.inverse[self.axes]
+        pull = rows.T @ (self.aim - units.center)[self.axes]
+        return Sketch(rows.T @ rows, pull, departures=rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"region": self.goals.wkt, "axes": self.axes.tolist()}
 
 
 class Obstacle(Term):

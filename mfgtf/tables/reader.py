@@ -63,7 +63,7 @@ class Table:
         self.annotated = (first := binary.mark(path)) == binary.HDF5
         if self.annotated or first == binary.PARQUET:
             self._open_frame(
-                *binary.read_annotated(path, options.obsm) if self.annotated else [binary.read_parquet(path)]
+                *binary.read_annotated(path, options.obsm) if self.annotated else binary.read_parquet(path)
             )
             return
         data = text.read_bytes(path)
@@ -170,11 +170,11 @@ class Table:
             )
         return frame
 
-    def _open_frame(self, frame: pd.DataFrame, coordinates: list[str] | None = None) -> None:
+    def _open_frame(self, frame: pd.DataFrame, coordinates: list[str]) -> None:
         if frame.empty:
             raise InputError(f"{self.path} has no rows. Give one point in each row.")
         self.named, self.names = True, [str(name) for name in frame.columns]
-        self.numeric = [self.names.index(name) for name in coordinates] if coordinates else rows.measured(frame)
+        self.numeric = [self.names.index(name) for name in coordinates]
         self._array = frame.set_axis(range(len(self.names)), axis=1).set_axis(range(1, len(frame) + 1))
         if all(self._array[index].dtype == np.float32 for index in self.numeric):
             self.float_type = "float32"

@@ -163,7 +163,7 @@ def _holds_numbers(cells: Any) -> bool:
     if cells.dtype.kind in "fiub" or cells.dtype.kind != "O" or cells.dtype.name == "category":
         return cells.dtype.kind in "fiub"
     filled = cells.dropna().iloc[:1000]
-    filled = filled[~filled.astype(str).str.strip().str.casefold().isin(spelling.MISSING)]
+    filled = filled[~filled.map(str).astype(str).str.strip().str.casefold().isin(spelling.MISSING)]
     return len(filled) > 0 and 2 * np.isfinite(cell_numbers(filled)).sum() >= len(filled)
 
 
