@@ -12,6 +12,7 @@ HOMES = {
     "GuidedPotential": "guided",
     "ConvexPotential": "convex",
     "ProductPotential": "product",
+    "DiffusedPotential": "diffused",
     "Characteristics": "characteristics",
     "SolutionModel": "model",
 }

@@ -5,13 +5,13 @@ from typing import Any
 
 from mfgtf.errors import InputError
 
-PROBLEM = 2  # problem files, and problem.json
-RUN = 2  # run.json, report.json and history.csv
+PROBLEM = 3  # problem files, and problem.json
+RUN = 3  # run.json, report.json and history.csv
 CHECKPOINT = 1  # of a descent on the objective
-STAGE = 1  # the checkpoint of a plan or a fit
-MODEL = 2  # model.keras
+STAGE = 2  # the checkpoint of a plan or a fit
+MODEL = 3  # model.keras
 GRID = 1  # grid.npz
-EXPORT = 1  # the SavedModel's signatures and its description
+EXPORT = 2  # the SavedModel's signatures and its description
 
 PACKAGE = "0.1.0"
 

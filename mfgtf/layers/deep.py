@@ -23,9 +23,9 @@ class DeepPotential(BasePotential):
     """Φ(x, t) = w(t)ᵀu + c(t)ᵀx + ½ xᵀA(t)x for t in [0, 1], where u is the last layer of a ResNet of SiLU units.
 
     The first layer sees x, and the sine and cosine of `waves` projections of x whose frequencies are about
-    `frequency`. Every bias, w and c are sums of `time_terms` Chebyshev polynomials in t. Calling the layer gives Φ
-    with its gradient, time derivative and exact Laplacian. The gradient costs two passes, and the Laplacian one more
-    for each dimension.
+    `frequency`. It also sees the `squares` of learned projections, with which it can form distances. Every bias, w and
+    c are sums of `time_terms` Chebyshev polynomials in t. Calling the layer gives Φ with its gradient, time derivative
+    and exact Laplacian. The gradient costs two passes, and the Laplacian one more for each dimension.
 
     The weights `travel` and `scales` can put all this in a frame that moves and grows with a crowd: the potential is
     then s Φ(y, t) at y = (x − t·travel)/s, for s linear in t, plus the quadratic whose flow keeps y fixed.
@@ -43,6 +43,8 @@ class DeepPotential(BasePotential):
         time_terms: int = 8,
         frequency: float = 2.0,
         seed: int = 0,
+        *,
+        squares: int = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(dim, width, depth, **kwargs)
@@ -58,6 +60,11 @@ class DeepPotential(BasePotential):
             self._add(f"bias_{layer}", rng.normal(0, time_spreads, (width, time_terms)))
             if layer:
                 self._add(f"kernel_{layer}", rng.normal(0, 1 / np.sqrt(width), (width, width)))
+        self.squares = whole_number("squares", squares, 0)
+        if squares:
+            self._add("projection_kernel", rng.normal(0, 1 / np.sqrt(dim), (squares, dim)))
+            self._add("bias_projections", rng.normal(0, time_spreads, (squares, time_terms)))
+            self._add("square_kernel", rng.normal(0, 0.5 / np.sqrt(squares), (width, squares)))
         self._add("travel", np.zeros((dim, 1)), trainable=False)
         self._add("scales", np.array([[1.0, 0.0]]), trainable=False)  # s at the start, and its rate
         self._add("readout", np.zeros((width, time_terms)))
@@ -65,7 +72,7 @@ class DeepPotential(BasePotential):
         self._add("quadratic", np.zeros((QUADRATIC_TERMS * dim, dim)))
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"waves": self.waves, "time_terms": self.time_terms}
+        return super().get_config() | {"waves": self.waves, "time_terms": self.time_terms, "squares": self.squares}
 
     def prepare(self, weights: Weights) -> Weights:
         halves = tf.reshape(weights["quadratic"], [QUADRATIC_TERMS, self.dim, self.dim])
@@ -79,7 +86,7 @@ class DeepPotential(BasePotential):
         return {"time": values, "time_rate": rates, "clock": time}, {}
 
     def series(self, weights: Weights) -> dict[str, Series]:
-        names = ["readout", "linear", *(f"bias_{layer}" for layer in range(self.depth + 1))]
+        names = ["readout", "linear", *(name for name in sorted(weights) if name.startswith("bias_"))]
         mix = tf.eye(QUADRATIC_TERMS, self.time_terms, dtype=weights["readout"].dtype)
         entries = {name: weights[name] for name in names} | {"mix": mix}
         values = {name: Series(rows, "time") for name, rows in entries.items()}
@@ -115,6 +122,11 @@ class _FramedJet:
     def varying_laplacian(self) -> Tensor:
         return (self.network.laplacian - self.growth * self.inputs.shape[0]) / self.scale
 
+    def curvature(self, directions: Tensor, factors: Tensor) -> Tensor:
+        """See `NetworkJet.curvature`."""
+        of_frame = self.growth * total(tf.reduce_sum(directions * directions, 0) * factors)
+        return (self.network.curvature(directions, factors) - of_frame) / self.scale
+
     @cached_property
     def _frame_velocity(self) -> Tensor:
         return self.travel + self.growth * self.inputs
@@ -129,6 +141,9 @@ class NetworkJet:
             angles = parts["frequencies"] @ position
             self.sines, self.cosines = tf.sin(angles), tf.cos(angles)
             first += parts["wave_kernel"] @ tf.concat([self.sines, self.cosines], 0)
+        if "square_kernel" in parts:
+            self.projections = parts["projection_kernel"] @ position + parts["bias_projections"]
+            first += parts["square_kernel"] @ (self.projections * self.projections / 2)
         self.features, slope, curvature = silu(first)
         self.slopes, self.curvatures = [slope], [curvature]
         for layer, kernel in enumerate(self.kernels, 1):
@@ -145,6 +160,8 @@ class NetworkJet:
     def gradient(self) -> Tensor:
         parts = self.parts
         gradient = tf.transpose(parts["kernel"]) @ self._by_inputs[0] + parts["linear"][:-1] + self._bend("mix")
+        if "square_kernel" in parts:
+            gradient += tf.transpose(parts["projection_kernel"]) @ (self._by_squares * self.projections)
         if "frequencies" not in parts:
             return gradient
         by_sines, by_cosines = self._by_waves
@@ -153,7 +170,10 @@ class NetworkJet:
     @cached_property
     def time_derivative(self) -> Tensor:
         through_biases = (self.parts[f"bias_{layer}_rate"] * by_input for layer, by_input in enumerate(self._by_inputs))
-        return self._outer_sum("_rate") + total(sum(through_biases))
+        rate = self._outer_sum("_rate") + total(sum(through_biases))
+        if "square_kernel" in self.parts:
+            rate += total(self._by_squares * self.projections * self.parts["bias_projections_rate"])
+        return rate
 
     @cached_property
     def laplacian(self) -> Tensor:
@@ -165,7 +185,7 @@ class NetworkJet:
         return quadratic + self._units_curvature(directions, factors)
 
     def _units_curvature(self, directions: Tensor | None, factors: Tensor) -> Tensor:
-        """Σ over the units of ∂Φ/∂output · σ″ · |∇input|², with the waves' own. `None` stands for the axes."""
+        """Σ over the units of ∂Φ/∂output · σ″ · |∇input|², with the first features' own. `None` stands for the axes."""
 
         def along(kernel: Tensor) -> Tensor:
             return kernel[:, :, None] if directions is None else product(kernel, directions)
@@ -173,20 +193,24 @@ class NetworkJet:
         def squared(tangents: Tensor) -> Tensor:
             return tf.reduce_sum(tangents * tangents if directions is None else tangents * tangents * factors, 1)
 
-        parts, of_waves = self.parts, 0.0
+        parts, of_features = self.parts, 0.0
         tangents = along(parts["kernel"])  # ∂input/∂x of every unit, `[m, k, N]`
         if "frequencies" in parts:
             rates, (by_sines, by_cosines) = along(parts["frequencies"]), self._by_waves
-            of_waves = -total(squared(rates) * (by_sines * self.sines + by_cosines * self.cosines))
+            of_features = -total(squared(rates) * (by_sines * self.sines + by_cosines * self.cosines))
             turned = tf.concat([self.cosines, -self.sines], 0)
             tangents += product(parts["wave_kernel"], turned[:, None] * tf.concat([rates, rates], 0))
+        if "square_kernel" in parts:
+            rates = along(parts["projection_kernel"])
+            of_features += total(squared(rates) * self._by_squares)
+            tangents += product(parts["square_kernel"], self.projections[:, None] * rates)
         jacobian, bends = 0.0, 0.0
         for layer, (slope, curvature) in enumerate(zip(self.slopes, self.curvatures, strict=True)):
             if layer:
                 tangents = product(self.kernels[layer - 1], jacobian)
             bends += self._by_outputs[layer] * curvature * squared(tangents)
             jacobian += slope[:, None] * tangents
-        return of_waves + total(bends)
+        return of_features + total(bends)
 
     @cached_property
     def _by_outputs(self) -> list[Tensor]:
@@ -203,6 +227,10 @@ class NetworkJet:
     @cached_property
     def _by_waves(self) -> list[Tensor]:
         return tf.split(tf.transpose(self.parts["wave_kernel"]) @ self._by_inputs[0], 2)
+
+    @cached_property
+    def _by_squares(self) -> Tensor:
+        return tf.transpose(self.parts["square_kernel"]) @ self._by_inputs[0]
 
     def _outer_sum(self, suffix: str) -> Tensor:
         """Return Φ, or with the suffix `_rate` its rate of change while the last layer is held."""

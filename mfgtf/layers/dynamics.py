@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from mfgtf.backend import Tensor, total
-from mfgtf.layers import rk4
+from mfgtf.backend import Tensor, column, multiply, total
+from mfgtf.layers import adaptive, rk4
 from mfgtf.layers.activations import Keep
+from mfgtf.layers.diffused import DiffusedPotential
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
+
+LOG_SLACK = 5  # how much more a logarithm may be off than a position, in solver lengths
 
 
 class State(NamedTuple):
@@ -78,14 +81,14 @@ class Instant:
         if isinstance(self.state.score, tuple):
             growth = () if isinstance(self.state.log_growth, tuple) else self.growth
             compression = self._compression if self.system.tracks_density else tf.zeros_like(self.state.log_mass)
-            return State(self._flow_velocity, compression, (), growth)
+            return State(self.flow_velocity, compression, (), growth)
         # The score changes at the rate −∇(u·s + div u), in which s is held fixed.
         position = tf.identity(self.state.position)
         with tf.GradientTape() as tape:
             tape.watch(position)
             twin = Instant(self.flow, self.scheduled, self.time, State(position, self.state.log_mass))
-            change = twin._compression - total(twin._flow_velocity * self.state.score)
-        return State(self._flow_velocity, self._compression, tape.gradient(change, position))
+            change = twin._compression - total(twin.flow_velocity * self.state.score)
+        return State(self.flow_velocity, self._compression, tape.gradient(change, position))
 
     @cached_property
     def transport(self) -> Tensor:
@@ -105,9 +108,7 @@ class Instant:
         residual = self.jet.time_derivative + self.running_charge.marginal
         if self.diffusion:
             crowding = self._compression / self.mobility - self.jet.volume_rate
-            return (
-                residual + total(self.jet.gradient * self._flow_velocity) - self.diffusion * crowding + self.transport
-            )
+            return residual + total(self.jet.gradient * self.flow_velocity) - self.diffusion * crowding + self.transport
         residual -= self.effort.value
         return residual + total(self.jet.gradient * self._drift) if self.system.drift else residual
 
@@ -121,19 +122,14 @@ class Instant:
         return self.phi - self.terminal_charge.marginal
 
     @cached_property
-    def _flow_velocity(self) -> Tensor:
+    def flow_velocity(self) -> Tensor:
         if not self.diffusion:
             return self.velocity
         return self._drift + self.effort.steering if self.system.drift else self.effort.steering
 
     @cached_property
     def _compression(self) -> Tensor:
-        compression = self.effort.compression
-        return (
-            compression - self.system.drift.divergence(self.state.position, self.time)
-            if self.system.drift
-            else compression
-        )
+        return self.system.compression(self.effort)
 
     @cached_property
     def _drift(self) -> Tensor:
@@ -166,7 +162,7 @@ class SteeredInstant(Instant):
 
     @cached_property
     def hjb_residual(self) -> Tensor:
-        along_flow = self._control.time_derivative + total(self._control.gradient * self._flow_velocity)
+        along_flow = self._control.time_derivative + total(self._control.gradient * self.flow_velocity)
         return along_flow + self.transport + self.running_charge.marginal
 
     @property
@@ -174,15 +170,54 @@ class SteeredInstant(Instant):
         return self.jet.control  # type: ignore[attr-defined]
 
 
-class Flow:
-    """A problem's agents, steered by a potential with the given weights. Times are `[1, T]`; see `rk4.Grid`."""
+class DiffusedInstant(Instant):
+    """With diffusion, for a potential that knows the crowd's own log-density S. The flow is u = v − D∇S."""
 
-    def __init__(self, system: System, potential: BasePotential, weights: Weights, prorated: bool = False) -> None:
+    @cached_property
+    def phi(self) -> Tensor:
+        return self.jet.phi
+
+    @cached_property
+    def steering(self) -> Tensor:
+        return self.effort.steering
+
+    @cached_property
+    def transport(self) -> Tensor:
+        return self.effort.price
+
+    @cached_property
+    def hjb_residual(self) -> Tensor:
+        along_flow = self.jet.time_derivative + total(self.jet.gradient * self.flow_velocity)
+        return along_flow + self.transport + self.running_charge.marginal
+
+    @cached_property
+    def flow_velocity(self) -> Tensor:
+        return self.velocity + multiply(self.system.noise @ self.system.noise.T / 2, self._sparsity.gradient)
+
+    @cached_property
+    def _compression(self) -> Tensor:
+        return self.system.compression(self.effort) - self.system.spreading(self._sparsity)
+
+    @property
+    def _sparsity(self) -> Jet:
+        return self.jet.sparsity  # type: ignore[attr-defined]
+
+
+class Flow:
+    """A problem's agents, steered by a potential with the given weights. Times are `[1, T]`; see `rk4.Grid`.
+
+    With a `tolerance` on each step's error, `carry` chooses its own steps.
+    """
+
+    def __init__(
+        self, system: System, potential: BasePotential, weights: Weights, prorated: bool = False, tolerance: Any = None
+    ) -> None:
         self.system, self.potential, self.weights, self.prorated = system, potential, weights, prorated
-        self.prepared = potential.prepare(weights)
+        self.prepared, self.tolerance = potential.prepare(weights), tolerance
 
     def at(self, time: Tensor, state: State, share: Tensor | None = None) -> Instant:
-        kind = SteeredInstant if self.potential.steers else Instant
+        steered = DiffusedInstant if isinstance(self.potential, DiffusedPotential) else SteeredInstant
+        kind = steered if self.potential.steers else Instant
         return kind(self, self.potential.schedule(self.weights, time), time, state, share)
 
     def place(self, time: Tensor, position: Tensor, log_density: Tensor | None = None) -> State:
@@ -227,7 +262,9 @@ class Flow:
         if potential.straight:
             position, log_det = potential.displace(self.prepared, state.position, start, end)
             return self.at(end, State(position, state.log_mass - log_det))
-        if not isinstance(potential, MovingPotential) or potential.active == potential.dim:
+        if self.tolerance is not None:
+            return self.adapt(state, start, end)[0]
+        if not isinstance(potential, MovingPotential) or potential.active == potential.dim or not self.system.separable:
             return self.advance(state, start, end, steps)[0]
         part = Flow(self.system, potential, potential.active_part(self.weights))
         active, scored = potential.active, not isinstance(state.score, tuple)
@@ -236,3 +273,18 @@ class Flow:
         coasted, stretch = potential.coast(self.weights, state.position, start, end)
         score = tf.concat([moved.score, state.score[active:] / stretch], 0) if scored else ()
         return self.at(end, State(tf.concat([moved.position, coasted], 0), moved.log_mass, score))
+
+    def adapt(self, state: State, start: Tensor, end: Tensor) -> tuple[Instant, Tensor]:
+        """Return the agents at `end`, and the steps that each took to keep to the tolerance."""
+        parts = tf.nest.flatten(state)
+
+        def unpacked(rows: Tensor) -> State:
+            return tf.nest.pack_sequence_as(state, tf.split(rows, [part.shape[0] for part in parts]))
+
+        def slope_at(time: Tensor, rows: Tensor) -> Tensor:
+            return tf.concat([rate + 0 * time for rate in tf.nest.flatten(self.at(time, unpacked(rows)).slope)], 0)
+
+        rows = tf.concat(parts, 0)
+        allowed = self.tolerance * column([1] * self.system.dim + [LOG_SLACK] * (rows.shape[0] - self.system.dim), rows)
+        rows, steps = adaptive.integrate(slope_at, rows, start, end, allowed, self.potential.least_steps)
+        return self.at(end, unpacked(rows)), steps

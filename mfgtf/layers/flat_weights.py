@@ -4,8 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant
-from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
+from mfgtf.layers.weighted import Weighted
 
 
 class Layout:
@@ -15,7 +15,7 @@ class Layout:
     on. In many dimensions the network would otherwise use them to tell the training agents apart.
     """
 
-    def __init__(self, potential: BasePotential) -> None:
+    def __init__(self, potential: Weighted) -> None:
         self.shapes = {
             name: tuple(weight.shape) for name, weight in potential.named_weights().items() if weight.trainable
         }

@@ -28,7 +28,8 @@ class Guide(NamedTuple):
     slope: Array
     log_gain: Array
     level: Array
-    hessian: Array | None = None
+    forms: Array | None = None  # `[k, d, d]`, the same at all times
+    blend: Array | None = None  # their shares in P
 
 
 @keras.saving.register_keras_serializable("mfgtf")
@@ -36,7 +37,8 @@ class GuidedPotential(DeepPotential):
     """Φ = level + slopeᵀo + ½ oᵀPo + gain · N(o / spread, τ) at o = x − center, for a `DeepPotential` N.
 
     All but N are fixed curves: sums of `guide_terms` Chebyshev polynomials of the clock τ, which is paced by `knots`
-    and warped by `warp`. Only a `curved` one has the matrix P.
+    and warped by `warp`. Only a `curved` one has the matrix P: one term for each polynomial, or a blend of a few
+    `forms`. With a `guide_warp` the curves have that clock, for a gain that soars at the end, and N has plain time.
     """
 
     def __init__(
@@ -48,18 +50,27 @@ class GuidedPotential(DeepPotential):
         knots: Sequence[float] = (),
         warp: float = 1.0,
         growth: float = 0.0,
+        forms: int | None = None,
+        guide_warp: float | None = None,
+        least_steps: int = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(dim, *sizes, **kwargs)
         self.guide_terms, self.curved, self.warp, self.growth = guide_terms, curved, warp, growth
+        self.forms, self.guide_warp, self.least_steps = forms, guide_warp, least_steps
         self.knots = np.array(knots, float)  # type: ignore[assignment]
         for name in CURVES:
             self._add(name, np.zeros((1 if name in CURVES[3:] else dim, guide_terms)), trainable=False)
         if curved:
-            self._add("hessians", np.zeros((guide_terms * dim, dim)), trainable=False)
+            self._add("hessians", np.zeros(((forms or guide_terms) * dim, dim)), trainable=False)
+        if forms:
+            self._add("blend", np.zeros((forms, guide_terms)), trainable=False)
 
     def get_config(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("guide_terms", "curved", "warp", "growth")}
+        own = {
+            name: getattr(self, name)
+            for name in ("guide_terms", "curved", "warp", "growth", "forms", "guide_warp", "least_steps")
+        }
         return super().get_config() | own | {"knots": [float(knot) for knot in self.knots]}
 
     def guide_basis(self, times: Array) -> Array:
@@ -71,22 +82,27 @@ class GuidedPotential(DeepPotential):
         solve = np.zeros((self.guide_terms, len(guide.times)))
         solve[:terms] = np.linalg.pinv(self.guide_basis(guide.times)[:, :terms])
         self.assign({name: (solve @ getattr(guide, name)).reshape(len(solve), -1).T for name in CURVES})
-        if guide.hessian is not None:
-            self.assign({"hessians": np.tensordot(solve, guide.hessian, 1).reshape(-1, self.dim)})
+        if guide.forms is not None and guide.blend is not None:
+            self.assign({"hessians": guide.forms.reshape(-1, self.dim), "blend": (solve @ guide.blend).T})
 
     def prepare(self, weights: Weights) -> Weights:
         return super().prepare(weights) | ({"hessians": weights["hessians"]} if self.curved else {})
 
     def curves(self, weights: Weights, time: Tensor) -> tuple[Weights, Weights]:
-        even = clock.paced(time, self.knots)
-        now, rate = clock.warped(even, self.warp), clock.pace_rate(time, self.knots) * clock.warp_rate(even, self.warp)
-        bases, (values, rates) = super().curves(weights, now)[0], clock.chebyshev(now, self.guide_terms, GUIDE_RANGE)
-        return bases | {"time_rate": rate * bases["time_rate"], "guide": values, "guide_rate": rate * rates}, {}
+        even, pace = clock.paced(time, self.knots), clock.pace_rate(time, self.knots)
+        warp = self.guide_warp or self.warp
+        now, rate = clock.warped(even, warp), pace * clock.warp_rate(even, warp)
+        values, rates = clock.chebyshev(now, self.guide_terms, GUIDE_RANGE)
+        own, own_rate = (even, pace) if self.guide_warp else (now, rate)
+        bases = super().curves(weights, own)[0]
+        return bases | {"time_rate": own_rate * bases["time_rate"], "guide": values, "guide_rate": rate * rates}, {}
 
     def series(self, weights: Weights) -> dict[str, Series]:
         entries = {name: weights[name] for name in CURVES}
         if self.curved:
-            entries["blend"] = tf.eye(self.guide_terms, dtype=weights["level"].dtype)
+            entries["blend"] = (
+                weights["blend"] if self.forms else tf.eye(self.guide_terms, dtype=weights["level"].dtype)
+            )
         own = {f"{name}{end}": Series(rows, f"guide{end}") for end in ("", "_rate") for name, rows in entries.items()}
         return super().series(weights) | own
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class LiveModel:
     def __init__(self, model: SolutionModel) -> None:
         self.model = model
         # Kept with the model, so that every view of it shares them.
-        self._traced: dict[str, Callable[..., Any]] = model.__dict__.setdefault("_traced", {})
+        self._traced: dict[Any, Callable[..., Any]] = model.__dict__.setdefault("_traced", {})
 
     @property
     def problem(self) -> Problem:
@@ -63,6 +63,14 @@ class LiveModel:
 
     def log_density(self, x: Any, t: Any) -> Array:
         return self.query("density", x, t)["log_density"]
+
+    def exact_density(self, x: Any, t: Any) -> Array:
+        """Return the density by integrating the flow, even where `density` has a quicker way."""
+        return self.query("exact_density", x, t)["density"]
+
+    def trusted(self, x: Any, t: Any) -> Array:
+        """Return 1 where the answer was trained and checked, and 0 elsewhere, `[N]`."""
+        return self.query("trusted", x, t)["trusted"]
 
     def growth(self, x: Any, t: Any) -> Array:
         """Return the rate at which mass is born, `[N]`, for snapshots with growth."""
@@ -87,18 +95,24 @@ class LiveModel:
 
     def simulate(self, x: Any, seed: int = 0) -> Trajectory:
         """Return paths from `x` of agents who apply `velocity` and feel the noise, by Heun's method."""
-        points, rng = [self._rows(x)], np.random.default_rng(seed)
         times = np.linspace(*self.problem.span, TRAJECTORY_POINTS)
-        here, between = points[0], NOISY_SUBSTEPS if self.model.potential.steers else 1
+        between = NOISY_SUBSTEPS if self.model.potential.steers else 1
         fine = np.linspace(times[0], times[-1], between * (len(times) - 1) + 1)
-        for index, (start, end) in enumerate(itertools.pairwise(fine), 1):
+        points = list(itertools.islice(self.wander(self._rows(x), fine, np.random.default_rng(seed)), 0, None, between))
+        return Trajectory(np.tile(times, (len(points[0]), 1)), np.stack(points, 1))
+
+    def wander(self, here: Array, times: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield noisy agents' positions at each of `times`. On a floor plan they reflect at the walls."""
+        walls = self.problem.domain if self.problem.diffusion else None
+        yield here
+        for start, end in itertools.pairwise(times):
             step = end - start
             shaken = here + np.sqrt(2 * self.problem.diffusion * step) * rng.standard_normal(here.shape)
             first = self.velocity(here, start)
-            here = shaken + step / 2 * (first + self.velocity(shaken + step * first, end))
-            if index % between == 0:
-                points.append(here)
-        return Trajectory(np.tile(times, (len(points[0]), 1)), np.stack(points, 1))
+            ahead = walls.reflected(here, shaken + step * first) if walls else shaken + step * first
+            there = shaken + step / 2 * (first + self.velocity(ahead, end))
+            here = walls.reflected(here, there) if walls else there
+            yield here
 
     def query(self, signature: str, x: Any, *times: Any, steps: int | None = None) -> dict[str, Array]:
         """Return the outputs of one of the exported model's signatures, by name."""
@@ -112,11 +126,12 @@ class LiveModel:
             points,
             *(checks.times(*pair, len(points), self.problem.span) for pair in zip(names, times, strict=True)),
         ]
-        if signature not in self._traced:
-            self._traced[signature] = self._trace(signature)
+        key = (signature, None if steps else self.model.tolerance, self.model.quick is None)
+        if key not in self._traced:
+            self._traced[key] = self._trace(signature, key[1])
         size = max(256, BATCH_NUMBERS // (self.problem.dim + self.model.potential.width))
         parts = [
-            self._traced[signature](
+            self._traced[key](
                 tf.constant(steps or self.model.steps), *(tf.constant(values[at : at + size]) for values in inputs)
             )
             for at in range(0, max(len(points), 1), size)
@@ -126,11 +141,11 @@ class LiveModel:
     def _rows(self, x: Any) -> Array:
         return rows.queried("x", x, self.problem.names, bool(self.problem.columns))
 
-    def _trace(self, signature: str) -> Callable[..., Any]:
+    def _trace(self, signature: str, tolerance: float | None) -> Callable[..., Any]:
         queries = self.model.queries()
 
         def answer(steps: tf.Tensor, *inputs: tf.Tensor) -> Any:
-            return dataclasses.replace(queries, steps=steps).signature(signature)(*inputs)
+            return dataclasses.replace(queries, steps=steps, tolerance=tolerance).signature(signature)(*inputs)
 
         specs = [tf.TensorSpec([], tf.int32), *input_specs(signature, self.problem.dim, "float64")]
         return tf.function(answer, autograph=False).get_concrete_function(*specs)

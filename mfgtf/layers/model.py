@@ -10,19 +10,27 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
-from mfgtf.layers import convex, deep, guided, moving, product  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers import convex, deep, diffused, guided, moving, product  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries
+from mfgtf.layers.quick_density import QuickDensity
+from mfgtf.layers.weighted import Weighted
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.units import Units
 
 LEVEL_POINTS = 513
+DEEP_STEPS = 64  # of RK4, in the checks and figures of a deep potential
+EXTRAS = ("tolerance", "quick", "coverage")  # which models before format 3 lack
 
 
 @keras.saving.register_keras_serializable("mfgtf")
 class SolutionModel(keras.Model):
-    """Maps `[x, t]` to the outputs of `serving_default`, in float64. The problem is saved among its assets."""
+    """Maps `[x, t]` to the outputs of `serving_default`, in float64. The problem is saved among its assets.
+
+    `Queries` gives the meaning of `steps`, `tolerance`, `quick` and `coverage`.
+    """
 
     problem: Problem
     _trusted = False  # whether it is being loaded with `safe_mode=False`
@@ -30,6 +38,9 @@ class SolutionModel(keras.Model):
     def __init__(self, potential: BasePotential, steps: int = 16, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
         self.potential, self.steps, dim = potential, steps, potential.dim
+        self.tolerance: float | None = None
+        self.quick: QuickDensity | None = None
+        self.coverage: Coverage | None = None
         shapes = {"center": (dim,), "basis": (dim, dim), "time_and_cost": (2,), "level": (LEVEL_POINTS,)}
         self.center, self.basis, self.time_and_cost, self.level = (
             self.add_weight(shape=shape, name=name, trainable=False, initializer="zeros")
@@ -39,7 +50,7 @@ class SolutionModel(keras.Model):
 
     @classmethod
     def of(cls, problem: Problem, units: Units, potential: BasePotential) -> "SolutionModel":
-        model = cls(potential)
+        model = cls(potential, max(DEEP_STEPS if potential.costly else 16, 2 * potential.least_steps))
         model.problem = problem
         model.center.assign(units.center)
         model.basis.assign(units.basis)
@@ -57,22 +68,35 @@ class SolutionModel(keras.Model):
     def queries(self) -> Queries:
         """Return the queries with today's weights as constants."""
         weights = {name: value for name, value in self.potential.arrays().items() if name != "kernel_focus"}
-        return Queries(self.system, self.potential, weights, self.level.numpy(), self.steps)
+        return Queries(
+            self.system,
+            self.potential,
+            weights,
+            self.level.numpy(),
+            self.steps,
+            self.tolerance,
+            self.quick,
+            self.coverage,
+        )
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs
-        level = tf.convert_to_tensor(self.level)
-        queries = Queries(self.system, self.potential, self.potential.tensors(), level, self.steps)
+        level, weights = tf.convert_to_tensor(self.level), self.potential.tensors()
+        queries = Queries(
+            self.system, self.potential, weights, level, self.steps, self.tolerance, self.quick, stored=Weighted.tensors
+        )
         return queries.signature("serving_default")(tf.ensure_shape(x, [None, self.potential.dim]), tf.reshape(t, [-1]))
 
     def get_config(self) -> dict[str, Any]:
-        potential = keras.saving.serialize_keras_object(self.potential)
-        return {"name": self.name, "format": versions.MODEL, "potential": potential, "steps": self.steps}
+        parts = {name: keras.saving.serialize_keras_object(getattr(self, name)) for name in ("potential", *EXTRAS)}
+        return {"name": self.name, "format": versions.MODEL, "steps": self.steps} | parts
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "SolutionModel":
         versions.check("model.keras", config["format"], versions.MODEL)
         model = cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
+        for name in EXTRAS:
+            setattr(model, name, keras.saving.deserialize_keras_object(config.get(name)))
         model._trusted = _safe_mode_is_off()  # Keras has forgotten by the time it loads the assets
         return model
 

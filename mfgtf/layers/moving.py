@@ -1,6 +1,6 @@
 """The default recipe's potential, which travels with the crowd."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import keras
@@ -143,7 +143,9 @@ def _padded(rows: Tensor, inert: int) -> Tensor:
 
 class _MovingJet:
     def __init__(self, potential: MovingPotential, parts: Weights, position: Tensor, keep: Keep | None) -> None:
+        self._at = partial(_MovingJet, potential, parts, keep=None)
         self.active, self.inert = potential.active, position.shape[0] - potential.active
+        self.position = position
         self.offset, self.product = position - parts["center"], adjoint_product if keep else tf.matmul
         self.scale, self.inputs = tf.exp(-self._active(parts["log_spread"])), self._active(self.offset)
         if self.scale.shape[1] == 1:  # the same for all agents, so the weights take it in their place
@@ -178,6 +180,15 @@ class _MovingJet:
     @cached_property
     def varying_laplacian(self) -> Tensor:
         return self.network.laplacian
+
+    def curvature(self, directions: Tensor, factors: Tensor) -> Tensor:
+        """See `deep.NetworkJet.curvature`. Only queries under a limit need it, so autodiff will do."""
+        position = tf.identity(self.position)
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(position)
+            gradient = self._at(position).gradient
+        each = [own + tf.zeros_like(position) for own in tf.unstack(directions, axis=1)]
+        return total(tf.concat([total(own * tape.gradient(gradient, position, own)) for own in each], 0) * factors)
 
     @cached_property
     def _frame_gradient(self) -> Tensor:

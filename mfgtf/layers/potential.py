@@ -12,6 +12,7 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.errors import InputError
 from mfgtf.layers.activations import Keep, kept_log_cosh, log_cosh
 from mfgtf.layers.resnet import ResNet, Weights, adjoint_product, repeated
+from mfgtf.layers.weighted import Weighted
 
 
 class Jet(Protocol):
@@ -50,10 +51,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-class BasePotential(keras.layers.Layer):
+class BasePotential(Weighted):
     """A potential as pure functions of its weights, so that training can keep all but `jet` out of its loop."""
 
     warp = 1.0  # see `clock.warped`
+    guide_warp: float | None = None  # the clock on which its gain is smooth, if that soars at the end
+    least_steps = 1  # of RK4 over the horizon, under which its flow is unstable
     knots: Sequence[float] = ()  # see `clock.paced`
     growth = 0.0  # δ², if mass grows at the rate −Φ/δ²
     reach = 1e9  # solver lengths beyond which a query is drawn in, so that every square is finite in float32
@@ -104,10 +107,6 @@ class BasePotential(keras.layers.Layer):
         """Return where a `straight` potential's flow carries `position`, and the log-determinant of that map."""
         raise NotImplementedError
 
-    def stride(self, name: str) -> float:
-        """Return how far the named weight should move in training, relative to the others."""
-        return 1.0
-
     def call(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         """Map `x [N, d]` and `t [N]` to `phi`, `gradient [N, d]`, `time_derivative` and `laplacian`."""
         position, weights = self.columns(x), self.tensors()
@@ -135,27 +134,8 @@ class BasePotential(keras.layers.Layer):
             raise InputError(f"t has shape {list(time.shape)}. Give one time, or [N].")
         return tf.reshape(time, [1, -1])
 
-    def named_weights(self) -> dict[str, Any]:
-        return {variable.name: variable for variable in self.weights}
-
-    def tensors(self) -> Weights:
-        return {name: tf.convert_to_tensor(variable) for name, variable in self.named_weights().items()}
-
-    def arrays(self) -> dict[str, Array]:
-        return {name: variable.numpy() for name, variable in self.named_weights().items()}
-
-    def assign(self, arrays: dict[str, Array]) -> None:
-        for name, variable in self.named_weights().items():
-            if name in arrays:
-                variable.assign(arrays[name])
-
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"dim": self.dim, "width": self.width, "depth": self.depth}
-
-    def _add(self, name: str, value: Array, trainable: bool = True) -> None:
-        self.add_weight(
-            shape=value.shape, initializer=lambda _, dtype: tf.constant(value, dtype), name=name, trainable=trainable
-        )
 
     def _add_residual_layers(self, rng: np.random.Generator, kernel_spread: float, bias_spread: float) -> None:
         for layer in range(1, self.depth + 1):

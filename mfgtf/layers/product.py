@@ -14,17 +14,34 @@ from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights
 
 
+class Composite(BasePotential):
+    """A potential whose weights are those of its `parts`, each under its number."""
+
+    keeps = False
+    costly = True
+
+    @property
+    def parts(self) -> list[BasePotential]:
+        raise NotImplementedError
+
+    def named_weights(self) -> dict[str, Any]:
+        return _joined([part.named_weights() for part in self.parts])
+
+    def prepare(self, weights: Weights) -> Weights:
+        return _joined([part.prepare(own(weights, index)) for index, part in enumerate(self.parts)])
+
+    def schedule(self, weights: Weights, time: Tensor) -> Weights:
+        return _joined([part.schedule(own(weights, index), time) for index, part in enumerate(self.parts)])
+
+
 @keras.saving.register_keras_serializable("mfgtf")
-class ProductPotential(BasePotential):
+class ProductPotential(Composite):
     """The sum of `flows`, each on its own run of axes, in order.
 
     With `diffusion` the flows make up Ψ, which carries the density, and a jet's `control` is the cost to go Φ. That
     comes from `controls`, one for each flow but a last Gaussian one, whose score is known. So no agent carries a
     score, which grows without bound where a crowd splits.
     """
-
-    keeps = False
-    costly = True
 
     def __init__(
         self, flows: list[BasePotential], controls: list[BasePotential], diffusion: float = 0.0, **kwargs: Any
@@ -37,23 +54,14 @@ class ProductPotential(BasePotential):
     def parts(self) -> list[BasePotential]:
         return [*self.flows, *self.controls]
 
-    def named_weights(self) -> dict[str, Any]:
-        return _joined([part.named_weights() for part in self.parts])
-
-    def prepare(self, weights: Weights) -> Weights:
-        return _joined([part.prepare(_own(weights, index)) for index, part in enumerate(self.parts)])
-
-    def schedule(self, weights: Weights, time: Tensor) -> Weights:
-        return _joined([part.schedule(_own(weights, index), time) for index, part in enumerate(self.parts)])
-
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
         blocks = tf.split(position, [flow.dim for flow in self.flows])
         places = zip(self.parts, [*blocks, *blocks[: len(self.controls)]], strict=True)
-        jets = [part.jet(_own(prepared, i), _own(scheduled, i), block) for i, (part, block) in enumerate(places)]
+        jets = [part.jet(own(prepared, i), own(scheduled, i), block) for i, (part, block) in enumerate(places)]
         flow, controls = _Sum(jets[: len(self.flows)]), jets[len(self.flows) :]
         if self.steers and isinstance(self.flows[-1], MovingPotential):
             last = len(self.flows) - 1
-            controls.append(_GaussianControl(jets[last], _own(scheduled, last), blocks[last], self.diffusion))  # type: ignore[arg-type]
+            controls.append(_GaussianControl(jets[last], own(scheduled, last), blocks[last], self.diffusion))  # type: ignore[arg-type]
         flow.control = _Sum(controls) if self.steers else flow
         return flow
 
@@ -77,7 +85,7 @@ def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
     return {f"{index}.{name}": value for index, part in enumerate(parts) for name, value in part.items()}
 
 
-def _own(weights: Weights, index: int) -> Weights:
+def own(weights: Weights, index: int) -> Weights:
     return {name.partition(".")[2]: value for name, value in weights.items() if name.startswith(f"{index}.")}
 
 
@@ -103,6 +111,10 @@ class _Sum:
     @cached_property
     def varying_laplacian(self) -> Tensor:
         return sum(jet.varying_laplacian for jet in self.jets)
+
+    def curvature(self, directions: Tensor, factors: Tensor) -> Tensor:
+        blocks = tf.split(directions, [jet.gradient.shape[0] for jet in self.jets])
+        return sum(jet.curvature(block, factors) for jet, block in zip(self.jets, blocks, strict=True))  # type: ignore[attr-defined]
 
 
 class _GaussianControl:

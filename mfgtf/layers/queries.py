@@ -1,21 +1,26 @@
 """The signatures as TensorFlow functions, in the user's units. Live queries and the export both use them."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant, multiply, total
+from mfgtf.layers.coverage import Coverage, between
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.quick_density import QuickDensity
 from mfgtf.layers.resnet import Weights
 from mfgtf.layers.signatures import INPUTS
+from mfgtf.layers.weighted import Weighted
 from mfgtf.problem.external import OUTSIDE
 from mfgtf.problem.system import System
 
 TRAJECTORY_POINTS = 33
+BACKWARD_CARE = 16  # times the accuracy: the way back undoes a crowd's squeezing, which magnifies errors
 RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
 
 
@@ -31,6 +36,7 @@ class Queries:
         weights: the potential's, as arrays (which become constants of a graph) or tensors.
         level: what Φ lacks of the true cost to go, at equally spaced times, in solver units.
         steps: RK4 steps between any two times; for a costly potential, over the whole horizon.
+        tolerance: on each step's error, if agents choose their own steps instead.
     """
 
     system: System
@@ -38,6 +44,10 @@ class Queries:
     weights: Weights
     level: Array | Tensor
     steps: int | Tensor
+    tolerance: float | None = None
+    quick: QuickDensity | None = None
+    coverage: Coverage | None = None
+    stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those two's weights
 
     def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
         """Return a signature without input checks. Its outputs are clipped to the finite range."""
@@ -51,7 +61,7 @@ class Queries:
 
     def serving_default(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         now = self._instant(x, t)
-        return self._phi(now) | self._velocity(now) | self.density(x, t)
+        return self._phi(now) | self._velocity(now) | (self._quick(now) if self.quick else self.exact_density(x, t))
 
     def phi(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         return self._phi(self._instant(x, t, scored=False))
@@ -60,15 +70,26 @@ class Queries:
         return self._velocity(self._instant(x, t))
 
     def density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return self._quick(self._instant(x, t)) if self.quick else self.exact_density(x, t)
+
+    def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        assert self.coverage
+        position, domain = self._columns(x), self.system.problem.domain
+        inside = self.coverage.covers(self._weights(self.stored(self.coverage), x), position, self._time(t))
+        if domain:
+            inside &= domain.clearance(position, self.system.units)[0] >= 0
+        return {"trusted": tf.cast(inside, x.dtype)}
+
+    def exact_density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         """ρ(x, t) = ρ₀(x₀) · det ∂x₀/∂x · exp ∫ g dt, where x₀ is where the agent at x started."""
-        first = self._carry(x, t, constant([self.system.units.origin], t))
+        careful = replace(self, tolerance=self.tolerance and self.tolerance / BACKWARD_CARE)
+        first = careful._carry(x, t, constant([self.system.units.origin], t))
         log_density = self.system.initial.log_density(first.state.position) - first.log_density
         if self.potential.costly and not self.potential.straight:
             log_density -= self._doubt(first, x, t)
         if self.potential.growth:
             log_density -= first.state.log_growth
-        log_density = tf.maximum(log_density[0] + self.system.units.log_det, constant(OUTSIDE, x))
-        return {"log_density": log_density, "density": tf.exp(log_density)}
+        return self._density(log_density)
 
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
         last = self._carry(x, t0, t1)
@@ -82,7 +103,10 @@ class Queries:
         return {"control": tf.transpose(self._instant(x, t).effort.control)}
 
     def trajectory(self, x: Tensor) -> dict[str, Tensor]:
-        flow, times = self._flow(x), constant(np.linspace(0, 1, TRAJECTORY_POINTS)[:, None, None], x)
+        flow, times = (
+            self._flow(x, tracks_density=False),
+            constant(np.linspace(0, 1, TRAJECTORY_POINTS)[:, None, None], x),
+        )
         # Equal times are unequal on the warped clock: no step may be longer there than a transport's.
         stretch = max(self.potential.warp, 1 / self.potential.warp) / (TRAJECTORY_POINTS - 1)
         stretch = 1.0 if flow.prorated else stretch
@@ -100,6 +124,21 @@ class Queries:
             "positions": tf.transpose(visited.stack(), [1, 0, 2]),
         }
 
+    def _quick(self, now: Instant) -> dict[str, Tensor]:
+        assert self.quick
+        position, domain = now.state.position, self.system.problem.domain
+        weights = self._weights(self.stored(self.quick), position)
+        origin = self.quick.origin(weights, position, now.flow_velocity, now.time)
+        log_density = self.system.initial.log_density(origin.position) + origin.gain - origin.absence
+        if domain:
+            inside = domain.clearance(position, self.system.units) >= 0
+            log_density = tf.where(inside, log_density, constant(OUTSIDE, position))
+        return self._density(log_density)
+
+    def _density(self, in_units: Tensor) -> dict[str, Tensor]:
+        log_density = tf.maximum(in_units[0] + self.system.units.log_det, constant(OUTSIDE, in_units))
+        return {"log_density": log_density, "density": tf.exp(log_density)}
+
     def _doubt(self, first: Instant, x: Tensor, t: Tensor) -> Tensor:
         """Return what to take off the log-density at x, if the agent that starts at `first` does not come back there.
 
@@ -112,11 +151,7 @@ class Queries:
         return tf.nn.relu(missed - 1) + tf.nn.relu(swollen - 1)
 
     def _phi(self, now: Instant) -> dict[str, Tensor]:
-        level = self._tensor(self.level, now.time)
-        place = now.time[0] * (level.shape[0] - 1)
-        below = tf.minimum(tf.floor(place), level.shape[0] - 2)
-        before, after = (tf.gather(values, tf.cast(below, tf.int32)) for values in (level, level[1:]))
-        return {"phi": (now.phi[0] + before + (place - below) * (after - before)) * self.system.units.cost}
+        return {"phi": (now.phi[0] + between(self._tensor(self.level, now.time), now.time[0])) * self.system.units.cost}
 
     def _velocity(self, now: Instant) -> dict[str, Tensor]:
         units = self.system.units
@@ -139,9 +174,13 @@ class Queries:
         flow, start = self._flow(x), self._time(t0)
         return flow.carry(flow.place(start, self._columns(x)), start, self._time(t1), self.steps)
 
-    def _flow(self, like: Tensor) -> Flow:
-        weights = {name: self._tensor(value, like) for name, value in self.weights.items()}
-        return Flow(self.system, self.potential, weights, prorated=self.potential.costly)
+    def _flow(self, like: Tensor, tracks_density: bool = True) -> Flow:
+        system = copy.copy(self.system)
+        system.tracks_density = tracks_density
+        return Flow(system, self.potential, self._weights(self.weights, like), self.potential.costly, self.tolerance)
+
+    def _weights(self, weights: Weights, like: Tensor) -> Weights:
+        return {name: self._tensor(value, like) for name, value in weights.items()}
 
     def _columns(self, x: Tensor) -> Tensor:
         units = self.system.units

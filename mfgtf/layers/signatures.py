@@ -8,6 +8,8 @@ SIGNATURES = {
     "phi": ("x", "t"),
     "velocity": ("x", "t"),
     "density": ("x", "t"),
+    "exact_density": ("x", "t"),
+    "trusted": ("x", "t"),
     "transport": ("x", "t0", "t1"),
     "trajectory": ("x",),
 }

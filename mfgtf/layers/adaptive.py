@@ -1,0 +1,80 @@
+"""The Runge-Kutta pair of Dormand and Prince (1980), with steps of its own for every agent.
+
+Agents who have arrived leave the batch, so one stiff path does not slow the rest, and no row affects another.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor, constant
+
+STAGES = 7  # the last is the next step's first
+TABLEAU = np.array(
+    [
+        [0, 0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+    ]
+)
+ERROR = TABLEAU[-1] - [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]
+LONGEST = 1 / 8  # of the horizon
+MOST_STEPS = 400  # beyond `least`. They bound the time for a point whose flow is too stiff to follow.
+
+
+def integrate(
+    slope_at: Callable[[Tensor, Tensor], Tensor],
+    state: Tensor,
+    start: Tensor,
+    end: Tensor,
+    allowed: Tensor,
+    least: int = 1,
+) -> tuple[Tensor, Tensor]:
+    """Carry `state [k, N]` between times `[1, N or 1]`, and return it with each agent's count of steps, `[1, N]`.
+
+    `slope_at(time, state)` is its rate of change, and `allowed [k, 1]` one step's error. Under `least` steps over the
+    horizon the flow is unstable.
+    """
+    rows, zero, most = state.shape[0], tf.zeros_like(state[:1]), MOST_STEPS + 2 * least
+    tableau, leads, weights = (constant(values, state) for values in (TABLEAU, TABLEAU.sum(1), ERROR))
+
+    def step(count: Tensor, agents: Tensor, going: Tensor, arrived: Tensor) -> tuple[Tensor, ...]:
+        state, slope, time, end, length = tf.split(going, [rows, rows, 1, 1, 1])
+        left = tf.abs(end - time)
+        shortest = left / tf.square(most - count)
+        length = tf.stop_gradient(tf.minimum(tf.maximum(length, shortest), left))
+        signed = length * tf.sign(end - time)
+
+        def stage(index: Tensor, slopes: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+            reached = state + signed * tf.reduce_sum(tableau[index][:, None, None] * slopes, 0)
+            own = tf.one_hot(index, STAGES, dtype=state.dtype)[:, None, None]
+            slopes += own * slope_at(time + leads[index] * signed, reached)
+            return index + 1, tf.ensure_shape(slopes, [STAGES, rows, None]), tf.ensure_shape(reached, [rows, None])
+
+        first = (tf.cast(count > 0, tf.int32), tf.pad(slope[None], [(0, STAGES - 1), (0, 0), (0, 0)]), state)
+        _, slopes, reached = tf.while_loop(lambda index, *_: index < STAGES, stage, first)
+        error = tf.reduce_max(tf.abs(signed * tf.reduce_sum(weights[:, None, None] * slopes, 0)) / allowed, 0, True)
+        sound = tf.math.is_finite(tf.reduce_sum(reached, 0, True) + error)
+        error = tf.stop_gradient(tf.where(sound, error, 1e9 + 0 * time))
+        taken = (error <= 1) | (length <= shortest)
+        state, slope = tf.where(taken & sound, reached, state), tf.where(taken, slopes[-1], slopes[0])
+        done = (taken & (length >= left))[0]
+        longer = tf.minimum(length * tf.minimum(tf.maximum(0.85 * (error + 1e-9) ** -0.2, 0.2), 4), LONGEST)
+        slope = tf.where(sound, slope, tf.where(count > 0, going[rows : 2 * rows], 0 * state))
+        going = tf.transpose(tf.concat([state, slope, tf.where(taken, time + signed, time), end, longer], 0))
+        leaving, staying = tf.where(done)[:, 0], tf.where(~done)[:, 0]
+        results = tf.gather(tf.transpose(tf.concat([state, count + 1 + 0 * time], 0)), leaving)
+        arrived = tf.tensor_scatter_nd_update(arrived, tf.gather(agents, leaving)[:, None], results)
+        return count + 1, tf.gather(agents, staying), tf.transpose(tf.gather(going, staying)), arrived
+
+    going = tf.concat([state, 0 * state, start + zero, end + zero, LONGEST / 2 + zero], 0)
+    first: Any = (constant(0, state), tf.range(tf.shape(state)[1]), going, tf.transpose(tf.concat([state, zero], 0)))
+    shapes = tuple(map(tf.TensorShape, ([], [None], [2 * rows + 3, None], [None, rows + 1])))
+    arrived = tf.transpose(tf.while_loop(lambda _, agents, *__: tf.size(agents) > 0, step, first, shapes)[3])
+    return arrived[:rows], arrived[rows:]

@@ -1,0 +1,41 @@
+"""The cost to go of noisy agents who steer in any way, beside a model of their density."""
+
+from typing import Any
+
+import keras
+
+from mfgtf.backend import Tensor
+from mfgtf.layers.activations import Keep
+from mfgtf.layers.potential import BasePotential, Jet
+from mfgtf.layers.product import Composite, own
+from mfgtf.layers.resnet import Weights
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class DiffusedPotential(Composite):
+    """Φ is `value`. `sparsity` is −log ρ, whose slope turns the agents' velocity into the flow that carries ρ."""
+
+    steers = True
+
+    def __init__(self, value: BasePotential, sparsity: BasePotential, **kwargs: Any) -> None:
+        super().__init__(value.dim, value.width, value.depth, **kwargs)
+        self.value, self.sparsity = value, sparsity
+        self.warp, self.guide_warp, self.least_steps = value.warp, value.guide_warp, value.least_steps
+
+    @property
+    def parts(self) -> list[BasePotential]:
+        return [self.value, self.sparsity]
+
+    def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
+        jets: list[Any] = [part.jet(own(prepared, i), own(scheduled, i), position) for i, part in enumerate(self.parts)]
+        jets[0].sparsity = jets[1]
+        return jets[0]
+
+    def get_config(self) -> dict[str, Any]:
+        parts = {name: keras.saving.serialize_keras_object(getattr(self, name)) for name in ("value", "sparsity")}
+        return keras.layers.Layer.get_config(self) | parts
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "DiffusedPotential":
+        parts = {name: keras.saving.deserialize_keras_object(config[name]) for name in ("value", "sparsity")}
+        return cls(**config | parts)
