@@ -10,11 +10,12 @@ from mfgtf.eulerian import walls
 from mfgtf.eulerian.mesh import Fields, Mesh
 from mfgtf.eulerian.splitting import Scales, Splitting
 from mfgtf.problem.problem import Problem
-from mfgtf.problem.terms import Match, Quadratic
+from mfgtf.problem.terms import Match, NearestGoal, Quadratic
 
 COARSEST = 32  # cells along an axis
 FLOOR_CELLS = (40, 48, 64, 80, 96, 128, 160)  # tried in turn, until every door shows
 TAIL = 2e-5  # the share of a stated distribution that may lie beyond each wall
+WIDER = 1.05  # a box that is to grow by less holds every way that matters
 AT_WALLS = 2e-3  # the share of the crowd in the outermost cells at which the walls are in its way
 
 
@@ -27,6 +28,7 @@ def around(problem: Problem) -> tuple[Mesh, Scales]:
     corners = np.concatenate([np.quantile(points, [TAIL, 1 - TAIL], axis=0) for points in samples])
     stated = np.array([corners.min(0), corners.max(0)])
     corners = np.vstack([corners, *(term.center for term in terms if isinstance(term, Quadratic))])
+    corners = np.vstack([corners, *(_bounds(term) for term in terms if isinstance(term, NearestGoal))])
     pad = 0.15 * np.ptp(corners, axis=0)
     mesh = Mesh(corners.min(0) - pad, corners.max(0) + pad, 0, 0, problem.horizon).with_cells(
         COARSEST * (3 - problem.dim)
@@ -63,6 +65,27 @@ def around(problem: Problem) -> tuple[Mesh, Scales]:
     if problem.domain:
         mesh = replace(mesh, low=np.maximum(mesh.low, low), high=np.minimum(mesh.high, high))
     return mesh, replace(scales, lengths=np.sqrt(speed * problem.horizon / weights), cost=speed)
+
+
+def within_reach(problem: Problem, fields: Fields, parts: dict[str, float]) -> Mesh | None:
+    """Return a wider mesh, if a way outside this one could be cheaper than the answer whose cost has these `parts`.
+
+    A detour might save all the running and terminal costs. What that buys in effort bounds its length, so it stays
+    inside an ellipse whose foci are the crowd's first mean and its last.
+    """
+    mesh, root = fields.mesh, np.sqrt(np.diag(problem.transport_weight))
+    if not problem.may_hide_a_better_way or problem.domain or problem.drift:
+        return None
+    places = np.stack(np.meshgrid(*mesh.centers, indexing="ij"), -1).reshape(-1, problem.dim)
+    first, last = (np.average(places, 0, np.maximum(fields.density[at], 0).ravel()) for at in (0, -1))
+    way, budget = root * (last - first), sum(max(parts[name], 0) for name in ("transport", "running", "terminal"))
+    half = np.sqrt(np.maximum(2 * budget * problem.horizon - way @ way, 0) + way**2) / 2 / root
+    low, high = np.minimum(mesh.low, (first + last) / 2 - half), np.maximum(mesh.high, (first + last) / 2 + half)
+    return replace(mesh, low=low, high=high) if (high - low > WIDER * (mesh.high - mesh.low)).any() else None
+
+
+def _bounds(term: NearestGoal) -> Array:
+    return np.reshape(term.goals.shape.bounds, (2, 2))[:, np.argsort(term.axes)]
 
 
 def shares_by_slab(fields: Fields) -> list[Array]:

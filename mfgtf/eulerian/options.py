@@ -28,7 +28,7 @@ def require_solvable(problem: Problem) -> None:
         raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
     if problem.steering:
         raise InputError("The grid solver takes no control, power, max_speed or hamiltonian. Use mfgtf train.")
-    if problem.growth is not None or problem.span[0] or len(getattr(problem, "clouds", ())) > 2:
+    if problem.growth is not None or problem.span[0] or len(problem.clouds) > 2:
         raise InputError("The grid solver takes no time course. Use mfgtf train.")
     if problem.diffusion and problem.drift:
         raise InputError("The grid solver takes diffusion or a drift, but not both. Use mfgtf train.")

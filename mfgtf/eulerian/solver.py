@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mfgtf.eulerian import box, walls
 from mfgtf.eulerian.answer import GridAnswer
 from mfgtf.eulerian.mesh import Fields, Mesh
 from mfgtf.eulerian.options import GridSettings, require_solvable
-from mfgtf.eulerian.splitting import Splitting
+from mfgtf.eulerian.splitting import Scales, Splitting
 from mfgtf.eulerian.sweeps import Sweeps, steps_for
 from mfgtf.files import versions
 from mfgtf.problem.problem import Problem
@@ -31,11 +32,38 @@ def solve_on_grid(
     say: Callable[[str], None] = lambda _: None,
     stop: Callable[[], bool] = lambda: False,
 ) -> GridAnswer:
-    """Solve from coarse to fine. `say` hears of each level, and `stop` may cut each short."""
+    """Solve from coarse to fine. `say` hears of each level, and `stop` may cut each short.
+
+    The report's `global` says whether every way that could be cheaper lies in a box that was solved.
+    """
     require_solvable(problem)
+    mesh, scales = box.around(problem)
+    answer = _solve_in(problem, mesh, scales, settings, say, stop)
+    if wider := box.within_reach(problem, answer.fields, answer.report):
+        say("Looking for a way round, in a wider box")
+        try:
+            rough = replace(settings, cells=max(settings.cells // 2, 16)) if problem.diffusion else settings
+            other = _solve_in(problem, wider, scales, rough, say, stop)
+        except (TooCoarse, SolverError):
+            other = None
+        if other and other.report["objective"] + (other.report["grid_change"] or 0) < answer.report["objective"]:
+            return other
+        if not other or stop():
+            answer.report["global"] = False
+            answer.report["warnings"].append("A cheaper way may lie outside the grid's box. More cells could tell.")
+    return answer
+
+
+def _solve_in(
+    problem: Problem,
+    mesh: Mesh,
+    scales: Scales,
+    settings: GridSettings,
+    say: Callable[[str], None],
+    stop: Callable[[], bool],
+) -> GridAnswer:
     began, levels = time.monotonic(), []
     history: list[dict[str, float]] = []
-    mesh, scales = box.around(problem)
     resolved = (
         np.exp(mesh.with_cells(settings.cells).log_density(problem.initial)).sum()
         * mesh.with_cells(settings.cells).volume
@@ -74,6 +102,7 @@ def solve_on_grid(
             "mass": float(np.abs(masses.sum(1) - 1).max()),
             "negative_mass": float(np.maximum(-masses, 0).sum(1).max()),
         },
+        "global": True,
         "levels": levels,
         "domain": [mesh.low.tolist(), mesh.high.tolist()],
         "stop_reason": "converged" if settled else "max_iterations",

@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.layers.flat_weights import Layout
-from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.weighted import Weighted
 from mfgtf.optimize import soap
 from mfgtf.simulation.devices import Kernel
-from mfgtf.simulation.job import Arrays, Job
+from mfgtf.simulation.job import Arrays, Job, fingerprint
 
 ROUND = 25  # steps in one iteration, which is one compiled call
 WARM_UP = 50  # steps
@@ -49,7 +49,7 @@ class Descent:
     def __init__(
         self,
         job: Job,
-        potential: BasePotential,
+        potential: Weighted,
         value_and_gradient: Callable[..., Tensor],
         conditions: Conditions = lambda *_: (),
     ) -> None:
@@ -58,7 +58,9 @@ class Descent:
         self._rounds: dict[Any, Any] = {}  # traced, by the kernel's form and the batch
 
     @classmethod
-    def on(cls, job: Job, potential: BasePotential, loss: Callable[..., Tensor]) -> "Descent":
+    def on(
+        cls, job: Job, potential: Weighted, loss: Callable[..., Tensor], conditions: Conditions = lambda *_: ()
+    ) -> "Descent":
         """Return the descent on `loss(weights, *arrays)`, by automatic differentiation."""
         layout = Layout(potential)
 
@@ -68,7 +70,7 @@ class Descent:
                 value = loss(layout.tensors(flat), *arrays)
             return tf.concat([value[None], tape.gradient(value, flat)], 0)
 
-        return cls(job, potential, value_and_gradient)
+        return cls(job, potential, value_and_gradient, conditions)
 
     def run(
         self, stage: str, draw: Draw, schedule: Schedule, held_out: Sequence[Array] = (), share: float = 1
@@ -81,7 +83,8 @@ class Descent:
         job, most = self.job, self.job.settings.iterations
         rounds = -(-schedule.steps // ROUND) if most is None else min(-(-schedule.steps // ROUND), most)
         state = _State(self.layout, self.layout.flatten(self.potential.arrays()).astype(job.settings.dtype))
-        state.restore(job.load(stage))
+        origin = fingerprint([*self.potential.arrays().values(), *draw(schedule.batch, job.rng("origin"))])
+        state.restore(job.load(stage, origin))
         job.history += state.rows
         checks = self._chunks(held_out, job.devices.share(schedule.batch)) if held_out else None
         allowed, first_progress = share * job.seconds_left(), state.round / max(rounds, 1)
@@ -104,11 +107,11 @@ class Descent:
                         loss = self._evaluate(state.flat, checks)
                         state.judge(loss)
                     self._record(stage, state, loss)
-                job.save(stage, state.arrays(), force=False)
+                job.save(stage, state.arrays(), origin, force=False)
             if checks:
                 state.judge(self._evaluate(state.flat, checks))
         state.finished |= state.round >= rounds
-        job.save(stage, state.arrays())
+        job.save(stage, state.arrays(), origin)
         self.potential.assign(self.layout.arrays((state.best if checks else state.flat).astype(float)))
         return state.best_loss
 
@@ -202,9 +205,11 @@ class _State:
         return max(self.round / rounds, before + (1 - before) * 2 * (self.round / self.winding_down - 1))
 
     def for_device(self) -> tuple[soap.Moments, soap.Bases]:
-        flat = (np.concatenate([each.state[name].ravel() for each in self.optimizers]) for name in ("mean", "square"))
+        mean, square = (
+            np.concatenate([each.state[name].ravel() for each in self.optimizers]) for name in ("mean", "square")
+        )
         typical_norm = np.nan_to_num(self.typical_norm, posinf=0)
-        return soap.Moments(self.flat, *flat, typical_norm), [each.bases for each in self.optimizers]
+        return soap.Moments(self.flat, mean, square, typical_norm), [each.bases for each in self.optimizers]
 
     def after_round(self, moments: soap.Moments, gradients: Array) -> None:
         self.flat, self.typical_norm, self.round = moments.weights, float(moments.typical_norm), self.round + 1

@@ -27,6 +27,7 @@ class Blocks:
     The optimum is the sum of theirs and `offset`: a cost of position is counted once in each, at the others' origin.
     """
 
+    problem: Problem
     units: Units
     axes: list[list[int]]
     offset: float
@@ -43,16 +44,18 @@ def split(problem: Problem, reduce: bool) -> Blocks | None:
         root = np.linalg.cholesky(problem.transport_weight).T  # the user's own axes, which walls tend to follow
         length = np.linalg.norm(root) / np.linalg.norm(units.basis)
         plain = Units(units.center, root / length, np.linalg.inv(root) * length, units.time, units.cost)
-        return Blocks(plain, [list(range(problem.dim))], 0.0)
+        return Blocks(problem, plain, [list(range(problem.dim))], 0.0)
     if not 0 < active <= MOST_ACTIVE or problem.drift or (active > 2 and not reduce):
         return None
     groups = [list(range(active))] if active <= 2 else _groups(System(problem, units.leading(active)))
     if not groups or max(map(len, groups)) > 2:
         return None
     units, ends = units.along([*sum(groups, []), *range(active, problem.dim)]), np.cumsum([len(g) for g in groups])
-    blocks = Blocks(units, [list(range(end - len(group), end)) for end, group in zip(ends, groups, strict=True)], 0.0)
+    blocks = Blocks(
+        problem, units, [list(range(end - len(group), end)) for end, group in zip(ends, groups, strict=True)], 0.0
+    )
     excess = _excess(problem, units, [*blocks.axes, *[blocks.inert] * bool(blocks.inert)])
-    return None if excess is None else Blocks(units, blocks.axes, excess * units.cost)
+    return None if excess is None else Blocks(problem, units, blocks.axes, excess * units.cost)
 
 
 def restated(system: System) -> Problem:
@@ -106,9 +109,7 @@ def _charges(system: System, position: Tensor, log_density: Tensor) -> Tensor:
 def _groups(system: System) -> list[list[int]] | None:
     """Join two axes if moving along one changes the slope of a cost, or of the start's log-density, along the other."""
     problem = system.problem
-    if not _is_plain(problem.initial) or any(
-        isinstance(t, Interaction | terms.Congestion) for t in (*problem.running, *problem.terminal)
-    ):
+    if not _is_plain(problem.initial) or any(isinstance(t, Interaction | terms.Congestion) for t in problem.terms):
         return None
     rng = np.random.default_rng(0)
     points, others = (probing.probes(np.zeros(system.dim), np.ones(system.dim), PROBES, rng).T for _ in range(2))
@@ -138,7 +139,7 @@ def _is_plain(initial: Distribution) -> bool:
 
 def _excess(problem: Problem, units: Units, parts: list[list[int]]) -> float | None:
     """Return the whole problem's costs less the sum of its parts', or `None` if that is not the same everywhere."""
-    if any(isinstance(term, Interaction) for term in (*problem.running, *problem.terminal)):
+    if any(isinstance(term, Interaction) for term in problem.terms):
         return 0.0 if len(parts) <= 2 else None  # it is quadratic, or it would have made every axis active
     rng = np.random.default_rng(1)
     points, levels = (

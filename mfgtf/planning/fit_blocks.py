@@ -43,10 +43,10 @@ def fitted(job: Job, blocks: Blocks, flows: list[Plan], controls: list[Plan], ef
 
     parts, steering = each("fit", flows), each("fit of control", controls)
     if blocks.inert:
-        parts.append(gaussian_potential(System(job.problem, units.along(blocks.inert))))
+        parts.append(gaussian_potential(System(blocks.problem, units.along(blocks.inert))))
     if len(parts) == 1 and not steering:
         return Start(units, parts[0], "planned")
-    diffusion = System(job.problem, units).diffusion
+    diffusion = System(blocks.problem, units).diffusion
     return Start(units, ProductPotential(parts, steering, diffusion, dtype="float64"), "planned")
 
 

@@ -62,10 +62,10 @@ class GridPlanner:
     """`effort` multiplies the network's size and the fit's length. With noise, more effort also thickens the walls."""
 
     name, evidence = "grid", "a solution on a grid"
+    keeps_limit = False  # whether its cost allows for a speed limit
 
-    def __init__(self, blocks: Blocks, grids: list[Arrays], walled: bool) -> None:
+    def __init__(self, blocks: Blocks, grids: list[Arrays]) -> None:
         self.blocks, self.grids, self.axes = blocks, grids, blocks.axes
-        self.polishing = 700 if walled else 350  # steps; a fit to a grid cuts a floor's corners
 
     @classmethod
     def solving(cls, job: Job, blocks: Blocks, rough: bool = False) -> "GridPlanner | None":
@@ -74,10 +74,10 @@ class GridPlanner:
         `rough` grids have half the cells: enough for the cost of a smooth problem, but not for a fit.
         """
         try:
-            systems = [System(job.problem, blocks.units.along(axes)) for axes in blocks.axes]
+            systems = [System(blocks.problem, blocks.units.along(axes)) for axes in blocks.axes]
             stage, solved = "rough grid" if rough else "grid", partial(_solved, job, rough=rough)
             grids = [job.cached(f"{stage} {i + 1}", partial(solved, s)) for i, s in enumerate(systems)]
-            return cls(blocks, grids, bool(job.problem.domain))
+            return cls(blocks, grids)
         except (InputError, SolverError) as reason:
             job.display.say(f"No plan on a grid: {reason}")
             return None
@@ -88,16 +88,21 @@ class GridPlanner:
         cost, error = (sum(float(grid[name]) for grid in self.grids) for name in ("objective", "error"))
         return cost * self.blocks.units.cost + self.blocks.offset, error * self.blocks.units.cost
 
+    @property
+    def whole(self) -> bool:
+        """Whether no cheaper way can lie outside the grids."""
+        return all(grid.get("global", not self.blocks.problem.may_hide_a_better_way) for grid in self.grids)
+
     def start(self, job: Job, effort: int = 1) -> Start:
         flows: list[Plan] = []
         controls: list[Plan] = []
         for index, (axes, grid) in enumerate(zip(self.blocks.axes, self.grids, strict=True)):
-            if job.problem.diffusion and effort > 1:
+            if self.blocks.problem.diffusion and effort > 1:
                 margin = CAUTION * float(np.max((grid["high"] - grid["low"]) / grid["mass"].shape[1:]))
-                system = System(job.problem, self.blocks.units.along(axes))
+                system = System(self.blocks.problem, self.blocks.units.along(axes))
                 grid = job.cached(f"cautious grid {index + 1}", partial(_solved, job, system, margin))
             flows.append(GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"]))
-            if job.problem.diffusion:
+            if self.blocks.problem.diffusion:
                 controls.append(
                     GridPlan(grid["mass"] ** TEMPER, grid["control"], grid["flow"], grid["low"], grid["high"])
                 )
@@ -147,6 +152,7 @@ def _solved(job: Job, system: System, margin: float = 0.0, rough: bool = False) 
     return {name: values.astype(np.float32) for name, values in arrays.items()} | {
         "low": fields.mesh.low,
         "high": fields.mesh.high,
+        "global": np.array(report["global"]),
         "objective": np.array(report["objective"]),
         "error": np.array(settling + (0.01 * size if report["grid_change"] is None else report["grid_change"] / 2)),
     }

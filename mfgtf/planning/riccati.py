@@ -1,188 +1,176 @@
-"""The start for agents with dynamics: the solution of the nearest linear-quadratic problem, by its Riccati equation.
+"""The solution of the nearest linear-quadratic problem, by its Riccati equation. It guides searches and deep descents.
 
 Linear dynamics with quadratic costs need one pass, and are then solved. Others are linearised about the crowd of the
 last pass, in damped turns. With the costate p, the linear problem is ẋ = A x − S p + c and −ṗ = Q x + Aᵀp + e.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import expm, sqrtm
 
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
-from mfgtf.layers.guided import Guide, GuidedPotential
 from mfgtf.planning import gaussian
-from mfgtf.planning.start import Start, sketches
+from mfgtf.planning.start import sketches
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Cost, Crowd, Term
-from mfgtf.simulation.job import Job
-from mfgtf.units import Units
+from mfgtf.problem.terms import Cost, Crowd, Quadratic, Term
 
-TIMES = clock.warped(np.sin(np.linspace(0, np.pi / 2, 97)) ** 2, 2.0)  # dense at the end, where the gain may soar
+_ANGLES = np.sin(np.linspace(0, np.pi / 2, 57)) ** 2
+# Dense at both ends, and more so at the last, where the gain may soar.
+TIMES = np.unique(np.r_[_ANGLES, clock.warped(_ANGLES[1:-1], 60.0)])
 MIDDLES = (TIMES[1:] + TIMES[:-1]) / 2
-TURNS, DAMPING, SETTLED = 40, 0.35, 1e-3
-WARPS, TERMS = (1.0, 0.5, 0.25, 0.1, 0.04), 32
+TURNS = 40
+DAMPING = 0.35
+SETTLED = 1e-3
 NEARLY_QUADRATIC = 0.95  # the share of a Python cost's gradient that a linear one must explain
+LONGEST_SWEEP = 4.0  # e-foldings in one matrix exponential; more would lose the decaying modes
 
 
 class Crowds(NamedTuple):
-    """At each of `TIMES`: a Gaussian crowd, and the costate at its centre with its slope."""
+    """At each of `TIMES`: a Gaussian crowd, and the costate at its centre with its slope, `hessian`.
+
+    `gain` is the slope for an agent who takes the whole crowd along, `mobility` is S, and `spreading` maps an agent's
+    first offset from the centre to its present one.
+    """
 
     center: Array
     cov: Array
     costate: Array
     hessian: Array
+    gain: Array
+    mobility: Array
+    spreading: Array
 
 
-class RiccatiPlanner:
-    name = "riccati"
+@dataclass(frozen=True)
+class Regulator:
+    """The `crowds` of a `system`, and the `stiffness` of their motion: its fastest rate at half time."""
 
-    def start(self, job: Job) -> Start:
-        job.display.say("Solving the Riccati equation")
-        problem, settings = job.problem, job.settings
-        first = _first_units(problem)
-        crowds = Crowds(**job.cached("riccati", lambda: _settled(System(problem, first))._asdict()))
-        # The network sees each axis by its own spread, and costs by how much they differ between agents.
-        variances = np.diagonal(crowds.cov, axis1=1, axis2=2)
-        spread = np.sqrt(variances + 0.2 * np.trapezoid(variances, TIMES, axis=0))
-        lever = np.sqrt((np.square(crowds.hessian * spread[:, None] * spread[:, :, None])).sum((1, 2)) / problem.dim)
-        lever = np.hypot(lever, 0.3 * np.sqrt(np.square(crowds.costate * spread).mean(1)))
-        cost = max(float(np.trapezoid(lever, TIMES)), 0.1 * _effort_scale(System(problem, first)))
-        guide = Guide(
-            TIMES,
-            crowds.center,
-            np.log(spread),
-            crowds.costate / cost,
-            np.log(lever / cost + 0.3),
-            0 * TIMES,
-            crowds.hessian / cost,
-        )
-        sizes = (settings.width or (32 if problem.dim <= 4 else 64), 1 if settings.depth is None else settings.depth)
-        potentials = [
-            GuidedPotential(
-                problem.dim,
-                *sizes,
-                0,
-                10,
-                seed=settings.seed,
-                guide_terms=TERMS,
-                curved=True,
-                warp=warp,
-                dtype="float64",
-            )
-            for warp in WARPS
-        ]
-        misfits = np.array([_misfit(potential, guide) for potential in potentials])
-        potential = potentials[int(np.argmax(misfits <= max(2 * misfits.min(), 3e-4)))]
-        potential.follow(guide)
-        return Start(replace(first, cost=first.cost * cost), potential)
+    system: System
+    crowds: Crowds
+    stiffness: float
 
-
-def _first_units(problem: Problem) -> Units:
-    """Each axis counts in the start's spread along it, unless that is freely steered at a quadratic price."""
-    mean, cov = problem.initial.moments()
-    lengths, weight = np.sqrt(np.diag(cov)), np.diag(problem.transport_weight).mean()
-    typical = float(np.sqrt(np.mean(lengths**2)))
-    basis = (
-        np.diag(1 / lengths) if problem.steering else np.linalg.cholesky(problem.transport_weight / weight).T / typical
-    )
-    center, cost = mean.astype(np.float32).astype(float), weight * typical**2 / problem.horizon
-    return Units(center, basis, np.linalg.inv(basis), problem.horizon, float(cost))
-
-
-def _effort_scale(system: System) -> float:
-    """Return how much the running costs differ over a wide crowd: what an obstacle may be worth."""
-    points = tf.constant(3 * np.random.default_rng(0).normal(size=(system.dim, 256)))
-    crowd = Crowd(points, tf.constant([[0.5]], tf.float64), 0 * points[:1], tf.ones_like(points[:1]))
-    return min(float(np.std(system.running(crowd).cost)), 1.0) + 1e-6
-
-
-def _misfit(potential: GuidedPotential, guide: Guide) -> float:
-    assert guide.hessian is not None
-    basis, values = potential.guide_basis(TIMES), np.c_[guide.hessian.reshape(len(TIMES), -1), guide.slope]
-    error = np.linalg.norm(basis @ np.linalg.lstsq(basis, values)[0] - values, axis=1)
-    sizes = np.linalg.norm(values, axis=1)
-    return float((error / (sizes + 0.05 * np.median(sizes) + 1e-30)).max())
-
-
-def _settled(system: System) -> Crowds:
-    (mean, cov), count = system.initial.moments(), len(TIMES)
-    crowds = Crowds(*(np.repeat(value[None], count, 0) for value in (mean, cov, 0 * mean, 0 * cov)))
-    model = _Linearised(system)
-    for turn in range(TURNS):
-        with np.errstate(all="ignore"):
-            try:
-                new = model.solved(crowds)
-            except (np.linalg.LinAlgError, ValueError):
+    @classmethod
+    def of(cls, system: System, stop: Callable[[], bool] = lambda: False) -> "Regulator":
+        (mean, cov), model = system.initial.moments(), _Linearised(system)
+        first = (mean, cov, 0 * mean, *[0 * cov] * 3, np.eye(len(cov)))
+        crowds = Crowds(*(np.repeat(value[None], len(TIMES), 0) for value in first))
+        for turn in range(TURNS):
+            with np.errstate(all="ignore"):
+                try:
+                    new = model.solved(crowds)
+                except (np.linalg.LinAlgError, ValueError):
+                    break
+            if not all(np.isfinite(part).all() for part in new):
                 break
-        if not all(np.isfinite(part).all() for part in new):
-            break
-        change = max(np.abs(a - b).max() / (np.abs(a).max() + 1e-12) for a, b in zip(new, crowds, strict=True))
-        if model.linear or change < SETTLED:
-            return new
-        share = DAMPING * min(1, 20 / (turn + 1))
-        crowds = Crowds(*(old + share * (part - old) for part, old in zip(new, crowds, strict=True)))
-    return crowds
+            change = max(np.abs(a - b).max() / (np.abs(a).max() + 1e-12) for a, b in zip(new, crowds, strict=True))
+            if (model.linear and (turn or not model.guesses_costs)) or change < SETTLED or stop():
+                return cls(system, new, model.stiffness)
+            share = 1 if model.linear else DAMPING * min(1, 20 / (turn + 1))
+            crowds = Crowds(*(old + share * (part - old) for part, old in zip(new, crowds, strict=True)))
+        return cls(system, crowds, model.stiffness)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the problem is linear-quadratic, with a Gaussian crowd if there is noise to spread it."""
+        problem = self.system.problem
+        quadratic = all(
+            isinstance(t, Quadratic) or getattr(t, "kernel", "") == "quadratic" and (t.weight or 0) >= 0
+            for t in problem.terms
+        )
+        rows = problem.initial.departures()
+        return _is_linear(problem) and quadratic and (not problem.diffusion or (rows is not None and not rows.any()))
+
+    def at(self, times: Array) -> Crowds:
+        """Return the crowds at other times."""
+        basis = make_interp_spline(TIMES, np.eye(len(TIMES)), k=3)(times)
+        return Crowds(*(np.tensordot(basis, part, 1) for part in self.crowds))
+
+    @property
+    def effort(self) -> float:
+        """An agent's mean cost of steering, or for a crowd at rest that of moving by its own spread."""
+        crowds = self.crowds
+        pulls = crowds.hessian @ crowds.cov @ crowds.hessian + crowds.costate[:, :, None] * crowds.costate[:, None]
+        resting = 1 / np.linalg.eigvalsh(crowds.mobility.mean(0)).max(initial=1e-12)
+        return float(max(np.trapezoid((pulls * crowds.mobility).sum((1, 2)), TIMES) / 2, min(resting, 1)))
+
+    @property
+    def whitener(self) -> Array:
+        """The changes of the costate, `[d, m]`, that each cost a unit of effort."""
+        values, axes = np.linalg.eigh(np.trapezoid(self.crowds.mobility, TIMES, axis=0))
+        felt = values > 1e-6 * values.max()
+        return axes[:, felt] / np.sqrt(values[felt]) if felt.any() else axes
+
+    def in_cost(self, cost: float) -> "Regulator":
+        """Return the same in units whose cost is this many of the present ones."""
+        old, crowds = self.system, self.crowds
+        system = System(old.problem, replace(old.units, cost=old.units.cost * cost), old.tracks_density)
+        scaled = {name: getattr(crowds, name) / cost for name in ("costate", "hessian", "gain")}
+        return Regulator(system, crowds._replace(mobility=crowds.mobility * cost, **scaled), self.stiffness)
+
+
+def _is_linear(problem: Problem) -> bool:
+    steering = problem.steering
+    return not problem.functions and (not steering or (steering.power == 2 and steering.limit is None))
 
 
 class _Linearised:
     def __init__(self, system: System) -> None:
-        self.system, problem, steering = system, system.problem, system.problem.steering
-        quadratic = not steering or (steering.power == 2 and not steering.max_speed)
-        terms = (*problem.running, *problem.terminal)
-        self.linear = quadratic and not problem.functions and not any(isinstance(term, Cost) for term in terms)
-        rng, pairs = np.random.default_rng(0), 1 if self.linear else max(16, system.dim)
+        self.system, self.linear, self.guesses_costs, self.stiffness = system, _is_linear(system.problem), False, 0.0
+        rng, pairs = np.random.default_rng(0), max(16, system.dim)
         noise = rng.normal(size=(pairs, system.dim))
         self.noise = np.concatenate([noise, -noise])
-        if not self.linear:
-            self.noise = self.noise @ np.linalg.inv(np.linalg.cholesky(self.noise.T @ self.noise / len(self.noise))).T
-        self._slopes = tf.function(self._traced_slopes, autograph=False)
+        self.noise = self.noise @ np.linalg.inv(np.linalg.cholesky(self.noise.T @ self.noise / len(self.noise))).T
+        self._slopes: Any = None
 
     def solved(self, crowds: Crowds) -> Crowds:
         """Return the solution of the linear problem about `crowds`."""
         dim, (mean, cov) = self.system.dim, self.system.initial.moments()
         state, give, wind, force = self._dynamics(Crowds(*((part[1:] + part[:-1]) / 2 for part in crowds)))
         running, terminal = sketches(self.system)
-        self._add_python_costs(running, self.system.problem.running, crowds, len(TIMES) // 2)
+        self._add_python_costs(running, self.system.problem.running, crowds, np.searchsorted(TIMES, 0.5))
         self._add_python_costs(terminal, self.system.problem.terminal, crowds, -1)
 
         def sweep(on_the_way: Array, at_the_end: Array) -> tuple[Array, Array]:
-            """Return [P, s] for p = P x + s at each time, and the maps from the first [x, 1] to that of each time."""
-            gains = [np.c_[at_the_end, -terminal.pull]]
-            onward: list[Array] = []
+            """Return [P, s] for p = P x + s at each time, and the maps from each time's [x, 1] to the next one's."""
+            gains, onward = [np.c_[at_the_end, -terminal.pull]], []
             for k in reversed(range(len(MIDDLES))):
-                rates = np.block(
-                    [
-                        [state[k], -give[k], wind[k, :, None]],
-                        [-on_the_way, -state[k].T, (running.pull - force[k])[:, None]],
-                    ]
-                )
-                back = expm((TIMES[k] - TIMES[k + 1]) * np.pad(rates, [(0, 1), (0, 0)]))
-                earlier = back @ np.vstack([np.eye(dim, dim + 1), gains[0], np.eye(dim + 1)[-1:]])
-                onward.insert(0, np.linalg.inv(np.delete(earlier, range(dim, 2 * dim), 0)))
-                gains.insert(0, earlier[dim : 2 * dim] @ onward[0])
-            maps = [np.eye(dim + 1)]
-            for step in onward:
-                maps.append(step @ maps[-1])
-            return np.array(gains), np.array(maps)
+                forced = (running.pull - force[k])[:, None]
+                rates = np.block([[state[k], -give[k], wind[k, :, None]], [-on_the_way, -state[k].T, forced]])
+                gain, step = _swept(rates, gains[-1], TIMES[k + 1] - TIMES[k])
+                gains.append(gain)
+                onward.append(step)
+            return np.array(gains[::-1]), np.array(onward[::-1])
 
-        gains, maps = sweep(running.hessian, terminal.hessian)
-        centers = maps @ np.append(mean, 1)
-        costates = np.einsum("kij,kj->ki", gains, centers)
-        at_the_end = _entropic_gain(state, give, cov, terminal) if terminal.entropy else terminal.curvature
-        gains, maps = sweep(running.curvature, at_the_end)
-        spreading, hessians = maps[:, :dim, :dim], gains[:, :, :dim]
-        return Crowds(
-            centers[:, :dim],
-            spreading @ cov @ spreading.swapaxes(1, 2),
-            costates,
-            (hessians + hessians.swapaxes(1, 2)) / 2,
+        gains, onward = sweep(running.hessian, terminal.hessian)
+        centers = np.array(list(accumulate(onward, lambda place, step: step @ place, initial=np.append(mean, 1))))
+        slopes = gains
+        if (
+            terminal.entropy
+            or (running.curvature != running.hessian).any()
+            or (terminal.curvature != terminal.hessian).any()
+        ):
+            at_the_end = _entropic_gain(state, give, cov, terminal) if terminal.entropy else terminal.curvature
+            slopes, onward = sweep(running.curvature, at_the_end)
+        covs, shaking = [cov], self.system.noise @ self.system.noise.T
+        for step, length in zip(onward[:, :dim, :dim], np.diff(TIMES), strict=True):
+            covs.append(step @ (covs[-1] + length / 2 * shaking) @ step.T + length / 2 * shaking)
+        hessians, stiff = ((part[:, :, :dim] + part[:, :, :dim].swapaxes(1, 2)) / 2 for part in (slopes, gains))
+        half = np.searchsorted(MIDDLES, 0.5)
+        self.stiffness = float(np.abs(np.linalg.eigvals(state[half] - give[half] @ stiff[half])).max())
+        costates, mobility = np.einsum("kij,kj->ki", gains, centers), np.concatenate([give, give[-1:]])
+        maps = np.array(
+            list(accumulate(onward[:, :dim, :dim], lambda so_far, step: step @ so_far, initial=np.eye(dim)))
         )
+        return Crowds(centers[:, :dim], np.array(covs), costates, hessians, stiff, mobility, maps)
 
     def _offsets(self, cov: Array) -> Array:
         values, axes = np.linalg.eigh(cov)
@@ -190,12 +178,15 @@ class _Linearised:
 
     def _dynamics(self, crowds: Crowds) -> tuple[Array, Array, Array, Array]:
         """Return A, S, c and e in each interval, as means over the crowd."""
-        offsets, dim = self._offsets(crowds.cov), self.system.dim
+        dim = self.system.dim
+        offsets = 0 * crowds.center[:, None] if self.linear else self._offsets(crowds.cov)
         points, costates = crowds.center[:, None] + offsets, crowds.costate[:, None] + offsets @ crowds.hessian
-        given = (points.reshape(-1, dim).T, costates.reshape(-1, dim).T, np.repeat(MIDDLES, len(self.noise))[None])
+        given = (points.reshape(-1, dim).T, costates.reshape(-1, dim).T, np.repeat(MIDDLES, offsets.shape[1])[None])
+        given = tuple(map(tf.constant, given))
+        self._slopes = self._slopes or tf.function(self._traced_slopes, autograph=False).get_concrete_function(*given)
         velocity, pull, state, response = (
             np.moveaxis(value.numpy().reshape(*value.shape[:-1], len(MIDDLES), -1).mean(-1), -1, 0)
-            for value in self._slopes(*map(tf.constant, given))
+            for value in self._slopes(*given)
         )
         give = -(response + response.swapaxes(1, 2)) / 2
         wind = velocity - np.einsum("kij,kj->ki", state, crowds.center) + np.einsum("kij,kj->ki", give, crowds.costate)
@@ -207,7 +198,7 @@ class _Linearised:
         with tf.GradientTape(persistent=True) as tape:
             tape.watch([position, costate])
             effort = system.hamiltonian.at(position, time, Costate(costate))
-            velocity = effort.steering + (system.drift.velocity(position, time) if system.drift else 0.0)
+            velocity = system.velocity(effort)
             value = total(costate * velocity) + effort.price
 
         def rows(axis: Tensor) -> list[Tensor]:
@@ -217,7 +208,7 @@ class _Linearised:
         jacobians = tf.map_fn(rows, tf.range(system.dim), fn_output_signature=[position.dtype] * 2)
         return velocity, tape.gradient(value, position, unconnected_gradients="zero"), *jacobians
 
-    def _add_python_costs(self, summary: gaussian.Summary, terms: list[Term], crowds: Crowds, node: int) -> None:
+    def _add_python_costs(self, summary: gaussian.Summary, terms: list[Term], crowds: Crowds, node: Any) -> None:
         """Add those that are nearly quadratic wherever the crowd goes. Training must find the way round the others."""
         units, whole = self.system.units, np.cov(crowds.center.T) + crowds.cov.mean(0)
         points = tf.constant((crowds.center[node] + self._offsets(np.atleast_2d(whole))).T)
@@ -232,10 +223,24 @@ class _Linearised:
             slopes = tape.gradient(cost, points, unconnected_gradients="zero").numpy().T
             fit = np.linalg.lstsq(design, slopes)[0]
             values, axes = np.linalg.eigh((fit[:-1] + fit[:-1].T) / 2)
-            if np.square(slopes - design @ fit).sum() <= (1 - NEARLY_QUADRATIC) * np.square(slopes).sum():
+            if np.square(slopes - design @ fit).sum() < (1 - NEARLY_QUADRATIC) * np.square(slopes).sum():
+                self.guesses_costs = True
                 hessian = axes * np.maximum(values, 0) @ axes.T
                 summary.hessian, summary.curvature = summary.hessian + hessian, summary.curvature + hessian
                 summary.pull = summary.pull + hessian @ crowds.center[node] - slopes.mean(0)
+
+
+def _swept(rates: Array, gain: Array, length: float) -> tuple[Array, Array]:
+    """Carry [P, s] back over an interval of these rates of [x, p]. Return it, and the map of [x, 1] forward."""
+    dim = len(gain)
+    fastest = np.sqrt(np.linalg.norm(rates[:, :-1] @ rates[:, :-1], 1))  # no less than any eigenvalue
+    parts = int(np.clip(np.ceil(fastest * length / LONGEST_SWEEP), 1, 1000))
+    back, whole = expm(-length / parts * np.pad(rates, [(0, 1), (0, 0)])), np.eye(dim + 1)
+    for _ in range(parts):
+        earlier = back @ np.vstack([np.eye(dim, dim + 1), gain, np.eye(dim + 1)[-1:]])
+        step = np.linalg.inv(np.delete(earlier, range(dim, 2 * dim), 0))
+        gain, whole = earlier[dim : 2 * dim] @ step, whole @ step
+    return gain, whole
 
 
 def _entropic_gain(state: Array, give: Array, cov: Array, terminal: gaussian.Summary) -> Array:

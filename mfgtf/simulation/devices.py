@@ -131,6 +131,10 @@ class Devices:
         """Return the chief's `data` on every worker."""
         return data
 
+    def agreed(self, opinion: object) -> bool:
+        """Return the chief's side of a branch on every worker. Their clocks differ, and so may their rounding."""
+        return bool(self.from_chief(b"yes" if opinion else b""))
+
 
 class Replicas(Devices):
     """The replicas of a strategy. Each takes whole chunks, so their number does not change the result."""

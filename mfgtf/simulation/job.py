@@ -1,11 +1,12 @@
 """What every stage of a run shares: the problem, the devices, the clock, and where to report and to save."""
 
+import copy
 import io
 import json
 import time
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -22,7 +23,16 @@ from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.display import Display
 
 CHECKPOINT_SHARE = 0.05  # of the time at most goes to writing checkpoints
+SAME_ORIGIN = 1e-6  # of an array's norm: what another processor's rounding may change
 Arrays = dict[str, Array]
+
+
+def fingerprint(arrays: Iterable[Array]) -> Array:
+    """Return the norm and two projections of each array that a stage begins from. Unlike a hash, it bears rounding."""
+    flats = (np.nan_to_num(np.ravel(array).astype(float), posinf=0, neginf=0) for array in arrays)
+    return np.array(
+        [[np.linalg.norm(flat) + 1e-9, *np.cos(np.outer([1, 7], np.arange(flat.size))) @ flat] for flat in flats]
+    )
 
 
 @dataclass
@@ -44,7 +54,7 @@ class Job:
     hurried: bool = False
 
     def __post_init__(self) -> None:
-        self._began, self._next_save = time.monotonic(), 0.0
+        self._clock, self._next_save = {"began": time.monotonic()}, 0.0
 
     def rng(self, stage: str, *stream: int) -> np.random.Generator:
         """Return random numbers that depend on the seed, the stage and `stream` alone."""
@@ -53,15 +63,26 @@ class Job:
     @property
     def seconds(self) -> float:
         """The run's time so far, with that before it resumed."""
-        return time.monotonic() - self._began
+        return time.monotonic() - self._clock["began"]
 
     def aside(self) -> "Job":
-        """Return a job for a check: it has no limits, shows nothing, and leaves nothing behind."""
-        return Job(self.problem, replace(self.settings, max_minutes=None, iterations=None), self.devices)
+        """Return a job for a check: it keeps this one's clock, but shows nothing and leaves nothing behind."""
+        other = Job(self.problem, replace(self.settings, iterations=None), self.devices)
+        other._clock = self._clock
+        return other
+
+    def on(self, problem: Problem) -> "Job":
+        """Return this job, for a planner that is to see another problem."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
+
+    def agreed(self, opinion: object) -> bool:
+        return self.devices.agreed(opinion)
 
     def count_from(self, seconds: float) -> None:
         """Set the clock on to `seconds`, at which a checkpoint was written."""
-        self._began = min(self._began, time.monotonic() - seconds)
+        self._clock["began"] = min(self._clock["began"], time.monotonic() - seconds)
 
     def seconds_left(self) -> float:
         """Return the time to the limit, by the chief's clock."""
@@ -85,8 +106,8 @@ class Job:
         path = self.folder and self.folder.stage(stage)
         return self.devices.from_chief(path.read_bytes() if path and path.exists() else b"")
 
-    def load(self, stage: str) -> Arrays:
-        """Return what `save` kept, or nothing."""
+    def load(self, stage: str, origin: Array | None = None) -> Arrays:
+        """Return what `save` kept, unless the stage then began from another `origin`: see `fingerprint`."""
         if not (data := self.stored(stage)):
             return {}
         try:
@@ -97,11 +118,19 @@ class Job:
             raise InputError(f"The checkpoint {stage}.npz is damaged. Delete it to repeat that stage.") from None
         versions.check(f"{stage}.npz", found, versions.STAGE)
         self.count_from(seconds)
-        return arrays
+        return arrays if self.same_origin(arrays.pop("origin", None), origin) else {}
 
-    def save(self, stage: str, arrays: Arrays, force: bool = True) -> None:
+    def same_origin(self, stored: Array | None, origin: Array | None) -> bool:
+        """A checkpoint of the first format has none, and is believed."""
+        if stored is None or origin is None:
+            return True
+        alike = stored.shape == origin.shape and np.all(np.abs(stored - origin) <= SAME_ORIGIN * origin[:, :1])
+        return self.agreed(alike)
+
+    def save(self, stage: str, arrays: Arrays, origin: Array | None = None, force: bool = True) -> None:
         """Keep a stage's arrays. Without `force`, only if writing has taken little of the time."""
         header = {"format": np.array(versions.STAGE), "seconds": np.array(self.seconds)}
+        header |= {} if origin is None else {"origin": origin}
         self.write(stage, lambda path: np.savez(path, **header, **arrays), force)  # type: ignore[arg-type]
 
     def write(self, stage: str, writer: Callable[[Path], None], force: bool) -> None:
@@ -115,10 +144,10 @@ class Job:
             self.folder.write_history(self.history)
         self._next_save = began + (time.monotonic() - began) / CHECKPOINT_SHARE
 
-    def cached(self, stage: str, compute: Callable[[], Arrays]) -> Arrays:
+    def cached(self, stage: str, compute: Callable[[], Arrays], origin: Array | None = None) -> Arrays:
         """Return what `compute` gives, which a resumed run does not repeat unless the time limit had cut it short."""
-        if not (arrays := self.load(stage)):
+        if not (arrays := self.load(stage, origin)):
             arrays = compute()
             if not self.hurried:
-                self.save(stage, arrays)
+                self.save(stage, arrays, origin)
         return arrays

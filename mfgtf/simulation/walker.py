@@ -1,26 +1,26 @@
 """Moves given points along a potential's flow, compiled and in float32, for checks and figures."""
 
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.layers.dynamics import Flow
+from mfgtf.layers.dynamics import Flow, Instant
 from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.rk4 import Stage
 from mfgtf.problem.system import System
 from mfgtf.simulation.devices import Devices, Kernel
 
 CHUNK = 256
 STEPS = 32
+WALL_LEGS = 200
+GRAZING = 0.002  # of the mean path's length: how far a path may cut into a wall
 
 
 class Walked(NamedTuple):
-    """Points at the end of a walk, in the user's units. `value` is the `phi` or the `log_det` asked for, or zero.
-
-    The value `ledger` has three columns: Φ, the logarithm of the growth on the way, and the rate of paying at the end.
-    """
+    """Points at the end of a walk, in the user's units, and a column for each row of the `READINGS` asked for."""
 
     position: Array
     value: Array
@@ -32,7 +32,7 @@ class Walker:
     def __init__(self, system: System, potential: BasePotential) -> None:
         self.system, self.potential = system, potential
         self.shapes = {name: value.shape for name, value in potential.arrays().items()}
-        self._kernels = {value: Kernel(partial(self._chunk, value)) for value in ("", "phi", "log_det", "ledger")}
+        self._kernels = {value: Kernel(partial(self._chunk, value)) for value in READINGS}
 
     @classmethod
     def of(cls, system: System, potential: BasePotential) -> "Walker":
@@ -50,9 +50,8 @@ class Walker:
         times = units.solver_time(np.array([start, end])).astype(np.float32)
         results = devices.map(self._kernels[value], (flat, times, np.array(steps, np.int32)), placed)
         rows = np.concatenate(results, 1).T[: len(x)]
-        return Walked(
-            units.user_points(rows[:, : units.dim]), rows[:, units.dim :] if value == "ledger" else rows[:, -1]
-        )
+        values = rows[:, units.dim :]
+        return Walked(units.user_points(rows[:, : units.dim]), values if values.shape[1] > 1 else values[:, 0])
 
     def paths(self, x: Array, times: Array, steps: int = STEPS, value: str = "") -> Walked:
         """Return `walk` from the first of `times` to each, along a leading axis."""
@@ -64,19 +63,48 @@ class Walker:
                 legs.append(self.walk(legs[-1].position, earlier, later, -(-steps // (len(times) - 1)), value))
         return Walked(*(np.stack(values) for values in zip(*legs, strict=True)))
 
+    def stays_inside(self, x: Array, start: float) -> Array:
+        """Say whether each row's path from the time `start` stays on the problem's floor plan."""
+        problem = self.system.problem
+        assert problem.domain
+        paths = self.paths(x, np.linspace(start, problem.span[1], WALL_LEGS + 1)).position[:, :, problem.domain.axes]
+        length = np.linalg.norm(np.diff(paths, axis=0), axis=2).sum(0).mean()
+        return problem.domain.region.covers(paths.swapaxes(0, 1), GRAZING * length)
+
     def _chunk(self, value: str, flat: Tensor, times: Tensor, steps: Tensor, position: Tensor) -> Tensor:
         pieces = zip(self.shapes.items(), tf.split(flat, [int(np.prod(s)) for s in self.shapes.values()]), strict=True)
         flow = Flow(self.system, self.potential, {name: tf.reshape(piece, shape) for (name, shape), piece in pieces})
         start, end = tf.split(times[:, None], 2)
-        last = flow.carry(flow.place(start, position), start, end, steps)
-        if value == "ledger":
-            units, growth = self.system.units, self.potential.growth
-            rate = last.transport + growth / 2 * tf.square(last.growth) if growth else last.transport
-            grown = last.state.log_growth if growth else tf.zeros_like(rate)
-            return tf.concat([last.state.position, last.phi * units.cost, grown, rate * units.cost / units.time], 0)
-        if value == "phi":
-            return tf.concat([last.state.position, last.jet.phi * self.system.units.cost], 0)
-        return tf.concat([last.state.position, -last.log_density if value else tf.zeros_like(position[:1])], 0)
+        state = flow.place(start, position)
+        if value == "paid":
+            last, paid = flow.advance(state, start, end, steps, observe=_pay, record=tf.zeros_like(position[:1]))
+            return tf.concat([last.state.position, (paid + last.terminal) * self.system.units.cost], 0)
+        last = flow.carry(state, start, end, steps)
+        return tf.concat([last.state.position, *READINGS[value](last)], 0)
+
+
+def _pay(_: Tensor, stage: Stage, now: Instant, paid: Tensor) -> Tensor:
+    return paid + stage.weight * (now.transport + now.running)
+
+
+def _grown(last: Instant) -> Tensor:
+    return last.state.log_growth if last.flow.potential.growth else tf.zeros_like(last.log_density)
+
+
+def _ledger(last: Instant) -> list[Tensor]:
+    units, growth = last.system.units, last.flow.potential.growth
+    rate = last.transport + growth / 2 * tf.square(last.growth) if growth else last.transport
+    return [last.phi * units.cost, _grown(last), rate * units.cost / units.time]
+
+
+READINGS: dict[str, Any] = {
+    "": lambda last: [tf.zeros_like(last.state.position[:1])],
+    "phi": lambda last: [last.jet.phi * last.system.units.cost],
+    "log_det": lambda last: [-last.log_density],
+    "ledger": _ledger,  # Φ, the logarithm of the growth on the way, and the rate of paying at the end
+    "gain": lambda last: [last.log_density + _grown(last), last.flow_velocity],  # of log-density; in solver units
+    "paid": None,  # on the way and at its end, where no cost feels the crowd
+}
 
 
 @cache

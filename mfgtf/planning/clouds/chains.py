@@ -3,6 +3,7 @@
 Everything is in solver units, with the snapshots at `knots` from 0 to 1.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from mfgtf.problem.cloud import Cloud
 from mfgtf.simulation.job import Arrays
 
 MOST_BLOCKS = 8
+HURRIED_ROWS = 150  # of each snapshot, when the time is up
 NEIGHBOURS = 3  # snapshots on each side of a leg that bend it; a spline hardly feels those beyond
 
 
@@ -102,10 +104,11 @@ def plan(
     stop: Callable[[], bool] = lambda: False,
 ) -> Chains:
     """Link every row, in blocks that each stand for the whole, unless `stop` says that there is no time."""
-    parts = [_blocks(cloud) for cloud in clouds]
+    parts = [_blocks(cloud.thinned(HURRIED_ROWS, rng) if stop() else cloud) for cloud in clouds]
     count, lengths = min(max(map(len, parts)), MOST_BLOCKS), np.diff(knots)
     found: list[list[Leg]] = []
-    with ThreadPoolExecutor(exact_coupling.THREADS) as pool, threadpool_limits(1, "blas"):
+    quiet = warnings.catch_warnings(action="ignore")  # of POT's last iterations; filters belong to no one thread
+    with quiet, ThreadPoolExecutor(exact_coupling.THREADS) as pool, threadpool_limits(1, "blas"):
         while len(found) < count and not (found and stop()):
             block = [own[len(found) % len(own)] for own in parts]
             each = (block, block[1:], [growth] * len(lengths), 2 * diffusion * lengths, rng.spawn(len(lengths)))

@@ -27,9 +27,6 @@ class CouplingPlanner:
     def __init__(self, ends: Ends, earlier: Start | None = None, effort: int = 1) -> None:
         self.ends, self.earlier, self.effort = ends, earlier, effort
 
-    def with_effort(self, effort: int) -> "CouplingPlanner":
-        return CouplingPlanner(self.ends, None, effort)
-
     def start(self, job: Job) -> Start:
         self.result = self._first_start(job)
         rows = max(len(cloud) for cloud in self.ends)

@@ -7,6 +7,7 @@ plan's paths cross, or its growth is not that of any potential.
 import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -22,13 +23,11 @@ from mfgtf.planning.start import Start, natural_units
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
 from mfgtf.problem.system import System
-from mfgtf.simulation.job import Job
+from mfgtf.simulation.job import Job, fingerprint
 from mfgtf.simulation.walker import Walker
 
 BLUR, NOISY_BLUR = 0.02, 0.1  # of the snapshots' spread: the least by which each row is widened
-SPACING_SHARE = (
-    0.6  # of the distance between neighbours: rows are widened by this, or the fit would learn them by heart
-)
+SPACING_SHARE = 0.6  # of the distance between neighbours, by which rows are widened, lest the fit learn them by heart
 NODES = 16  # times in each leg at which the plan is summarised
 SHARP_DIM, SMOOTH_STEPS = 3, 600
 GROWTHS, TRIAL_ROWS = (8.0, 4.0, 2.0, 1.0, 0.5), 600  # δ to try, in typical moves, from the least selective
@@ -53,12 +52,10 @@ class CoursePlanner:
         self.blur = max(NOISY_BLUR if course.diffusion else BLUR, SPACING_SHARE * float(spacing))
         if course.growth == "auto":
             self.growth = float(job.cached("growth", lambda: {"growth": np.array(self._best_growth(job))})["growth"])
-
-    def prepare(self, job: Job) -> None:
         self._plan(job, "chains", self.clouds)
 
     def start(self, job: Job, smooth: bool) -> Start:
-        """Fit the prepared plan. A `smooth` fit is small and short, and cannot follow the rows' sampling noise."""
+        """Fit the plan. A `smooth` fit is small and short, and cannot follow the rows' sampling noise."""
         self.smooth, kinds = smooth, [False, True] if self.course.diffusion else [False]
         self.parts = [self._potential(job, control) for control in kinds]
         self.descents = [Descent.on(job, part, partial(_loss, part)) for part in self.parts]
@@ -76,19 +73,21 @@ class CoursePlanner:
         shorter = replace(self.schedule, steps=self.schedule.steps // 2, rate=self.schedule.rate / 3, hold=0.0)
         return self._fit(job, " to all rows", shorter)
 
-    def losses(self, job: Job, held_out: list[Cloud], rivals: list["CoursePlanner"]) -> list[float]:
+    def losses(self, job: Job, held_out: list[Cloud], rivals: list[Any]) -> list[float]:
         """Return each rival's loss on the same paths through rows that none of them has seen."""
         other = copy.copy(self)
         other._plan(job, "chains of held-out rows", held_out)
         samples = [tf.constant(part, tf.float64) for part in other._draw(False, 1 << 14, job.rng("losses"))]
-        return [float(_loss(rival.parts[0], rival.parts[0].tensors(), *samples)) for rival in rivals]
+        flows = [rival.flows[0] if self.course.diffusion else rival for rival in rivals]
+        return [float(_loss(flow, flow.tensors(), *samples)) for flow in flows]
 
     def _plan(self, job: Job, stage: str, clouds: list[Cloud]) -> None:
         job.display.say("Linking the snapshots")
         given, self.first = (self.knots, self.course.masses, self.growth), clouds[0]
         planning = partial(chains.plan, self._in_units(clouds), *given, self.system.diffusion)
+        origin = fingerprint([np.array(self.growth or 0.0)])
         self.plan = Chains.restore(
-            job.cached(stage, lambda: planning(job.rng(stage), job.allowance(0.3)).arrays()), *given
+            job.cached(stage, lambda: planning(job.rng(stage), job.allowance(0.3)).arrays(), origin), *given
         )
         self.times = np.interp((np.arange(NODES * len(self.plan.legs)) + 0.5) / NODES, range(len(clouds)), self.knots)
         rows = []
@@ -181,8 +180,10 @@ class CoursePlanner:
     def _best_growth(self, job: Job) -> float:
         """Return the δ whose plans best predict each inner snapshot from the others. Two snapshots cannot tell."""
         job.display.say("Choosing the growth's scale")
-        rng, masses = job.rng("growth"), self.course.masses
-        clouds = self._in_units([cloud.thinned(TRIAL_ROWS, rng) for cloud in self.clouds])
+        rng, masses, late = job.rng("growth"), self.course.masses, job.allowance(0.2)
+        clouds = self._in_units(
+            [cloud.thinned(chains.HURRIED_ROWS if late() else TRIAL_ROWS, rng) for cloud in self.clouds]
+        )
         move = (
             float(np.mean([exact_coupling.earth_movers(*pair) for pair in zip(clouds, clouds[1:], strict=False)]))
             + 1e-3
@@ -195,8 +196,9 @@ class CoursePlanner:
             return exact_coupling.earth_movers(Cloud(crowd.position, crowd.mass), clouds[left_out])
 
         inner = range(1, len(clouds) - 1, -(-len(clouds) // 6))
-        misses = np.array([sum(miss(move * factor, index) for index in inner) for factor in GROWTHS])
-        return move * (GROWTHS[np.argmax(misses <= 1.01 * misses.min())] if inner else GROWTHS[2])
+        tried = [[miss(move * factor, index) for factor in GROWTHS] for index in inner if not late()]
+        misses = np.sum(tried, 0)
+        return move * (GROWTHS[np.argmax(misses <= 1.01 * misses.min())] if tried else GROWTHS[2])
 
 
 def _spacing(cloud: Cloud) -> float:

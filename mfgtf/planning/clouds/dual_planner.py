@@ -33,9 +33,6 @@ class DualPlanner:
     def __init__(self, ends: Ends, held_out: Ends, earlier: Start | None = None, effort: int = 1) -> None:
         self.ends, self.held_out, self.earlier, self.effort = ends, held_out, earlier, effort
 
-    def with_effort(self, effort: int) -> "DualPlanner":
-        return DualPlanner(self.ends, self.held_out, None, effort)
-
     def start(self, job: Job) -> Start:
         """Return the map, with what it gains on the linear map's dual value."""
         dim, rows = job.problem.dim, min(len(cloud) for cloud in self.ends)

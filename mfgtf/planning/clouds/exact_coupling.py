@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from mfgtf.backend import Array
 from mfgtf.problem.cloud import Cloud
@@ -51,14 +52,7 @@ def earth_movers(first: Cloud, second: Cloud) -> float:
     import ot
 
     first, second = (cloud.thinned(BLOCK, np.random.default_rng(0)) for cloud in (first, second))
-    return float(
-        ot.emd2(
-            first.weights,
-            second.weights,
-            ot.dist(first.points, second.points, "euclidean").astype(float),
-            numItermax=10**9,
-        )
-    )
+    return float(ot.emd2(first.weights, second.weights, cdist(first.points, second.points), numItermax=10**9))
 
 
 def couple(source: Cloud, target: Cloud, most_blocks: int, stop: Callable[[], bool] = lambda: False) -> Pairs:

@@ -1,6 +1,5 @@
 """Who is born of whom between two snapshots: couplings with growth and with noise, by POT."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ def _midway(source: Cloud, target: Cloud, growth: float) -> list[Array]:
     blur = BLUR * min(float(costs.std()), 1.0) + 1e-12
     # Whatever every row pays alike changes only the whole mass, which is set apart.
     costs = np.minimum(costs - costs.min(), 600 * blur)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         plan = ot.unbalanced.sinkhorn_unbalanced_translation_invariant(
             source.weights, target.weights, costs, blur, 1.0, numItermax=300, stopThr=1e-4
         )
@@ -69,7 +68,7 @@ def _noisy(source: Cloud, target: Cloud, noise: float, rng: np.random.Generator)
     costs -= costs.min(0)
     if noise < BLUR * costs.std():
         return None
-    with warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         plan = ot.sinkhorn(source.weights, target.weights, np.minimum(costs, 200 * noise), noise, stopThr=1e-5)
 
     def partners(matrix: Array) -> tuple[Array, Array]:

@@ -1,0 +1,114 @@
+"""The potential that a deep descent starts from: a Riccati solution, and a silent network sized for the detours."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.layers import clock
+from mfgtf.layers.diffused import DiffusedPotential
+from mfgtf.layers.guided import GUIDE_RANGE, Guide, GuidedPotential
+from mfgtf.layers.potential import BasePotential
+from mfgtf.planning.riccati import TIMES, Regulator
+from mfgtf.problem.problem import Problem
+from mfgtf.settings import Settings
+from mfgtf.units import Units
+
+WARPS = (1.0, 0.5, 0.25, 0.1, 0.04, 0.015)
+TERMS = 32  # of each fixed curve
+MISFIT = 3e-4  # of the gain: what a gentler clock may leave
+STIFF = 20  # e-foldings over the horizon, from which every time step must be short
+FORM_TOLERANCE = 1e-5  # of the largest form
+
+
+def vehicle_units(problem: Problem) -> Units:
+    """Return units in which each axis counts in the start's spread along it."""
+    mean, cov = problem.initial.moments()
+    lengths = np.sqrt(np.diag(cov))
+    cost = np.diag(problem.transport_weight).mean() * np.mean(lengths**2) / problem.horizon
+    center = mean.astype(np.float32).astype(float)
+    return Units(center, np.diag(1 / lengths), np.diag(lengths), problem.horizon, float(cost))
+
+
+def guide_warp(regulator: Regulator) -> float:
+    """Return the gentlest clock on which the gain is a polynomial."""
+    return _gentlest_warp(regulator.crowds.hessian)
+
+
+def _gentlest_warp(matrices: Array) -> float:
+    hessians = matrices.reshape(len(TIMES), -1)
+    values = hessians @ np.random.default_rng(0).normal(size=(hessians.shape[1], 16))
+    sizes, misfits = np.linalg.norm(values, axis=1), []
+    for warp in WARPS:
+        basis = np.polynomial.chebyshev.chebvander(GUIDE_RANGE * (2 * clock.warped(TIMES, warp) - 1), TERMS - 1)
+        error = np.linalg.norm(basis @ np.linalg.lstsq(basis, values)[0] - values, axis=1)
+        misfits.append((error / (sizes + 0.05 * np.median(sizes) + 1e-30)).max())
+    return WARPS[int(np.argmax(np.array(misfits) <= max(2 * min(misfits), MISFIT)))]
+
+
+def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: Any = 0.0) -> GuidedPotential:
+    """Return the regulator's potential.
+
+    `detours` and `pulls` are by how much, along each axis, agents' best places and costates differ from its own.
+    """
+    crowds, dim, warp = regulator.crowds, regulator.system.dim, guide_warp(regulator)
+    forms, blend = _forms(crowds.hessian)
+    potential = GuidedPotential(
+        dim,
+        width=settings.width or (64 if dim <= 16 else 96 if dim <= 64 else 128),
+        depth=2 if settings.depth is None else settings.depth,
+        waves=0,
+        time_terms=10,
+        seed=settings.seed,
+        squares=int(np.clip(4 * dim, 16, 128)),
+        guide_terms=TERMS,
+        curved=True,
+        forms=len(forms),
+        guide_warp=warp,
+        warp=warp**0.25 if regulator.stiffness < STIFF else 1.0,
+        least_steps=1 + int(regulator.stiffness / 2),
+        dtype="float64",
+    )
+    variances = np.diagonal(crowds.cov, axis1=1, axis2=2)
+    spread = np.sqrt(np.trapezoid(variances, TIMES, axis=0) + variances[0] / 2 + detours**2)
+    feedback = np.median(np.sqrt(np.square(crowds.hessian * spread * spread[:, None]).sum((1, 2)) / dim))
+    gain = np.linalg.norm([np.sqrt(np.mean((pulls * spread) ** 2)), 0.3 * feedback, 0.02 * regulator.effort / dim])
+    # The curves cannot follow a centre that darts at first. The slope at the centre that they do give is still exact.
+    basis = potential.guide_basis(TIMES)
+    center = basis @ np.linalg.lstsq(basis, crowds.center)[0]
+    slope = crowds.costate + np.einsum("kij,kj->ki", crowds.hessian, center - crowds.center)
+    steady = np.ones((len(TIMES), 1))
+    potential.follow(
+        Guide(TIMES, center, steady * np.log(spread), slope, steady * np.log(gain), 0 * TIMES, forms, blend)
+    )
+    return potential
+
+
+def diffused(value: BasePotential, settings: Settings, centers: Array, covs: Array) -> DiffusedPotential:
+    """Return a cost to go beside a density that starts as the Gaussian with these moments at `TIMES`."""
+    forms, blend = _forms(precisions := np.linalg.inv(covs))
+    sparsity = GuidedPotential(
+        value.dim,
+        width=settings.width or (48 if value.dim <= 16 else 96),
+        depth=1 if settings.depth is None else settings.depth,
+        waves=16 * (value.dim <= 2),
+        time_terms=10,
+        seed=settings.seed + 1,
+        guide_terms=TERMS,
+        curved=True,
+        forms=len(forms),
+        guide_warp=_gentlest_warp(precisions),
+        dtype="float64",
+    )
+    spreads, level = np.log(np.diagonal(covs, axis1=1, axis2=2)) / 2, np.linalg.slogdet(2 * np.pi * covs)[1] / 2
+    sparsity.follow(Guide(TIMES, centers, spreads, 0 * centers, 0 * TIMES, level, forms, blend))
+    return DiffusedPotential(value, sparsity, dtype="float64")
+
+
+def _forms(hessians: Array) -> tuple[Array, Array]:
+    """Return a few matrices, and the shares of them that make up each of `hessians`."""
+    flat = hessians.reshape(len(hessians), -1)
+    sizes = np.linalg.norm(flat, axis=1, keepdims=True) + 1e-30
+    values, shares = np.linalg.eigh(flat / sizes @ (flat / sizes).T)
+    kept = np.flatnonzero(values >= FORM_TOLERANCE**2 * values.max())[-TERMS:]
+    return (shares[:, kept].T @ (flat / sizes)).reshape(-1, *hessians.shape[1:]), shares[:, kept] * sizes

@@ -1,0 +1,107 @@
+"""What a game's stages and its judge may want to know of it. Each fact is worked out when first asked for."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtf.planning import blocks, guide, inert
+from mfgtf.planning.gridded import GridPlanner
+from mfgtf.planning.riccati import Regulator
+from mfgtf.planning.routes import Routes
+from mfgtf.planning.shortest import ShortestPathPlanner
+from mfgtf.planning.start import active_axes
+from mfgtf.planning.terrain import Terrain
+from mfgtf.problem.steering import MAX_DIM
+from mfgtf.problem.system import System
+from mfgtf.simulation.job import Job
+from mfgtf.units import Units
+
+GlobalPlanner = GridPlanner | ShortestPathPlanner  # those that know the optimum
+
+
+class Reference(NamedTuple):
+    """The optimum by a global plan, with its error and its source. That of an easier problem is only a `floor`.
+
+    One that may have missed a way is not `whole`: it can show an answer poor, but not good.
+    """
+
+    cost: float
+    error: float
+    source: str
+    floor: bool = False
+    whole: bool = True
+
+
+class Survey:
+    def __init__(self, job: Job) -> None:
+        self.job, self.problem, self.relaxed = job, job.problem, job.problem.relaxed
+
+    @cached_property
+    def blocks(self) -> blocks.Blocks | None:
+        """The independent planes of the relaxed problem. On a floor plan, plans leave the noise to the descent."""
+        planned = self.relaxed
+        if planned and planned.domain:
+            planned = planned.changed(diffusion=0.0)
+        elif not planned or not planned.smooth_noise or self.limit_binds:
+            return None
+        return blocks.split(planned, self.job.settings.reduce)
+
+    @cached_property
+    def planner(self) -> GlobalPlanner | None:
+        if not self.blocks or (not self.problem.domain and self.job.out_of_time()):
+            return None
+        return ShortestPathPlanner.solving(self.job, self.blocks) or GridPlanner.solving(self.job, self.blocks)
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        return self.optimum(self.planner)
+
+    def optimum(self, planner: GlobalPlanner | None) -> Reference | None:
+        if not planner or not self.blocks or self.blocks.problem.diffusion != self.problem.diffusion:
+            return None
+        (cost, error), rest = planner.cost, self.blocks.inert
+        cost += inert.gaussian_cost(System(self.blocks.problem, self.blocks.units.along(rest))) if rest else 0
+        return Reference(cost, error, planner.evidence, self.problem.limited and not planner.keeps_limit, planner.whole)
+
+    @cached_property
+    def axes(self) -> tuple[Units, int]:
+        """The units of a deep descent, and how many of their axes it trains. The rest follow the Gaussian flow."""
+        problem, relaxed = self.problem, self.relaxed
+        if not relaxed:
+            return guide.vehicle_units(problem), problem.dim
+        units, active = active_axes(relaxed, self.job.settings.reduce and not (problem.diffusion or problem.limited))
+        return units, active or problem.dim
+
+    @cached_property
+    def terrain(self) -> Terrain | None:
+        """Nothing, where the Riccati equation would be too large."""
+        units, active = self.axes
+        if active > MAX_DIM or self.problem.domain:
+            return None
+        system = System(
+            self.problem, units if active == units.dim else units.leading(active), self.problem.feels_density
+        )
+        regulator = Regulator.of(system, self.job.allowance(0.2))
+        return Terrain(regulator if self.relaxed else regulator.in_cost(regulator.effort), self.job.devices)
+
+    @cached_property
+    def routes(self) -> Routes | None:
+        """Nothing, where there is nothing to go round, or no time to look."""
+        wanted = self.terrain and self.problem.obstructed and not self.job.out_of_time()
+        return Routes.search(self.job, self.terrain) if self.terrain and wanted else None
+
+    @cached_property
+    def known_cost(self) -> float | None:
+        """A cost that some answer reaches."""
+        if self.reference:
+            return self.reference.cost
+        whole = self.axes[1] == self.problem.dim and not (self.problem.feels_crowd or self.problem.diffusion)
+        if not whole or not self.routes:
+            return None
+        return float(np.mean(self.routes.paths.cost)) * self.routes.terrain.system.units.cost
+
+    @cached_property
+    def limit_binds(self) -> bool:
+        """Whether agents would break the limit even with no obstacle to go round."""
+        return self.problem.limited and (not self.terrain or self.terrain.saturated)
