@@ -66,6 +66,11 @@ class Settings:
         if self.target_gap and self.recipe == "paper":
             raise InputError("target_gap changes the network, which recipe=paper fixes. Leave one of them out.")
 
+    @property
+    def fixed_effort(self) -> bool:
+        """Whether the user has said how hard to try, so that no stage tries again with more."""
+        return self.iterations is not None or self.width is not None
+
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
         known = [item.name for item in fields(cls)]

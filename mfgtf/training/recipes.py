@@ -36,6 +36,7 @@ class Progress:
     best_scores: list[float] = field(default_factory=list)  # after each validation at this number of agents
     history: list[dict[str, float]] = field(default_factory=list)
     stop_reason: str | None = None
+    began_from: Array | None = None  # a fingerprint of the first weights
 
 
 class PaperRecipe:

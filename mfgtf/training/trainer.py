@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.optimize.optimizers import Loss, Optimizer
+from mfgtf.planning.inert import inert_costs
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -17,7 +18,6 @@ from mfgtf.settings import Settings
 from mfgtf.simulation import agents
 from mfgtf.simulation.devices import Devices, Kernel
 from mfgtf.simulation.scoring import PARTS, Score, Scorer
-from mfgtf.training.inert import inert_costs
 from mfgtf.training.objective import Objective
 from mfgtf.training.recipes import ROUND, DefaultRecipe, PaperRecipe, Progress, Recipe
 
@@ -183,8 +183,7 @@ class Trainer:
             progress.stop_reason = "converged"
         if progress.stop_reason is None and progress.iteration >= self.last_iteration:
             progress.stop_reason = "max_iterations"
-        # Workers' clocks differ, and all must stop together.
-        late = minutes is not None and self.devices.from_chief(b"late" if seconds >= 60 * minutes else b"")
+        late = minutes is not None and self.devices.agreed(seconds >= 60 * minutes)
         if progress.stop_reason is None and late:
             progress.stop_reason = "max_minutes"
 

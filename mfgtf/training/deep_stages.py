@@ -1,0 +1,135 @@
+"""Deep potentials for games: the closed form, the descent after a global plan, and the descent from searched routes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.product import ProductPotential
+from mfgtf.optimize.minibatch import Schedule
+from mfgtf.planning import guide
+from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.riccati import TIMES
+from mfgtf.planning.start import Start, gaussian_potential
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.system import System
+from mfgtf.simulation import agents
+from mfgtf.simulation.scoring import Scorer
+from mfgtf.simulation.walker import Walker
+from mfgtf.training.deep_descent import Softening, descend
+from mfgtf.training.rollouts import Shape
+
+SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
+STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
+POLISH_STEPS, POLISH_RATE = 400, 8e-4  # after a fit to a global plan
+NAME = "riccati"  # the report's planner, for all that starts from one
+
+
+def closed_form(survey: Survey) -> Candidate | None:
+    """Return the Riccati solution, if it is the optimum."""
+    job, terrain = survey.job, survey.terrain
+    if not terrain:
+        return None
+    regulator = terrain.regulator
+    potential = _with_noise(
+        survey,
+        guide.guided(regulator, replace(job.settings, width=1, depth=0)),
+        regulator.crowds.center,
+        regulator.crowds.cov,
+    )
+    start = _whole(survey, terrain.system, potential, "solved")
+    scorer = Scorer(
+        System(job.problem, start.units, job.problem.feels_density), start.potential, job.devices, job.settings.dtype
+    )
+    if not regulator.exact:
+        sample = job.devices.place(
+            agents.draw(scorer.system, 256, 128, job.rng("held out"), "sobol", job.settings.dtype)
+        )
+        score = scorer(scorer.layout.flatten(start.potential.arrays()), 4 * start.potential.least_steps + 128, sample)
+        if not job.agreed(not job.problem.diffusion and score.means()["hjb"] < SOLVED * score.size):
+            return None
+    return Candidate(start, NAME, scorer=scorer)
+
+
+def planned(survey: Survey, effort: int) -> Candidate | None:
+    """Return a fit to the global plan, with each of its blocks trained on J."""
+    job, problem, planner = survey.job, survey.problem, survey.planner
+    if not planner:
+        return None
+    start = planner.start(job, effort)
+    parts = list(start.potential.flows) if isinstance(start.potential, ProductPotential) else [start.potential]
+    shape = Shape(legs=64, places=4) if problem.domain else Shape(legs=48)
+    schedule = Schedule(steps=POLISH_STEPS * effort, batch=64, rate=POLISH_RATE / effort, hold=0.1)
+    blocks = [(start.units.along(axes), part) for axes, part in zip(planner.axes, parts, strict=False)]
+    if start.potential.steers:  # a noisy plan is fitted in full
+        blocks = []
+    elif problem.diffusion:  # the plan left the noise out
+        quiet = start.potential
+        start = replace(start, potential=_with_noise(survey, quiet, *_moments(System(problem, start.units), quiet)))
+        blocks, schedule = [(start.units, start.potential)], Schedule(STEPS * effort, 64, RATE / effort)
+    for index, (units, part) in enumerate(blocks):
+        system = System(problem, units, problem.feels_density)
+        soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)
+        descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
+    return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
+
+
+def descended(survey: Survey, effort: int, earlier: Candidate | None) -> Candidate:
+    """Return the deep descent. With more `effort` it goes on from its `earlier` answer."""
+    job, problem, terrain = survey.job, survey.problem, survey.terrain
+    assert terrain
+    system, regulator = terrain.system, terrain.regulator
+    going_on = earlier is not None and earlier.start.origin == "descended"
+    if earlier and going_on:
+        whole = earlier.start.potential
+        potential = (whole.flows[0] if isinstance(whole, ProductPotential) else whole).copy()
+    else:
+        routes = survey.routes
+        potential = guide.guided(regulator, job.settings, *routes.detours if routes else ())
+        if routes:
+            routes.teach(job, potential, share=0.2)
+        if problem.diffusion:
+            potential = _with_noise(survey, potential, *_moments(system, potential, regulator.crowds.cov))
+    shape = Shape(
+        legs=max(48 if problem.feels_density else 32, min(2 * potential.least_steps, 256)),
+        value_weight=0.3 * job.settings.hjb_weight,
+        value_scale=0.05 * regulator.effort,
+        pushed=0.0 if problem.feels_crowd or problem.diffusion else 0.33,
+    )
+    steps = int(STEPS * max(system.dim / 8, 1) ** 0.4)
+    schedule = Schedule(steps=steps * effort, batch=job.settings.agents or 64 * effort, rate=RATE / effort)
+    soft = Softening(regulator.effort, ceiling=1000 if going_on else 10, blur=terrain.least_blur / effort**2)
+    descend(job, f"deep descent-{effort}", system, potential, shape, schedule, soft, 0.9)
+    return Candidate(_whole(survey, system, potential, "descended"), NAME, trained_dim=system.dim)
+
+
+def _whole(survey: Survey, system: System, potential: BasePotential, origin: str) -> Start:
+    """Return a potential of the trained axes with the Gaussian flow along the others."""
+    units, active = survey.axes
+    if active == units.dim or not survey.relaxed:
+        return Start(system.units, potential, origin)
+    rest = gaussian_potential(System(survey.relaxed, units.along(list(range(active, units.dim)))))
+    return Start(units, ProductPotential([potential, rest], [], dtype="float64"), origin)
+
+
+def _with_noise(survey: Survey, value: BasePotential, centers: Array, covs: Array) -> BasePotential:
+    return guide.diffused(value, survey.job.settings, centers, covs) if survey.problem.diffusion else value
+
+
+def _moments(system: System, potential: BasePotential, least: Array | None = None) -> tuple[Array, Array]:
+    """Return a rough mean and covariance of the noisy crowd at `TIMES`, from agents who feel no noise."""
+    quiet, coarse = System(system.problem.changed(diffusion=0.0), system.units, False), np.linspace(0, 1, 17)
+    starts = system.units.user_points(system.initial.sample(512, np.random.default_rng(0), "sobol"))
+    path = system.units.points(Walker(quiet, potential).paths(starts, coarse * system.units.time, 64).position)
+    smooth = np.polynomial.chebyshev.chebvander(2 * TIMES - 1, 7) @ np.linalg.pinv(
+        np.polynomial.chebyshev.chebvander(2 * coarse - 1, 7)
+    )
+    apart = path - path.mean(1, keepdims=True)
+    variances = np.diag(system.noise @ system.noise.T) * (coarse * (1.05 - coarse))[:, None] + (apart**2).mean(1)
+    covs = np.exp(smooth @ np.log(variances))[:, :, None] * np.eye(system.dim)
+    return smooth @ path.mean(1), covs if least is None or system.problem.obstructed else least
+
+
+def _spread(system: System) -> float:
+    return float(np.sqrt(np.trace(system.initial.moments()[1]) / system.dim))
