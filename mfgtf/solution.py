@@ -18,7 +18,8 @@ from mfgtf.files.run_folder import RunFolder, identity
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.course import Course
-from mfgtf.serving import export, lite
+from mfgtf.problem.system import System
+from mfgtf.serving import export, lite, trust
 from mfgtf.settings import Scoring, Settings
 from mfgtf.simulation import devices
 from mfgtf.simulation.scoring import Scorer
@@ -43,6 +44,17 @@ class Solution(LiveModel):
     ) -> None:
         super().__init__(model)
         self.settings, self.report, self.history = settings, report, history
+
+    def query(self, signature: str, x: Any, *times: Any, steps: int | None = None) -> dict[str, Array]:
+        if signature == "trusted":
+            self._require_coverage()
+        return super().query(signature, x, *times, steps=steps)
+
+    def _require_coverage(self) -> None:
+        """A run from before format 3 was checked on its crowd alone, so that is what it trusts."""
+        if not self.model.coverage:
+            with host.undisturbed():
+                trust.cover(self.model, self.positions, explore=False)
 
     @property
     def costly(self) -> bool:
@@ -72,13 +84,18 @@ class Solution(LiveModel):
         """Score the solution again on fresh agents, and return the objective with its parts, errors and bound."""
         asked = Scoring(agents, steps, seed)
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
-        if isinstance(self.problem, Course) and not self.problem.plain:
+        if isinstance(self.problem, Course) and self.problem.task == "course":
             return course.evaluate(self.model, self.problem, seed, asked.agents, asked.steps)[0]
         if self.problem.arrival:
             return arrival.evaluate(self.model, arrival.starts(self.problem), seed, asked.agents, asked.steps)[0]
-        scorer = Scorer(self.model.system, self.model.potential, devices.connect("single"), self.settings.dtype)
+        scorer = Scorer(
+            System(self.problem, self.model.system.units, self.problem.feels_density),
+            self.model.potential,
+            devices.connect("single"),
+            self.settings.dtype,
+        )
         figures = evaluation.evaluate(scorer, seed, asked.agents, asked.steps).figures
-        return figures | bound.estimate(self.model.system, self.model.potential, figures, seed)
+        return figures | bound.Bound.of(self.model.system, self.model.potential, figures, seed).figures(figures)
 
     def fates(self, data: Any, label: str, t1: float | None = None) -> fates.Fates:
         """Return the likely `label` of each row of a frame or an AnnData at the time `t1`, by default the last.
@@ -90,6 +107,7 @@ class Solution(LiveModel):
     @host.undisturbed()
     def export(self, folder: str | os.PathLike[str], dtype: str = "float32") -> Path:
         """Publish a SavedModel as the next numbered version under `folder`, and return its path."""
+        self._require_coverage()
         return export.publish(self, self.report, Path(folder), dtype)
 
     @host.undisturbed()
@@ -125,6 +143,7 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
     """Fill a claimed run folder."""
     from mfgtf.figures import page, plots
 
+    solution._require_coverage()
     folder.write_history(solution.history)
     with atomic.replacing(folder.model) as partial:
         solution.model.save(partial)

@@ -14,6 +14,7 @@ from mfgtf.problem.problem import Problem
 from mfgtf.simulation.walker import Walker
 
 AGENTS, LEGS, COUPLED = 4096, 16, 1000
+NUDGE = 0.2  # of the crowd's spread
 
 
 def starts(problem: Problem) -> Cloud:
@@ -29,7 +30,7 @@ def evaluate(
     """Return the report's figures, and Φ's level at equally spaced times.
 
     Arrival is a constraint, so the objective is the transport cost alone. The lower bound is the least cost of
-    getting the same rows to the same places, by an exact coupling. The level makes Φ's mean zero at the end.
+    getting the same rows to the same places. The level makes Φ's mean zero at the end.
     """
     system, straight = model.system, model.potential.straight
     rows, steps = source.thinned(agents or AGENTS, np.random.default_rng(seed)), steps or max(model.steps, LEGS)
@@ -48,7 +49,8 @@ def evaluate(
         if straight
         else _least_cost(path[[0, -1]][:, picked], sample.weights) * system.transport_weight
     )
-    gap = max(float(sample.weights @ paid[picked] - least), 0.0)
+    turning = 0.0 if straight else _turning(model, path[0], rows.weights, steps) * system.transport_weight / 2
+    gap = max(float(sample.weights @ paid[picked] - least), turning)
     error = float(np.sqrt(rows.weights @ (paid - objective) ** 2 / rows.effective_rows))
     figures = {
         "objective": objective,
@@ -71,6 +73,25 @@ def evaluate(
     )
     counts = {"agents": len(rows), "steps": steps, "bound_withheld": None}
     return {name: value * cost for name, value in figures.items()} | counts, level
+
+
+def _turning(model: SolutionModel, starts: Array, weights: Array, steps: int) -> float:
+    """Return the mean square of the move that the map makes by turning the whole crowd.
+
+    In many dimensions a few rows recouple to themselves whatever the map. But an optimal one has a symmetric Jacobian,
+    so the mean of its skew part is waste. Two halves of the rows estimate that, and their product has no bias.
+    """
+    units, walker, count = model.system.units, Walker.of(model.system, model.potential), len(starts)
+    if count < 8 * units.dim:
+        return 0.0
+    nudges = NUDGE * starts.std(0).mean() * np.random.default_rng(0).standard_normal(starts.shape)
+    ahead, behind = (
+        units.points(walker.walk(units.user_points(starts + side * nudges), *model.problem.span, steps).position)
+        for side in (1, -1)
+    )
+    skews = [np.linalg.lstsq(nudges[half::2], (ahead - behind)[half::2] / 2)[0] for half in (0, 1)]
+    first, second = ((starts - weights @ starts) @ (skew - skew.T) / 2 for skew in skews)
+    return max(float(weights @ (first * second).sum(1)), 0.0)
 
 
 def _leg_costs(path: Array) -> Array:

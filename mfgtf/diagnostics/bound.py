@@ -9,26 +9,33 @@ slack is how far the crowd's true costs lie above those tangents.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy.interpolate import make_interp_spline
 from scipy.special import logsumexp
 
 from mfgtf.backend import Array, Tensor, constant, total
-from mfgtf.diagnostics import pairs, shooting
+from mfgtf.diagnostics import pairs, responses
 from mfgtf.layers.clock import legendre_values
 from mfgtf.layers.dynamics import Flow, State
-from mfgtf.layers.guided import GuidedPotential
 from mfgtf.layers.potential import BasePotential
+from mfgtf.planning.riccati import Regulator
+from mfgtf.planning.start import sketches
+from mfgtf.planning.survey import Survey
+from mfgtf.planning.terrain import Terrain
 from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
+from mfgtf.simulation.devices import Devices
 
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
 UNSEEN = 0.25  # of the gap, added to its error: rare agents carry much of it, so a sample's own spread says too little
+LOOSENESS = 3  # by which a gap may exceed the truth, where costs feel the crowd
 LARGE = 200  # dimensions: with more, memory calls for fewer agents, and for one start at a time
 PAIRED_DIM = 20
 STREAM = 5
@@ -44,25 +51,109 @@ def withheld(reason: str) -> dict[str, Any]:
     return dict.fromkeys(KEYS) | {"bound_withheld": reason}
 
 
-def estimate(system: System, potential: BasePotential, figures: dict[str, Any], seed: int) -> dict[str, Any]:
-    """Return the report's `lower_bound`, `gap` and `exploitability` with their errors, or the reason for none."""
-    try:
-        size = sum(abs(figures[part]) for part in ("transport", "running", "terminal"))
-        parts = (
-            _Duality(system, potential, figures["steps"], np.random.default_rng([seed, STREAM])).parts()
-            * system.units.cost
+@dataclass(frozen=True)
+class Bound:
+    """In the user's units. Each part has its standard error.
+
+    Attributes:
+        exploitability: what an agent saves on average.
+        slack: of the running costs and of the terminal ones, unless the bound is `withheld`.
+        searched_widely: whether agents tried routes far from their own.
+    """
+
+    exploitability: tuple[float, float] | None = None
+    slack: Array | None = None
+    withheld: str | None = None
+    searched_widely: bool = False
+    selfish: bool = False  # whether no cost feels the crowd, so that every agent could have its saving at once
+    own_tangent: bool = True  # whether the costs are those of this very crowd, and not of a Gaussian fitted to it
+
+    @classmethod
+    def of(
+        cls, system: System, potential: BasePotential, figures: dict[str, Any], seed: int, survey: Survey | None = None
+    ) -> "Bound":
+        """Bound the answer with these `figures`. A `survey` lends its devices, its clock and what it has compiled."""
+        problem, cost, rng, found = system.problem, system.units.cost, np.random.default_rng([seed, STREAM]), cls()
+        try:
+            if problem.diffusion:
+                raise _Withheld("with diffusion a best response is a feedback law, not a path")
+            if problem.domain:
+                raise _Withheld("best responses are not searched for on a floor plan")
+            terrain = _terrain(system, potential, survey)
+            found = cls(searched_widely=terrain is not None, selfish=not problem.feels_crowd)
+            if terrain and found.selfish:
+                gains = responses.gains(terrain, terrain.own_search, potential, rng)
+                return replace(found, exploitability=_total(gains, cost), slack=np.zeros((2, 2)))
+            duality = _Duality(system, potential, figures["steps"], rng)
+            found = replace(found, exploitability=_total(duality.gains(terrain), cost), own_tangent=duality.own_tangent)
+            whole = replace(found, slack=duality.slack() * cost)
+            if not (whole.gap or 0) < FAR * max(
+                sum(abs(figures[part]) for part in ("transport", "running", "terminal")), cost
+            ):
+                raise _Withheld(
+                    "the solution or the tangent costs are too far from optimal for local searches to be trusted"
+                )
+        except _Withheld as reason:
+            return replace(found, withheld=str(reason))
+        return whole
+
+    @property
+    def gap(self) -> float | None:
+        return (
+            None
+            if self.slack is None or not self.exploitability
+            else self.exploitability[0] + float(self.slack[:, 0].sum())
         )
-        gap = parts[:, 0].sum()
-        if not gap < FAR * max(size, system.units.cost):
+
+    @property
+    def doubt(self) -> float:
+        """The gap's error."""
+        if self.slack is None or not self.exploitability:
+            return np.inf
+        return float(np.linalg.norm([self.exploitability[1], *self.slack[:, 1], UNSEEN * (self.gap or 0)]))
+
+    @property
+    def surely_over(self) -> float | None:
+        """By how much the objective exceeds the optimum, as far as this shows.
+
+        An agent alone in the crowd saves a few times what all could, and a fitted tangent shows nothing.
+        """
+        if not self.exploitability or self.slack is None or not self.own_tangent:
+            return None
+        saving = self.exploitability[0] - self.exploitability[1]
+        return saving if self.selfish else (saving + self.slack[1, 0]) / LOOSENESS
+
+    def figures(self, scored: dict[str, Any]) -> dict[str, Any]:
+        """Return the report's `lower_bound`, `gap` and `exploitability` with their errors, or the reason for none."""
+        if self.gap is None or not self.exploitability:
+            return withheld(str(self.withheld))
+        error = np.linalg.norm([self.doubt, scored["standard_error"], scored["time_step_error"]])
+        values = (scored["objective"] - self.gap, error, self.gap, self.doubt, *self.exploitability)
+        return dict(zip(KEYS, map(float, values), strict=True)) | {"bound_withheld": None}
+
+
+def _terrain(system: System, potential: BasePotential, survey: Survey | None) -> Terrain | None:
+    """Return where to search widely, or nothing where a few smooth changes to each path will do."""
+    problem = system.problem
+    if not potential.costly and not problem.may_hide_a_better_way and problem.relaxed and not problem.limited:
+        return None
+    if system.dim > MAX_DIM or (survey and survey.job.out_of_time()):
+        if potential.costly or problem.limited:
             raise _Withheld(
-                "the solution or the tangent costs are too far from optimal for local searches to be trusted"
+                "there was no time to search" if system.dim <= MAX_DIM else f"searches go up to {MAX_DIM} dimensions"
             )
-    except _Withheld as reason:
-        return withheld(str(reason))
-    error = np.linalg.norm([*parts[:, 1], UNSEEN * gap])
-    bound_error = np.linalg.norm([error, figures["standard_error"], figures["time_step_error"]])
-    values = (figures["objective"] - gap, bound_error, gap, error, *parts[0])
-    return dict(zip(KEYS, map(float, values), strict=True)) | {"bound_withheld": None}
+        return None
+    if survey and survey.terrain and survey.terrain.system.units is system.units:
+        return survey.terrain
+    return Terrain(Regulator.of(System(problem, system.units, False)), survey.job.devices if survey else Devices())
+
+
+def _total(samples: list[Array], unit: float) -> tuple[float, float]:
+    """Return the sum of some means, and its standard error."""
+    means, errors = np.array([_mean(sample) for sample in samples]).T
+    if not np.isfinite(means).all():
+        raise _Withheld("some agents' costs are not finite")
+    return float(means.sum() * unit), float(np.linalg.norm(errors) * unit)
 
 
 def _mean(values: Array) -> tuple[float, float]:
@@ -101,11 +192,7 @@ class _Duality:
     """Works in float64 and solver units, on arrays `[time, axis, agent]`. The last time is the horizon."""
 
     def __init__(self, system: System, potential: BasePotential, steps: int, rng: np.random.Generator) -> None:
-        problem, self.shoots = system.problem, isinstance(potential, GuidedPotential)
-        if potential.costly and not self.shoots:
-            raise _Withheld("local searches are not trusted where a global plan was needed")
-        if problem.diffusion:
-            raise _Withheld("with diffusion a best response is a feedback law, not a path")
+        problem = system.problem
         local, met = copy.copy(problem), []
         for role in ("running", "terminal"):
             met.append([term for term in getattr(problem, role) if isinstance(term, Interaction)])
@@ -118,23 +205,53 @@ class _Duality:
             rng,
             Flow(system, potential, potential.tensors()),
         )
-        self.leg_steps = max(2, steps // 40) if self.shoots else 2
+        self.leg_steps = max(2, steps // 24) if potential.costly else 2
         nodes, weights = np.polynomial.legendre.leggauss(16 if problem.running or problem.drift else 8)
         self.times, self.weights = np.append((nodes + 1) / 2, 1), weights[:, None] / 2
         self.responders = 64 if any(met) else 512 if system.dim <= 20 else 128
-        self.positions, self.steering, self.log_density = self._follow(2048 if system.dim <= LARGE else 1024)
+        self.positions, self.steering, self.log_density = self._follow(
+            1024 if system.dim > LARGE or potential.costly else 2048
+        )
         self.running_field = pairs.Field(system, met[0], system.units.time / system.units.cost, self.positions[:-1])
         self.terminal_field = pairs.Field(system, met[1], 1 / system.units.cost, self.positions[-1:])
         if not (self.running_field.convex and self.terminal_field.convex):
             raise _Withheld("an interaction's kernel is not positive definite")
         self.running_fit, self.terminal_fit = _Fit.of(self.positions[:-1]), _Fit.of(self.positions[-1:])
         self.entropy = self._terminal_entropy()
+        fitted = problem.running if self.entropy else problem.terms
+        self.own_tangent = not any(term.feels_density for term in fitted)
 
-    def parts(self) -> Array:
-        """Return the exploitability, the running slack and the terminal slack, each with its standard error."""
+    def slack(self) -> Array:
+        """Return the running slack and the terminal slack, each with its standard error."""
         running = self._slack(False) if self.system.problem.running else (0.0, 0.0)
-        terminal = self._entropic_slack() if self.entropy else self._slack(True)
-        return np.array([_mean(self._shot_gains() if self.shoots else self._gains()), running, terminal])
+        return np.array([running, self._entropic_slack() if self.entropy else self._slack(True)])
+
+    def gains(self, terrain: Terrain | None) -> list[Array]:
+        """Return samples whose means add up to the exploitability."""
+        if not terrain:
+            return [self._smooth_gains()]
+        nodes, problem = terrain.nodes[1:], self.system.problem
+        to_times = make_interp_spline(nodes, np.eye(len(nodes)), k=1)(self.times)
+        to_nodes = make_interp_spline(self.times[:-1], np.eye(len(self.times) - 1), k=1)(nodes)
+        crowded = any(term.feels_density for term in problem.terminal)
+        # Φ is a tangent only near the crowd. Away from it the terminal cost's own curvature holds agents back.
+        leash = sketches(self.system)[1].hessian * bool(self.entropy)
+
+        def surroundings(path: Tensor, anchors: Tensor) -> tuple[Tensor, Tensor]:
+            places = tf.tensordot(to_times, tf.cast(path, tf.float64), 1)
+            levels, astray = (
+                to_nodes @ self.running_fit.log_density(places[:-1]),
+                places[-1] - tf.cast(anchors[: self.system.dim], tf.float64),
+            )
+            paid = total(astray * (leash @ astray)) / 2 + self.terminal_field(places[-1:])
+            paid += total(self.running_field(places[:-1]) * self.weights) if self.running_field.terms else 0.0
+            paid += self._tangent(True, places[-1:]) if crowded else 0.0
+            return tf.cast(levels, path.dtype), tf.cast(paid, path.dtype)
+
+        search = terrain.search(
+            self.system.with_terms(problem.running, [] if crowded else problem.terminal), surroundings
+        )
+        return responses.gains(terrain, search, self.flow.potential, self.rng)
 
     def _follow(self, count: int) -> list[Array]:
         """Return the agents' positions, steering velocities and log-densities."""
@@ -222,7 +339,7 @@ class _Duality:
             raise _Withheld("a few agents dominate the terminal cost's estimate")
         return self.entropy * float(slack), self.entropy * float(error)
 
-    def _gains(self) -> Array:
+    def _smooth_gains(self) -> Array:
         """Return what each of some agents saves on the best path found from its own and from other agents'."""
         count, times = self.responders, self.times
         curves, rates = (legendre_values(MODES, derivative, times) for derivative in (-1, 0))
@@ -250,15 +367,6 @@ class _Duality:
         best = cost.reshape(STARTS, count)
         unsettled = slope.reshape(STARTS, count)[best.argmin(0), range(count)]
         return _settled(before - best.min(0), unsettled)
-
-    def _shot_gains(self) -> Array:
-        """Return what each of some agents saves by the best change to its control."""
-        starts = np.tile(self.system.initial.sample(64, self.rng, "sobol").T, 2)
-        paid = shooting.shooter(self.flow, starts, self.times, self.leg_steps, MODES, self._charges)
-        nothing = np.zeros((MODES, *starts.shape))
-        cost, unsettled = np.reshape(_descend(paid, nothing), (2, 2, -1))
-        before = paid(tf.constant(nothing))[0][: cost.shape[1]]
-        return _settled(before - np.nanmin(cost, 0), unsettled[np.nanargmin(cost, 0), range(len(before))])
 
     def _drift(self, positions: Tensor) -> Tensor | float:
         if not self.system.drift:

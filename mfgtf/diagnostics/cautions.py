@@ -8,6 +8,7 @@ from mfgtf.problem.system import System
 from mfgtf.serving import accuracy
 from mfgtf.settings import Settings
 
+SINGULAR = 0.05  # the error of a log-density that no smaller step mends
 EARLY_STOPS = {
     "max_minutes": "Training stopped at the time limit. Repeat the command with a larger max_minutes to go on.",
     "max_iterations": "Training was still improving at the last iteration. More iterations may lower the objective.",
@@ -29,13 +30,18 @@ def of(system: System, report: Report, settings: Settings) -> list[str]:
     if report.target_gap_met is False:
         fate = "checked, for want of a bound" if report.gap is None else "met"
         found.append(f"The target gap of {settings.target_gap:g} was not {fate}.")
-    if not accuracy.within_tolerance(report.export):
-        found.append("The served transport and density miss their tolerance at the most steps: the flow is stiff.")
+    if report.export["position_error"] > accuracy.POSITION_TOLERANCE:
+        found.append("Some agents are on a knife edge between two ways, so the served transport misses its tolerance.")
+    if report.export["log_density_error"] > SINGULAR and report.export["density"] == "exact":
+        found.append(
+            "The density is singular, or nearly so: paths merge, as they do along an obstacle or behind a corner when "
+            "no cost feels crowding. Count transported points there, or add congestion."
+        )
     if advice := accuracy.float32_warning(problem):
         found.append(advice)
     if report.match and not report.match["held_out_rows"]:
         found.append("The target has no rows to spare, so the match is to the rows that were fitted.")
-    return found + _of_clouds(problem)
+    return found + (problem.domain.cautions if problem.domain else []) + _of_clouds(problem)
 
 
 def _of_clouds(problem: Problem) -> list[str]:

@@ -1,36 +1,57 @@
 """Checks by simulation that share nothing with training: walls crossed, and where noisy agents end up."""
 
-import numpy as np
+from collections.abc import Sequence
 
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from mfgtf.backend import Array, tf
+from mfgtf.diagnostics.course import moved
 from mfgtf.diagnostics.match import Comparison, Yardstick
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.cloud import Cloud
 from mfgtf.simulation.walker import Walker
 
-AGENTS, LEGS = 2048, 200
-SLACK = 0.002  # of the mean path's length: how far a path may graze a wall
+AGENTS = 2048
+NOISY_STEPS = 128
 
 
 def through_walls(model: SolutionModel) -> float | None:
-    """Return the share of agents whose paths leave the domain, if there is one."""
+    """Return the share of agents whose paths leave the domain, if there is one. Noisy agents reflect instead."""
     problem = model.problem
-    if not problem.domain:
+    if not problem.domain or problem.diffusion:
         return None
-    starts, times = (
-        problem.initial.sample(AGENTS, np.random.default_rng(2), "sobol"),
-        np.linspace(*problem.span, LEGS + 1),
+    starts = problem.initial.sample(AGENTS, np.random.default_rng(2), "sobol")
+    return float(1 - Walker.of(model.system, model.potential).stays_inside(starts, problem.span[0]).mean())
+
+
+def limit_binds(model: SolutionModel) -> bool:
+    """Say whether a bound on the control holds back more than a few agents."""
+    system, potential, times = model.system, model.potential, np.linspace(0, 1, 33)
+    starts = model.problem.initial.sample(256, np.random.default_rng(2), "sobol")
+    path = Walker.of(system, potential).paths(starts, times * system.units.time, 128).position
+    places, times = system.units.points(np.concatenate(path)).T, np.repeat(times, len(starts))
+    prepared, scheduled = (
+        potential.prepare(potential.tensors()),
+        potential.schedule(potential.tensors(), tf.constant(times[None])),
     )
-    paths = Walker.of(model.system, model.potential).paths(starts, times).position[:, :, problem.domain.axes]
-    length = np.linalg.norm(np.diff(paths, axis=0), axis=2).sum(0).mean()
-    return float(1 - problem.domain.region.covers(paths.swapaxes(0, 1), SLACK * length).mean())
+    return system.saturates(places, times, potential.jet(prepared, scheduled, tf.constant(places)).gradient.numpy())
 
 
-def noisy_arrival(model: SolutionModel) -> Comparison:
-    """Compare where noisy agents end under the control with where the flow carries the density."""
-    problem, rng = model.problem, np.random.default_rng(2)
-    starts = problem.initial.sample(3 * AGENTS // 2, rng)
-    own, *others = np.split(starts, 3)
-    walker = Walker.of(model.system, model.potential)
-    flowed = (Cloud.of(walker.walk(points, *problem.span, model.steps).position) for points in others)
-    return Yardstick.of(*flowed).compare(Cloud.of(LiveModel(model).simulate(own).positions[:, -1]))
+def noisy_agents(model: SolutionModel, times: Sequence[float] | Array, steps: int = 0) -> list[Comparison]:
+    """Compare noisy agents under the control with the density that the flow carries, at each time but the first."""
+    problem, rng, live, legs = model.problem, np.random.default_rng(2), LiveModel(model), len(times) - 1
+    own, *others = np.split(problem.initial.sample(3 * AGENTS // 2, rng), 3)
+    between, steps = max(NOISY_STEPS // legs, 8), max(steps, NOISY_STEPS, 8 * legs)
+    fine = np.interp(np.arange(legs * between + 1) / between, range(legs + 1), times)
+    path = np.array(list(live.wander(own, fine, rng)))
+    rates = (
+        np.array([live.growth(*pair) for pair in zip(path, fine, strict=True)]) if problem.growth else 0 * path[:, :, 0]
+    )
+    masses = np.exp(np.clip(cumulative_trapezoid(rates, fine, axis=0, initial=0), -50, 50))
+    flowed = (moved(model, Cloud.of(points), np.array(times), steps)[1:] for points in others)
+    return [
+        Yardstick.of(first[0], second[0]).compare(Cloud.of(path[leg * between], masses[leg * between]))
+        for leg, (first, second) in enumerate(zip(*flowed, strict=True), 1)
+    ]

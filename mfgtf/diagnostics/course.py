@@ -30,9 +30,9 @@ class SnapshotFigures(TypedDict):
     missed: float
 
 
-def moved(model: SolutionModel, start: Cloud, times: Array) -> list[tuple[Cloud, float]]:
+def moved(model: SolutionModel, start: Cloud, times: Array, steps: int = 0) -> list[tuple[Cloud, float]]:
     """Return `start` carried from the first of `times` to each, with the factor by which its mass has grown."""
-    steps = max(model.steps, NODES * (len(times) - 1))
+    steps = max(steps, model.steps, NODES * (len(times) - 1))
     walked = Walker.of(model.system, model.potential).paths(start.points, times, steps, "ledger")
     masses = start.weights * np.exp(np.clip(walked.value[:, :, 1].cumsum(0), -50, 50))
     return [(Cloud.of(points, mass), float(mass.sum())) for points, mass in zip(walked.position, masses, strict=True)]

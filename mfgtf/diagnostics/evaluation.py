@@ -47,7 +47,7 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
         return scorer.devices.place(agents.draw(scorer.system, each, size, rng, "sobol", scorer.dtype))
 
     first, automatic = replicate(0), steps is None
-    steps = steps or (32 if costly else 16)
+    steps = steps or min(max(32 if costly else 16, 2 * scorer.potential.least_steps), MAX_STEPS)
     coarse, fine = (scorer(weights, n, first) for n in (max(steps // 2, 1) if steps > 1 else 2, steps))
     # Halving the step of RK4 divides its error by up to 16; an eighth of the change is a safe estimate of it.
     while automatic and steps < most and not abs(fine.objective - coarse.objective) / 8 <= tolerance * fine.size:

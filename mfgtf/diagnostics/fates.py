@@ -51,7 +51,7 @@ def of_rows(live: LiveModel, points: Array, times: Array, labels: Any, t1: float
 
     end = float(checks.times("t1", live.problem.span[1] if t1 is None else t1, 1, live.problem.span)[0])
     known, names = labels.notna().to_numpy(), labels.astype(object).fillna("(none)").astype(str).to_numpy(str)
-    seen = known & np.isclose(times, end, rtol=0, atol=1e-6 * live.problem.horizon)
+    seen = known & np.isclose(times, end, rtol=2e-7, atol=1e-6 * live.problem.horizon)
     if not seen.any():
         listed = ", ".join(f"{time:g}" for time in np.unique(times[known])[:12]) or "none"
         raise InputError(f"No row with a label is at time {end:g}. Set t1 to a time that has some ({listed}).")

@@ -5,9 +5,10 @@ from typing import Any
 
 from mfgtf.diagnostics.course import SnapshotFigures
 from mfgtf.diagnostics.match import MatchFigures
+from mfgtf.diagnostics.verdict import Verdict
 from mfgtf.files import versions as formats
 from mfgtf.problem.terms import KL
-from mfgtf.serving.accuracy import ExportFigures
+from mfgtf.settings import Settings
 from mfgtf.simulation.job import Job
 
 
@@ -46,13 +47,13 @@ class Report:
     match: MatchFigures | None = None
     snapshots: list[SnapshotFigures] | None = None
     growth: float | None = None
-    export: ExportFigures
+    export: dict[str, Any] = field(default_factory=dict)
     devices: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, job: Job, figures: dict[str, Any], planner: str, stop_reason: Any, export: ExportFigures) -> "Report":
+    def of(cls, job: Job, figures: dict[str, Any], planner: str, stop_reason: Any) -> "Report":
         """Return the report of an evaluation's `figures`, with what the job itself says."""
         problem, target = job.problem, job.settings.target_gap
         report = cls(
@@ -63,7 +64,6 @@ class Report:
             dim=problem.dim,
             trained_dim=problem.dim,
             terminal_kl_weight=next((term.weight for term in problem.terminal if isinstance(term, KL)), None),
-            export=export,
         )
         if target:
             report.target_gap_met = report.gap is not None and report.gap <= target * abs(report.objective)
@@ -73,6 +73,21 @@ class Report:
     def size(self) -> float:
         """What errors are measured against: the objective's parts without their signs."""
         return abs(self.transport) + abs(self.running) + abs(self.terminal)
+
+    def pronounce(self, verdict: Verdict, settings: Settings) -> None:
+        self.verdict, self.verdict_reason = verdict
+        if verdict.word == "poor" and settings.iterations is not None and self.stop_reason == "converged":
+            self.stop_reason = "max_iterations"
+
+    def history(self, rows: list[dict[str, float]]) -> list[dict[str, float]]:
+        """Return the stages' rows with the same columns in each, and this answer's own objective in the last."""
+        parts = ("objective", "transport", "running", "terminal", "hjb")
+        columns = ["iteration", "evaluations", "seconds", "agents", "steps", *parts, "coarse_objective", "penalty"]
+        if not rows or "objective" not in rows[-1]:
+            own = {name: value for name in (*parts, "agents", "steps") if (value := getattr(self, name)) is not None}
+            rows = [*rows, own | {"iteration": self.iterations, "seconds": self.training_seconds}]
+        columns += ["loss"] * any("loss" in row for row in rows)
+        return [{name: row.get(name, float("nan")) for name in columns} for row in rows]
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

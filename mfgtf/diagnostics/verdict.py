@@ -1,17 +1,24 @@
-"""The verdict on a run: `good` with evidence that it is within 2%, `poor` with evidence that it is not."""
+"""The verdict on a run: `good` with evidence that it is within 2%, `poor` with evidence that it is not.
 
+Doubt counts against an answer, and a figure that is not a number is no evidence.
+"""
+
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from mfgtf.diagnostics.critic import Mismatch
 from mfgtf.diagnostics.match import Comparison
 
 TOLERANCE = 0.02
-PROVEN = 0.06  # a bound is loose by a few times at most, so a gap beyond this is taken as real
-MOST_THROUGH_WALLS = 0.005
+THROUGH_WALLS = 0.01  # the share of agents that makes an answer poor; half of it leaves it unchecked
 LARGE_RESIDUAL = 0.3  # of the objective's size
-# A critic sees only part of a mismatch, so it is held to less than the tolerance.
-SEEN_MISMATCH, ENERGY_TOLERANCE, EXCESS_SHARE = 0.012, 0.01, 0.04
-ROWS_A_COLUMN, LEAST_HELD_OUT = 100, 200
+VISIBLE = 0.6  # of a mismatch: the least that a critic sees, beyond what too few rows hide
+HIDDEN = 1.5  # times the columns over the rows: the mismatch that sampling leaves, and no check sees
+ENERGY_TOLERANCE = 0.01
+EXCESS_SHARE = 0.04
+MASS_TOLERANCE = 0.05  # beyond which a snapshot's mass is surely off
+ROWS_A_COLUMN = 100
+LEAST_HELD_OUT = 200
 MORE = "Give it more time, iterations or width."
 
 
@@ -20,61 +27,91 @@ class Verdict(NamedTuple):
     reason: str
 
 
+def worst(verdicts: Sequence[Verdict]) -> Verdict:
+    """Return the first of the least favourable."""
+    return min(verdicts, key=lambda verdict: ("poor", "unchecked", "good").index(verdict.word))
+
+
 class GameEvidence(NamedTuple):
     """Each figure is a share of the objective's size, or `None` where there is none.
 
     Attributes:
-        gap: by which the answer may exceed the optimum, and `source`, where that comes from.
-        beaten_by: by how much a plan is surely cheaper.
+        gap: by which the answer may exceed the optimum, with its error; and `source`, where that comes from.
+        surely_over: by how much it does at least; and `rival`, what shows that.
         withheld: why there is no gap.
         residual: the HJB residual.
         noisy: noisy agents against the flow.
+        local: whether a better route could have gone unseen.
     """
 
     gap: float | None
     source: str
-    beaten_by: float | None
+    surely_over: float | None
     withheld: str | None
     residual: float
     through_walls: float | None = None
     noisy: Comparison | None = None
+    local: bool = False
+    rival: str = "the agents' best responses"
+
+
+def breach(evidence: GameEvidence) -> str | None:
+    """Return the rule of the game that an answer breaks, whatever it costs."""
+    if (evidence.through_walls or 0) > THROUGH_WALLS:
+        return f"{evidence.through_walls:.1%} of agents pass through a wall."
+    if evidence.noisy and not evidence.noisy.roughly_alike:
+        return "Noisy agents who follow the control do not end where the density does."
+    return None
 
 
 def of_game(evidence: GameEvidence) -> Verdict:
-    gap, beaten_by = evidence.gap, evidence.beaten_by
-    if (evidence.through_walls or 0) > 2 * MOST_THROUGH_WALLS:
-        return Verdict("poor", f"{evidence.through_walls:.1%} of agents pass through a wall. {MORE}")
-    if evidence.noisy and not evidence.noisy.roughly_alike:
-        return Verdict("poor", f"Noisy agents who follow the control do not end where the density does. {MORE}")
-    if beaten_by is not None and beaten_by > TOLERANCE:
-        return Verdict("poor", f"A global plan costs at least {beaten_by:.1%} less than this answer. {MORE}")
-    if gap is not None and gap <= TOLERANCE:
-        return Verdict("good", f"The objective is within {max(gap, 1e-4):.2%} of the optimum, by {evidence.source}.")
-    if gap is not None and gap > PROVEN and beaten_by is None:
-        return Verdict("poor", f"The objective may be {gap:.0%} over the optimum, by {evidence.source}. {MORE}")
-    if gap is not None:
+    gap, over, source = evidence.gap, evidence.surely_over or 0, evidence.source
+    if broken := breach(evidence):
+        return Verdict("poor", f"{broken} {MORE}")
+    if over > TOLERANCE:
+        return Verdict("poor", f"The objective is at least {over:.1%} over the optimum, by {evidence.rival}. {MORE}")
+    if gap is None or not gap >= 0:
+        if not evidence.residual <= LARGE_RESIDUAL:
+            return Verdict(
+                "poor", f"The optimality equation is off by {evidence.residual:.0%} of the objective. {MORE}"
+            )
+        off = f"the optimality equation is off by {evidence.residual:.1%}"
+        return Verdict("unchecked", f"There is no bound, since {evidence.withheld or 'it is not a number'}; {off}.")
+    if gap > TOLERANCE:
         return Verdict(
-            "unchecked",
-            f"The objective is within {gap:.1%} of the optimum by {evidence.source}, which is too loose to show 2%.",
+            "unchecked", f"The objective is within {gap:.1%} of the optimum by {source}, which is too loose to show 2%."
         )
-    if evidence.residual > LARGE_RESIDUAL:
-        return Verdict("poor", f"The optimality equation is off by {evidence.residual:.0%} of the objective. {MORE}")
-    return Verdict(
-        "unchecked",
-        f"There is no bound, since {evidence.withheld}; the optimality equation is off by {evidence.residual:.1%}.",
-    )
+    if evidence.local:
+        return Verdict("unchecked", f"No nearby path saves over {gap:.1%}, but other routes could not be ruled out.")
+    if (evidence.through_walls or 0) > THROUGH_WALLS / 2:
+        return Verdict(
+            "unchecked", f"The cost is within {gap:.1%}, but {evidence.through_walls:.1%} of agents cross a wall."
+        )
+    return Verdict("good", f"The objective is within {max(gap, 1e-4):.2%} of the optimum, by {source}.")
 
 
 class CloudEvidence(NamedTuple):
-    """`waste` is by how much the work exceeds the least for the same ends: a squared distance over the variance."""
+    """`waste` is by how much the work exceeds the least for the same ends: a squared distance over the variance.
+
+    `rows` are those of the smaller cloud, which has `dim` columns.
+    """
 
     comparison: Comparison
     mismatch: Mismatch | None
     waste: float | None
     held_out_rows: int
+    rows: float
+    dim: int
+
+    @property
+    def most_error(self) -> float:
+        """What the map may get wrong of the target's variance."""
+        assert self.mismatch
+        seen = abs(self.mismatch.share) + self.mismatch.error  # a critic that does worse than chance has gone astray
+        return seen / VISIBLE + HIDDEN * self.dim / self.rows + (self.waste or 0)
 
 
-def can_tell(rows: int, held_out_rows: int, dim: int) -> bool:
+def can_tell(rows: float, held_out_rows: int, dim: int) -> bool:
     """Say whether there are enough rows for a mismatch of 2% to show."""
     return rows >= ROWS_A_COLUMN * dim and held_out_rows >= LEAST_HELD_OUT
 
@@ -85,28 +122,57 @@ def of_clouds(evidence: CloudEvidence) -> Verdict:
         if comparison.strays > comparison.missed:
             return Verdict("poor", f"{comparison.strays:.0%} of the moved points land far from the target's. {MORE}")
         return Verdict("poor", f"{comparison.missed:.0%} of the target is left empty. {MORE}")
-    if mismatch and mismatch.share - mismatch.error > SEEN_MISMATCH:
+    if mismatch and mismatch.share - mismatch.error > VISIBLE * TOLERANCE:
         return Verdict(
             "poor", f"The moved points miss the target by {mismatch.share:.1%} of its variance or more. {MORE}"
         )
-    if comparison.energy > ENERGY_TOLERANCE + 4 * comparison.noise:
+    if not comparison.energy <= ENERGY_TOLERANCE + 4 * comparison.noise:
         excess = comparison.energy / max(comparison.noise, 1e-12)
         return Verdict(
             "poor", f"The moved points differ from the target's by {excess:.0f} times the sampling noise. {MORE}"
         )
     if (evidence.waste or 0) > TOLERANCE:
         return Verdict("poor", f"Shorter paths reach the same places, by {evidence.waste:.1%} of the variance. {MORE}")
+    if not can_tell(evidence.rows, rows, evidence.dim):
+        few = f"{evidence.rows:,.0f} rows, of which {rows:,} are held out, are too few to tell 2%"
+        return Verdict("unchecked", f"No mismatch shows, but {few} in {evidence.dim} dimensions. Give more rows.")
     if mismatch is None:
+        return Verdict("unchecked", "No mismatch shows, but there was no time for the close check. Give it more time.")
+    found = f"{mismatch.share:.1%} ± {mismatch.error:.1%} of the target's variance"
+    if not evidence.most_error <= TOLERANCE:
         return Verdict(
-            "unchecked", f"No mismatch shows, but {rows:,} held-out rows are too few to tell 2% here. Give more rows."
+            "unchecked", f"The mismatch that shows is {found}, and more may not. That cannot show 2%. Give more rows."
         )
-    if mismatch.share + mismatch.error > 2 * TOLERANCE:
-        return Verdict(
-            "unchecked", f"The mismatch is {mismatch.share:.1%} ± {mismatch.error:.1%} of the variance. Give more rows."
-        )
-    waste = "" if evidence.waste is None else f", and their paths waste {evidence.waste:.1%} of it"
     return Verdict(
         "good",
-        f"On {rows:,} held-out rows the moved points miss the target by about {max(mismatch.share, 0):.1%} of its "
-        f"variance{waste}.",
+        f"The error is at most about {evidence.most_error:.1%} of the target's variance, by {rows:,} held-out rows.",
     )
+
+
+class SnapshotEvidence(NamedTuple):
+    """`mass_error` is a share of the snapshot's mass, and `noisy` compares noisy agents with the flow."""
+
+    time: float
+    rows: CloudEvidence
+    mass_error: float = 0.0
+    noisy: Comparison | None = None
+
+
+def of_course(snapshots: Sequence[SnapshotEvidence]) -> Verdict:
+    """Every snapshot counts. Of those with the worst word, the one with the largest error is named."""
+
+    def of_snapshot(evidence: SnapshotEvidence) -> Verdict:
+        found, off = [of_clouds(evidence.rows)], f"The moved mass is off by {evidence.mass_error:.1%}."
+        if not abs(evidence.mass_error) <= TOLERANCE:
+            found.append(
+                Verdict("unchecked", off)
+                if abs(evidence.mass_error) <= MASS_TOLERANCE
+                else Verdict("poor", f"{off} {MORE}")
+            )
+        if evidence.noisy and not evidence.noisy.roughly_alike:
+            found.append(Verdict("poor", f"Noisy agents who follow the control are not where the density is. {MORE}"))
+        word, reason = worst(found)
+        return Verdict(word, f"At time {evidence.time:g}, the worst: {reason[0].lower()}{reason[1:]}")
+
+    order = sorted(snapshots, key=lambda each: -each.rows.most_error if each.rows.mismatch else -1 / each.rows.rows - 1)
+    return worst([of_snapshot(each) for each in order])

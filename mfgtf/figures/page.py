@@ -36,7 +36,7 @@ POLICY = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-
 def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
     problem, report = scene.problem, scene.answer.report
     kind = "Transport to a cloud" if problem.arrival else f"Mean field {problem.kind}"
-    kind = "Time course" if hasattr(problem, "clouds") else kind
+    kind = "Time course" if problem.clouds else kind
     title = f"{kind} in {problem.dim} dimension{'s' if problem.dim > 1 else ''}"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report["warnings"])
     parts = [

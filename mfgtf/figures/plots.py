@@ -20,7 +20,7 @@ FRAMES = 25
 def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
     figures = {
-        "densities": densities(scene) if len(getattr(scene.problem, "clouds", ())) < 3 else snapshots(scene),
+        "densities": densities(scene) if len(scene.problem.clouds) < 3 else snapshots(scene),
         "characteristics": characteristics(scene),
         "potential": potential(scene),
         "convergence": convergence(scene.answer.history),

@@ -1,83 +1,141 @@
 """How accurate an export is: its step count, its float type, and whether it gives the live model's answers."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Array
+from mfgtf.backend import Array, Tensor
 from mfgtf.errors import SolverError
+from mfgtf.layers.dynamics import Flow
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.queries import BACKWARD_CARE
 from mfgtf.layers.signatures import INPUTS
 from mfgtf.problem.problem import Problem
-from mfgtf.simulation.walker import Walker
 
 POSITION_TOLERANCE = 1e-3  # of the crowd's spread along each axis
 LOG_DENSITY_TOLERANCE = 5e-3
-MAX_STEPS = 256
+FIXED_STEPS = (4, 8, 16, 32, 64)
+STEP_TOLERANCES = [2e-4 / 5**index for index in range(5)]  # in solver lengths
 AGENTS = 512
+MOST_MISSED = 99.0  # of a log-density: a way back that ends outside the start
 
 
-class ExportFigures(TypedDict):
-    """The report's `export`."""
+class PathFigures(TypedDict):
+    """`steps` are those of RK4, or with a `step_tolerance` the mean number that agents choose.
+
+    The errors hold for 99% of agents: two of `transport` over the horizon, and that of `exact_density` at its end.
+    """
 
     steps: int
+    step_tolerance: float | None
     position_error: float
+    log_det_error: float
     log_density_error: float
 
 
-def within_tolerance(figures: ExportFigures) -> bool:
-    return figures["position_error"] <= POSITION_TOLERANCE and figures["log_density_error"] <= LOG_DENSITY_TOLERANCE
+class _Carried(NamedTuple):
+    position: Array
+    log_det: Array
+    steps: int
 
 
-def choose_steps(model: SolutionModel) -> ExportFigures:
-    """Give the model the fewest steps that meet both tolerances for 99% of agents, and return the errors there.
+Carry = Callable[[Array, float, float, Any], _Carried]
 
-    Where a deep potential splits a crowd, a few agents are on a knife edge, so there it is 95% of agents.
-    Each count is compared with twice as many, over the whole horizon: forward for the position, and backward for
-    the log-density, as the signatures integrate them.
+
+def transports_well(figures: Mapping[str, Any]) -> bool:
+    return figures["position_error"] <= POSITION_TOLERANCE and figures["log_det_error"] <= LOG_DENSITY_TOLERANCE
+
+
+def choose_steps(model: SolutionModel) -> PathFigures:
+    """Give the model the fewest steps that meet the tolerances, and return the errors there.
+
+    A few equal steps serve a shallow potential. Otherwise each agent chooses its own.
     """
-    if model.potential.straight:
+    problem, potential = model.problem, model.potential
+    if potential.straight:
         model.steps = 1
-        return {"steps": 1, "position_error": 0.0, "log_density_error": 0.0}
-    problem, (first, last), live = model.problem, model.problem.span, LiveModel(model)
-    starts = problem.initial.sample(AGENTS // (2 if model.potential.costly else 1), np.random.default_rng(0), "sobol")
-
-    def carry(x: Array, start: float, end: float, steps: int) -> tuple[Array, Array]:
-        if model.potential.costly:
-            return Walker.of(model.system, model.potential).walk(x, start, end, steps, "log_det")
-        moved = live.query("transport", x, start, end, steps=steps)
-        return moved["position"], moved["log_det"]
-
-    def both_ways(steps: int) -> tuple[Array, Array]:
-        origins, log_det = carry(ends, last, first, steps)
-        log_density = problem.initial.log_density(tf.constant(origins.T)).numpy()[0] + log_det
-        return carry(starts, first, last, steps)[0], log_density
-
-    ends = carry(starts, first, last, 128 if model.potential.costly else 16)[0]
-    steps, share = (16, 0.95) if model.potential.costly else (4, 0.99)
-    coarse = both_ways(steps)
-    while True:
-        fine = both_ways(2 * steps)
-        with np.errstate(all="ignore"):
-            figures: ExportFigures = {
-                "steps": steps,
-                "position_error": float(np.quantile((np.abs(fine[0] - coarse[0]) / _spreads(ends)).max(1), share)),
-                "log_density_error": float(np.quantile(np.abs(fine[1] - coarse[1]), share)),
-            }
-        if steps >= MAX_STEPS or within_tolerance(figures):
-            break
-        steps, coarse = 2 * steps, fine
-    if not np.isfinite([figures["position_error"], figures["log_density_error"]]).all():
+        return PathFigures(steps=1, step_tolerance=None, position_error=0, log_det_error=0, log_density_error=0)
+    count = int(np.clip(2 * AGENTS // problem.dim, 32, AGENTS // 2)) if potential.costly else AGENTS
+    starts = problem.initial.sample(count, np.random.default_rng(0), "sobol")
+    for steps, figures in () if potential.costly else _trials(problem, starts, _equal_steps(model), FIXED_STEPS, 1):
+        if transports_well(figures) and figures["log_density_error"] <= LOG_DENSITY_TOLERANCE:
+            model.steps = steps
+            return figures
+    model.tolerance, figures = next(_trials(problem, starts, _own_steps(model), STEP_TOLERANCES, BACKWARD_CARE))
+    if not np.isfinite([figures["position_error"], figures["log_det_error"]]).all():
         raise SolverError("The trained flow is not finite for some agents. Train again with dtype=float64.")
-    model.steps = steps
+    model.steps, figures["step_tolerance"] = max(model.steps, FIXED_STEPS[-1]), model.tolerance
     return figures
 
 
-def _spreads(points: Array) -> Array:
-    return np.maximum(points.std(0), 1e-2 * np.median(points.std(0)))
+def _trials(
+    problem: Problem, starts: Array, carry: Carry, efforts: Any, care: int
+) -> Iterator[tuple[Any, PathFigures]]:
+    """Hold each effort against the next, and yield those that transport well, or else the last.
+
+    The way back then has an effort that is `care` times smaller.
+    """
+    first, last = problem.span
+
+    def worst(errors: Array) -> float:
+        return float(np.quantile(np.abs(errors), 0.99))
+
+    def level(points: Array) -> Array:
+        return problem.initial.log_density(tf.constant(points.T)).numpy()[0]
+
+    for (effort, coarse), (finer, fine) in pairwise((each, carry(starts, first, last, each)) for each in efforts):
+        with np.errstate(all="ignore"):
+            figures = PathFigures(
+                steps=coarse.steps,
+                step_tolerance=None,
+                position_error=worst(
+                    (np.abs(fine.position - coarse.position) / _spreads(starts, fine.position)).max(1)
+                ),
+                log_det_error=worst(fine.log_det - coarse.log_det),
+                log_density_error=0.0,
+            )
+        if transports_well(figures) or finer == efforts[-1]:
+            back = carry(fine.position, last, first, effort / care if care > 1 else effort)
+            missed = np.nan_to_num(level(back.position) + back.log_det - level(starts) + fine.log_det, nan=MOST_MISSED)
+            figures["log_density_error"] = worst(np.clip(missed, -MOST_MISSED, MOST_MISSED))
+            yield effort, figures
+
+
+def _equal_steps(model: SolutionModel) -> Carry:
+    def carry(x: Array, start: float, end: float, steps: int) -> _Carried:
+        moved = LiveModel(model).query("transport", x, start, end, steps=steps)
+        return _Carried(moved["position"], moved["log_det"], steps)
+
+    return carry
+
+
+def _own_steps(model: SolutionModel) -> Carry:
+    system, units, weights = model.system, model.system.units, model.potential.tensors()
+
+    def adapt(position: Tensor, numbers: Tensor) -> tuple[Tensor, ...]:
+        start, end, tolerance = tf.split(numbers, 3)
+        flow = Flow(system, model.potential, weights, tolerance=tolerance)
+        last, steps = flow.adapt(flow.place(start, position), start, end)
+        return last.state.position, last.log_density, steps
+
+    specs = [tf.TensorSpec(shape, tf.float64) for shape in ([units.dim, None], [3, 1])]
+    traced = tf.function(adapt, autograph=False).get_concrete_function(*specs)
+
+    def carry(x: Array, start: float, end: float, tolerance: float) -> _Carried:
+        numbers = np.r_[units.solver_time(np.array([start, end])), tolerance][:, None]
+        position, log_density, steps = map(np.asarray, traced(tf.constant(units.points(x).T), tf.constant(numbers)))
+        return _Carried(units.user_points(position.T), -log_density[0], round(steps.mean()))
+
+    return carry
+
+
+def _spreads(starts: Array, ends: Array) -> Array:
+    """A crowd that gathers at a point has no spread left to measure against, so a tenth of its first counts."""
+    return np.maximum(ends.std(0), 0.1 * starts.std(0) + 1e-2 * np.median(ends.std(0)))
 
 
 def rounding(problem: Problem) -> float:
@@ -113,6 +171,8 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
     inputs = examples(live, 64, dtype)
     # A user's own functions may compute in float32, whatever the export's type.
     tolerance = 1e-3 + 20 * rounding(live.problem) if dtype == "float32" else 1e-5
+    if live.model.tolerance:  # rounding may change the steps that an agent chooses
+        tolerance += LOG_DENSITY_TOLERANCE
     for signature in signatures:
         names = INPUTS[signature]
         served = ask(signature, {name: inputs[name] for name in names})
@@ -120,6 +180,8 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
             given = np.asarray(served[output], float)
             if output == "density":  # it may underflow, and log_density vouches for it
                 wanted = given if np.isfinite(given).all() else wanted
+            if output == "trusted" and np.mean(given != wanted) < 0.05:  # rounding decides on the edge
+                continue
             scale = wanted.std() + np.abs(wanted).max() / 100 + ("log" in output) + 1e-30
             if not np.quantile(np.abs(given - wanted), 0.99) <= tolerance * scale or not np.isfinite(given).all():
                 raise SolverError(

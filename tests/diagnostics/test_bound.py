@@ -30,7 +30,7 @@ def test_an_exact_solution_has_no_gap_and_a_concave_cost_no_bound():
     assert solution.report["gap"] < 1e-3 * solution.report["objective"]
     solution.model.system.problem.terminal.append(mfgtf.Cost(lambda x, t, log_density: -6 * log_density).settled(start))
     system = type(solution.model.system)(solution.problem, solution.model.system.units)
-    assert "not convex" in bound.estimate(system, solution.model.potential, solution.report, 0)["bound_withheld"]
+    assert "not convex" in bound.Bound.of(system, solution.model.potential, solution.report, 0).withheld
 
 
 @pytest.mark.long

@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
 import mfgtf
+from mfgtf.planning.inert import inert_costs
 from mfgtf.planning.start import default_start
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
 from mfgtf.simulation import agents, devices
 from mfgtf.simulation.scoring import Scorer
-from mfgtf.training.inert import inert_costs
 from tests import truth
 
 

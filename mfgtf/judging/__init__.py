@@ -1,0 +1,1 @@
+"""The judge of each kind of problem: it scores answers, chooses between them, and gives the verdict."""

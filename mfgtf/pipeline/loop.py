@@ -1,0 +1,40 @@
+"""The one loop: run the stages in turn, judge each answer, and stop at the first that is shown good."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+from mfgtf.diagnostics.report import Report
+from mfgtf.errors import SolverError
+from mfgtf.judging.judge import Judge
+from mfgtf.layers.model import SolutionModel
+from mfgtf.planning.candidate import Candidate
+from mfgtf.simulation.job import Job
+
+
+class Stage(Protocol):
+    """`best` is the judge's best answer so far, or `None`."""
+
+    def suits(self, best: Any) -> bool:
+        """Say at once whether this stage takes the problem, and could do better."""
+
+    def attempt(self, best: Any) -> Candidate | None:
+        """Return another answer, or nothing if this way is not getting there."""
+
+
+def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> tuple[SolutionModel, Report]:
+    """Every branch is the chief's, so that workers whose processors round differently stay together."""
+    best = None
+    for stage in stages:
+        if not job.agreed(stage.suits(best)):
+            continue
+        if best and (job.agreed(judge.settles(best)) or job.out_of_time()):
+            break
+        if candidate := stage.attempt(best):
+            answer = judge.judge(candidate)
+            best = answer if best is None or job.agreed(judge.prefers(answer, best)) else best
+    if best is None:
+        raise SolverError(
+            "No stage could solve this problem. A floor plan's other axes must be independent of its two, and with "
+            "costs other than one goal its doors must be wider than about 1/160 of it."
+        )
+    return judge.conclude(best)

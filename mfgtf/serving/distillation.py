@@ -1,0 +1,174 @@
+"""Teach a `QuickDensity` the densities that agents carry, and keep it only if it is right on fresh ones."""
+
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import tensorflow as tf
+from scipy.spatial.distance import cdist
+
+from mfgtf.backend import Array, Tensor, total
+from mfgtf.layers.live import LiveModel
+from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.quick_density import QuickDensity
+from mfgtf.layers.resnet import Weights
+from mfgtf.optimize.minibatch import Descent, Schedule
+from mfgtf.problem.external import OUTSIDE
+from mfgtf.simulation.job import Job
+from mfgtf.simulation.walker import Walker
+
+TOLERANCE = 0.03  # the mean relative error, at the worst of some times
+MOST_SPILL = 0.02
+HOPEFUL = 3  # times the tolerance: an error that a longer fit may mend
+MAX_DIM = 24
+GROUPS, GROUP, LEGS = 6, 512, 40  # each group of agents is seen at its own times
+FIT = Schedule(steps=800, batch=512, rate=0.01)
+EMPTY_SHARE = 8  # one sample in so many is of a place where nobody is
+CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
+LONELY = 4  # times its nearest agent's own distance from others: what makes a place empty
+
+
+class DensityFigures(TypedDict):
+    """`density` is `quick` or `exact`. The others are those of the quick one, if it was tried."""
+
+    density: str
+    density_error: float | None
+    density_spill: float | None
+
+
+class _Seen(NamedTuple):
+    """In solver units, with one sample in each column. An empty place has an `occupied` of 0."""
+
+    position: Array
+    velocity: Array
+    time: Array
+    origin: Array
+    log_density: Array
+    occupied: Array
+
+
+def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) -> DensityFigures:
+    """Give the model a quick density, where integrating is slow and the fit comes within the tolerance.
+
+    `own_steps` are those that an agent chooses for the whole way.
+    """
+    figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
+    potential, dim = model.potential, model.problem.dim
+    if not (worthwhile and potential.costly and not potential.straight and dim <= MAX_DIM) or job.out_of_time():
+        return figures
+    job.display.say("Fitting a quick density")
+    quick = QuickDensity(dim, knots=potential.knots, seed=job.settings.seed)
+    crowd, empty = _observed(model, quick, own_steps, job.rng("quick density"))
+    descent, checks = _descent(job.aside(), model, quick), _checks(model, job.rng("density checks"))
+
+    def draw(count: int, rng: np.random.Generator) -> list[Array]:
+        picks = rng.integers(crowd.time.size, size=count)
+        picks[::EMPTY_SHARE] = crowd.time.size + rng.integers(empty.time.size, size=len(picks[::EMPTY_SHARE]))
+        return [part[:, picks] for part in table]
+
+    table = [np.hstack(pair).astype(np.float32) for pair in zip(crowd, empty, strict=True)]
+    for effort in (1, 5):
+        descent.run("quick density", draw, Schedule(FIT.steps * effort, FIT.batch, FIT.rate / effort**0.5), share=0.5)
+        model.quick = quick
+        model.__dict__.pop("_traced", None)
+        error, spill = _measured(LiveModel(model), checks)
+        figures |= {"density_error": error, "density_spill": spill}  # type: ignore[typeddict-item]
+        job.display.say(f"Quick density: error {error:.2%}, spill {spill}")
+        if job.agreed(error <= 0.9 * TOLERANCE and (spill or 0) <= MOST_SPILL):
+            return figures | {"density": "quick"}  # type: ignore[return-value]
+        if job.agreed(not error <= HOPEFUL * TOLERANCE) or job.out_of_time():
+            break
+    model.quick = None
+    return figures
+
+
+def _observed(
+    model: SolutionModel, quick: QuickDensity, own_steps: int, rng: np.random.Generator
+) -> tuple[_Seen, _Seen]:
+    """Return agents along their paths and places away from them, and set the frame by the agents."""
+    system, units, walker = model.system, model.system.units, Walker.of(model.system, model.potential)
+    (first, last), crowd, empty = model.problem.span, [], []
+    knots = np.array(model.potential.knots) if len(model.potential.knots) else np.array([0.0, 1.0])
+    for group in range(GROUPS):
+        origins = system.initial.sample(GROUP, rng, "sobol")
+        paced = np.r_[0, np.clip((np.arange(LEGS + 1) + rng.random(LEGS + 1) - 0.5) / LEGS, 1e-3, 1)]
+        times = np.interp(paced, np.linspace(0, 1, len(knots)), knots)
+        steps = max(2 * LEGS, 3 * own_steps, 2 * model.potential.least_steps)
+        walked = walker.paths(units.user_points(origins), first + (last - first) * times, steps, "gain")
+        levels = system.initial.log_density(tf.constant(origins.T)).numpy() + walked.value[:, :, 0].cumsum(0)
+        places = units.points(walked.position)
+        for index, (time, place, level, value) in enumerate(zip(times, places, levels, walked.value, strict=True)):
+            one = np.ones((1, GROUP))
+            crowd.append(_Seen(place.T, value[:, 1:].T, time * one, origins.T, level[None], one))
+            if index % 4 == 1 + group % 3 and time > 0.03:
+                probes, now = _probes(place, rng), first + (last - first) * time
+                moving = walker.walk(units.user_points(probes), now, now, 0, "gain").value
+                away = _lonely(probes, place)
+                empty.append(
+                    _Seen(
+                        *(
+                            part[:, away]
+                            for part in (probes.T, moving[:, 1:].T, time * one, origins.T, 0 * one, 0 * one)
+                        )
+                    )
+                )
+    stacked = _Seen(*map(np.array, zip(*crowd, strict=True)))
+    quick.follow(stacked.time[:, 0, 0], *(np.nan_to_num(part.swapaxes(1, 2)) for part in stacked[:2]))
+    return _joined(crowd), _joined(empty)
+
+
+def _joined(parts: list[_Seen]) -> _Seen:
+    whole = [np.hstack(arrays) for arrays in zip(*parts, strict=True)]
+    return _Seen(*(part[:, np.isfinite(np.vstack(whole)).all(0)] for part in whole))
+
+
+def _probes(crowd: Array, rng: np.random.Generator) -> Array:
+    return crowd + crowd.std(0) * np.geomspace(0.3, 5, len(crowd))[:, None] * rng.standard_normal(crowd.shape)
+
+
+def _lonely(probes: Array, crowd: Array) -> Array:
+    spread = crowd.std(0) + 1e-3 * crowd.std(0).max()
+    apart, among = cdist(probes / spread, crowd / spread), cdist(crowd / spread, crowd / spread)
+    spacing = np.partition(among, 3, axis=1)[:, 3]
+    return apart.min(1) > LONELY ** min(2 / crowd.shape[1], 1) * spacing[apart.argmin(1)] + 0.1
+
+
+def _descent(job: Job, model: SolutionModel, quick: QuickDensity) -> Descent:
+    initial = model.system.initial
+    spread = np.sqrt(np.diag(initial.moments()[1]))[:, None].astype(job.settings.dtype)
+
+    def loss(weights: Weights, *arrays: Tensor) -> Tensor:
+        seen = _Seen(*arrays)
+        found = quick.origin(weights, seen.position, seen.velocity, seen.time)
+        level, own = initial.log_density(found.position), initial.log_density(seen.origin)
+        level = tf.where(level > OUTSIDE / 2, level, own)  # an edge has no slope: there the origin's own error counts
+        missed = tf.sqrt(tf.square(level + found.gain - seen.log_density) + 0.01**2)
+        astray = tf.sqrt(total(tf.square((found.position - seen.origin) / spread)) + 0.01**2)
+        fit = tf.math.log1p(missed) + (3.0 if initial.bounded else 0.3) * astray
+        present = seen.occupied * (fit + 0.3 * tf.nn.relu(found.emptiness + 1))
+        return tf.reduce_mean(present + (1 - seen.occupied) * 0.05 * tf.nn.relu(3 - found.emptiness))
+
+    return Descent.on(job, quick, loss)
+
+
+def _checks(model: SolutionModel, rng: np.random.Generator) -> list[tuple[float, Array, Array, float]]:
+    """Return some times, each with fresh agents, their log-densities by the served `transport`, and the mass."""
+    live, problem, (first, last), found = LiveModel(model), model.problem, model.problem.span, []
+    x = problem.initial.sample(CHECKED_AGENTS, rng, "sobol")
+    level, grown, before = problem.initial.log_density(tf.constant(x.T)).numpy()[0], np.zeros(len(x)), first
+    for time in first + (last - first) * np.array(CHECKED_TIMES):
+        moved = live.query("transport", x, before, time)
+        x, level, grown, before = moved["position"], level - moved["log_det"], grown + moved.get("log_growth", 0), time
+        found.append((time, x, level + grown, float(np.exp(grown).mean())))
+    return found
+
+
+def _measured(live: LiveModel, checks: list[tuple[float, Array, Array, float]]) -> tuple[float, float | None]:
+    """Return the mean relative error, cut off at 1, and in one or two dimensions the mass where nobody is."""
+    errors, spills, rng = [], [], np.random.default_rng(0)
+    for time, x, level, mass in checks:
+        errors.append(np.abs(np.expm1(np.minimum(live.log_density(x, time) - level, np.log(2)))).mean())
+        if x.shape[1] <= 2:
+            size = np.ptp(x, axis=0)
+            places = rng.uniform(x.min(0) - size, x.max(0) + size, (4096, x.shape[1]))
+            spills.append(np.mean(_lonely(places, x) * live.density(places, time)) * np.prod(3 * size) / mass)
+    return float(max(errors)), float(max(spills)) if spills else None
