@@ -5,7 +5,7 @@ from pathlib import Path
 
 import benchmarks
 
-PARTS = ("kernel", "gaps", "clouds", "games", "calibration", "rows", "scaling", "serving", "tables")
+PARTS = ("kernel", "gaps", "clouds", "games", "coupled", "calibration", "rows", "scaling", "serving", "tables")
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=benchmarks.__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")
@@ -13,7 +13,9 @@ parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="t
 parser.add_argument("--seeds", type=int, default=3, help="how many seeds")
 parser.add_argument("--minutes", type=float, default=10, help="gaps: the budget of each run")
 parser.add_argument("--cases", nargs="+", metavar="NAME", help="only these problems, such as ot-50")
-parser.add_argument("--limits", nargs="+", type=float, default=[15, 40, 0], help="clouds, games: seconds; 0 is none")
+parser.add_argument(
+    "--limits", nargs="+", type=float, default=[15, 40, 0], help="clouds, games, coupled: seconds; 0 is none"
+)
 parser.add_argument("--recipes", nargs="+", default=["default", "paper"], help="gaps: also full, for --noreduce")
 
 if __name__ == "__main__":

@@ -1,25 +1,21 @@
-"""Verdicts beside true errors, on runs that are finished, cut short, or starved of capacity.
+"""Verdicts beside true errors, on runs that are finished, cut short, starved of capacity, or resumed.
 
-Runs alternate between two halves, so that an allowance set on one can be checked on the other.
+Runs alternate between two halves, so that a threshold set on one can be checked on the other.
 """
 
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import mfgtf
-from benchmarks import hard, suite
-from benchmarks.hard import Trial, game
+from benchmarks import coupled, hard, suite
+from benchmarks.hard import Trial, game, known_map
 from benchmarks.timing import Row, in_own_process
-
-SETTINGS: dict[str, dict[str, Any]] = {
-    "finished": {},
-    "untrained": {"iterations": 0},
-    "cut short": {"iterations": 12},
-    "starved": {"width": 2, "iterations": 100},
-}
+from tests import problems, truth
 
 
 def restated(problem: mfgtf.Problem, *more: Any, **options: Any) -> mfgtf.Problem:
@@ -33,48 +29,101 @@ def congested() -> mfgtf.Problem:
     return restated(mfgtf.crowd(), mfgtf.Congestion(5))
 
 
-def repelling() -> mfgtf.Problem:
-    return restated(mfgtf.crowd(), mfgtf.Interaction("gaussian", 5, 0.7))
+def priced(power: float, limit: float | None = None) -> Trial:
+    """Each agent goes straight, at the best of many speeds."""
+    motion: Any = {"transport_power": power, "max_speed": limit}
+    problem = mfgtf.Problem(mfgtf.Gaussian([1, 0], 2), terminal=[mfgtf.Quadratic(2)], **motion)
+    far = np.linalg.norm(problem.initial.sample(1 << 13, np.random.default_rng(0), "sobol"), axis=1)
+    speeds = np.linspace(0, limit or far.max(), 2000)[:, None]
+    return game(problem, float(np.min(speeds**power / power + (far - speeds) ** 2, 0).mean()))
 
 
-def cubic_price() -> Trial:
-    """Each agent's speed s solves s² = 2(r − s), where r is its distance from the goal."""
-    problem = mfgtf.Problem(mfgtf.Gaussian([1, 0], 2), terminal=[mfgtf.Quadratic(2)], transport_power=3)
-    far = np.linalg.norm(problem.initial.sample(1 << 16, np.random.default_rng(0), "sobol"), axis=1)
-    speed = np.sqrt(1 + 2 * far) - 1
-    return game(problem, float(np.mean(speed**3 / 3 + (far - speed) ** 2)))
+def regulator(masses: int) -> Trial:
+    problem = problems.chain(masses)
+    gain, (mean, cov) = truth.matrix_riccati(problem)(0), problem.initial.moments()
+    return game(problem, (mean @ gain @ mean + np.sum(gain * cov)) / 2)
 
 
-TRIALS: dict[str, Callable[[], Trial]] = {
-    "ot-10": lambda: game(mfgtf.ot(10), suite.OT),
-    "crowd": lambda: game(mfgtf.crowd(), suite.CROWD),
-    "product-4": lambda: game(*suite.ot_squared()),
-    "congested": lambda: game(congested(), congested),
-    "repelling": lambda: game(repelling(), repelling),
-    "noisy-ot": lambda: game(restated(mfgtf.ot(), diffusion=0.1), 11.089),
-    "gates": hard.GAMES["gates"],
-    "cubic": cubic_price,
-    "map-2": lambda: hard.known_map(2, 5000),
-    "map-8": lambda: hard.known_map(8, 20_000),
+def floor(entropy: float = 0.0) -> Trial:
+    """A faint entropy leaves the optimum as it is, and makes the run plan on a grid and train."""
+    plan, goal = problems.building().domain.region.shape, np.array([7, 1.5])
+    start = mfgtf.Uniform(low=[0.5, 0.5], high=[2, 1.5])
+    problem = mfgtf.Problem(start, [mfgtf.Entropy(entropy)] * bool(entropy), [mfgtf.Quadratic(30, goal)], domain=plan)
+    ways = truth.shortest_ways(plan, goal[None], start.sample(1024, np.random.default_rng(0), "sobol"))
+    return game(problem, float(np.mean(ways**2) / 2 * 30 / 31))
+
+
+def course(*rows: int) -> Trial:
+    """On a line, sorting gives the distance from each snapshot's truth. The error is that of the worst."""
+    rng, times = np.random.default_rng(len(rows)), np.linspace(0, 1, len(rows))
+
+    def draw(time: float, count: int) -> Any:
+        x = rng.normal(size=(count, 1))
+        return x + 2 * time + 1.5 * time * np.tanh(4 * x - 1)
+
+    def error(solution: mfgtf.Solution) -> float:
+        moved = solution.positions(draw(0, 8192), times)
+        pairs = [(np.sort(own[:, 0]), np.sort(draw(time, 8192)[:, 0])) for own, time in zip(moved, times, strict=True)]
+        return float(max(100 * np.mean((own - true) ** 2) / true.var() for own, true in pairs[1:]))
+
+    return Trial(mfgtf.snapshots([draw(*pair) for pair in zip(times, rows, strict=True)], times), error)
+
+
+def cut(*iterations: int, **more: Any) -> list[dict[str, Any]]:
+    return [{"iterations": count} | more for count in iterations]
+
+
+FINISHED: list[dict[str, Any]] = [{}]
+RESUMED = [{"first_minutes": 0.15}]
+FAR_GATE = partial(hard.walk, hard.far_fence)
+TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
+    "ot-10": (lambda: game(mfgtf.ot(10), suite.OT), FINISHED + cut(0, 12, 16, 20, 25, 40) + cut(100, width=4)),
+    "crowd": (lambda: game(mfgtf.crowd(), suite.CROWD), RESUMED + cut(0, 3, 5, 7, 9, 12) + cut(100, width=2)),
+    "product-4": (lambda: game(*suite.ot_squared()), cut(25, 35, 50, 200)),
+    "congested": (lambda: game(congested(), congested), cut(5, 8, 12, 100)),
+    "noisy-ot": (lambda: game(restated(mfgtf.ot(), diffusion=0.1), 11.089), cut(12, 20, 150)),
+    "far gate": (lambda: game(FAR_GATE(), FAR_GATE), FINISHED + cut(6)),
+    "cubic": (partial(priced, 3), cut(0, 1, 2, 20)),
+    "limited": (partial(priced, 2, 1.0), cut(0, 1, 20)),
+    "springs-4": (partial(regulator, 2), FINISHED),
+    "springs-20": (partial(regulator, 10), FINISHED),
+    "window": (coupled.PROBLEMS["window"], cut(2, 5, 30)),
+    "dome": (coupled.PROBLEMS["dome"], cut(1, 3, 20)),
+    "junction": (coupled.PROBLEMS["junction"], cut(4, 10, 40)),
+    "floor": (floor, FINISHED),
+    "trained floor": (partial(floor, 1e-4), cut(10, 100)),
+    "map-2": (partial(known_map, 2, 5000), FINISHED + cut(0, 1, 2)),
+    "map-2, gentle": (partial(known_map, 2, 20_000, 0.3), cut(0, 1, 10)),
+    "map-6": (partial(known_map, 6, 15_000), RESUMED + cut(1, 2, 4)),
+    "map-8": (partial(known_map, 8, 50_000), cut(3, 6, 60)),
+    "map-8, gentle": (partial(known_map, 8, 50_000, 0.25), cut(0, 20)),
+    **{
+        f"map-{dim}, {rows:,} rows, bent {bend}": (partial(known_map, dim, rows, bend), FINISHED)
+        for dim, rows, bend in [(10, 1000, 0.3), (10, 1000, 0.15), (5, 600, 0.3), (20, 1500, 0.25), (30, 800, 0.1)]
+    },
+    "course": (partial(course, 4000, 4000, 4000), cut(0, 1, 2, 30)),
+    "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
 }
 
 
-def runs(name: str) -> Row:
+def runs(name: str, first: int) -> Row:
     warnings.simplefilter("ignore")
-    (problem, error), rows = TRIALS[name](), []
-    for index, (how, settings) in enumerate(SETTINGS.items()):
-        solution = mfgtf.solve(problem, seed=index, **settings)
-        report, half = solution.report, "AB"[(index + list(TRIALS).index(name)) % 2]
-        gap = "none" if report["gap"] is None or problem.arrival else 100 * report["gap"] / abs(report["objective"])
-        found = {"error %": error(solution), "verdict": report["verdict"], "gap %": gap}
-        rows.append(
-            {"problem": name, "run": how, "half": half}
-            | found
-            | {"verdict's share": report["bound_seconds"] / report["seconds"]}
-        )
+    (problem, error), rows = TRIALS[name][0](), []
+    for index, settings in enumerate(TRIALS[name][1], first):
+        with tempfile.TemporaryDirectory() as folder:
+            if minutes := settings.get("first_minutes"):
+                mfgtf.solve(problem, folder, seed=index, max_minutes=minutes)
+            solution = (
+                mfgtf.solve(problem, folder, seed=index) if minutes else mfgtf.solve(problem, seed=index, **settings)
+            )
+        report, how = solution.report, ", ".join(f"{key}={value}" for key, value in settings.items()) or "finished"
+        found = {"error %": error(solution), "verdict": report["verdict"], "reason": report["verdict_reason"]}
+        rows.append({"problem": name, "run": how, "half": "AB"[index % 2]} | found | {"s": report["seconds"]})
     return {"rows": rows}
 
 
 def measure(options: Any) -> Iterator[Row]:
-    for name in (name for name in TRIALS if name in (options.cases or TRIALS)):
-        yield from in_own_process(runs, name)["rows"]
+    firsts = np.cumsum([0, *(len(settings) for _, settings in TRIALS.values())])
+    for name, first in zip(TRIALS, firsts.tolist(), strict=False):
+        if name in (options.cases or TRIALS):
+            yield from in_own_process(runs, name, first)["rows"]

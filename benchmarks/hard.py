@@ -69,6 +69,11 @@ def fence(x: Any, t: Any, log_density: Any) -> Any:
     return 2.0 * tf.sigmoid((6 - tf.abs(x[:, 0])) / 1.5) * (1 - gates)
 
 
+def far_fence(x: Any, t: Any, log_density: Any) -> Any:
+    """Its only gate is far from the straight way."""
+    return 2.0 * tf.sigmoid((6 - tf.abs(x[:, 0])) / 1.5) * tf.sigmoid((tf.abs(x[:, 1] - 55) - 8) / 1.5)
+
+
 def hedge(x: Any, t: Any, log_density: Any) -> Any:
     """Half a ring, open towards the crowd."""
     return 2.0 * tf.sigmoid((5 - tf.abs(tf.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2 + 1) - 30)) / 1.5) * tf.sigmoid(x[:, 0] / 3)

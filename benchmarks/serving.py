@@ -1,58 +1,67 @@
-"""Latency, throughput and memory of each exported signature, through `tf.saved_model.load`."""
+"""Latency and rows a second of each kind of answer, through TensorFlow's C loader. It needs a C compiler.
 
-import tempfile
-from collections.abc import Iterator
+The runs are kept under `--out`, so a second call only measures.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 import mfgtf
-from benchmarks.timing import Row, in_own_process, once, peak_megabytes, typical
-from mfgtf.layers.signatures import SIGNATURES
+from benchmarks import coupled, hard
+from benchmarks.timing import Row
+from tests import problems
 
-BATCHES = (1, 1_000, 100_000)
+ROWS, SECONDS = 1000, 1.0
+TIMED = ("phi", "serving_default", "exact_density", "transport")
+KINDS: dict[str, Callable[[], mfgtf.Problem]] = {
+    "crowd": mfgtf.crowd,
+    "gates": hard.GATES,
+    "dome": lambda: coupled.PROBLEMS["dome"]().problem,
+    "building": problems.building,
+    "clouds": lambda: hard.known_map(2, 5000).problem,
+    "course": lambda: mfgtf.snapshots(problems.lineage(), time="day", growth=1.0, columns=["a", "b"]),
+}
 
 
-def empty_model(dim: int, path: Path) -> None:
-    """Save a signature that takes what `velocity` takes and computes nothing."""
-    specs = [tf.TensorSpec([None, dim], name="x"), tf.TensorSpec([None], name="t")]
-    function = tf.function(lambda x, t: {"velocity": x}, autograph=False).get_concrete_function(*specs)
-    tf.saved_model.save(tf.Module(), str(path), {"velocity": function})
+def milliseconds(program: Path, model: Path, signature: str, inputs: dict[str, Any]) -> float:
+    words = [f"{name}={','.join(f'{value:.6g}' for value in np.ravel(values))}" for name, values in inputs.items()]
 
+    def run(repeats: int) -> float:
+        command = [str(program), str(model), signature, str(len(inputs["x"])), *words]
+        done = subprocess.run(command, env=os.environ | {"REPEAT": str(repeats)}, capture_output=True, check=True)
+        return json.loads(done.stdout)["milliseconds"]
 
-def one_signature(folder: Path, name: str, dim: int) -> Row:
-    models = [tf.saved_model.load(str(folder / part)) for part in ("run/saved_model/1", "empty")]
-    signature, empty = models[0].signatures[name], models[1].signatures["velocity"]
-    rng, row = np.random.default_rng(0), {"d": dim, "signature": name}
-
-    def inputs(count: int, names: tuple[str, ...]) -> dict[str, Any]:
-        x = mfgtf.crowd(dim).initial.sample(count, rng)
-        return {key: tf.constant(x if key == "x" else rng.uniform(size=count), "float32") for key in names}
-
-    one, nothing = inputs(1, SIGNATURES[name]), inputs(1, ("x", "t"))
-    signature(**one), empty(**nothing)
-    # In turns, so that the machine's mood is the same for both.
-    pairs = [
-        (once(lambda: signature(**one)), once(lambda: empty(**nothing)))
-        for _ in range(500 if name in ("phi", "velocity") else 20)
-    ]
-    ours, bare = np.median(pairs, 0)
-    row |= {"ms for 1": 1e3 * ours, "× empty": ours / bare}
-    before, batch = peak_megabytes(), inputs(BATCHES[1], SIGNATURES[name])
-    row["ms for 1,000"] = 1e3 * typical(lambda: signature(**batch), 0.3)
-    for count in (BATCHES[2] // 4, BATCHES[2]):
-        batch = inputs(count, SIGNATURES[name])
-        seconds = once(lambda: signature(**batch))  # noqa: B023
-        row[f"kB a row at {count:,}"] = 1024 * (peak_megabytes() - before) / count
-    return row | {"s for 100,000": seconds, "rows a second": round(BATCHES[2] / seconds)}
+    first = run(3)
+    return run(int(1000 * SECONDS / first)) if first < 100 * SECONDS else first
 
 
 def measure(options: Any) -> Iterator[Row]:
-    for dim in (2, 100):
-        with tempfile.TemporaryDirectory() as folder:
-            mfgtf.solve(mfgtf.crowd(dim), Path(folder, "run"))
-            empty_model(dim, Path(folder, "empty"))
-            for name in SIGNATURES:
-                yield in_own_process(one_signature, Path(folder), name, dim)
+    program = options.out.resolve() / "query"
+    subprocess.run(["make", "-sC", problems.ROOT / "export", f"PYTHON={sys.executable}", f"OUT={program}"], check=True)
+    for name in (name for name in KINDS if name in (options.cases or KINDS)):
+        solution = mfgtf.solve(KINDS[name](), options.out / name)
+        (first, last), x = solution.problem.span, solution.problem.initial.sample(ROWS, np.random.default_rng(0))
+        late, row = (
+            np.full(ROWS, first + 0.9 * (last - first)),
+            {"problem": name, "density": solution.report["export"]["density"]},
+        )
+        there = solution.transport(x, first, late).position
+        for signature in TIMED:
+            inputs = (
+                {"x": x, "t0": 0 * late + first, "t1": late} if signature == "transport" else {"x": there, "t": late}
+            )
+            one, many = (
+                milliseconds(
+                    program, options.out / name / "saved_model/1", signature, {k: v[:count] for k, v in inputs.items()}
+                )
+                for count in (1, ROWS)
+            )
+            row[signature] = f"{one:.2g} ms; {float(f'{1000 * ROWS / many:.2g}'):,.0f}/s"
+        yield row

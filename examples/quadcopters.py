@@ -14,7 +14,7 @@ import mfgtf
 
 GRAVITY = 9.81
 AGILITY = 3.0  # angular acceleration for each unit of torque
-START, GOAL, PILLAR = [-3.0, 0.0, 1.0], [3.0, 0.0, 2.0], [0.0, 0.7]
+START, GOAL, PILLAR = [-3.0, 0.0, 1.0], [3.0, 0.0, 2.0], [0.0, 0.0]
 COLUMNS = [f"{rate}{name}" for rate in ("", "d") for name in ("x", "y", "z", "yaw", "pitch", "roll")]
 
 

@@ -3,11 +3,13 @@
  *   query VERSION_FOLDER SIGNATURE ROWS x=4,0,0,4 t=0,0.5 [SIGNATURE ROWS INPUTS...]...
  *
  * Values are in row order. Each query prints one line of JSON: every output, flattened.
+ * With REPEAT=n in the environment it runs n more times, and adds their mean time as "milliseconds".
  */
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 #include "tensorflow/c/c_api.h"
 
@@ -107,6 +109,12 @@ static void print(Bytes name, const TF_Tensor *tensor) {
   printf("]");
 }
 
+static double milliseconds(void) {
+  struct timespec now;
+  timespec_get(&now, TIME_UTC);
+  return 1e3 * now.tv_sec + 1e-6 * now.tv_nsec;
+}
+
 /* Run the query that `words` begins with, and return the words after it. */
 static char **query(TF_Session *session, TF_Graph *graph, Bytes meta, char **words, TF_Status *status) {
   Bytes signature = lookup(meta, SIGNATURES, words[0], strlen(words[0])), names[MOST];
@@ -126,8 +134,17 @@ static char **query(TF_Session *session, TF_Graph *graph, Bytes meta, char **wor
   }
   TF_SessionRun(session, NULL, inputs, given, fed, outputs, results, fetched, NULL, 0, NULL, status);
   check(status);
+  int repeats = getenv("REPEAT") ? atoi(getenv("REPEAT")) : 0;
+  double began = milliseconds();
+  for (int repeat = 0; repeat < repeats; repeat++) {
+    for (int i = 0; i < fetched; i++) TF_DeleteTensor(results[i]);
+    TF_SessionRun(session, NULL, inputs, given, fed, outputs, results, fetched, NULL, 0, NULL, status);
+    check(status);
+  }
+  printf("{");
+  if (repeats > 0) printf("\"milliseconds\": %g, ", (milliseconds() - began) / repeats);
   for (int i = 0; i < fetched; i++) {
-    printf(i ? ", " : "{");
+    if (i) printf(", ");
     print(names[i], results[i]);
     TF_DeleteTensor(results[i]);
   }

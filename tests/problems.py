@@ -85,7 +85,15 @@ def lineage():
     return pd.concat(parts, ignore_index=True)
 
 
+def building():
+    """Two rooms with an exit each, and a speed limit that only the furthest feel."""
+    floor = "POLYGON ((0 0, 3 0, 3 2, 3.1 2, 3.1 0, 8 0, 8 3, 0 3, 0 0), (5 1, 6 1, 6 2, 5 2, 5 1))"
+    exits = mfgtf.Quadratic(50, region="MULTIPOINT (0 0.5, 8 2.5)")
+    return mfgtf.Problem(mfgtf.Uniform(floor), terminal=[exits], domain=floor, horizon=4, max_speed=1.2)
+
+
 TRAINED = {
+    "building": (building, {}),
     "cart": (lambda: chain(1), {}),
     "lineage": (
         lambda: mfgtf.snapshots(lineage(), time="day", growth=1.0, columns=["a", "b"]),

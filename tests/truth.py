@@ -1,9 +1,11 @@
 """Closed forms to test against. Nothing here uses the package."""
 
 import numpy as np
+import shapely
 from scipy.integrate import solve_ivp
 from scipy.linalg import sqrtm
 from scipy.optimize import minimize
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import multivariate_normal, ortho_group
 
@@ -131,3 +133,15 @@ def directly_optimised(solution, count, legs=48):
     ours = np.trapezoid([rate(x, u) for x, u in zip(path, served, strict=True)], times, axis=0) + at_the_end(path[-1])
     best = minimize(flat_cost, served[1::2].ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 400})
     return np.mean(ours), best.fun / count
+
+
+def shortest_ways(floor, goals, points):
+    """Return each point's shortest way to any of `goals`, by a graph of all the corners that see each other."""
+    nodes, clear = np.concatenate([goals, np.unique(shapely.get_coordinates(floor), axis=0)]), floor.buffer(1e-8)
+    shapely.prepare(clear)
+
+    def legs(starts):
+        lines = shapely.linestrings(np.stack(np.broadcast_arrays(starts[:, None], nodes), 2))
+        return np.where(shapely.covers(clear, lines), shapely.length(lines), np.inf)
+
+    return (legs(points) + dijkstra(legs(nodes), indices=range(len(goals)), min_only=True)).min(1)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mfgtf.diagnostics.course import SnapshotFigures
+from mfgtf.diagnostics.exits import ExitFigures
 from mfgtf.diagnostics.match import MatchFigures
 from mfgtf.diagnostics.verdict import Verdict
 from mfgtf.files import versions as formats
@@ -44,6 +45,7 @@ class Report:
     trained_dim: int
     terminal_kl_weight: float | None
     through_walls: float | None = None
+    exits: ExitFigures | None = None
     match: MatchFigures | None = None
     snapshots: list[SnapshotFigures] | None = None
     growth: float | None = None

@@ -37,8 +37,10 @@ class GridAnswer:
         return self._at(self.fields.velocity, x, t)
 
     def density(self, x: Any, t: Any) -> Array:
-        inside = ((x >= self.fields.mesh.low) & (x <= self.fields.mesh.high)).all(1)
-        return self._at(self.fields.density, x, t) * inside
+        return self._at(self.fields.density, x, t) * self.trusted(x, t)
+
+    def trusted(self, x: Any, t: Any) -> Array:
+        return ((x >= self.fields.mesh.low) & (x <= self.fields.mesh.high)).all(1)
 
     def transport(self, x: Any, t0: Any = 0.0, t1: Any = None) -> tuple[Array, Array]:
         """Return where the velocity carries `x`, and log det ∂position/∂x, by the midpoint rule."""

@@ -85,6 +85,9 @@ class LocalCost:
         if isinstance(term, terms.Quadratic):
             offset = points - term.center
             self.position = self.position + weight / 2 * (offset @ term.form * offset).sum(1).reshape(shape)
+        elif isinstance(term, terms.NearestGoal):
+            offset = points[:, term.axes] - term.goals.nearest(points[:, term.axes])[1]
+            self.position = self.position + weight / 2 * (offset * offset).sum(1).reshape(shape)
         elif isinstance(term, terms.Obstacle):
             from scipy.stats import multivariate_normal
 

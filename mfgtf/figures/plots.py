@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mfgtf import atomic
 from mfgtf.backend import Array
+from mfgtf.figures import floor
 from mfgtf.figures.scene import Scene
 from mfgtf.problem.points import Points
 
@@ -19,7 +20,13 @@ FRAMES = 25
 
 def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
+    exits = scene.answer.report.get("exits") if scene.problem.dim == 2 else None
     figures = {
+        **(
+            {"directions": floor.directions(scene), "arrivals": floor.arrivals(exits, scene.problem.span)}
+            if exits
+            else {}
+        ),
         "densities": densities(scene) if len(scene.problem.clouds) < 3 else snapshots(scene),
         "characteristics": characteristics(scene),
         "potential": potential(scene),
@@ -78,7 +85,7 @@ def characteristics(scene: Scene) -> Figure:
         )
         figure.colorbar(image, cax=axis.inset_axes([1.02, 0, 0.03, 1]))
     styles = [(scene.forward, "forward", RED, "-", 1.4), (scene.backward, "backward from the end", "k", ":", 0.9)]
-    for paths, label, color, dashes, width in styles:
+    for paths, label, color, dashes, width in styles[: 1 + bool(len(scene.backward))]:
         flat = scene.plane.project(paths)
         if on_line:
             flat = np.stack(np.broadcast_arrays(flat[..., 0], scene.times), -1)
@@ -95,12 +102,16 @@ def potential(scene: Scene) -> Figure:
     times = (scene.first, scene.middle, scene.last)
     figure, axes = _panels(scene, len(times), gap=0.55)
     for axis, time in zip(axes, times, strict=True):
-        if image := _field(axis, scene, scene.potential(time), cmap="viridis"):
+        values, trusted = scene.potential(time), scene.trusted(time)
+        if image := _field(axis, scene, values, cmap="viridis"):
+            _field(axis, scene, np.where(trusted, np.nan, 1), cmap="gray", vmin=0, vmax=1, alpha=0.65)
             figure.colorbar(image, cax=axis.inset_axes([1.02, 0, 0.04, 1]))
             agents = scene.forward[:, np.abs(scene.times - time).argmin()]
             axis.scatter(*scene.plane.project(agents).T, s=5, color="w", linewidths=0)
+        else:
+            axis.fill_between(scene.centers[0], values.min(), values.max(), ~trusted, color="w", alpha=0.65, zorder=3)
         axis.set_title(f"t = {time:g}")
-    figure.suptitle("Cost to go Φ, which is trained only where the agents are")
+    figure.suptitle("Cost to go Φ. It is pale where it is not trusted.")
     return figure
 
 

@@ -40,6 +40,10 @@ class Answer(Protocol):
 
     def density(self, x: Any, t: Any) -> Array: ...
 
+    def velocity(self, x: Any, t: Any) -> Array: ...
+
+    def trusted(self, x: Any, t: Any) -> Array: ...
+
     def transport(self, x: Any, t0: Any = ..., t1: Any = None) -> Any: ...
 
 
@@ -60,6 +64,8 @@ class Scene:
         chosen = plane.named(self.problem, axes) if axes else None
         self.forward = answer.positions(self.sample(self.problem.initial, PATHS), self.times).swapaxes(0, 1)
         self.backward = answer.positions(self.forward[:, -1], self.times[::-1])[::-1].swapaxes(0, 1)
+        if answer.report.get("export", {}).get("log_density_error", 0) > 1:  # paths that have merged have no way back
+            self.backward = self.backward[:0]
         if self.problem.domain and not chosen:
             chosen = plane.of_axes(self.problem, self.problem.domain.axes.tolist())
         self.plane = chosen or plane.busiest(self.problem, self.forward)
@@ -138,6 +144,9 @@ class Scene:
 
     def potential(self, time: float) -> Array:
         return self.answer.phi(self.slice(time), time).reshape(self.shape)
+
+    def trusted(self, time: float) -> Array:
+        return self.answer.trusted(self.slice(time), time).reshape(self.shape) > 0
 
     def obstacles(self) -> Array | None:
         """Return what the obstacles and the user's own running costs charge at half time, if there are any."""

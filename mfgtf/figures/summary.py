@@ -54,6 +54,8 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("growth", f"δ = {report['growth']:.3g}"))
     if report.get("through_walls") is not None:
         found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
+    found += _exits(report["exits"]) if report.get("exits") else []
+    found += _serving(report["export"]) if "density" in report.get("export", ()) else []
     if report.get("planner"):
         found.append(("planner", report["planner"]))
     if report.get("terminal_kl_weight") is not None:
@@ -64,6 +66,36 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
         found.append(("stopped", f"{report['stop_reason']}, {effort}"))
     return found
+
+
+def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:
+    def place(entry: dict[str, Any]) -> str:
+        return "({:.4g}, {:.4g})".format(*entry["place"])
+
+    found = [
+        (f"goal {i}", f"{goal['share']:.1%} of the crowd, at {place(goal)}") for i, goal in enumerate(exits["goals"], 1)
+    ]
+    half, most = (
+        "never" if exits[key] is None else f"by t = {exits[key]:.3g}" for key in ("half_arrived", "nine_tenths_arrived")
+    )
+    peak = exits["greatest_density"]
+    return found + [
+        ("arrived", f"half {half}, nine tenths {most} (within {exits['radius']:.2g} of a goal)"),
+        (
+            "densest",
+            f"{peak['value']:.3g} of the crowd for each unit of area, at {place(peak)} and t = {peak['time']:.3g}",
+        ),
+    ]
+
+
+def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
+    way = f"in one pass, within {export['density_error']:.1%}" if export["density"] == "quick" else "exact"
+    region = "along the crowd's paths"
+    if export["trusted_error"] is not None:
+        region = (
+            f"{export['trusted_reach']:.2g} spreads beyond the crowd, where Φ is off by {export['trusted_error']:.1%}"
+        )
+    return [("served density", way), ("trusted", region)]
 
 
 def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:

@@ -139,6 +139,8 @@ class RunFolder:
         stored["settings"] = {name: old for name, old in stored.get("settings", {}).items() if name not in RESUMABLE}
         if stored["format"] == 1:
             identity = identity | {"problem": _as_first_format(identity["problem"], stored.get("problem"))}
+        if isinstance(stored.get("problem"), dict):
+            stored["problem"]["format"] = versions.PROBLEM  # later formats only add keys
         for name, value in identity.items():
             if difference := _difference(name, stored.get(name), value):
                 raise InputError(f"{self.path} holds a different run ({difference}). Choose another folder.")
@@ -156,7 +158,7 @@ def _as_first_format(new: Any, old: Any) -> Any:
     kept = {key: _as_first_format(new[key], old.get(key)) for key in new.keys() - {"graph", "far", "arrive"}}
     if new.get("arrive") and math.isclose(new["weight"], old.get("weight", 0), rel_tol=0.3):
         kept["weight"] = old["weight"]
-    return kept | {"format": 1} if "format" in new else kept
+    return kept
 
 
 def _difference(path: str, old: Any, new: Any) -> str | None:

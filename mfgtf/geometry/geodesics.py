@@ -1,93 +1,130 @@
-"""Shortest paths to one goal on a floor plan. They bend only at corners that jut into the floor."""
+"""The map of shortest paths to the nearest goal on a floor. Such paths bend only at corners that jut into it.
 
-from typing import Any
+Dijkstra's method settles one corner after another, and each casts the pieces of floor that it hides from the last.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
-from scipy.spatial.distance import cdist
 
 from mfgtf.backend import Array
+from mfgtf.geometry.region import cross
+from mfgtf.geometry.sight import Sight
 
-GRAZING = 1e-9  # of the walls' length: a path may touch a wall
-ROWS = 8192  # at a time
+GRAZING = 1e-6  # of the floor's size: the least margin, since a path may touch a wall
+
+
+class Root(NamedTuple):
+    """What a straight leg heads for: a corner, or a goal's point or side. Inside a goal, `pull` is 0.
+
+    From there the way is `remaining` long, and leads to the root `following`, or to none: −1.
+    """
+
+    x: float
+    y: float
+    run: float = 0.0
+    rise: float = 0.0
+    remaining: float = 0.0
+    following: int = -1
+    pull: float = 1.0
 
 
 class Geodesics:
-    """`corners[0]` is the goal. From each corner the way is `remaining` long, and leads to the corner `following`."""
+    """Paths keep `margin` from every wall, except beside a goal. A point in `pieces[i]` can head for `owners[i]`."""
 
-    def __init__(self, floor: Any, goal: Array) -> None:
+    def __init__(self, floor: Any, goal: Any, margin: float = 0.0) -> None:
         import shapely
 
-        self.floor, self._open = floor, floor.buffer(GRAZING * floor.length, join_style="mitre")
-        shapely.prepare(self._open)
-        self.corners = np.concatenate([goal[None], *map(_jutting, _rings(floor))])
-        legs = csgraph_from_dense(self._straight(self.corners, self.corners), null_value=np.inf)
-        self._apart, previous = dijkstra(legs, False, return_predecessors=True)
-        self.remaining, self.following = self._apart[0], np.maximum(previous[0], 0)
+        self.floor, size = floor, np.ptp(np.reshape(floor.bounds, (2, 2)), axis=0).max()
+        self.margin = margin = max(margin, GRAZING * size)
+        square: Any = {"join_style": "mitre", "cap_style": "square", "mitre_limit": 2}
+        goal = shapely.union_all(goal).intersection(floor.buffer(GRAZING * size / 4, **square))
+        beside = floor.intersection(goal.buffer(3 * margin, **square)).union(goal.buffer(margin / 4, **square))
+        self.free = shapely.simplify(floor.buffer(-margin, **square).union(beside), 1e-3 * GRAZING * size)
+        self._sight, self._slack = Sight(self.free), 1e-2 * GRAZING * size
+        found = [(root, pieces) for root, pieces in self._cast(goal) if len(pieces) or root.following >= 0]
+        self.roots = np.array([root for root, _ in found])
+        self.pieces = np.concatenate([pieces for _, pieces in found])
+        self.owners = np.repeat(np.arange(len(found)), [len(pieces) for _, pieces in found])
+        self.outlines = shapely.convex_hull(shapely.multipoints(self.pieces))
 
-    def between(self, starts: Array, ends: Array) -> Array:
-        """Return the length of the shortest way from each start to each end."""
-        first, last, lengths = (
-            self._straight(*pair) for pair in ((starts, self.corners), (self.corners, ends), (starts, ends))
-        )
-        for apart, onward in zip(self._apart, last, strict=True):
-            lengths = np.minimum(lengths, (first + apart).min(1)[:, None] + onward)
-        return lengths
-
-    def keeping_off(self, margin: float) -> "Geodesics":
-        """Return the paths that stay `margin` from every wall, except at the goal."""
+    def lengths(self, points: Array) -> Array:
+        """Return the way's length from each of `points [N, 2]`: infinite where it has none, or is in the margin."""
         import shapely
 
-        by_goal = self.floor.intersection(shapely.Point(self.corners[0]).buffer(3 * margin, quad_segs=2))
-        return Geodesics(self.floor.buffer(-margin, join_style="mitre").union(by_goal), self.corners[0])
+        point, piece = shapely.STRtree(self.outlines).query(shapely.points(points), "dwithin", self._slack)
+        least = np.full(len(points), np.inf)
+        np.minimum.at(least, point, by_root(points[point], self.roots[self.owners[piece]]))
+        return least
 
-    def first_leg(self, points: Array) -> tuple[Array, Array]:
-        """Return the corner that each of `points [N, 2]` heads for, and its way's length, infinite if it has none."""
+    def _cast(self, goal: Any) -> list[tuple[Root, Array]]:
         import shapely
 
-        corner, length = np.zeros(len(points), int), np.full(len(points), np.inf)
-        inside = np.flatnonzero(shapely.intersects_xy(self._open, *points.T))
-        for rows in np.array_split(inside, len(inside) // ROWS + 1):
-            totals = cdist(points[rows], self.corners) + self.remaining
-            while len(rows):  # the shortest way whose first leg is clear
-                best, total = totals.argmin(1), totals.min(1)
-                done = np.isinf(total) | self._clear(points[rows], self.corners[best])
-                corner[rows[done]], length[rows[done]] = best[done], total[done]
-                totals[np.arange(len(rows)), best] = np.inf
-                rows, totals = rows[~done], totals[~done]
-        return corner, length
+        rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shapely.orient_polygons(self.free))))
+        corners, onward, backward = np.concatenate([_jutting(ring[:-1]) for ring in rings], 1)
+        tree, found = shapely.STRtree(shapely.points(corners)), []
+        best, via, waiting = np.full(len(corners), np.inf), np.zeros(len(corners), int), np.ones(len(corners), bool)
 
-    def along(self, points: Array, share: Array) -> Array:
-        """Return where `points` are after `share` of their ways. Those with none stay."""
-        corner, length = self.first_leg(points)
-        ahead = np.where(np.isfinite(length), length, 0) * share
-        while ahead.any():
-            leg = self.corners[corner] - points
-            size = np.linalg.norm(leg, axis=1)
-            points = points + leg * (np.minimum(ahead, size) / np.maximum(size, 1e-300))[:, None]
-            ahead, corner = np.maximum(ahead - size, 0) * (corner > 0), self.following[corner]
-        return points
+        def settle(root: Root, pieces: Array) -> None:
+            outlines = shapely.convex_hull(shapely.multipoints(pieces)) if len(pieces) else np.array([], object)
+            seen = np.unique(tree.query(outlines, "dwithin", self._slack)[1])
+            lengths = by_root(corners[seen], np.array([root]))
+            better = waiting[seen] & (lengths < best[seen] - self._slack)
+            best[seen[better]], via[seen[better]] = lengths[better], len(found)
+            found.append((root, pieces))
 
-    def _straight(self, starts: Array, ends: Array) -> Array:
-        """Return the distance from each start to each end, infinite where a wall is in the way."""
-        clear = self._clear(np.repeat(starts, len(ends), 0), np.tile(ends, (len(starts), 1)))
-        return np.where(clear.reshape(len(starts), len(ends)), cdist(starts, ends), np.inf)
+        for root, pieces in self._of_goal(goal):
+            if len(pieces):
+                settle(root, pieces)
+        while np.isfinite(best[waiting]).any():
+            at = np.where(waiting, best, np.inf).argmin()
+            waiting[at], (x, y) = False, corners[at]
+            ahead = corners[at] - foot(corners[at][None], np.array([found[via[at]][0]]))[0]
+            # Angles count from the onward wall, through the floor, to the other one.
+            zero, span, onto = (np.arctan2(*way[::-1]) for way in (onward[at], backward[at], ahead))
+            span, onto = (span - zero) % (2 * np.pi), (onto - zero) % (2 * np.pi)
+            low, high = (onto, span) if onto > span / 2 else (0, onto)
+            if high - low > 1e-9 and not span - np.pi + 1e-7 < onto < np.pi - 1e-7:
+                shadow = self._sight.fan(corners[at], zero + low, high - low)
+                settle(Root(x, y, remaining=best[at], following=via[at]), shadow)
+        return found
 
-    def _clear(self, starts: Array, ends: Array) -> Array:
+    def _of_goal(self, goal: Any) -> list[tuple[Root, Array]]:
+        """A line counts as an outline that goes there and back."""
         import shapely
 
-        return shapely.covers(self._open, shapely.linestrings(np.stack([starts, ends], 1)))
+        found = []
+        for part in shapely.get_parts(shapely.get_parts(shapely.orient_polygons(shapely.simplify(goal, self._slack)))):
+            if part.area:
+                inside = shapely.orient_polygons(shapely.get_parts(shapely.constrained_delaunay_triangles(part)))
+                found.append((Root(0, 0, pull=0), shapely.get_coordinates(inside).reshape(-1, 4, 2)))
+            for line in map(shapely.get_coordinates, shapely.get_rings(part) if part.area else [part]):
+                if len(line) == 1:
+                    found.append((Root(*line[0]), self._sight.fan(line[0], 0, 2 * np.pi)))
+                steps = np.diff(line if part.area else np.r_[line, line[-2::-1]], axis=0)
+                for start, step, last in zip(
+                    line[0] + steps.cumsum(0) - steps, steps, np.roll(steps, 1, 0), strict=True
+                ):
+                    found.append((Root(*start, *step), self._sight.strip(start, step)))
+                    turn = np.arctan2(cross(last, step), last @ step)
+                    if (turn := np.pi if turn < 1e-9 - np.pi else turn) > 0:
+                        found.append((Root(*start), self._sight.fan(start, np.arctan2(-last[0], last[1]), turn)))
+        return found
 
 
-def _rings(floor: Any) -> list[Array]:
-    """Return the corners of every outline and hole, in the order that has the floor on the left."""
-    import shapely
-    from shapely.geometry.polygon import orient
+def foot(points: Array, roots: Array) -> Array:
+    """Return the place on each root that is nearest to each point."""
+    first, step = roots[:, :2], roots[:, 2:4]
+    along = ((points - first) * step).sum(1) / ((step * step).sum(1) + 1e-300)
+    return first + np.clip(along, 0, 1)[:, None] * step
 
-    parts = [orient(part) for part in shapely.get_parts(shapely.remove_repeated_points(floor)) if part.area]
-    return [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(parts)]
+
+def by_root(points: Array, roots: Array) -> Array:
+    """Return the length of the way from each point by its root."""
+    return roots[:, 4] + roots[:, 6] * np.linalg.norm(points - foot(points, roots), axis=1)
 
 
 def _jutting(ring: Array) -> Array:
-    before, after = ring - np.roll(ring, 1, 0), np.roll(ring, -1, 0) - ring
-    return ring[before[:, 0] * after[:, 1] < before[:, 1] * after[:, 0]]
+    """Return the corners that jut into a floor on the left, and the steps from each to the next and to the last."""
+    onward, backward = np.roll(ring, -1, 0) - ring, np.roll(ring, 1, 0) - ring
+    return np.array([ring, onward, backward])[:, cross(onward, backward) < 0]

@@ -9,7 +9,7 @@ from mfgtf.backend import Array, Tensor, column, tf
 from mfgtf.errors import InputError
 from mfgtf.geometry import plans
 
-MAX_CORNERS = 2000
+MAX_CORNERS = 5000
 BOUNCES = 6
 
 
@@ -65,7 +65,7 @@ class Region:
         for _ in range(BOUNCES):
             step, apart = (ends - here)[moving, None], first - here[moving, None]
             with np.errstate(all="ignore"):
-                share, along = (_cross(apart, other) / _cross(step, edges) for other in (edges, step))
+                share, along = (cross(apart, other) / cross(step, edges) for other in (edges, step))
             share = np.where((share > 1e-9) & (share <= 1) & (along >= 0) & (along <= 1), share, np.inf)
             hit = np.isfinite(share.min(1))
             moving, step, wall, share = (
@@ -127,5 +127,5 @@ def segments(shape: Any) -> tuple[Array, Array]:
     return table[:, :2], table[:, 2:]
 
 
-def _cross(first: Array, second: Array) -> Array:
+def cross(first: Array, second: Array) -> Array:
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from mfgtf.diagnostics import bound, checks, evaluation, match, verdict
+from mfgtf.diagnostics import bound, checks, evaluation, exits, match, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import GameEvidence, Verdict
 from mfgtf.errors import SolverError
@@ -115,7 +115,7 @@ class GameJudge:
         report.pronounce(best.verdict, job.settings)
         report.training_seconds, report.bound_seconds = training_seconds, self.seconds
         report.trained_dim, report.through_walls = candidate.trained_dim or job.problem.dim, best.evidence.through_walls
-        report.match = match.of_model(model)
+        report.match, report.exits = match.of_model(model), exits.of_model(model)
         return model, report
 
     def _consult_plans(self, answer: GameAnswer) -> None:

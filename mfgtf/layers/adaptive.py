@@ -25,7 +25,8 @@ TABLEAU = np.array(
 )
 ERROR = TABLEAU[-1] - [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]
 LONGEST = 1 / 8  # of the horizon
-MOST_STEPS = 400  # beyond `least`. They bound the time for a point whose flow is too stiff to follow.
+FAR = 50  # a state beyond this counts its error in proportion
+MOST_STEPS = 300  # over the horizon, beyond `least`. They bound the time for a flow that is too stiff to follow.
 
 
 def integrate(
@@ -41,11 +42,12 @@ def integrate(
     `slope_at(time, state)` is its rate of change, and `allowed [k, 1]` one step's error. Under `least` steps over the
     horizon the flow is unstable.
     """
-    rows, zero, most = state.shape[0], tf.zeros_like(state[:1]), MOST_STEPS + 2 * least
+    rows, zero = state.shape[0], tf.zeros_like(state[:1])
+    budget = tf.stop_gradient(tf.math.ceil((MOST_STEPS + 2 * least) * tf.sqrt(tf.abs(end - start)))) + 1 + zero
     tableau, leads, weights = (constant(values, state) for values in (TABLEAU, TABLEAU.sum(1), ERROR))
 
     def step(count: Tensor, agents: Tensor, going: Tensor, arrived: Tensor) -> tuple[Tensor, ...]:
-        state, slope, time, end, length = tf.split(going, [rows, rows, 1, 1, 1])
+        state, slope, time, end, length, most = tf.split(going, [rows, rows, 1, 1, 1, 1])
         left = tf.abs(end - time)
         shortest = left / tf.square(most - count)
         length = tf.stop_gradient(tf.minimum(tf.maximum(length, shortest), left))
@@ -60,6 +62,7 @@ def integrate(
         first = (tf.cast(count > 0, tf.int32), tf.pad(slope[None], [(0, STAGES - 1), (0, 0), (0, 0)]), state)
         _, slopes, reached = tf.while_loop(lambda index, *_: index < STAGES, stage, first)
         error = tf.reduce_max(tf.abs(signed * tf.reduce_sum(weights[:, None, None] * slopes, 0)) / allowed, 0, True)
+        error /= tf.maximum(tf.reduce_max(tf.abs(state), 0, True) / FAR, 1)
         sound = tf.math.is_finite(tf.reduce_sum(reached, 0, True) + error)
         error = tf.stop_gradient(tf.where(sound, error, 1e9 + 0 * time))
         taken = (error <= 1) | (length <= shortest)
@@ -67,14 +70,14 @@ def integrate(
         done = (taken & (length >= left))[0]
         longer = tf.minimum(length * tf.minimum(tf.maximum(0.85 * (error + 1e-9) ** -0.2, 0.2), 4), LONGEST)
         slope = tf.where(sound, slope, tf.where(count > 0, going[rows : 2 * rows], 0 * state))
-        going = tf.transpose(tf.concat([state, slope, tf.where(taken, time + signed, time), end, longer], 0))
+        going = tf.transpose(tf.concat([state, slope, tf.where(taken, time + signed, time), end, longer, most], 0))
         leaving, staying = tf.where(done)[:, 0], tf.where(~done)[:, 0]
         results = tf.gather(tf.transpose(tf.concat([state, count + 1 + 0 * time], 0)), leaving)
         arrived = tf.tensor_scatter_nd_update(arrived, tf.gather(agents, leaving)[:, None], results)
         return count + 1, tf.gather(agents, staying), tf.transpose(tf.gather(going, staying)), arrived
 
-    going = tf.concat([state, 0 * state, start + zero, end + zero, LONGEST / 2 + zero], 0)
+    going = tf.concat([state, 0 * state, start + zero, end + zero, LONGEST / 2 + zero, budget], 0)
     first: Any = (constant(0, state), tf.range(tf.shape(state)[1]), going, tf.transpose(tf.concat([state, zero], 0)))
-    shapes = tuple(map(tf.TensorShape, ([], [None], [2 * rows + 3, None], [None, rows + 1])))
+    shapes = tuple(map(tf.TensorShape, ([], [None], [2 * rows + 4, None], [None, rows + 1])))
     arrived = tf.transpose(tf.while_loop(lambda _, agents, *__: tf.size(agents) > 0, step, first, shapes)[3])
     return arrived[:rows], arrived[rows:]

@@ -20,14 +20,14 @@ class Layout:
             name: tuple(weight.shape) for name, weight in potential.named_weights().items() if weight.trainable
         }
         self.sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
-        self.strides = np.repeat([potential.stride(name) for name in self.shapes], self.sizes)
+        self.strides = np.repeat([potential.stride(name) for name in self.shapes], np.array(self.sizes, int))
         self.fixed = {name: value for name, value in potential.arrays().items() if name not in self.shapes}
         self.focus = self.fixed.pop("kernel_focus", None)
 
     def flatten(self, arrays: dict[str, Array]) -> Array:
         if self.focus is not None:
             arrays = arrays | {"kernel": np.linalg.solve(self.focus.T, arrays["kernel"].T).T}
-        return np.concatenate([np.ravel(arrays[name]) for name in self.shapes]) / self.strides
+        return np.concatenate([np.zeros(0), *(np.ravel(arrays[name]) for name in self.shapes)]) / self.strides
 
     def arrays(self, flat: Array) -> dict[str, Array]:
         """Return the trainable weights by name."""
@@ -37,7 +37,8 @@ class Layout:
 
     def tensors(self, flat: Tensor) -> Weights:
         """Return all the weights by name, in the float type of `flat`."""
-        pieces = zip(self.shapes.items(), tf.split(flat * constant(self.strides, flat), self.sizes), strict=True)
+        parts = tf.split(flat * constant(self.strides, flat), self.sizes) if self.sizes else []
+        pieces = zip(self.shapes.items(), parts, strict=True)
         trained = {name: tf.reshape(piece, shape) for (name, shape), piece in pieces}
         if self.focus is not None:
             trained["kernel"] @= constant(self.focus, flat)

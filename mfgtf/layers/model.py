@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
-from mfgtf.layers import convex, deep, diffused, guided, moving, product  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers import convex, deep, diffused, guided, moving, product, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries

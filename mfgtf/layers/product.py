@@ -48,7 +48,7 @@ class ProductPotential(Composite):
     ) -> None:
         super().__init__(sum(flow.dim for flow in flows), max(flow.width for flow in flows), 0, **kwargs)
         self.flows, self.controls, self.diffusion, self.steers = flows, controls, diffusion, diffusion > 0
-        self.knots, self.growth = flows[0].knots, flows[0].growth
+        self.knots, self.growth, self.least_steps = flows[0].knots, flows[0].growth, flows[0].least_steps
 
     @property
     def parts(self) -> list[BasePotential]:

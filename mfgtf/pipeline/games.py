@@ -25,10 +25,11 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJ
         return [GaussianDescent(survey, earlier)], GameJudge(survey)
     stages: list[Stage] = [
         Riccati(survey),
+        ShortestPaths(survey),
         GaussianDescent(survey, earlier),
         *[Widening()] * MAX_GROWTHS,
-        GlobalPlan(survey, effort=1),
-        GlobalPlan(survey, effort=2),
+        GridPlan(survey, effort=1),
+        GridPlan(survey, effort=2),
         DeepDescent(survey, effort=1),
         DeepDescent(survey, effort=2),
     ]
@@ -49,6 +50,20 @@ class Riccati:
         return deep_stages.closed_form(self.survey)
 
 
+@dataclass
+class ShortestPaths:
+    """The closed form of a walk to the nearest goal of a floor plan."""
+
+    survey: Survey
+
+    def suits(self, best: GameAnswer | None) -> bool:
+        return bool(self.survey.problem.domain)
+
+    def attempt(self, best: GameAnswer | None) -> Candidate | None:
+        planner = self.survey.shortest
+        return Candidate(planner.start(), planner.name, trained_dim=2) if planner else None
+
+
 class Widening:
     """More units and agents for a Gaussian descent that has ended short of the user's target gap."""
 
@@ -60,14 +75,14 @@ class Widening:
 
 
 @dataclass
-class GlobalPlan:
-    """A fit to shortest paths or to a grid, which chooses the basin, and then a descent on J."""
+class GridPlan:
+    """A fit to a solution on a grid, which chooses the basin, and then a descent on J."""
 
     survey: Survey
     effort: int
 
     def suits(self, best: GameAnswer | None) -> bool:
-        return (best is None or best.wants(self.effort)) and bool(self.survey.blocks)
+        return (best is None or best.wants(self.effort)) and bool(self.survey.blocks) and not self.survey.shortest
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.planned(self.survey, self.effort)

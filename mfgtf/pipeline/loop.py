@@ -35,6 +35,6 @@ def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> tuple[Solutio
     if best is None:
         raise SolverError(
             "No stage could solve this problem. A floor plan's other axes must be independent of its two, and with "
-            "costs other than one goal its doors must be wider than about 1/160 of it."
+            "costs other than its goals its doors must be wider than about 1/160 of it."
         )
     return judge.conclude(best)

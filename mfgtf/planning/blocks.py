@@ -10,7 +10,7 @@ from mfgtf.backend import Array, Tensor
 from mfgtf.planning.start import active_axes
 from mfgtf.problem import probing, terms
 from mfgtf.problem.distributions import Distribution, Mixture
-from mfgtf.problem.domain import Confined, Domain
+from mfgtf.problem.domain import Confined
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -61,7 +61,7 @@ def split(problem: Problem, reduce: bool) -> Blocks | None:
 def restated(system: System) -> Problem:
     """Return a system as a problem of its own, in the solver's units."""
     problem, units = system.problem, system.units
-    drift, domain = system.drift, problem.domain and _domain(problem.domain, units)
+    drift, domain = system.drift, problem.domain and _in_plane(problem.domain.region.shape, problem.domain.axes, units)
     return Problem(
         system.initial if domain or not isinstance(system.initial, Confined) else system.initial.whole,
         [_term(term, units, units.time / units.cost) for term in problem.running if term.weight],
@@ -83,6 +83,10 @@ def _term(term: Term, units: Units, factor: float) -> Term:
         return terms.Congestion(weight * volume**term.power, term.power)
     if isinstance(term, terms.Quadratic):
         return terms.Quadratic(weight, units.points(term.center), units.inverse.T @ term.form @ units.inverse)
+    if isinstance(term, terms.NearestGoal) and units.dim == 2:
+        metric = units.inverse[term.axes].T @ units.inverse[term.axes]
+        if metric[0, 0] and np.allclose(metric / metric[0, 0], np.eye(2), atol=1e-6):
+            return terms.Quadratic(weight * metric[0, 0], region=_in_plane(term.goals.shape, term.axes, units))
     if isinstance(term, Interaction):
         return Interaction(
             lambda *pair: term.between(*(tf.transpose(units.to_user(tf.transpose(z))) for z in pair)), weight
@@ -91,13 +95,13 @@ def _term(term: Term, units: Units, factor: float) -> Term:
     return terms.Cost(lambda x, t, level: price(Crowd(tf.transpose(x), t[None], level[None], 1.0))[0][0], weight)
 
 
-def _domain(domain: Domain, units: Units) -> object:
+def _in_plane(shape: object, axes: Array, units: Units) -> object:
     import shapely
 
-    plane, origin = units.inverse[domain.axes], units.center[domain.axes]
+    plane, origin = units.inverse[axes], units.center[axes]
     if units.dim < 2 or np.linalg.matrix_rank(plane, 1e-9 * np.abs(units.inverse).max()) < 2:
         return None
-    return shapely.transform(domain.region.shape, lambda points: np.linalg.solve(plane, (points - origin).T).T)
+    return shapely.transform(shape, lambda points: np.linalg.solve(plane, (points - origin).T).T)
 
 
 def _charges(system: System, position: Tensor, log_density: Tensor) -> Tensor:

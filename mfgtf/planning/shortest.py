@@ -1,120 +1,134 @@
-"""The planner for a crowd that pays only for its effort on a floor plan, and for ending far from one goal.
+"""The planner for a crowd that pays only for its effort on a floor plan, and for ending far from the nearest goal.
 
-Each agent then takes its shortest path at a steady pace. With ℓ that path's length, w the goal's weight and τ the time
-left, Φ = ½wℓ²/(1 + wτ). That is exact, and known off the crowd's own paths too, so the fit learns to lead strays back.
+Each agent then takes its shortest path at a steady pace, so the answer is a closed form on the whole floor.
 """
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.geometry.geodesics import Geodesics
-from mfgtf.planning import fit_blocks
+from mfgtf.geometry.goals import Goals
+from mfgtf.layers.product import ProductPotential
+from mfgtf.layers.wayfinding import WayfindingPotential
 from mfgtf.planning.blocks import Blocks, restated
-from mfgtf.planning.plan import Samples
-from mfgtf.planning.start import Start
+from mfgtf.planning.start import Start, gaussian_potential
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Quadratic
+from mfgtf.problem.terms import NearestGoal, Quadratic
 from mfgtf.simulation.job import Job
 
-MOST_CORNERS = 600
-AGENTS, CHECKED, ENDS, SAMPLES = 8192, 256, 512, 1 << 17
-MARGIN, STRAYING = 0.003, (0.002, 0.06)  # of the mean path's length
-EXACT = 0.005  # the share of the cost that agents may be able to save by ending behind a wall
-
-
-@dataclass(frozen=True)
-class _Pool:
-    samples: Samples
-
-    def draw(self, count: int, rng: np.random.Generator) -> Samples:
-        picks = rng.integers(self.samples.time.size, size=count)
-        return Samples(*(part[:, picks] for part in self.samples))
+AGENTS, CHECKED, ENDS, LANDMARKS = 16_384, 256, 1024, 6
+MARGIN = 0.0014  # of a typical way's length: what a caller's thousand steps of the midpoint rule may cut off a corner
+MARGIN_PRICE = 0.009  # of the cost, which the margin may add
+EXACT = 0.004  # the share of the cost that agents may be able to save by ending behind a wall
 
 
 class ShortestPathPlanner:
     """`plane` is the problem on the one block, in its units."""
 
     name, evidence = "shortest", "a sum over shortest paths"
-    whole = True
+    whole = keeps_limit = True
 
-    def __init__(self, blocks: Blocks, plane: Problem, goal: Array, weight: float, limit: float = np.inf) -> None:
+    def __init__(self, blocks: Blocks, plane: Problem, goals: Goals, weight: float, limit: float) -> None:
         assert plane.domain
-        self.blocks, self.axes, self.initial, self.weight = blocks, blocks.axes, plane.initial, weight
-        self.limit, self.keeps_limit = limit, bool(np.isfinite(limit))
-        self.ways = Geodesics(plane.domain.region.shape, goal)
-        self.starts = self.initial.sample(AGENTS, np.random.default_rng(0), "sobol")
-        self.lengths = self.ways.first_leg(self.starts)[1]
-        with np.errstate(invalid="ignore"):
-            pace = self._pace(self.lengths, 1.0)
-            self.costs = (pace**2 + weight * (self.lengths - pace) ** 2) / 2
-        self.saving = self._saving_behind_walls() if np.isfinite(self.lengths).all() else np.inf
+        self.blocks, self.goals, self.weight, self.limit = blocks, goals, weight, limit
+        self.ways = Geodesics(plane.domain.region.shape, goals.shape)
+        starts = plane.initial.sample(AGENTS, np.random.default_rng(0), "sobol")
+        lengths = self.ways.lengths(starts)
+        stranded = float(np.isinf(lengths).mean())  # a few are in the least margin
+        self.starts, self.lengths = starts[np.isfinite(lengths)], lengths[np.isfinite(lengths)]
+        self.costs = self._costs(self.lengths)
+        self.saving = self._saving_behind_walls() if stranded < 1e-3 else np.inf
 
     @classmethod
     def solving(cls, job: Job, blocks: Blocks) -> "ShortestPathPlanner | None":
         """Return the planner, or `None` unless shortest paths are this problem's optimum."""
-        import shapely
-
-        problem = blocks.problem
-        if not problem.domain or blocks.axes != [[0, 1]] or problem.diffusion or problem.drift:
+        problem, limit = blocks.problem, _limit(job.problem, blocks)
+        if not problem.domain or blocks.axes != [[0, 1]] or job.problem.diffusion or problem.drift or not limit:
             return None
         plane = restated(System(problem, blocks.units.along([0, 1])))
-        if plane.running or len(plane.terminal) != 1 or not isinstance(term := plane.terminal[0], Quadratic):
+        if plane.running or len(plane.terminal) != 1 or not plane.domain or not (aim := _aim(plane.terminal[0])):
             return None
-        if not plane.domain or shapely.get_num_coordinates(plane.domain.region.shape) > MOST_CORNERS:
-            return None
-        if not term.form[0, 0] > 0 or not np.allclose(term.form / term.form[0, 0], np.eye(2), atol=1e-6):
-            return None
-        planner = cls(blocks, plane, term.center, (term.weight or 0) * term.form[0, 0], _limit(job.problem, blocks))
-        return planner if planner.saving < EXACT * planner.costs.mean() else None
+        job.display.say("Mapping the shortest paths")
+        planner = cls(blocks, plane, *aim, limit)
+        return planner if job.agreed(planner.saving <= EXACT * planner.costs.sum() / AGENTS) else None
 
     @property
     def cost(self) -> tuple[float, float]:
         """The block's share of the optimum, with the offset, and its error."""
-        error = self.saving + abs(np.subtract(*self.costs.reshape(2, -1).mean(1)))
+        error = self.saving + abs(self.costs[: len(self.costs) // 2].mean() - self.costs.mean())
         return float(self.costs.mean()) * self.blocks.units.cost + self.blocks.offset, error * self.blocks.units.cost
 
-    def start(self, job: Job, effort: int = 1) -> Start:
-        return fit_blocks.fitted(job, self.blocks, [self._plan(job.rng("shortest paths"))], [], effort)
-
-    def _plan(self, rng: np.random.Generator) -> _Pool:
-        """Return agents on and beside paths that keep a margin from the walls."""
-        length, weight = self.lengths.mean(), self.weight
-        ways, time = self.ways.keeping_off(MARGIN * length), rng.random(SAMPLES)
-        starts = self.initial.sample(SAMPLES, rng)
-        whole = np.nan_to_num(ways.first_leg(starts)[1], posinf=1.0) + 1e-12
-        position = ways.along(starts, time * self._pace(whole, 1.0) / whole)
-        position += length * np.geomspace(*STRAYING, SAMPLES)[:, None] * rng.standard_normal((SAMPLES, 2))
-        corner, left = ways.first_leg(position)
-        heading = ways.corners[corner] - position
-        with np.errstate(invalid="ignore"):
-            pace = weight * (left - (1 - time) * self._pace(left, 1 - time)) / np.linalg.norm(heading, axis=1)
-        kept = np.isfinite(pace)
-        return _Pool(Samples(position[kept].T, time[None, kept], heading[kept].T * pace[kept]))
-
-    def _pace(self, length: Array, time_left: Array | float) -> Array:
-        """Return the best speed. Φ's slope is the weight times what will be left of the way."""
-        return np.minimum(self.weight * length / (1 + self.weight * time_left), self.limit)
-
-    def _saving_behind_walls(self) -> float:
-        """Return what agents would save, on average, by ending at a wall: near the goal, but out of its sight."""
+    def start(self) -> Start:
+        """Return the potential of paths that keep a margin from the walls, if that closes no door."""
         import shapely
 
-        goal, floor = self.ways.corners[0], self.ways.floor
-        near = floor.intersection(shapely.Point(goal).buffer(np.sqrt(2 * self.costs.max() / self.weight) + 1e-9))
+        margin, blocks = MARGIN * np.sqrt(np.mean(self.lengths**2)), self.blocks
+        for _ in range(6):
+            ways = Geodesics(self.ways.floor, self.goals.shape, margin)
+            clear = shapely.contains_xy(ways.free, *self.starts.T)
+            with np.errstate(invalid="ignore"):
+                excess = self._costs(ways.lengths(self.starts[clear])).sum() / self.costs[clear].sum() - 1
+            if excess <= MARGIN_PRICE:
+                break
+            margin *= np.clip(0.95 * MARGIN_PRICE / np.nan_to_num(excess, nan=np.inf), 0.4, 0.9)
+        potential: Any = WayfindingPotential.of(ways, self.weight, self.limit if np.isfinite(self.limit) else None)
+        if blocks.inert:
+            rest = gaussian_potential(System(blocks.problem, blocks.units.along(blocks.inert)))
+            potential = ProductPotential([potential, rest], [], dtype="float64")
+        return Start(blocks.units, potential, "planned")
+
+    def _costs(self, lengths: Array) -> Array:
+        pace = np.minimum(self.weight * lengths / (1 + self.weight), self.limit)
+        return (pace**2 + self.weight * (lengths - pace) ** 2) / 2
+
+    def _saving_behind_walls(self) -> float:
+        """Return at most what agents would save by ending at a wall: near a goal, but out of its sight.
+
+        The way to such an end is no shorter than the difference of two ways to any third place. While that bound is
+        too loose, the end that it favours most becomes one more such place.
+        """
+        import shapely
+        from scipy.spatial.distance import cdist
+
+        starts, costs, floor = self.starts[:CHECKED], self.costs[:CHECKED], self.ways.floor
+        near = self.ways.free.intersection(self.goals.shape.buffer(np.sqrt(2 * costs.max() / self.weight) + 1e-9))
         ends = shapely.get_coordinates(shapely.segmentize(near, near.length / ENDS))
-        ways = self.ways.between(self.starts[:CHECKED], ends)
-        ways[ways > self.limit] = np.inf
-        least = np.min(ways**2 + self.weight * np.square(ends - goal).sum(1), 1, initial=np.inf) / 2
-        return float(np.maximum(self.costs[:CHECKED] - least, 0).mean())
+        short = np.linalg.norm(ends - self.goals.nearest(ends)[1], axis=1)
+        ways, landmark = cdist(starts, ends), self.ways
+        for _ in range(LANDMARKS):
+            with np.errstate(invalid="ignore"):
+                apart = np.abs(landmark.lengths(starts)[:, None] - (own := landmark.lengths(ends)))
+            ways = np.fmax(ways, np.where(np.isfinite(own), apart, 0))
+            savings = costs[:, None] - np.where(ways <= self.limit, ways**2 + self.weight * short**2, np.inf) / 2
+            if (saving := float(np.maximum(savings.max(1), 0).mean())) <= EXACT / 2 * costs.mean():
+                break
+            landmark = Geodesics(floor, shapely.Point(ends[np.maximum(savings, 0).sum(0).argmax()]))
+        return saving
 
 
-def _limit(problem: Problem, blocks: Blocks) -> float:
-    """Return the top speed in the block's units, if that is the same in every direction and of that block alone."""
+def _aim(term: Any) -> tuple[Goals, float] | None:
+    """Return the goals and the weight of a cost that is a squared distance."""
+    import shapely
+
+    if isinstance(term, NearestGoal):
+        return term.goals, term.weight or 0.0
+    if (
+        isinstance(term, Quadratic)
+        and term.form[0, 0] > 0
+        and np.allclose(term.form / term.form[0, 0], np.eye(2), atol=1e-6)
+    ):
+        return Goals("center", shapely.Point(term.center)), (term.weight or 0) * term.form[0, 0]
+    return None
+
+
+def _limit(problem: Problem, blocks: Blocks) -> float | None:
+    """Return the top speed in the block's units, unless it differs by direction or is shared with other axes."""
     steering, units = problem.steering, blocks.units
-    if not steering or not isinstance(steering.max_speed, float) or steering.control is not None or problem.dim > 2:
+    if not steering or not problem.limited:
         return np.inf
     scales = np.linalg.svd(units.basis)[1]
-    return steering.max_speed * units.time * scales[0] if np.allclose(scales, scales[0]) else np.inf
+    plain = isinstance(steering.max_speed, float) and steering.control is None and problem.dim == 2
+    return steering.max_speed * units.time * scales[0] if plain and np.allclose(scales, scales[0]) else None

@@ -48,14 +48,18 @@ class Survey:
         return blocks.split(planned, self.job.settings.reduce)
 
     @cached_property
-    def planner(self) -> GlobalPlanner | None:
+    def shortest(self) -> ShortestPathPlanner | None:
+        return ShortestPathPlanner.solving(self.job, self.blocks) if self.blocks else None
+
+    @cached_property
+    def grid(self) -> GridPlanner | None:
         if not self.blocks or (not self.problem.domain and self.job.out_of_time()):
             return None
-        return ShortestPathPlanner.solving(self.job, self.blocks) or GridPlanner.solving(self.job, self.blocks)
+        return GridPlanner.solving(self.job, self.blocks)
 
     @cached_property
     def reference(self) -> Reference | None:
-        return self.optimum(self.planner)
+        return self.optimum(self.shortest or self.grid)
 
     def optimum(self, planner: GlobalPlanner | None) -> Reference | None:
         if not planner or not self.blocks or self.blocks.problem.diffusion != self.problem.diffusion:

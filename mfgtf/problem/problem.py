@@ -11,13 +11,14 @@ from mfgtf import checks
 from mfgtf.backend import Array, constant, tf
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.functions.user import UserFunction
+from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.points import Points
 from mfgtf.problem.steering import Steering, checked_power
-from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Term
+from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Quadratic, Term
 
 KINDS = ("game", "control")
 ARRIVAL_MISS = 0.03  # "arrive" stops short of the target by about this share of the target's spread
@@ -195,6 +196,19 @@ class Problem:
     def target(self) -> Any:
         """The distribution that the first terminal `kl` or `least_squares` term aims at, if any."""
         return next((term.target for term in self.terminal if isinstance(term, Match)), None)
+
+    @property
+    def aim(self) -> NearestGoal | None:
+        """The places to reach in a plane: a terminal cost's region, or on a floor plan its centre."""
+        import shapely
+
+        for term in self.terminal:
+            if isinstance(term, NearestGoal):
+                return term
+            if isinstance(term, Quadratic) and self.domain:
+                center = Goals("center", shapely.Point(term.center[self.domain.axes]))
+                return NearestGoal(term.weight or 0.0, center, self.domain.axes, self.initial)
+        return None
 
     @property
     def functions(self) -> dict[str, UserFunction]:

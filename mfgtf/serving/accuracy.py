@@ -56,11 +56,14 @@ def choose_steps(model: SolutionModel) -> PathFigures:
     A few equal steps serve a shallow potential. Otherwise each agent chooses its own.
     """
     problem, potential = model.problem, model.potential
-    if potential.straight:
-        model.steps = 1
-        return PathFigures(steps=1, step_tolerance=None, position_error=0, log_det_error=0, log_density_error=0)
     count = int(np.clip(2 * AGENTS // problem.dim, 32, AGENTS // 2)) if potential.costly else AGENTS
     starts = problem.initial.sample(count, np.random.default_rng(0), "sobol")
+    if potential.straight:
+        model.steps, exact = (
+            1,
+            PathFigures(steps=1, step_tolerance=None, position_error=0, log_det_error=0, log_density_error=0),
+        )
+        return next(_trials(problem, starts, _equal_steps(model), (1, 2), 1))[1] if problem.domain else exact
     for steps, figures in () if potential.costly else _trials(problem, starts, _equal_steps(model), FIXED_STEPS, 1):
         if transports_well(figures) and figures["log_density_error"] <= LOG_DENSITY_TOLERANCE:
             model.steps = steps

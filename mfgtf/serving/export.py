@@ -128,7 +128,7 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         "span": problem.span,
         "columns": problem.names,
         "dtype": dtype,
-        "steps": live.model.steps,
+        "steps": report.get("export", {}).get("steps", live.model.steps),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report,

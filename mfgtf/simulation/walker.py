@@ -67,7 +67,9 @@ class Walker:
         """Say whether each row's path from the time `start` stays on the problem's floor plan."""
         problem = self.system.problem
         assert problem.domain
-        paths = self.paths(x, np.linspace(start, problem.span[1], WALL_LEGS + 1)).position[:, :, problem.domain.axes]
+        paths = self.paths(
+            x, np.linspace(start, problem.span[1], max(WALL_LEGS, 2 * self.potential.least_steps) + 1)
+        ).position[:, :, problem.domain.axes]
         length = np.linalg.norm(np.diff(paths, axis=0), axis=2).sum(0).mean()
         return problem.domain.region.covers(paths.swapaxes(0, 1), GRAZING * length)
 

@@ -53,8 +53,8 @@ def closed_form(survey: Survey) -> Candidate | None:
 
 
 def planned(survey: Survey, effort: int) -> Candidate | None:
-    """Return a fit to the global plan, with each of its blocks trained on J."""
-    job, problem, planner = survey.job, survey.problem, survey.planner
+    """Return a fit to the grid's plan, with each of its blocks trained on J."""
+    job, problem, planner = survey.job, survey.problem, survey.grid
     if not planner:
         return None
     start = planner.start(job, effort)

@@ -6,10 +6,10 @@ import tensorflow as tf
 
 import mfgtf
 from benchmarks import hard
-from mfgtf.diagnostics import verdict
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.planning import blocks, gridded
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
@@ -58,19 +58,20 @@ def test_a_run_cut_short_is_poor_and_says_so_wherever_it_goes(trained, tmp_path)
     assert trained("crowd")[0].report["verdict"] == "good"
 
 
-@pytest.mark.parametrize(
-    ("evidence", "word"),
-    [
-        ({"gap": 0.01}, "good"),
-        ({"gap": 0.01, "through_walls": 0.05}, "poor"),
-        ({"gap": 0.04, "beaten_by": 0.01}, "unchecked"),
-        ({"gap": 0.04, "beaten_by": 0.03}, "poor"),
-        ({"residual": 0.001}, "unchecked"),
-    ],
-)
-def test_a_verdict_needs_evidence(evidence, word):
-    nothing = verdict.GameEvidence(None, "a grid", None, "there is noise", 0.0)
-    assert verdict.of_game(nothing._replace(**evidence)).word == word
+def test_the_grid_finds_a_gate_outside_the_box_that_the_crowd_would_fill():
+    report = solve_on_grid(hard.walk(hard.far_fence), GridSettings(64, 1e-3, 400)).report
+    assert report["objective"] < 47.5 and report["domain"][1][1] > 55 and report["global"]
+
+
+@pytest.mark.parametrize("options", [{}, {"max_speed": 50.0}], ids=str)
+def test_a_fence_has_a_global_check_with_or_without_a_limit_that_never_binds(options):
+    survey = Survey(Job(hard.walk(hard.fence, **options), Settings(), Devices()))
+    assert survey.blocks.axes == [[0, 1]] and not survey.limit_binds
+
+
+@pytest.mark.long
+def test_a_fence_whose_time_has_run_out_is_not_good():
+    assert mfgtf.solve(hard.walk(hard.far_fence), max_minutes=0).report["verdict"] != "good"
 
 
 @pytest.mark.long

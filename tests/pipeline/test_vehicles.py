@@ -5,11 +5,13 @@ import pytest
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import brentq
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, minimize
 
 import mfgtf
 from mfgtf.layers.dynamics import Flow, State
 from mfgtf.layers.guided import GuidedPotential
+from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.system import System
 from mfgtf.units import Units
 from tests import problems, truth
@@ -58,6 +60,100 @@ def test_training_reaches_the_riccati_solution_from_another_start(monkeypatch):
     assert_meets_riccati(solution, stated)
 
 
+def test_a_regulator_with_noise_and_a_weight_matrix_meets_riccati():
+    state, control = np.array([[0, 1, 0], [-1, 0, 0.5], [0, 0, -0.3]]), np.array([[0, 0], [1, 0], [0.5, 1.0]])
+    weight, start = np.array([[0.5, 0.2], [0.2, 1.0]]), mfgtf.Gaussian([1, 0, -1], 0.2)
+    motion = {"drift": state, "control": control, "transport_weight": weight, "diffusion": 0.1, "horizon": 2}
+    solution = mfgtf.solve(mfgtf.Problem(start, [mfgtf.Quadratic(1)], [mfgtf.Quadratic(3)], **motion))
+    steer = np.linalg.solve(weight, control.T)
+
+    def backward(_, values):
+        gain = values[:-1].reshape(3, 3)
+        return np.append(
+            np.eye(3) + state.T @ gain + gain @ state - gain @ control @ steer @ gain, 0.1 * np.trace(gain)
+        )
+
+    *gain, level = solve_ivp(backward, (0, 2), np.append(3 * np.eye(3), 0), rtol=1e-9).y[:, -1]
+    gain, (mean, cov), x = np.reshape(gain, (3, 3)), start.moments(), start.sample(50, np.random.default_rng(0))
+    assert solution.report["objective"] == pytest.approx(
+        (mean @ gain @ mean + np.sum(gain * cov)) / 2 + level, rel=3e-3
+    )
+    assert truth.relative_rms(solution.control(x, 0), -x @ gain @ steer.T) < 3e-3
+    assert solution.report["verdict"] == "good"
+
+
+def regulated(state, control, start, horizon, weight=1.0):
+    costs = [mfgtf.Quadratic(1)], [mfgtf.Quadratic(1)]
+    return mfgtf.Problem(
+        mfgtf.Gaussian(start, 0.01), *costs, drift=state, control=control, horizon=horizon, transport_weight=weight
+    )
+
+
+LONG_AND_STIFF = {
+    "horizon 200": regulated([[0, 1], [0, 0]], [[0], [1]], [1, 0], 200),
+    "cart-pole": regulated(
+        [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 22, 0]], [[0], [1], [0], [-2]], [1, 0, 0.1, 0], 10, [[0.1]]
+    ),
+    "fast pole": regulated([[0, 1], [0, -5000]], [[0], [5000]], [1, 0], 1),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n != "horizon 200")) for n in LONG_AND_STIFF]
+)
+def test_a_long_or_stiff_regulator_meets_riccati(name):
+    problem = LONG_AND_STIFF[name]
+    gain, (mean, cov), report = truth.matrix_riccati(problem)(0), problem.initial.moments(), mfgtf.solve(problem).report
+    assert report["objective"] == pytest.approx((mean @ gain @ mean + np.sum(gain * cov)) / 2, rel=5e-3)
+    assert report["verdict"] == "good"
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.7, [0.3, 1.5]]))
+def test_a_bounded_control_is_the_best_within_its_bounds(seed, limit):
+    rng, weight, control = np.random.default_rng(seed), np.array([[2, 0.8], [0.8, 1]]), np.array([[1, 0.5], [0, 1]])
+    motion = {"control": control, "transport_weight": weight, "max_speed": limit}
+    system = System(mfgtf.Problem(mfgtf.Gaussian([0, 0], 1), terminal=[mfgtf.Quadratic()], **motion), Units.identity(2))
+    costate = tf.constant(2 * rng.normal(size=(2, 1)))
+    found = system.hamiltonian.at(0 * costate, 0 * costate[:1], Costate(costate)).control.numpy()[:, 0]
+    within = {"type": "ineq", "fun": lambda u: limit - (np.abs(u) if np.ndim(limit) else np.linalg.norm(u))}
+    best = minimize(
+        lambda u: u @ weight @ u / 2 + costate.numpy()[:, 0] @ control @ u, [0.01, 0.01], constraints=within, tol=1e-12
+    )
+    np.testing.assert_allclose(found, best.x, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "wording",
+    [
+        {"control": np.eye(4), "drift": np.zeros((4, 4)), "max_speed": 500.0},
+        pytest.param({"drift": lambda x, t: 0 * x}, marks=pytest.mark.long),
+    ],
+    ids="+".join,
+)
+def test_the_wording_of_a_motion_does_not_change_the_answer(trained, wording):
+    plain = trained("crowd")[0]
+    stated = plain.problem
+    problem = mfgtf.Problem(
+        stated.initial, stated.running, stated.terminal, transport_weight=stated.transport_weight, **wording
+    )
+    report = mfgtf.solve(problem, iterations=150).report
+    assert report["objective"] == pytest.approx(plain.report["objective"], rel=1e-3)
+    assert (report["planner"], report["iterations"]) == (plain.report["planner"], plain.report["iterations"])
+
+
+@pytest.mark.long
+def test_noisy_agents_reflect_at_the_walls_of_a_floor():
+    """In a corridor the way along it is a regulator's, and the crowd across it stays even."""
+    floor, goal = "POLYGON ((-9 0, 9 0, 9 1, -9 1, -9 0))", mfgtf.Quadratic(4, [0, 0.5], matrix=[1, 0])
+    problem = mfgtf.Problem(
+        mfgtf.Uniform(low=[2, 0], high=[3, 1]), terminal=[goal], domain=floor, diffusion=0.2, max_speed=20.0
+    )
+    solution, x = mfgtf.solve(problem), problem.initial.sample(1000, np.random.default_rng(0))
+    across = solution.simulate(x).positions[:, -1, 1]
+    assert solution.report["objective"] == pytest.approx(0.8 * (2.5**2 + 1 / 12) / 2 + 0.2 * np.log(5), rel=0.02)
+    assert 0 <= across.min() < across.max() <= 1 and across.std() == pytest.approx(12**-0.5, rel=0.1)
+
+
 def cubic(x, p, t):
     return tf.reduce_sum(p * p, 1) ** 0.75 / 1.5
 
@@ -93,6 +189,8 @@ WAYS = [
     {"control": [[0, 1], [1, 0.5], [0, 2]], "transport_power": 3, "drift": np.arange(9).reshape(3, 3) / 9},
     {"control": lambda x, t: tf.stack([tf.sin(x), x * t[:, None] + 1], 2), "max_speed": 0.7},
     {"transport_power": 1.5, "max_speed": 1.0, "transport_weight": 2},
+    {"control": [[0, 1], [1, 0.5], [0, 2]], "transport_weight": [[2, 0.5], [0.5, 1]], "max_speed": [0.4, 3]},
+    {"transport_weight": [1, 2, 3], "max_speed": 0.6},
     {"hamiltonian": lambda x, p, t: (2 + tf.sin(x[:, 0] + t)) * tf.reduce_logsumexp(p, 1) + p[:, 1] ** 2},
 ]
 
@@ -101,7 +199,9 @@ WAYS = [
 def test_the_divergence_and_the_time_derivative_are_those_of_autodiff(way):
     problem = mfgtf.Problem(mfgtf.Gaussian([0, 0, 0], 1), terminal=[mfgtf.Quadratic()], **way)
     system = System(problem, Units(np.ones(3), np.diag([1, 2, 0.5]), np.diag([1, 0.5, 2]), 2.0, 3.0))
-    potential = GuidedPotential(3, 6, 1, 2, 4, guide_terms=3, curved=True, knots=[0, 0.2, 1], warp=0.5, dtype="float64")
+    potential = GuidedPotential(
+        3, 6, 1, 2, 4, squares=3, guide_terms=3, curved=True, knots=[0, 0.2, 1], warp=0.5, dtype="float64"
+    )
     rng = np.random.default_rng(0)
     weights = {name: value + 0.2 * rng.normal(size=value.shape) for name, value in potential.arrays().items()}
     halves = weights["hessians"].reshape(3, 3, 3)
@@ -128,8 +228,7 @@ def test_the_divergence_and_the_time_derivative_are_those_of_autodiff(way):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"control": [[1], [0]], "diffusion": 0.1}, "diffusion cannot be combined"),
-        ({"max_speed": 1, "domain": "POLYGON ((-9 -9, 9 -9, 9 9, -9 9, -9 -9))"}, "domain cannot be combined"),
+        ({"control": [[1], [0]], "domain": "POLYGON ((-9 -9, 9 -9, 9 9, -9 9, -9 -9))"}, "needs a free velocity"),
         ({"transport_power": 1}, "power is 1"),
         ({"transport_power": 3, "transport_weight": [1, 2]}, "one number"),
         ({"control": [[1, 0]]}, "1 rows but dim is 2"),

@@ -1,16 +1,21 @@
+"""The map of shortest paths, against a graph of all the corners that see each other."""
+
 import numpy as np
 import pytest
 import shapely
+import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtf
 from mfgtf.geometry.geodesics import Geodesics
+from mfgtf.layers.wayfinding import WayfindingPotential
 from mfgtf.planning import blocks
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
+from tests import truth
 
 FLOOR = shapely.box(0, 0, 8, 6).difference(shapely.box(4, 0, 4.2, 4))  # a wall with a gap to its north
 GOAL = np.array([7.0, 1])
@@ -20,24 +25,61 @@ def round_the_wall(x):
     return np.linalg.norm(x - [4, 4], axis=1) + 0.2 + np.linalg.norm(GOAL - [4.2, 4])
 
 
-def walk(weight=50, goal=GOAL, **options):
+def walk(weight=50, goal=GOAL, floor=FLOOR, **options):
     return mfgtf.Problem(
-        mfgtf.Gaussian([1.5, 2], 0.1), terminal=[mfgtf.Quadratic(weight, goal)], domain=FLOOR, **options
+        mfgtf.Gaussian([1.5, 2], 0.1), terminal=[mfgtf.Quadratic(weight, goal)], domain=floor, **options
     )
 
 
 def planner(problem):
-    return ShortestPathPlanner.solving(Job(problem, Settings(), Devices()), blocks.split(problem, True))
+    return ShortestPathPlanner.solving(Job(problem, Settings(), Devices()), blocks.split(problem.relaxed, True))
 
 
-@given(st.integers(0, 1000))
-def test_going_part_of_a_shortest_way_leaves_the_rest_of_it(seed):
-    rng = np.random.default_rng(seed)
-    pillars = shapely.buffer(shapely.points(rng.uniform(1, 5, (5, 2))), 0.6, quad_segs=1)
-    ways, x = Geodesics(FLOOR.difference(shapely.union_all(pillars)), GOAL), rng.uniform(0, 6, (40, 2))
-    whole, share = ways.first_leg(x)[1], rng.random(40)
-    np.testing.assert_allclose(ways.first_leg(ways.along(x, share))[1], (1 - share) * whole, atol=1e-6)
-    np.testing.assert_allclose(ways.between(GOAL[None], x)[0], whole, atol=1e-6)
+def cluttered(rng):
+    """Round pillars, and boxes on whole numbers, whose corners line up."""
+    pillars, corners = shapely.buffer(shapely.points(rng.uniform(1, 5, (3, 2))), 0.4, 2), rng.integers(0, 6, (3, 2))
+    floor = FLOOR.difference(shapely.union_all([*pillars, *shapely.box(*corners.T, *(corners + [1, 0.5]).T)]))
+    return floor, mfgtf.Uniform(floor).sample(60, rng)
+
+
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(
+        ["POINT (7 1)", "MULTIPOINT (8 6, 7.5 0.5)", "LINESTRING (8 1, 8 3)", "POLYGON ((7 1, 9 1, 7.2 3, 7 1))"]
+    ),
+)
+def test_the_map_gives_the_lengths_of_a_graph_of_corners(seed, goal):
+    (floor, x), goal = cluttered(np.random.default_rng(seed)), shapely.from_wkt(goal)
+    ends = shapely.get_coordinates(shapely.segmentize(goal.intersection(floor), 0.02))
+    wanted = truth.shortest_ways(floor, ends, x) * ~shapely.contains_xy(goal, *x.T)
+    np.testing.assert_allclose(Geodesics(floor, goal).lengths(x), wanted, atol=4e-3)
+
+
+@given(st.integers(0, 1000), st.sampled_from([None, 3.0]))
+def test_the_potential_reads_the_map_and_its_flow_spends_what_it_says(seed, limit):
+    floor, x = cluttered(np.random.default_rng(seed))
+    ways = Geodesics(floor, shapely.Point(GOAL), 0.01)
+    potential, x = WayfindingPotential.of(ways, 20.0, limit), x[np.isfinite(ways.lengths(x))]
+    pace = np.minimum(ways.lengths(x) * 20 / 21, limit or np.inf)
+    np.testing.assert_allclose(potential(x, 0.0)["phi"], pace**2 / 2 + 10 * (ways.lengths(x) - pace) ** 2, rtol=5e-3)
+    start, end = tf.constant([[[0.0]], [[0.6]]], tf.float64)
+    there = potential.displace(potential.tensors(), tf.constant(x.T), start, end)[0].numpy().T
+    np.testing.assert_allclose(ways.lengths(there), ways.lengths(x) - 0.6 * pace, atol=0.02)
+
+
+@pytest.mark.parametrize("limit", [None, 3.0])
+def test_its_derivatives_are_those_of_autodiff(limit):
+    potential = WayfindingPotential.of(Geodesics(FLOOR, shapely.LineString([(8, 1), (8, 3)]), 0.01), 20.0, limit)
+    x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(50, np.random.default_rng(0))), tf.fill([50], np.float64(0.3))
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch([x, t])
+        own = potential(x, t)
+        slopes = tf.unstack(own["gradient"], axis=1)
+    np.testing.assert_allclose(own["gradient"], tape.gradient(own["phi"], x), atol=1e-7)
+    np.testing.assert_allclose(own["time_derivative"], tape.gradient(own["phi"], t), atol=1e-7)
+    np.testing.assert_allclose(
+        own["laplacian"], sum(tape.gradient(s, x)[:, i] for i, s in enumerate(slopes)), atol=1e-7
+    )
 
 
 def test_the_optimum_is_the_closed_form_in_any_units():
@@ -46,22 +88,33 @@ def test_the_optimum_is_the_closed_form_in_any_units():
     assert planner(problem).cost[0] == pytest.approx(np.mean(lengths**2) / 2 / (30 / 7 + 1 / 50), rel=3e-4)
 
 
+def test_a_hall_with_round_pillars_is_planned():
+    pillars = shapely.buffer(shapely.points([(15 + 18 * i, 10 + 3 * (-1) ** i) for i in range(10)]), 1.5, 16)
+    hall = shapely.box(0, 0, 200, 20).difference(shapely.union_all(pillars))
+    assert planner(walk(goal=[199, 10], floor=hall)).cost[0] == pytest.approx(197.7**2 / 2 * 50 / 51, rel=2e-3)
+
+
 @pytest.mark.parametrize(
-    "problem", [walk(3, [4.6, 1]), walk(running=[mfgtf.Congestion(1)])], ids=["best to stop at the wall", "congested"]
+    "problem",
+    [walk(3, [4.6, 1]), walk(running=[mfgtf.Congestion(1)]), walk(diffusion=0.1), walk(max_speed=[9, 5])],
+    ids=["best to stop at the wall", "congested", "noisy", "a limit for each axis"],
 )
 def test_it_declines_where_shortest_paths_are_not_the_optimum(problem):
     assert planner(problem) is None
 
 
-@pytest.mark.long
-def test_the_solved_crowd_goes_round_the_wall_at_the_least_cost():
-    solution = mfgtf.solve(walk(), width=32)
-    x = solution.problem.initial.sample(256, np.random.default_rng(1), "sobol")
-    paths = [x]
-    for step in range(200):
-        paths.append(solution.transport(paths[-1], step / 200, (step + 1) / 200).position)
-    paths = np.stack(paths, 1)
-    cost = 100 * np.square(np.diff(paths, axis=1)).sum((1, 2)) + 25 * np.square(paths[:, -1] - GOAL).sum(1)
-    assert cost.mean() == pytest.approx(np.mean(round_the_wall(x) ** 2) / 2 * 50 / 51, rel=0.02)
-    assert shapely.covers(FLOOR.buffer(0.01), shapely.linestrings(paths)).mean() > 0.99
-    assert (solution.report["planner"], solution.report["verdict"]) == ("shortest", "good")
+def test_a_crowd_leaves_by_its_nearest_exits_within_a_speed_limit(trained):
+    solution = mfgtf.load(trained("building")[1])
+    problem, report, exits = solution.problem, solution.report, solution.report["exits"]
+    x = problem.initial.sample(256, np.random.default_rng(1), "sobol")
+    each = np.array(
+        [truth.shortest_ways(problem.domain.region.shape, np.array([goal["place"]]), x) for goal in exits["goals"]]
+    )
+    speed = np.minimum(each.min(0) * 50 / 201, 1.2)
+    least = 4 * speed**2 / 2 + 25 * (each.min(0) - 4 * speed) ** 2
+    assert (report["planner"], report["verdict"], report["through_walls"]) == ("shortest", "good", 0)
+    assert np.abs(solution.phi(x, 0) - least).mean() < 0.015 * least.mean()
+    assert np.linalg.norm(solution.velocity(x, 0), axis=1).max() == pytest.approx(1.2)
+    assert exits["goals"][1]["share"] == pytest.approx(each.argmin(0).mean(), abs=0.03)
+    assert 0 < exits["half_arrived"] < exits["nine_tenths_arrived"] <= 4 and solution.trusted(x, 0).mean() > 0.98
+    assert any("singular" in warning for warning in report["warnings"])

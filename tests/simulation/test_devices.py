@@ -31,11 +31,47 @@ if sys.argv[1] == "mirrored":
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 shared, chosen, results = devices.connect(sys.argv[1]), settings.Settings(width=4, agents=100), []
 for hardware in (shared, devices.Devices()):
-    trainer = trainer.Trainer(mfgtf.crowd(), chosen, start.default_start(mfgtf.crowd(), chosen), hardware)
-    trainer.progress.agents = 300  # three chunks for two replicas
-    results.append(np.hstack(trainer.loss(trainer.training_agents())(trainer.progress.weights + 0.01)))
+    own = trainer.Trainer(mfgtf.crowd(), chosen, start.default_start(mfgtf.crowd(), chosen), hardware)
+    own.progress.agents = 300  # three chunks for two replicas
+    results.append(np.hstack(own.loss(own.training_agents())(own.progress.weights + 0.01)))
 np.testing.assert_allclose(*results, rtol=1e-5, atol=1e-6)
 print(shared.count)
+"""
+FOUR = """
+import numpy as np, tensorflow as tf, mfgtf
+from mfgtf.planning import fit, guide, plan
+from mfgtf.planning.clouds import dual_planner, linear_map
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.cloud import Cloud
+from mfgtf.settings import Settings
+from mfgtf.simulation import devices
+from mfgtf.simulation.job import Job
+from mfgtf.training import deep_descent
+from mfgtf.training.rollouts import Shape
+from tests import problems
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 4)
+settings, x = Settings(width=4, depth=0, iterations=1, dtype="float64"), np.random.default_rng(0).normal(size=(500, 2))
+ends, four, one = linear_map.Ends(Cloud.of(x), Cloud.of(x + np.tanh(x))), devices.connect("mirrored"), devices.Devices()
+one.chunks = 4  # the same samples, one chunk after another
+
+def fitted(hardware):
+    paths = plan.StraightPaths(Cloud.of(np.c_[x, x + np.tanh(x)]))
+    return fit.deep(Job(mfgtf.ot(), settings, hardware), "fit", paths, 2, 4, 1, 1)
+
+def dual(hardware):
+    return dual_planner.DualPlanner(ends, ends).start(Job(mfgtf.snapshots([x, x + 1]), settings, hardware)).potential
+
+def descended(hardware):
+    terrain = Survey(job := Job(problems.chain(1), settings, hardware)).terrain
+    potential, schedule = guide.guided(terrain.regulator, settings), fit.Schedule(25, 32, 0.01)
+    deep_descent.descend(job, "", terrain.system, potential, Shape(4), schedule, deep_descent.Softening(1), 1)
+    return potential
+
+for train in (fitted, dual, descended):
+    shared, alone = (np.concatenate([w.ravel() for w in train(each).arrays().values()]) for each in (four, one))
+    np.testing.assert_allclose(shared, alone, rtol=1e-5, atol=1e-7)
+print(four.count, four.chunks)
 """
 
 
@@ -67,6 +103,11 @@ def finish(processes):
 def test_two_replicas_give_one_devices_objective_and_gradient():
     done = shell(sys.executable, "-c", COMPARE, "mirrored")
     assert done.stdout == "2\n", done.stderr
+
+
+def test_four_replicas_each_take_a_quarter_of_the_fit_the_dual_and_the_deep_descent():
+    done = shell(sys.executable, "-c", FOUR, cwd=ROOT)
+    assert done.stdout == "4 4\n", done.stderr
 
 
 @pytest.mark.long
