@@ -23,7 +23,10 @@ class Model:
 
     def predict(self, signature: str, inputs: dict[str, Any]) -> dict[str, np.ndarray]:
         """Return the signature's outputs by name."""
-        tensors = {name: tf.constant(np.asarray(v, self.description["dtype"])) for name, v in inputs.items()}
+        types = {"population": "int32"}
+        tensors = {
+            name: tf.constant(np.asarray(v, types.get(name, self.description["dtype"]))) for name, v in inputs.items()
+        }
         return {name: value.numpy() for name, value in self._loaded.signatures[signature](**tensors).items()}
 
 

@@ -20,7 +20,9 @@ def predict(
     request = predict_pb2.PredictRequest()
     request.model_spec.name, request.model_spec.signature_name = model, signature
     for name, values in inputs.items():
-        request.inputs[name].CopyFrom(tf.make_tensor_proto(np.asarray(values, dtype)))
+        request.inputs[name].CopyFrom(
+            tf.make_tensor_proto(np.asarray(values, "int32" if name == "population" else dtype))
+        )
     with grpc.insecure_channel(address, [("grpc.max_receive_message_length", -1)]) as channel:
         response = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(request, timeout=60)
     return {name: tf.make_ndarray(tensor) for name, tensor in response.outputs.items()}

@@ -93,6 +93,7 @@ static TF_Tensor *parse(TF_Graph *graph, TF_Output input, int64_t rows, const ch
     double value = strtod(at, &end);
     if (end == at) fail("too few numbers for ROWS in ", values);
     if (type == TF_FLOAT) ((float *)TF_TensorData(tensor))[i] = (float)value;
+    else if (type == TF_INT32) ((int32_t *)TF_TensorData(tensor))[i] = (int32_t)value;
     else ((double *)TF_TensorData(tensor))[i] = value;
     at = end + (*end == ',');
   }

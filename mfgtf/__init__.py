@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from mfgtf.layers.potential import Potential
     from mfgtf.problem.builtin import crowd, ot
     from mfgtf.problem.distributions import Gaussian, Mixture
+    from mfgtf.problem.impact import Impact
     from mfgtf.problem.interaction import Interaction
     from mfgtf.problem.points import Points
+    from mfgtf.problem.populations import Populations
     from mfgtf.problem.problem import Problem
     from mfgtf.problem.snapshots import snapshots
     from mfgtf.problem.terms import KL, Congestion, Cost, Entropy, LeastSquares, Obstacle, Quadratic
@@ -39,6 +41,8 @@ _HOMES = {
     "layers.potential": ("Potential",),
     "problem.builtin": ("crowd", "ot"),
     "problem.distributions": ("Gaussian", "Mixture"),
+    "problem.impact": ("Impact",),
+    "problem.populations": ("Populations",),
     "problem.interaction": ("Interaction",),
     "problem.points": ("Points",),
     "problem.problem": ("Problem",),

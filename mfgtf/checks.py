@@ -149,3 +149,11 @@ def plane(name: str, axes: Any, dim: int) -> Array:
     if len(chosen) != 2 or len(set(chosen)) != 2 or not set(chosen) <= set(range(dim)):
         raise InputError(f"{name} are {chosen.tolist()}. Give two different ones from 0 to {dim - 1}.")
     return chosen.astype(int)
+
+
+def names(name: str, value: Any) -> tuple[str, ...]:
+    """Return one name, or several different ones, as a tuple. `None` gives none."""
+    given = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(each, str) and each for each in given) or len(set(given)) < len(given) or value in ([], ()):
+        raise InputError(f"{name} is {value!r}. Give a name, or a list of different names.")
+    return given

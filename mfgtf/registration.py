@@ -13,6 +13,12 @@ HOMES = {
     "ConvexPotential": "convex",
     "ProductPotential": "product",
     "DiffusedPotential": "diffused",
+    "WayfindingPotential": "wayfinding",
+    "QuickDensity": "quick_density",
+    "Coverage": "coverage",
+    "PopulationsModel": "ensemble",
+    "FamilyModel": "ensemble",
+    "SlicedPotential": "sliced",
     "Characteristics": "characteristics",
     "SolutionModel": "model",
 }

@@ -5,13 +5,15 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the other test worker has the o
 
 import pytest
 from filelock import FileLock
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import mfgtf
 from tests import problems
 
 mfgtf.tune()  # as the command does; it shortens every compile
-settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.register_profile(
+    "quick", max_examples=12, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 settings.load_profile("quick")
 
 

@@ -92,7 +92,23 @@ def building():
     return mfgtf.Problem(mfgtf.Uniform(floor), terminal=[exits], domain=floor, horizon=4, max_speed=1.2)
 
 
+PURSUIT = ([[0, 4], [-1, 0]], [0, 4], [[-2, 0], [0, 0]], [[0, 0], [0, 2]])
+
+
+def chase(pulls, weights, starts, goals, dim=2, **options):
+    """Each population is drawn to the others by `pulls`, and at the end to its goal."""
+    names, each = ["hound", HOSTILE, "third"][: len(pulls)], {}
+    for name, row, weight, start, goal in zip(names, pulls, weights, starts, goals, strict=True):
+        running = [
+            mfgtf.Interaction("quadratic", pull, of=other) for pull, other in zip(row, names, strict=True) if pull
+        ]
+        start, goal = (np.pad(np.array(point, float), (0, dim - 2)) for point in (start, goal))
+        each[name] = mfgtf.Problem(mfgtf.Gaussian(start, 0.1), running, [mfgtf.Quadratic(weight, goal)], **options)
+    return mfgtf.Populations(each)
+
+
 TRAINED = {
+    "pursuit": (lambda: chase(*PURSUIT), {"width": 8, "depth": 0}),
     "building": (building, {}),
     "cart": (lambda: chain(1), {}),
     "lineage": (

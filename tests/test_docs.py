@@ -67,6 +67,14 @@ def test_the_guides_problems_are_valid(tmp_path):
     assert names["problem"].running[0].type == "python"
 
 
+@pytest.mark.parametrize(
+    ("page", "task"), [("tutorial", "game"), ("populations", "equilibrium"), ("parameters", "family")]
+)
+def test_the_other_pages_problem_files_are_valid(tmp_path, page, task):
+    (tmp_path / "problem.toml").write_text(*blocks(f"docs/{page}.md", "toml"), encoding="utf-8")
+    assert mfgtf.read_problem(tmp_path / "problem.toml").task == task
+
+
 def test_the_reference_names_every_flag_key_and_public_name():
     commands = [importlib.import_module(f"mfgtf.cli.{name}") for name in COMMANDS]
     names = {item.name for command in commands for group in command.OPTIONS for item in fields(group)}

@@ -73,3 +73,21 @@ def test_the_quadcopters_cost_little_more_than_each_ones_own_best_controls(tmp_p
     assert found["clearance"] > 1 and found["miss"] < 0.3
     ours, best = truth.directly_optimised(solution, 64)
     assert 0.995 * best < ours < 1.03 * best
+
+
+@pytest.mark.long
+def test_traders_sell_as_the_equation_of_their_mean_says_and_sooner_than_a_planner_would(tmp_path):
+    found = example("traders")["main"](tmp_path / "figure.png")
+    assert found["game"] == pytest.approx(2.54941, rel=0.01) and found["control"] == pytest.approx(4.9, rel=0.03)
+
+
+@pytest.mark.long
+def test_two_crowds_form_lanes(tmp_path):
+    found = example("lanes")["main"](tmp_path / "figure.png")
+    assert found["overlap across the corridor"] < 0.15 and found["verdict"] == "good"
+
+
+@pytest.mark.long
+def test_one_model_serves_every_wind(tmp_path):
+    found = example("wind")["main"](tmp_path / "figure.png")
+    assert found["tailwind"] < found["crosswind"] < found["headwind"] and found["verdict"] == "good"

@@ -26,9 +26,9 @@ def run(folder: str, plot: Plot) -> None:
     own.require_finished()
     answer = GridAnswer.read(own) if own.grid.exists() else runs.load(folder)
     from mfgtf.figures import page, plots
-    from mfgtf.figures.scene import Scene
+    from mfgtf.figures.scene import scene_of
 
-    scene = Scene(answer, plot.plane.split(",") if plot.plane else None)
+    scene = scene_of(answer, plot.plane.split(",") if plot.plane else None)
     figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation)
     if not plot.out:
         page.write(scene, figures, own.page)

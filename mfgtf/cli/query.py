@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, within
 from mfgtf.layers.signatures import INPUTS
 from mfgtf.settings import check_options, option
 from mfgtf.tables.options import TableOptions
@@ -24,6 +24,8 @@ class Query:
     t0: float | None = option(None, float, "When transport starts (the column t0, or else the first).", -math.inf)
     t1: float | None = option(None, float, "When transport ends (the column t1, or else the last).", -math.inf)
     out: str | None = option(None, str, "The .csv or .tsv file to write, or a copy of the .h5ad (standard output).")
+    population: str | None = option(None, str, "Whose rows they are (the table's column population).")
+    parameters: str | None = option(None, str, "Their values, as in toll=30,gx=0 (the table's columns of those names).")
     label: str | None = option(None, str, "A column of labels: add each row's likely one at t1, and their transitions.")
 
     def __post_init__(self) -> None:
@@ -64,14 +66,17 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
     table, coordinates, clocks = _opened(problem, names, query, options)
     labels = table.find(query.label) if query.label else None
-    rows = table.read([*coordinates, *(clocks[name] for name in query.times if name in clocks)])
+    rows = table.read(
+        [*coordinates, *(clocks[name] for name in (*query.times, *problem.get("parameters", ())) if name in clocks)]
+    )
     points = rows.numbers(coordinates)
     times = [_times(name, getattr(query, name), clocks, rows, problem) for name in query.times]
+    which = _population(problem, query, clocks, rows) | _parameters(problem, query, clocks, rows)
     solution = runs.load(folder)
     outputs = (
-        solution.simulate(points, query.seed)._asdict()
+        solution.simulate(points, query.seed, **which)._asdict()
         if query.signature == "simulate"
-        else solution.query(query.signature, points, *times)
+        else solution.query(query.signature, points, *times, **which)
     )
     if labels is not None:
         outputs |= _fates(solution, points, times, rows.frame[labels], Path(str(query.out)))
@@ -85,7 +90,7 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
 def _opened(
     problem: dict[str, Any], names: list[str], query: Query, options: TableOptions
 ) -> tuple["Table", list[int], dict[str, int]]:
-    """Return the table, its coordinates, and its columns of times. That of the run's snapshots is called `own`."""
+    """Return the table, its coordinates, and its other inputs' columns. That of the snapshots' time is `own`."""
     from mfgtf.tables import annotated, reader
 
     own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
@@ -98,9 +103,10 @@ def _opened(
     }
     clocks: dict[str, int] = {
         name: keys[name]
-        for name in ("t", "t0", "t1")
+        for name in ("t", "t0", "t1", *["population"] * ("population" in problem))
         if name in keys and not ("snapshots" in problem and name == reader.key(own))
     }
+    clocks |= {name: keys[reader.key(name)] for name in problem.get("parameters", ()) if reader.key(name) in keys}
     if reader.key(own) in keys and ("snapshots" in problem or query.label):
         clocks["own"] = keys[reader.key(own)]
     coordinates = table.coordinates(names, [*clocks.values(), *([table.find(query.label)] if query.label else [])])
@@ -133,6 +139,53 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
         place = f"row {rows.frame.index[outside.argmax()]}, column {table.names[column]} is {times[outside][0]:g}"
         raise InputError(f"{table.path}: {place}. Give a time from {first:g} to the horizon, {last:g}.")
     return times
+
+
+def _population(problem: dict[str, Any], query: Query, columns: dict[str, int], rows: "Rows") -> dict[str, Any]:
+    from mfgtf.problem.selection import ByPopulation
+
+    if "population" not in problem:
+        if query.population:
+            raise InputError("--population is given, but this run has only one. Leave it out.")
+        return {}
+    selector = ByPopulation([each["name"] for each in problem["population"]])
+    if query.label:
+        raise InputError("--label needs a run with one population. Leave it out.")
+    if query.population or "population" not in columns:
+        return {"population": selector.rows(query.population, len(rows.frame))}
+    cells = rows.frame[columns["population"]].astype(str).str.strip()
+    for row, cell in cells.drop_duplicates().items():
+        with within(f"{rows.table.path}: row {row}, column "):
+            selector.rows(cell, 1)
+    return {"population": selector.rows(cells.to_numpy(), len(cells))}
+
+
+def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], rows: "Rows") -> dict[str, Any]:
+    from mfgtf.problem.selection import ByParameters
+    from mfgtf.tables import spelling
+
+    if "parameters" not in problem:
+        if query.parameters:
+            raise InputError("--parameters is given, but this run has none. Leave it out.")
+        return {}
+    if query.label:
+        raise InputError("--label needs a run without parameters. Leave it out.")
+    selector, pairs = ByParameters(problem["parameters"]), (query.parameters or "").split(",")
+    given = {
+        name.strip(): spelling.number(value, ".") for name, _, value in (pair.partition("=") for pair in pairs if pair)
+    }
+    if None in given.values():
+        raise InputError(
+            f"--parameters is {query.parameters!r}. Give a number for each name, as in {selector.names[0]}=1."
+        )
+    own = {
+        name: rows.numbers([columns[name]])[:, 0] for name in selector.names if name in columns and name not in given
+    }
+    for name, values in own.items():
+        low, high = problem["parameters"][name]
+        for row in rows.frame.index[(values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))][:1]:
+            raise InputError(f"{rows.table.path}: row {row}, column {name} is out of range. Give {low:g} to {high:g}.")
+    return {"parameters": selector.rows(own | given, len(rows.frame))}
 
 
 def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path) -> dict[str, Any]:

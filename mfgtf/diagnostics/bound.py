@@ -150,9 +150,9 @@ def _terrain(system: System, potential: BasePotential, survey: Survey | None) ->
 
 def _total(samples: list[Array], unit: float) -> tuple[float, float]:
     """Return the sum of some means, and its standard error."""
-    means, errors = np.array([_mean(sample) for sample in samples]).T
-    if not np.isfinite(means).all():
+    if not all(np.isfinite(sample).all() for sample in samples):
         raise _Withheld("some agents' costs are not finite")
+    means, errors = np.array([_mean(sample) for sample in samples]).T
     return float(means.sum() * unit), float(np.linalg.norm(errors) * unit)
 
 

@@ -8,7 +8,6 @@ from mfgtf.problem.system import System
 from mfgtf.serving import accuracy
 from mfgtf.settings import Settings
 
-SINGULAR = 0.05  # the error of a log-density that no smaller step mends
 EARLY_STOPS = {
     "max_minutes": "Training stopped at the time limit. Repeat the command with a larger max_minutes to go on.",
     "max_iterations": "Training was still improving at the last iteration. More iterations may lower the objective.",
@@ -32,7 +31,7 @@ def of(system: System, report: Report, settings: Settings) -> list[str]:
         found.append(f"The target gap of {settings.target_gap:g} was not {fate}.")
     if report.export["position_error"] > accuracy.POSITION_TOLERANCE:
         found.append("Some agents are on a knife edge between two ways, so the served transport misses its tolerance.")
-    if report.export["log_density_error"] > SINGULAR and report.export["density"] == "exact":
+    if report.export["log_density_error"] > accuracy.SINGULAR and report.export["density"] == "exact":
         found.append(
             "The density is singular, or nearly so: paths merge, as they do along an obstacle or behind a corner when "
             "no cost feels crowding. Count transported points there, or add congestion."

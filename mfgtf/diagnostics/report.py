@@ -45,6 +45,8 @@ class Report:
     trained_dim: int
     terminal_kl_weight: float | None
     through_walls: float | None = None
+    populations: dict[str, dict[str, Any]] | None = None
+    parameters: dict[str, Any] | None = None
     exits: ExitFigures | None = None
     match: MatchFigures | None = None
     snapshots: list[SnapshotFigures] | None = None

@@ -21,7 +21,10 @@ def gains(terrain: Terrain, search: PathSearch, potential: BasePotential, rng: n
     """Return what some agents save near their own paths, and what fewer of them save beyond that by other routes."""
     starts = terrain.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
     offsets, anchors = _own_paths(terrain, potential, starts)
+    offsets, anchors = (np.clip(part, -1e30, 1e30) for part in (offsets, anchors))
     before = search.improved(starts, offsets, anchors, Persistence(0), rng).cost
+    if not np.isfinite(before).all():
+        return [before]
     near = np.minimum(search.improved(starts, offsets, anchors, FROM_OWN_PATH, rng).cost, before)
     if not terrain.system.problem.obstructed:
         return [before - near]

@@ -90,6 +90,47 @@ def of_game(evidence: GameEvidence) -> Verdict:
     return Verdict("good", f"The objective is within {max(gap, 1e-4):.2%} of the optimum, by {source}.")
 
 
+class PlayerEvidence(NamedTuple):
+    """The share of its cost that a population saves by training on alone, with its standard error."""
+
+    name: str
+    saving: float | None
+    error: float | None
+    through_walls: float | None = None
+    noisy: Comparison | None = None
+
+
+def of_play(players: Sequence[PlayerEvidence]) -> Verdict:
+    """Every population counts. Of those with the worst word, the one that saves most is named."""
+
+    def of_player(player: PlayerEvidence) -> Verdict:
+        who, saving, error = (
+            f"The population {player.name!r}" if player.name else "An agent",
+            player.saving,
+            player.error,
+        )
+        if broken := breach(GameEvidence(None, "", None, None, 0.0, player.through_walls, player.noisy)):
+            return Verdict("poor", f"{broken} {MORE}")
+        if saving is None or error is None:
+            return Verdict("unchecked", "There was no time to train best responses. Give it more time.")
+        if saving - error > TOLERANCE:
+            remedy = "The game may cycle, or have none. If training was cut short, give it more."
+            return Verdict("poor", f"No equilibrium was found. {who} saves {saving:.1%} by its best response. {remedy}")
+        if not (most := (saving + error) / VISIBLE) <= TOLERANCE:
+            return Verdict(
+                "unchecked", f"{who} saves {saving:.1%} ± {error:.1%} by a trained response, and may save more."
+            )
+        if (player.through_walls or 0) > THROUGH_WALLS / 2:
+            return Verdict("unchecked", f"{player.through_walls:.1%} of agents cross a wall.")
+        return Verdict(
+            "good", f"Nobody saves over about {max(most, 1e-4):.2%} of their cost, by trained best responses."
+        )
+
+    return worst(
+        [of_player(each) for each in sorted(players, key=lambda each: -(each.saving or 0) - (each.error or 0))]
+    )
+
+
 class CloudEvidence(NamedTuple):
     """`waste` is by how much the work exceeds the least for the same ends: a squared distance over the variance.
 

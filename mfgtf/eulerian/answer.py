@@ -30,6 +30,10 @@ class GridAnswer:
     ) -> None:
         self.problem, self.fields, self.report, self.history = problem, fields, report, history
 
+    @property
+    def members(self) -> dict[str, Any]:
+        return {"": self}
+
     def phi(self, x: Any, t: Any) -> Array:
         return self._at(self.fields.potential, x, t)
 

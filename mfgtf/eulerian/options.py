@@ -26,6 +26,8 @@ def require_solvable(problem: Problem) -> None:
     weight = problem.transport_weight
     if problem.dim > 2:
         raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
+    if problem.task in ("equilibrium", "family"):
+        raise InputError("The grid solver takes one population, with no impact or parameters. Use mfgtf train.")
     if problem.steering:
         raise InputError("The grid solver takes no control, power, max_speed or hamiltonian. Use mfgtf train.")
     if problem.growth is not None or problem.span[0] or len(problem.clouds) > 2:

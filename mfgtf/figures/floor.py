@@ -35,7 +35,13 @@ def directions(scene: Scene) -> Figure:
     for number, (part, goal) in enumerate(zip(aim.goals.parts, scene.answer.report["exits"]["goals"], strict=True), 1):
         axis.plot(*np.stack(segments(part)).cumsum(0).transpose(2, 0, 1), color=GOAL, linewidth=2)
         axis.plot(*goal["place"], "*", color=GOAL, markersize=12)
-        label = {"xytext": (0, 9), "textcoords": "offset points", "ha": "center", "color": GOAL, "backgroundcolor": "w"}
+        label: Any = {
+            "xytext": (0, 9),
+            "textcoords": "offset points",
+            "ha": "center",
+            "color": GOAL,
+            "backgroundcolor": "w",
+        }
         axis.annotate(f"{number}: {goal['share']:.0%}", goal["place"], **label)
     axis.set(
         aspect="equal",

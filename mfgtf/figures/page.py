@@ -47,7 +47,7 @@ def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
         f"<header><div><h1>{title}</h1>{_verdict(report)}</div>{player.html(scene)}</header>",
         f'<h2>Warnings</h2><ul class="warnings">{warnings}</ul>' if warnings else "",
         f"<h2>Result</h2>{_table(summary.lines(report)[int('verdict' in report) :])}",
-        f"<h2>Problem</h2>{_table(_problem_rows(problem.describe()))}",
+        f"<h2>Problem</h2>{_table(_problem_rows((scene.family or scene).problem.describe()))}",
         "<h2>Figures</h2>",
         *map(_image, figures),
         f"<p>{escape(_brief(report['versions']))}</p></body></html>\n",
@@ -73,7 +73,7 @@ def _table(rows: Iterable[tuple[str, str]]) -> str:
 
 def _problem_rows(description: dict[str, Any]) -> Iterable[tuple[str, str]]:
     for key, value in description.items():
-        for item in value if key in ("running", "terminal") else [value]:
+        for item in value if key in ("running", "terminal", "population") else [value]:
             yield key, _brief(item)
 
 

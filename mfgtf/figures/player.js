@@ -16,13 +16,14 @@ function dots(points, colour, radius) {
 }
 
 function draw() {
-  const share = Number(slider.value), place = share * (scene.frames.length - 1);
-  const index = Math.min(Math.floor(place), scene.frames.length - 2), part = place - index;
-  const after = scene.frames[index + 1];
+  const share = Number(slider.value), count = scene.crowds[0].frames.length, place = share * (count - 1);
+  const index = Math.min(Math.floor(place), count - 2), part = place - index;
   pen.clearRect(0, 0, canvas.width, canvas.height);
   if (backdrop.complete) pen.drawImage(backdrop, 0, 0, canvas.width, canvas.height);
   dots(scene.target, "#8a8f9870", 3);
-  dots(scene.frames[index].map((point, i) => point.map((v, k) => v + part * (after[i][k] - v))), "#1f5fa8b0", 3);
+  for (const { frames, colour } of scene.crowds) {
+    dots(frames[index].map((point, i) => point.map((v, k) => v + part * (frames[index + 1][i][k] - v))), colour + "b0", 3);
+  }
   clock.textContent = "t = " + Number((scene.first + share * (scene.last - scene.first)).toPrecision(3));
   button.textContent = playing ? "Pause" : "Play";
 }
@@ -39,6 +40,17 @@ function tick(now) {
 
 slider.addEventListener("input", () => { playing = false; phase = Number(slider.value); draw(); });
 button.addEventListener("click", () => { playing = !playing; draw(); });
+// One parameter is shown away from its middle at a time.
+const parameters = [...document.querySelectorAll(".parameter")];
+parameters.forEach((moved, index) => moved.addEventListener("input", () => {
+  parameters.forEach((each, own) => {
+    if (each !== moved) each.value = each.defaultValue;
+    each.nextElementSibling.textContent = Number(scene.variants[own][each.value].value.toPrecision(4));
+  });
+  scene.crowds = scene.variants[index][moved.value].crowds;
+  backdrop.src = scene.variants[index][moved.value].backdrop;
+  draw();
+}));
 backdrop.onload = draw;
 backdrop.src = scene.backdrop;
 requestAnimationFrame(tick);

@@ -6,13 +6,14 @@ import io
 import json
 from html import escape
 from importlib import resources
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
 from mfgtf.backend import Array
-from mfgtf.figures.scene import Scene
+from mfgtf.figures.scene import COLOURS, Scene
 
 AGENTS, WALL_PIXELS = 400, 600
 SCRIPT = resources.files("mfgtf.figures").joinpath("player.js").read_text(encoding="utf-8")
@@ -27,12 +28,28 @@ def html(scene: Scene) -> str:
     def pixels(points: Array) -> list[object]:
         flat = (scene.plane.project(points) - scene.low) / (scene.high - scene.low)
         if on_line:  # each point keeps a height of its own, so that a dense stretch looks dense
-            flat = np.stack(np.broadcast_arrays(flat[..., 0], 0.1 + 0.8 * np.random.default_rng(0).random(AGENTS)), -1)
+            flat = np.stack(
+                np.broadcast_arrays(flat[..., 0], 0.1 + 0.8 * np.random.default_rng(0).random(flat.shape[-2])), -1
+            )
         return (1000 * np.clip(np.nan_to_num([0, 1] + flat * [1, -1]), -1, 2)).round().astype(int).tolist()
 
+    def variant(value: float, values: dict[str, float]) -> dict[str, object]:
+        paths = scene.family.trajectory(scene.sample(problem.initial, AGENTS // 4), **values).positions.swapaxes(0, 1)
+        backdrop = _backdrop(scene, scene.family.problem.at(values))
+        return {"value": value, "crowds": [{"frames": pixels(paths), "colour": COLOURS[0]}], "backdrop": backdrop}
+
+    sliders = "".join(
+        f'<label class="controls">{escape(name)} <input class="parameter" type="range" max="{len(own) - 1}" '
+        f'value="{len(own) // 2}"><output>{own[len(own) // 2][0]:.4g}</output></label>'
+        for name, own in scene.variants.items()
+    )
     data = {
-        "frames": pixels(scene.answer.positions(scene.sample(problem.initial, AGENTS), times)),
-        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target else [],
+        "variants": [[variant(*pair) for pair in own] for own in scene.variants.values()],
+        "crowds": [
+            {"frames": pixels(paths), "colour": colour}
+            for paths, colour in zip(scene.crowds(AGENTS, times), COLOURS, strict=False)
+        ],
+        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target and not problem.selector else [],
         "backdrop": _backdrop(scene),
         "first": times[0],
         "last": times[-1],
@@ -41,17 +58,23 @@ def html(scene: Scene) -> str:
         f"{name} from {a:.3g} to {b:.3g}" for name, a, b in zip(scene.plane.labels, scene.low, scene.high, strict=True)
     ]
     axes = "; ".join(f"{way}: {text}" for way, text in zip(("Across", "up"), ranges, strict=False))
+    keys = (
+        f'<b style="color: {colour}">{escape(name)}</b>' for name, colour in zip(scene.members, COLOURS, strict=False)
+    )
+    crowd = (
+        ", ".join(keys) if problem.selector else f"The crowd in blue{', and its target in grey' * bool(problem.target)}"
+    )
     return f"""<figure><canvas width="800" height="800" role="img" aria-label="The crowd in motion"></canvas>
 <div class="controls"><button id="play">Pause</button>
 <input id="time" type="range" min="0" max="1" step="0.002" value="0" aria-label="Time">
-<output id="clock"></output></div>
-<figcaption>The crowd in blue{", and its target in grey" * bool(problem.target)}. {escape(axes)}.</figcaption></figure>
+<output id="clock"></output></div>{sliders}
+<figcaption>{crowd}. {escape(axes)}.</figcaption></figure>
 <script id="scene" type="application/json">{json.dumps(data, separators=(",", ":"))}</script>
 <script>{SCRIPT}</script>"""
 
 
-def _backdrop(scene: Scene) -> str:
-    cost, walls = scene.obstacles(), scene.walls(WALL_PIXELS)
+def _backdrop(scene: Scene, problem: Any = None) -> str:
+    cost, walls = scene.obstacles(problem), scene.walls(WALL_PIXELS)
     shade = np.zeros((1, 1)) if cost is None or not np.ptp(cost) else (cost - cost.min()) / np.ptp(cost)
     colours = colormaps["YlOrBr"](0.7 * np.atleast_2d(shade.T)[::-1], bytes=True)
     colours[..., 3] = 255 * np.minimum(8 * np.atleast_2d(shade.T)[::-1], 1)

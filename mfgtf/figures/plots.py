@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.figures import floor
-from mfgtf.figures.scene import Scene
+from mfgtf.figures.scene import COLOURS, PATHS, Scene
 from mfgtf.problem.points import Points
 
 RED, BLUE = "#d1342f", "#1f5fa8"
@@ -20,8 +20,17 @@ FRAMES = 25
 
 def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
+    figures = populations(scene) if scene.problem.selector else _of_one_crowd(scene)
+    if scene.family:
+        figures = {"costs": costs(scene.family.report["parameters"]["costs"])} | figures
+    figures["convergence"] = convergence(scene.answer.history)
+    paths = [save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    return [*paths, animation(scene, folder / "animation.gif")] if animate else paths
+
+
+def _of_one_crowd(scene: Scene) -> dict[str, Figure]:
     exits = scene.answer.report.get("exits") if scene.problem.dim == 2 else None
-    figures = {
+    return {
         **(
             {"directions": floor.directions(scene), "arrivals": floor.arrivals(exits, scene.problem.span)}
             if exits
@@ -30,10 +39,33 @@ def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
         "densities": densities(scene) if len(scene.problem.clouds) < 3 else snapshots(scene),
         "characteristics": characteristics(scene),
         "potential": potential(scene),
-        "convergence": convergence(scene.answer.history),
     }
-    paths = [save(figure, folder / f"{name}.png") for name, figure in figures.items()]
-    return [*paths, animation(scene, folder / "animation.gif")] if animate else paths
+
+
+def populations(scene: Scene) -> dict[str, Figure]:
+    """Return each population's paths, and where its agents are at four times, in its own colour."""
+    (paths, (axis,)), (crowds, axes), on_line = _panels(scene, 1, size=5.2), _panels(scene, 4), len(scene.shape) == 1
+    for name, colour, own in zip(scene.members, COLOURS, scene.crowds(1200, scene.times), strict=False):
+        flat = scene.plane.project(own)
+        lines = np.stack(np.broadcast_arrays(flat[..., 0], scene.times[:, None]), -1) if on_line else flat
+        axis.add_collection(
+            LineCollection(list(lines[:, :24].swapaxes(0, 1)), colors=colour, linewidths=0.9, label=f" {name}")
+        )
+        for panel, at in zip(axes, np.linspace(0, len(own) - 1, 4).astype(int), strict=True):
+            _dots(panel, flat[at], colour, 3)
+            panel.set_title(f"t = {scene.times[at]:.3g}")
+    if on_line:
+        axis.set(ylabel="t", ylim=scene.problem.span)
+    for text in axis.legend(handles=axis.collections, fontsize=8).get_texts():
+        text.set_parse_math(False)
+    axis.set_title("Characteristics")
+    return {"densities": crowds, "characteristics": paths}
+
+
+def _dots(axis: Any, flat: Array, colour: str, size: float) -> None:
+    """On a line, each agent keeps a height of its own."""
+    heights = flat[:, 1] if flat.shape[1] > 1 else np.random.default_rng(0).random(len(flat))
+    axis.scatter(flat[:, 0], heights, s=size, color=colour, linewidths=0)
 
 
 def save(figure: Figure, path: Path) -> Path:
@@ -115,6 +147,15 @@ def potential(scene: Scene) -> Figure:
     return figure
 
 
+def costs(sweeps: dict[str, dict[str, list[float]]]) -> Figure:
+    figure = Figure(figsize=(0.8 + 3 * len(sweeps), 3.2), layout="constrained")
+    for axis, (name, own) in zip(figure.subplots(1, len(sweeps), squeeze=False)[0], sweeps.items(), strict=True):
+        axis.plot(own["values"], own["objective"], ".-", color=BLUE)
+        axis.set_xlabel(name)
+    figure.suptitle("The objective, with the others mid-range" if len(sweeps) > 1 else "The objective")
+    return figure
+
+
 def convergence(history: list[dict[str, float]]) -> Figure:
     names: list[str] = [
         name for name in ("objective", "transport", "running", "terminal", "hjb", "residual") if name in history[0]
@@ -142,17 +183,19 @@ def animation(scene: Scene, path: Path) -> Path:
     figure, (axis,) = _panels(scene, 1, size=4.5)
     limits = axis.get_xlim(), axis.get_ylim()
     cost, times = scene.obstacles(), np.linspace(*scene.problem.span, FRAMES)
-    flat = scene.plane.project(scene.answer.positions(scene.forward[:, 0], times))
-    images = list(scene.densities(times))
+    several = scene.problem.selector is not None
+    crowds = [scene.plane.project(paths) for paths in scene.crowds(600 if several else PATHS, times)]
+    images = [] if several else list(scene.densities(times))
 
     def frame(index: int) -> Any:
         for artist in (*axis.images, *axis.lines, *axis.collections):
             if artist.get_label() != "walls":
                 artist.remove()
-        if _field(axis, scene, images[index], cmap="Blues", vmin=0):
-            if cost is not None and np.ptp(cost):
+        if several or _field(axis, scene, images[index], cmap="Blues", vmin=0):
+            if cost is not None and cost.ndim == 2 and np.ptp(cost):
                 axis.contour(*scene.centers, cost.T, 4, colors="#b5651d", linewidths=0.7)
-            axis.scatter(*flat[index].T, s=8, color=RED)
+            for flat, colour in zip(crowds, COLOURS if several else [RED], strict=False):
+                _dots(axis, flat[index], colour, 8)
             axis.set(xlim=limits[0], ylim=limits[1])
         axis.set_title(f"t = {times[index]:.3g}")
 

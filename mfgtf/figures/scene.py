@@ -14,6 +14,8 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Obstacle
 from mfgtf.units import Units
 
+COLOURS = ("#1f5fa8", "#d1342f", "#1d7a3a", "#d99400", "#7b3fa0", "#0e9aa7", "#8c564b", "#d65aa8") * 4
+VARIANTS = 5  # values of each parameter
 PATHS, PATH_POINTS, PIXELS = 48, 33, 96
 
 
@@ -26,6 +28,9 @@ class Answer(Protocol):
 
     @property
     def problem(self) -> Problem: ...
+
+    @property
+    def members(self) -> dict[str, Any]: ...
 
     @property
     def costly(self) -> bool:
@@ -56,20 +61,27 @@ def positions_by_transport(answer: Answer, x: Array, times: Array) -> Array:
 class Scene:
     """Densities are exact where that is cheap. Otherwise they are marginals, from samples or rows."""
 
-    def __init__(self, answer: Answer, axes: Sequence[str] | None = None) -> None:
+    def __init__(self, answer: Answer, axes: Sequence[str] | None = None, margin: float = 0.56) -> None:
+        self.family: Any = None
+        self.variants: dict[str, list[tuple[float, dict[str, float]]]] = {}
         self.answer, self.problem, (self.first, self.last) = answer, answer.problem, answer.problem.span
         self.middle = (self.first + self.last) / 2
-        self.times = np.linspace(*self.problem.span, PATH_POINTS if answer.costly else PATH_POINTS // 2 + 1)
-        self.exact = self.problem.dim <= 2 and not (answer.costly or self.problem.arrival)
+        self.members, members = answer.members, list(answer.members.values())
+        self.costly = any(member.costly for member in members)
+        self.times = np.linspace(*self.problem.span, PATH_POINTS if self.costly else PATH_POINTS // 2 + 1)
+        self.exact = self.problem.dim <= 2 and not (self.costly or self.problem.arrival)
         chosen = plane.named(self.problem, axes) if axes else None
-        self.forward = answer.positions(self.sample(self.problem.initial, PATHS), self.times).swapaxes(0, 1)
-        self.backward = answer.positions(self.forward[:, -1], self.times[::-1])[::-1].swapaxes(0, 1)
-        if answer.report.get("export", {}).get("log_density_error", 0) > 1:  # paths that have merged have no way back
-            self.backward = self.backward[:0]
+        self.forward = np.concatenate(self.crowds(PATHS, self.times), 1).swapaxes(0, 1)
+        self.backward = self.forward[:0]
+        merged = answer.report.get("export", {}).get("log_density_error", 0) > 1  # such paths have no way back
+        if not (merged or self.problem.selector):
+            self.backward = answer.positions(self.forward[:, -1], self.times[::-1])[::-1].swapaxes(0, 1)
         if self.problem.domain and not chosen:
             chosen = plane.of_axes(self.problem, self.problem.domain.axes.tolist())
         self.plane = chosen or plane.busiest(self.problem, self.forward)
-        ends = [self.sample(crowd, 2048) for crowd in (self.problem.initial, self.problem.target) if crowd]
+        ends = [
+            self.sample(crowd, 2048) for own in members for crowd in (own.problem.initial, own.problem.target) if crowd
+        ]
         clouds = [self.plane.project(points) for points in (*ends, self.forward.reshape(-1, self.problem.dim))]
         low, high = (
             np.min([np.quantile(c, 0.001, 0) for c in clouds], 0),
@@ -79,15 +91,20 @@ class Scene:
             floor = self.problem.domain.region.bounds
             low, high = floor if np.ptp(floor, axis=0).max() < 3 * (high - low).max() else (low, high)
         self.square = np.ptp(np.log(high - low)) < np.log(4)  # near enough in size to be drawn to one scale
-        half = 0.56 * ((high - low).max() if self.square else high - low)
+        half = margin * ((high - low).max() if self.square else high - low)
         self.low, self.high = (low + high) / 2 - half, (low + high) / 2 + half
-        pixels = PIXELS // 2 if answer.costly and self.problem.dim > 8 else PIXELS
+        pixels = PIXELS // 2 if self.costly and self.problem.dim > 8 else PIXELS
         self.edges = [
             np.linspace(a, b, (pixels if len(low) == 2 else 400) + 1) for a, b in zip(self.low, self.high, strict=True)
         ]
         self.centers = [(edge[1:] + edge[:-1]) / 2 for edge in self.edges]
         self.shape = [len(center) for center in self.centers]
         self.pixels = np.stack(np.meshgrid(*self.centers, indexing="ij"), -1).reshape(-1, len(low))
+
+    def crowds(self, count: int, times: Array) -> list[Array]:
+        """Return the paths of each population, `[times, N, d]`, for about `count` agents in all."""
+        each = max(count // len(self.members), count // 4)
+        return [own.positions(self.sample(own.problem.initial, each), times) for own in self.members.values()]
 
     def sample(self, crowd: Distribution, count: int) -> Array:
         if isinstance(crowd, Points) and self.problem.arrival:
@@ -124,7 +141,7 @@ class Scene:
     def _many(self, crowd: Distribution) -> Array:
         return self.sample(
             crowd,
-            16384 if self.problem.dim <= 128 and not self.answer.costly else 8192 if self.problem.dim <= 8 else 4096,
+            16384 if self.problem.dim <= 128 and not self.costly else 8192 if self.problem.dim <= 8 else 4096,
         )
 
     def _histogram(self, points: Array, mass: Any) -> Array:
@@ -148,9 +165,9 @@ class Scene:
     def trusted(self, time: float) -> Array:
         return self.answer.trusted(self.slice(time), time).reshape(self.shape) > 0
 
-    def obstacles(self) -> Array | None:
+    def obstacles(self, problem: Problem | None = None) -> Array | None:
         """Return what the obstacles and the user's own running costs charge at half time, if there are any."""
-        terms = [term for term in self.problem.running if isinstance(term, Obstacle | Cost)]
+        terms = [term for term in (problem or self.problem).running if isinstance(term, Obstacle | Cost)]
         if not terms:
             return None
         points = tf.constant(self.slice(self.middle).T)
@@ -158,3 +175,16 @@ class Scene:
         crowd, units = Crowd(points, zero[:, :1] + self.middle, zero, zero + 1), Units.identity(self.problem.dim)
         charges = [term.weight * term.price(units, False)(crowd)[0].numpy() for term in terms]
         return np.sum(charges, 0).reshape(self.shape)
+
+
+def scene_of(answer: Any, axes: Sequence[str] | None = None) -> Scene:
+    """A family is shown in the middle of its ranges, with other values of each parameter as `variants`."""
+    if answer.problem.task != "family":
+        return Scene(answer, axes)
+    ranges = answer.problem.selector
+    middle = ranges.named(ranges.middle)
+    scene = Scene(answer.at(**middle), axes, margin=0.7)
+    for name, low, high in zip(ranges.names, ranges.low, ranges.high, strict=True):
+        scene.variants[name] = [(value, middle | {name: value}) for value in np.linspace(low, high, VARIANTS).tolist()]
+    scene.family = answer
+    return scene

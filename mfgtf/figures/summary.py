@@ -7,6 +7,8 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     """Return (label, text) for whichever figures `report` has."""
     error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
     found = [("verdict", f"{report['verdict']}. {report['verdict_reason']}")] if "verdict" in report else []
+    if family := report.get("parameters"):
+        found.append(("at", ", ".join(f"{name} = {value:.4g}" for name, value in family["worst"].items())))
     found += [("objective", f"{report['objective']:.6g}{error}")]
     found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
     if report.get("gap") is not None:
@@ -18,6 +20,15 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
             found.append(("exploitability", gain))
     elif report.get("bound_withheld"):
         found.append(("lower bound", f"none: {report['bound_withheld']}"))
+    for name, own in (report.get("populations") or {}).items():
+        saves = (
+            "not known"
+            if own["exploitability"] is None
+            else f"{own['exploitability']:.2g} ({own['exploitability'] / own['scale']:.2%})"
+        )
+        found.append(
+            (name or "an agent", f"cost {own['cost']:.6g} ± {own['standard_error']:.1g}, exploitability {saves}")
+        )
     if report.get("hjb") is not None:
         found.append(("HJB residual", f"{report['hjb']:.3g} (no part of the objective)"))
     if report.get("agents"):
@@ -100,7 +111,7 @@ def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
 
 def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:
     rows = [*lines(report), *(("warning", warning) for warning in report.get("warnings", ())), *(extra or {}).items()]
-    return "\n".join(f"{label:<15}{value}" for label, value in rows)
+    return "\n".join(f"{label:<14} {value}" for label, value in rows)
 
 
 def predictions(rows: list[dict[str, float]]) -> str:

@@ -16,6 +16,8 @@ from mfgtf.functions.graph import Graph
 from mfgtf.functions.user import Stored
 from mfgtf.problem.course import Course
 from mfgtf.problem.external import External
+from mfgtf.problem.family import Family, Reading
+from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Match, Price, Term
@@ -59,7 +61,7 @@ def write(problem: Problem, folder: Path) -> None:
 
 def ops(problem: Problem) -> set[str]:
     """Return the kinds of op in the user's functions."""
-    return _ops(_functions(problem))
+    return {op for member in problem.members.values() for op in _ops(_functions(member))}
 
 
 def read(folder: Path, trust: bool = False) -> Problem:
@@ -74,10 +76,15 @@ def read(folder: Path, trust: bool = False) -> Problem:
     def read_python(path: str, table: dict[str, Any]) -> Any:
         if "bounded" in table:
             return External(stored(path), stored(f"{path}.sampler"), table["name"], table["bounded"])
+        if "parameters" in table:
+            reading = Reading(stored(path), table["parameters"])
+            return reading if path in FUNCTIONS else Cost(reading, table["weight"])
         if path in FUNCTIONS:
             return stored(path)
         if "kernel" in table:
-            return Interaction(stored(path), table["weight"])
+            return Interaction(stored(path), table["weight"], of=table.get("of"))
+        if "impact" in table:
+            return Impact(stored(path), table["weight"], table.get("of"))
         return Cost(stored(path), table["weight"]) if table["portable"] else _Unsaved(table)
 
     return build_problem(description, read_python=read_python)
@@ -114,8 +121,10 @@ def _functions(problem: Problem) -> dict[str, Stored]:
                 distributions[f"{role}[{index}].target"] = term.target
             elif isinstance(term, Interaction) and callable(term.kernel):
                 functions[f"{role}[{index}]"] = term.kernel.graphs
-            elif isinstance(term, Cost) and term.function.portable:
+            elif isinstance(term, Cost | Impact) and term.function and term.function.portable:
                 functions[f"{role}[{index}]"] = term.function.graphs
+    if isinstance(problem, Family):
+        functions |= {path: reading.function.graphs for path, reading in problem.readings.items()}
     for path, distribution in distributions.items():
         if isinstance(distribution, External):
             functions[path] = distribution.log_prob.graphs

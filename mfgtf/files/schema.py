@@ -12,8 +12,10 @@ from mfgtf.files import versions
 from mfgtf.geometry import plans
 from mfgtf.problem import terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
+from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.points import Points
+from mfgtf.problem.populations import SHARED, Populations
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.steering import checked_power
 from mfgtf.problem.uniform import Uniform
@@ -42,10 +44,16 @@ class _Problem(_Keys):
     domain: Table | None = None
     control: Table | None = None
     hamiltonian: Table | None = None
+    parameters: Table = {}
     dynamics: Table = {}
     transport: Table = {}
     running: list[Table] = []
     terminal: list[Table] = []
+
+
+class _Population(_Keys):
+    name: str
+    mass: float = 1.0
 
 
 class _Transport(_Keys):
@@ -136,11 +144,15 @@ class _Match(_Weighted):
     target: Table
 
 
-class _Congestion(_Weighted):
+class _Felt(_Weighted):
+    of: str | list[str] | None = None
+
+
+class _Congestion(_Felt):
     power: float | None = None
 
 
-class _Interaction(_Weighted):
+class _Interaction(_Felt):
     kernel: str
     length: float | None = None
 
@@ -159,6 +171,7 @@ TERMS: dict[str, tuple[type[_Keys], Any]] = {
     "least_squares": (_Match, terms.LeastSquares),
     "congestion": (_Congestion, terms.Congestion),
     "interaction": (_Interaction, Interaction),
+    "impact": (_Felt, Impact),
 }
 _WANTED = {
     float: "a number, without quotes",
@@ -200,6 +213,8 @@ def build_problem(
         read_text: gives the content of a file that the description names.
     """
     versions.check("The problem", description.get("format", versions.PROBLEM), versions.PROBLEM)
+    if "population" in description:
+        return _populations(description, lambda own: build_problem(own, read_points, read_python, read_text))
     top = _parse(_Problem, description, "")
     if top.dim is not None:
         checks.dimension(top.dim)
@@ -248,8 +263,10 @@ def build_problem(
             arriving = terms.KL(Points.restore(table["target"]), table["weight"])
             arriving.arrive = True
             return arriving
-        keys, build = _typed(TERMS, table, path)
-        arguments = keys.model_dump(exclude_none=True)
+        named = {key: table[key] for key in ("weight", "center") if terms.Template.names_in({key: table.get(key)})}
+        named = named if top.parameters else {}
+        keys, build = _typed(TERMS, table | {key: _blanked(value) for key, value in named.items()}, path)
+        arguments = keys.model_dump(exclude_none=True) | named
         if "target" in arguments:
             arguments["target"] = distribution(arguments["target"], f"{path}.target")
         with within(f"{path}."):
@@ -257,9 +274,11 @@ def build_problem(
                 arguments["region"] = shape(keys.region, arguments.pop("file", None))
             return build(**arguments)
 
+    named = top.transport.pop("weight") if top.parameters and isinstance(top.transport.get("weight"), str) else None
     transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
     initial = distribution(top.initial, "initial")
     options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
+    options |= {"parameters": top.parameters} | ({"transport_weight": named} if named else {})
     with within("transport."):
         options["transport_power"] = checked_power(transport.power)
         if transport.weight is not None:
@@ -280,6 +299,44 @@ def build_problem(
         domain_axes=axes,
         **options,
     )
+
+
+def _blanked(value: Any) -> Any:
+    """Put a number in place of each parameter's name, so that the rest can be checked."""
+    return (
+        list(map(_blanked, value))
+        if isinstance(value, list)
+        else 0.0
+        if isinstance(value, str) and value.isidentifier()
+        else value
+    )
+
+
+def _populations(description: Table, build: Callable[[Table], Problem]) -> Populations:
+    tables, shared = (
+        description["population"],
+        {key: value for key, value in description.items() if key != "population"},
+    )
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError("population must be a list of tables, each headed [[population]] with double brackets.")
+    if "parameters" in shared:
+        raise InputError("parameters do not go with populations. Solve for each value apart.")
+    for key in shared.keys() - {*SHARED, "format"}:
+        advice = "Give it in each [[population]]." if key in _Problem.model_fields else suggestion(key, SHARED)
+        raise InputError(f"{key} is no key that populations share. {advice}")
+    problems, masses = {}, []
+    for index, table in enumerate(tables):
+        keys = _parse(
+            _Population, {key: table[key] for key in table.keys() & _Population.model_fields}, f"population[{index}]."
+        )
+        if keys.name in problems:
+            raise InputError(f"population[{index}].name is {keys.name!r} again. Give each its own.")
+        for key in table.keys() & SHARED:
+            raise InputError(f"population[{index}].{key} is shared. Move it to the top of the file.")
+        with within(f"population {keys.name!r}: "):
+            problems[keys.name] = build(shared | {key: table[key] for key in table.keys() - _Population.model_fields})
+        masses.append(keys.mass)
+    return Populations(problems, masses)
 
 
 def snapshots_keys(description: Table) -> tuple[SnapshotsKeys, int | None]:
@@ -310,7 +367,7 @@ def _parse(keys: type[Keys], table: Table, prefix: str) -> Keys:
         first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     key = str(first["loc"][0])
     if first["type"] == "extra_forbidden":
-        advice = suggestion(key, [*keys.model_fields, *["snapshots"] * (not prefix)])
+        advice = suggestion(key, [*keys.model_fields, *["snapshots", "population"] * (not prefix)])
         if prefix and key in _Problem.model_fields:
             advice = "It belongs at the top of the file, above the first [table]."
         raise InputError(f"{prefix}{key} is not a known key. {advice}")

@@ -32,7 +32,9 @@ class UserFunction:
     graphs: Stored
     python: Callable[..., Any] | None
 
-    def __init__(self, name: str, function: Any, examples: Sequence[Array], vector: bool | None) -> None:
+    def __init__(
+        self, name: str, function: Any, examples: Sequence[Array], vector: bool | None, names: Sequence[str] = ()
+    ) -> None:
         if isinstance(function, UserFunction):
             function = function.graphs or function.python
         self.name = name
@@ -53,8 +55,8 @@ class UserFunction:
         if not self.dtypes:
             reason = [line.strip() for line in str(failure).splitlines() if line.strip()] or [repr(failure)]
             pair = len(examples) > 1 and examples[1].ndim == 2
-            names = ("x", "t", "log_density") if not pair else ("x", "y") if len(examples) == 2 else ("x", "p", "t")
-            arguments = ", ".join(names[: len(examples)])
+            usual = ("x", "t", "log_density") if not pair else ("x", "y") if len(examples) == 2 else ("x", "p", "t")
+            arguments = ", ".join(names or usual[: len(examples)])
             raise InputError(f"{name} failed: {reason[-1]} Write it as a function of ({arguments}) in TensorFlow ops.")
         self.result_shape = self.fingerprint.shape[1:] if vector is None else self.result_shape
         wanted = (len(examples[0]), *self.result_shape)

@@ -62,7 +62,8 @@ class Geodesics:
 
         rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shapely.orient_polygons(self.free))))
         corners, onward, backward = np.concatenate([_jutting(ring[:-1]) for ring in rings], 1)
-        tree, found = shapely.STRtree(shapely.points(corners)), []
+        tree = shapely.STRtree(shapely.points(corners))
+        found: list[tuple[Root, Array]] = []
         best, via, waiting = np.full(len(corners), np.inf), np.zeros(len(corners), int), np.ones(len(corners), bool)
 
         def settle(root: Root, pieces: Array) -> None:

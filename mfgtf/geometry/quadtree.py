@@ -9,7 +9,7 @@ from mfgtf.geometry.geodesics import Geodesics, by_root
 from mfgtf.geometry.region import segments
 
 CHOICES = 10  # pieces in each cell
-OPEN = 2  # radii from every wall, where a piece that narrowly misses a point leads it right too
+OPEN = 2  # radii from every wall, where any of some pieces whose ways are alike leads a point right
 MOST_CELLS = 400_000
 QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -37,7 +37,8 @@ def index(ways: Geodesics) -> Quadtree:
         1.001 * (high - low).max(),
         shapely.STRtree(shapely.linestrings(np.stack(segments(ways.floor), 1).cumsum(1))),
     )
-    strictness, children, choices = 4 * size / ways.margin, [], []
+    strictness, choices = 4 * size / ways.margin, []
+    children: list[Array] = []
     centers, cell, piece = (low + size / 2)[None], np.zeros(len(ways.pieces), int), np.arange(len(ways.pieces))
     while len(centers):
         width, places, count = size / 2 ** len(children), shapely.points(centers), sum(map(len, children))
@@ -55,11 +56,15 @@ def index(ways: Geodesics) -> Quadtree:
         kept = apart <= np.where(clearance > radius + 2 * ways.margin, radius, apart[best] + 2 * radius)[cell]
         kept &= (length <= length[best][cell] + 3 * radius) | ~(tiny | (clearance > radius))[cell]
         kept[best] = True
-        cell, piece = cell[kept], piece[kept]
-        counts = np.bincount(cell)
-        choices.append(piece[np.searchsorted(cell, own)[:, None] + np.arange(CHOICES) % counts[:, None]])
+        cell, piece, length = cell[kept], piece[kept], length[kept]
+        counts, firsts = np.bincount(cell), np.searchsorted(cell, own)
+        alike = np.maximum.reduceat(length, firsts) - np.minimum.reduceat(length, firsts) < ways.margin
+        choices.append(piece[firsts[:, None] + np.arange(CHOICES) % counts[:, None]])
         parted = (
-            (counts > CHOICES) & (-radius < clearance) & (clearance < OPEN * radius) & (not tiny and count < MOST_CELLS)
+            (counts > CHOICES)
+            & (-radius < clearance)
+            & ~(alike & (clearance > OPEN * radius))
+            & (not tiny and count < MOST_CELLS)
         )
         first = 4 * (np.cumsum(parted) - 1)[:, None] + np.arange(4)
         children.append(count + np.where(parted[:, None], len(own) + first, own[:, None]))

@@ -25,6 +25,7 @@ TABLEAU = np.array(
 )
 ERROR = TABLEAU[-1] - [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40]
 LONGEST = 1 / 8  # of the horizon
+HASTE = 20  # e-foldings by which the tolerance widens over the second half of an agent's steps
 FAR = 50  # a state beyond this counts its error in proportion
 MOST_STEPS = 300  # over the horizon, beyond `least`. They bound the time for a flow that is too stiff to follow.
 
@@ -63,6 +64,7 @@ def integrate(
         _, slopes, reached = tf.while_loop(lambda index, *_: index < STAGES, stage, first)
         error = tf.reduce_max(tf.abs(signed * tf.reduce_sum(weights[:, None, None] * slopes, 0)) / allowed, 0, True)
         error /= tf.maximum(tf.reduce_max(tf.abs(state), 0, True) / FAR, 1)
+        error *= tf.exp(-HASTE * tf.nn.relu(2 * count / most - 1))
         sound = tf.math.is_finite(tf.reduce_sum(reached, 0, True) + error)
         error = tf.stop_gradient(tf.where(sound, error, 1e9 + 0 * time))
         taken = (error <= 1) | (length <= shortest)

@@ -38,7 +38,10 @@ class Trajectory(NamedTuple):
 
 
 class LiveModel:
-    """Queries take `x [N, d]` and one time or `[N]` times, in the user's units, and use float64."""
+    """Queries take `x [N, d]` and one time or `[N]` times, in the user's units, and use float64.
+
+    Where an answer is really several, each query also takes the input that says `which`, in order or by its name.
+    """
 
     def __init__(self, model: SolutionModel) -> None:
         self.model = model
@@ -49,49 +52,54 @@ class LiveModel:
     def problem(self) -> Problem:
         return self.model.problem
 
-    def phi(self, x: Any, t: Any) -> Array:
+    @property
+    def members(self) -> dict[str, Any]:
+        """Each population's answer, by its name."""
+        return {"": self}
+
+    def phi(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the cost to go, `[N]`."""
-        return self.query("phi", x, t)["phi"]
+        return self.query("phi", x, t, *which, **named)["phi"]
 
-    def velocity(self, x: Any, t: Any) -> Array:
+    def velocity(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the agents' velocity, `[N, d]`."""
-        return self.query("velocity", x, t)["velocity"]
+        return self.query("velocity", x, t, *which, **named)["velocity"]
 
-    def density(self, x: Any, t: Any) -> Array:
+    def density(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the crowd's density, `[N]`. In many dimensions it can underflow: use `log_density`."""
-        return self.query("density", x, t)["density"]
+        return self.query("density", x, t, *which, **named)["density"]
 
-    def log_density(self, x: Any, t: Any) -> Array:
-        return self.query("density", x, t)["log_density"]
+    def log_density(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
+        return self.query("density", x, t, *which, **named)["log_density"]
 
-    def exact_density(self, x: Any, t: Any) -> Array:
+    def exact_density(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the density by integrating the flow, even where `density` has a quicker way."""
-        return self.query("exact_density", x, t)["density"]
+        return self.query("exact_density", x, t, *which, **named)["density"]
 
-    def trusted(self, x: Any, t: Any) -> Array:
+    def trusted(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return 1 where the answer was trained and checked, and 0 elsewhere, `[N]`."""
-        return self.query("trusted", x, t)["trusted"]
+        return self.query("trusted", x, t, *which, **named)["trusted"]
 
-    def growth(self, x: Any, t: Any) -> Array:
+    def growth(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the rate at which mass is born, `[N]`, for snapshots with growth."""
-        return self.query("growth", x, t)["growth"]
+        return self.query("growth", x, t, *which, **named)["growth"]
 
-    def control(self, x: Any, t: Any) -> Array:
+    def control(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
         """Return the agents' control, `[N, m]`, for a problem with a control matrix."""
-        return self.query("control", x, t)["control"]
+        return self.query("control", x, t, *which, **named)["control"]
 
-    def transport(self, x: Any, t0: Any = None, t1: Any = None) -> Transported | Grown:
+    def transport(self, x: Any, t0: Any = None, t1: Any = None, *which: Any, **named: Any) -> Transported | Grown:
         """Return where agents at (x, t0) are at `t1`, and log det ∂position/∂x. By default they go the whole way.
 
         With growth there is also `log_growth`: the logarithm of the factor by which each one's mass has grown.
         """
         first, last = self.problem.span
-        moved = self.query("transport", x, first if t0 is None else t0, last if t1 is None else t1)
+        moved = self.query("transport", x, first if t0 is None else t0, last if t1 is None else t1, *which, **named)
         return Grown(**moved) if "log_growth" in moved else Transported(**moved)
 
-    def trajectory(self, x: Any) -> Trajectory:
+    def trajectory(self, x: Any, *which: Any, **named: Any) -> Trajectory:
         """Return the paths from `x` at the first time: `times [N, K]` and `positions [N, K, d]`."""
-        return Trajectory(**self.query("trajectory", x))
+        return Trajectory(**self.query("trajectory", x, *which, **named))
 
     def simulate(self, x: Any, seed: int = 0) -> Trajectory:
         """Return paths from `x` of agents who apply `velocity` and feel the noise, by Heun's method."""
@@ -147,5 +155,5 @@ class LiveModel:
         def answer(steps: tf.Tensor, *inputs: tf.Tensor) -> Any:
             return dataclasses.replace(queries, steps=steps, tolerance=tolerance).signature(signature)(*inputs)
 
-        specs = [tf.TensorSpec([], tf.int32), *input_specs(signature, self.problem.dim, "float64")]
+        specs = [tf.TensorSpec([], tf.int32), *input_specs(signature, self.problem, "float64")]
         return tf.function(answer, autograph=False).get_concrete_function(*specs)

@@ -1,5 +1,6 @@
 """A solved problem as a Keras model: what `model.keras` holds."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
-from mfgtf.layers import convex, deep, diffused, guided, moving, product, wayfinding  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries
@@ -68,16 +69,14 @@ class SolutionModel(keras.Model):
     def queries(self) -> Queries:
         """Return the queries with today's weights as constants."""
         weights = {name: value for name, value in self.potential.arrays().items() if name != "kernel_focus"}
+        with tf.init_scope():
+            level = self.level.numpy()
         return Queries(
-            self.system,
-            self.potential,
-            weights,
-            self.level.numpy(),
-            self.steps,
-            self.tolerance,
-            self.quick,
-            self.coverage,
+            self.system, self.potential, weights, level, self.steps, self.tolerance, self.quick, self.coverage
         )
+
+    def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
+        return self.queries().signature(name)
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs
@@ -101,10 +100,10 @@ class SolutionModel(keras.Model):
         return model
 
     def save_assets(self, folder: str) -> None:
-        problem_store.write(self.problem, Path(folder))
+        problem_store.write(self.problem.stated, Path(folder))
 
     def load_assets(self, folder: str) -> None:
-        self.problem = problem_store.read(Path(folder), self._trusted)
+        self.problem = problem_store.read(Path(folder), self._trusted).lifted
 
 
 def _safe_mode_is_off() -> bool:

@@ -17,6 +17,7 @@ from mfgtf.layers.resnet import Weights
 from mfgtf.layers.signatures import INPUTS
 from mfgtf.layers.weighted import Weighted
 from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 
 TRAJECTORY_POINTS = 33
@@ -24,8 +25,10 @@ BACKWARD_CARE = 16  # times the accuracy: the way back undoes a crowd's squeezin
 RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
 
 
-def input_specs(signature: str, dim: int, dtype: str) -> list[tf.TensorSpec]:
-    return [tf.TensorSpec([None, dim] if name == "x" else [None], dtype, name) for name in INPUTS[signature]]
+def input_specs(signature: str, problem: Problem, dtype: str) -> list[tf.TensorSpec]:
+    specs = [tf.TensorSpec([None, problem.dim] if name == "x" else [None], dtype, name) for name in INPUTS[signature]]
+    own = problem.selector
+    return [*specs, tf.TensorSpec([None, *own.shape], own.dtype or dtype, own.name)] if own else specs
 
 
 @dataclass(frozen=True)

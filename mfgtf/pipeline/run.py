@@ -8,16 +8,22 @@ from mfgtf.diagnostics import cautions
 from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
-from mfgtf.pipeline import clouds, courses, games, loop
+from mfgtf.pipeline import clouds, courses, equilibria, families, games, loop
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import readiness
 from mfgtf.settings import Settings
 from mfgtf.simulation import devices
 from mfgtf.simulation.display import Display
 from mfgtf.simulation.job import Job
-from mfgtf.solution import Solution, load, write_results
+from mfgtf.solution import Solution, load, opened, write_results
 
-PROGRAMS: dict[str, Any] = {"game": games.program, "clouds": clouds.program, "course": courses.program}
+PROGRAMS: dict[str, Any] = {
+    "game": games.program,
+    "equilibrium": equilibria.program,
+    "family": families.program,
+    "clouds": clouds.program,
+    "course": courses.program,
+}
 
 
 def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_start: Any, show: bool) -> Solution:
@@ -26,6 +32,8 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
     )
+    if earlier and earlier.problem.selector:
+        raise InputError("warm_start has populations or parameters, which start afresh. Leave it out.")
     if earlier and earlier.potential.dim != problem.dim:
         raise InputError(
             f"warm_start has dim {earlier.potential.dim} but the problem has {problem.dim}. Use a run of the same dim."
@@ -33,8 +41,9 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     with Display(show) as display, host.undisturbed():
         job = Job(problem, settings, hardware, display, folder)
         model, report = loop.solve(job, *PROGRAMS[problem.task](job, earlier))
-        solution = Solution(model, settings, {}, [])
-        report.export = readiness.prepare(job, model, solution.positions, report.verdict != "poor")
+        solution, sound = opened(model, settings, {}, []), report.verdict != "poor"
+        each = [readiness.prepare(job, own.model, own.positions, sound) for own in solution.members.values()]
+        report.export = readiness.worst(each)
         report = replace(report, seconds=job.seconds, devices=hardware.names, versions=versions.software())
         if job.hurried:
             report.stop_reason = "max_minutes"

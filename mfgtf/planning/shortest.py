@@ -131,4 +131,4 @@ def _limit(problem: Problem, blocks: Blocks) -> float | None:
         return np.inf
     scales = np.linalg.svd(units.basis)[1]
     plain = isinstance(steering.max_speed, float) and steering.control is None and problem.dim == 2
-    return steering.max_speed * units.time * scales[0] if plain and np.allclose(scales, scales[0]) else None
+    return float(steering.max_speed or 0) * units.time * scales[0] if plain and np.allclose(scales, scales[0]) else None

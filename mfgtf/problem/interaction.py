@@ -23,13 +23,16 @@ class Interaction(Term):
     `kernel` is `"gaussian"`, exp(−r²/2·length²); `"quadratic"`, r²/2; or a symmetric TensorFlow function
     `K(x [N, d], y [N, d]) -> [N]`. The quadratic one needs only the crowd's mean and spread. For the others, agents
     meet within small random groups, which estimates the double integral without bias.
+
+    Among several populations, ρ is the sum of those named by `of`, each times its mass.
     """
 
     type = "interaction"
     feels_density = False
     pairwise = True
 
-    def __init__(self, kernel: Any, weight: float = 1.0, length: float | None = None) -> None:
+    def __init__(self, kernel: Any, weight: float = 1.0, length: float | None = None, of: Any = None) -> None:
+        self.of = checks.names("of", of)
         if not callable(kernel) and kernel not in KERNELS:
             raise InputError(f"kernel is {kernel!r}. {suggestion(str(kernel), KERNELS)}")
         if (kernel == "gaussian") != (length is not None):
@@ -43,7 +46,9 @@ class Interaction(Term):
         x, y = initial.sample(32, np.random.default_rng(0)).reshape(2, 16, -1)
         ready = copy.copy(self)
         ready.kernel = UserFunction("kernel", self.kernel, [x, y], vector=False).require_portable()
-        if not np.allclose(ready.kernel(tf.constant(y), tf.constant(x)), ready.kernel.fingerprint, 1e-4, 1e-6):
+        if not self.of and not np.allclose(
+            ready.kernel(tf.constant(y), tf.constant(x)), ready.kernel.fingerprint, 1e-4, 1e-6
+        ):
             raise InputError("kernel is not symmetric. Make K(x, y) equal K(y, x).")
         return ready
 

@@ -1,6 +1,7 @@
 """A mean field game or control problem, as data."""
 
 import copy
+import importlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.points import Points
+from mfgtf.problem.selection import Selector
 from mfgtf.problem.steering import Steering, checked_power
 from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Quadratic, Term
 
@@ -44,11 +46,20 @@ class Problem:
         domain: a floor plan that agents stay inside: a shapely polygon, or its WKT or GeoJSON. What lies outside it of
             `initial` is left out.
         domain_axes: the two axes of that plan, by default the first two.
+        parameters: a range `(low, high)` for each of some names. The problem is then a `Family`.
     """
 
     growth: float | str | None = None  # only snapshots have any
     clouds: Sequence[Points] = ()  # likewise
     state_matrix: Array | None = None
+    selector: Selector | None = None  # if its answer is really several
+
+    def __new__(cls, *_: Any, **options: Any) -> "Problem":
+        if cls is Problem and options.get("parameters"):
+            return super().__new__(
+                importlib.import_module("mfgtf.problem.family").Family
+            )  # which is built on this class
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -69,6 +80,7 @@ class Problem:
         columns: Sequence[str] | None = None,
         domain: Any = None,
         domain_axes: Sequence[int] | None = None,
+        parameters: Any = None,
     ) -> None:
         self.initial = as_distribution("initial", initial.whole if isinstance(initial, Confined) else initial)
         if isinstance(self.initial, Points):
@@ -145,6 +157,29 @@ class Problem:
             else self
         )
 
+    @property
+    def members(self) -> dict[str, "Problem"]:
+        """Each population's problem, by its name."""
+        return {"": self}
+
+    @property
+    def masses_by_name(self) -> dict[str, float]:
+        return {"": 1.0}
+
+    @property
+    def lifted(self) -> "Problem":
+        """The problem that is trained on. That of a family has an axis for each parameter."""
+        return self
+
+    @property
+    def stated(self) -> "Problem":
+        """The problem that this one was lifted from."""
+        return self
+
+    def starts(self, count: int, rng: np.random.Generator, selected: Any = None) -> Array:
+        """Return agents at the first time, who go with these rows of the `selector`."""
+        return self.initial.sample(count, rng)
+
     def changed(self, **attributes: Any) -> "Problem":
         """Return a copy with other attributes, which are not checked."""
         other = copy.copy(self)
@@ -153,7 +188,9 @@ class Problem:
 
     @property
     def task(self) -> str:
-        """What kind of answer is wanted: that of a `game`, a map between two `clouds`, or a flow through a `course`."""
+        """What kind of answer is wanted: the optimum of a `game`, an `equilibrium`, or a map between `clouds`."""
+        if any(term.needs_equilibrium for term in self.terms):
+            return "equilibrium"
         return "clouds" if self.arrival else "game"
 
     @property
@@ -168,7 +205,7 @@ class Problem:
     @property
     def obstructed(self) -> bool:
         """Whether there may be anything to go round."""
-        return any(isinstance(term, Cost | Obstacle | NearestGoal) for term in self.terms)
+        return any(term.obstructs for term in self.terms)
 
     @property
     def may_hide_a_better_way(self) -> bool:

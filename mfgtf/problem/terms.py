@@ -4,8 +4,9 @@ A term also gives its marginal cost, the variational derivative δ/δρ, which i
 """
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, multiply, tf, total
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, suggestion
 from mfgtf.functions.user import UserFunction, time_rows
 from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
@@ -68,7 +69,23 @@ class Term(ABC):
     type: str
     weight: float | None
     feels_density = True
+    obstructs = False  # whether agents may have to go round it
     pairwise = False  # whether its price needs a whole crowd at one time, and not just each agent's own place
+    of: tuple[str, ...] = ()  # the populations that it feels, if not just the agent's own
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        """A term whose weight or centre names a parameter is only a `Template` for one."""
+        try:
+            given = dict(inspect.signature(cls.__init__).bind(None, *arguments, **keywords).arguments)
+        except TypeError:
+            return super().__new__(cls)
+        del given["self"]
+        return Template(cls, given) if Template.names_in(given) else super().__new__(cls)
+
+    @property
+    def needs_equilibrium(self) -> bool:
+        """Whether a descent on one crowd's J cannot price it."""
+        return bool(self.of)
 
     def settled(self, initial: Distribution) -> "Term":
         """Check the term against the start, and return it with its defaults filled in."""
@@ -84,7 +101,40 @@ class Term(ABC):
 
     def describe(self) -> dict[str, Any]:
         """Return the term as a problem file states it."""
-        return {"type": self.type, "weight": self.weight}
+        return {"type": self.type, "weight": self.weight} | ({"of": list(self.of)} if self.of else {})
+
+
+class Template(Term):
+    """A term of some `kind` that waits for its parameters' values."""
+
+    def __init__(self, kind: Callable[..., Term], arguments: dict[str, Any]) -> None:
+        self.kind, self.arguments = kind, arguments
+
+    @staticmethod
+    def names_in(arguments: dict[str, Any]) -> list[str]:
+        center = arguments.get("center")
+        entries = [arguments.get("weight"), *(center if isinstance(center, list | tuple) else [center])]
+        return [entry for entry in entries if isinstance(entry, str) and entry.isidentifier()]
+
+    def at(self, values: Mapping[str, float]) -> Term:
+        def filled(entry: Any) -> Any:
+            if isinstance(entry, list | tuple):
+                return list(map(filled, entry))
+            return values[entry] if isinstance(entry, str) else entry
+
+        for name in set(self.names_in(self.arguments)) - set(values):
+            key = "weight" if self.arguments.get("weight") == name else "center"
+            advice = suggestion(name, values) if values else "Give numbers, or state it among the parameters."
+            raise InputError(f"{key} holds {name!r}, which is no parameter. {advice}")
+        return self.kind(
+            **{key: filled(own) if key in ("weight", "center") else own for key, own in self.arguments.items()}
+        )
+
+    def settled(self, initial: Distribution) -> Term:
+        return self.at({})
+
+    def price(self, units: Units, control: bool) -> Price:
+        return self.at({}).price(units, control)
 
 
 class Quadratic(Term):
@@ -152,6 +202,7 @@ class NearestGoal(Term):
     """What a `Quadratic` with a region settles to. `aim` is the goal's point nearest to the start's mean."""
 
     type = "quadratic"
+    obstructs = True
     feels_density = False
 
     def __init__(self, weight: float, goals: Goals, axes: Array, initial: Distribution) -> None:
@@ -179,6 +230,7 @@ class Obstacle(Term):
     """w ∫ N(x[axes]; center, cov) ρ. `axes` count from 0 and default to all."""
 
     type = "obstacle"
+    obstructs = True
     feels_density = False
 
     def __init__(self, weight: float = 1.0, *, center: Any, cov: Any, axes: Any = None) -> None:
@@ -315,12 +367,18 @@ class LeastSquares(Match):
 
 
 class Congestion(Term):
-    """Each agent pays w ρ^power: w/(power + 1) ∫ ρ^(power + 1) in a game, w ∫ ρ^(power + 1) under control."""
+    """Each agent pays w ρ^power: w/(power + 1) ∫ ρ^(power + 1) in a game, w ∫ ρ^(power + 1) under control.
+
+    Among several populations, ρ is the sum of those named by `of`, each times its mass.
+    """
 
     type = "congestion"
 
-    def __init__(self, weight: float = 1.0, power: float = 1.0) -> None:
-        self.weight = checks.positive("weight", weight, or_zero=True)
+    def __init__(self, weight: float = 1.0, power: float = 1.0, of: Any = None) -> None:
+        self.of = checks.names("of", of)
+        self.weight = (
+            float(checks.numbers("weight", weight, (0,))) if of else checks.positive("weight", weight, or_zero=True)
+        )
         self.power = checks.positive("power", power)
 
     def price(self, units: Units, control: bool) -> Price:
@@ -341,6 +399,7 @@ class Cost(Term):
     """
 
     type = "python"
+    obstructs = True
     horizon = 1.0  # the problem's, up to which the cost is probed
     _crowd: tuple[Array, Array]  # the start's mean and spreads
 

@@ -13,11 +13,12 @@ from mfgtf.layers.dynamics import Flow
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.queries import BACKWARD_CARE
-from mfgtf.layers.signatures import INPUTS
+from mfgtf.layers.signatures import of as signatures_of
 from mfgtf.problem.problem import Problem
 
 POSITION_TOLERANCE = 1e-3  # of the crowd's spread along each axis
 LOG_DENSITY_TOLERANCE = 5e-3
+SINGULAR = 0.01  # a log-density's error that shows paths which all but merge
 FIXED_STEPS = (4, 8, 16, 32, 64)
 STEP_TOLERANCES = [2e-4 / 5**index for index in range(5)]  # in solver lengths
 AGENTS = 512
@@ -165,8 +166,10 @@ def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
     """Return inputs for every signature: agents of the crowd, each at its own time."""
     rng, span = np.random.default_rng(1), live.problem.span
     t, t1 = rng.uniform(*span, (2, count))
-    x = live.transport(live.problem.initial.sample(count, rng), span[0], t).position
-    return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()}
+    own = live.problem.selector
+    which = {own.name: own.examples(count, rng).astype(own.dtype or dtype)} if own else {}
+    x = live.transport(live.problem.starts(count, rng, *which.values()), span[0], t, **which).position
+    return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()} | which
 
 
 def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: str, signatures: Iterable[str]) -> None:
@@ -174,10 +177,12 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
     inputs = examples(live, 64, dtype)
     # A user's own functions may compute in float32, whatever the export's type.
     tolerance = 1e-3 + 20 * rounding(live.problem) if dtype == "float32" else 1e-5
-    if live.model.tolerance:  # rounding may change the steps that an agent chooses
+    if any(
+        member.model.tolerance for member in live.members.values()
+    ):  # rounding may change the steps that an agent chooses
         tolerance += LOG_DENSITY_TOLERANCE
     for signature in signatures:
-        names = INPUTS[signature]
+        names = signatures_of(live.problem)[signature]
         served = ask(signature, {name: inputs[name] for name in names})
         for output, wanted in live.query(signature, *(inputs[name] for name in names)).items():
             given = np.asarray(served[output], float)

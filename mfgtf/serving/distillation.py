@@ -126,7 +126,7 @@ def _probes(crowd: Array, rng: np.random.Generator) -> Array:
 
 
 def _lonely(probes: Array, crowd: Array) -> Array:
-    spread = crowd.std(0) + 1e-3 * crowd.std(0).max()
+    spread = crowd.std(0) + 1e-3 * crowd.std(0).max() + 1e-12
     apart, among = cdist(probes / spread, crowd / spread), cdist(crowd / spread, crowd / spread)
     spacing = np.partition(among, 3, axis=1)[:, 3]
     return apart.min(1) > LONELY ** min(2 / crowd.shape[1], 1) * spacing[apart.argmin(1)] + 0.1

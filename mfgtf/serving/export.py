@@ -17,7 +17,7 @@ from mfgtf.errors import InputError, SolverError, suggestion
 from mfgtf.files import problem_store, versions
 from mfgtf.layers import signatures
 from mfgtf.layers.live import LiveModel
-from mfgtf.layers.queries import Queries, input_specs
+from mfgtf.layers.queries import input_specs
 from mfgtf.serving import accuracy, warmup
 
 DTYPES = ("float32", "float64")
@@ -31,15 +31,15 @@ def save(module: tf.Module, functions: dict[str, Any], path: Path) -> None:
 
 def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str) -> None:
     """Write the SavedModel, with its description and warm-up requests, to a new folder."""
-    queries, module = live.model.queries(), tf.Module()
-    if not all(np.isfinite(values).all() for values in (*queries.weights.values(), queries.level)):
+    module, offered = tf.Module(), signatures.of(live.problem)
+    if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
-    functions = {name: _checked(queries, name, dtype) for name in signatures.of(live.problem)}
+    functions = {name: _checked(live, name, dtype) for name in offered}
     with atomic.plain_folder() as folder:
         (folder / DESCRIPTION).write_text(json.dumps(_description(live, report, dtype), allow_nan=False), "utf-8")
         module.description = tf.saved_model.Asset(str(folder / DESCRIPTION))
         save(module, functions, folder / "model")
-        warmup.write(folder / "model", functions, accuracy.examples(live, 4, dtype))
+        warmup.write(folder / "model", offered, accuracy.examples(live, 4, dtype))
         shutil.move(folder / "model", path)
 
 
@@ -78,9 +78,10 @@ def _number(partial: Path, base: Path) -> Path:
                 raise
 
 
-def _checked(queries: Queries, signature: str, dtype: str) -> Any:
+def _checked(live: LiveModel, signature: str, dtype: str) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
-    (first, last), dim = queries.system.problem.span, queries.system.dim
+    (first, last), dim, selector = live.problem.span, live.problem.dim, live.problem.selector
+    unchecked = live.model.signature(signature)
     slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 
     def require(holds: Tensor, *message: Any) -> Any:
@@ -90,9 +91,10 @@ def _checked(queries: Queries, signature: str, dtype: str) -> Any:
         failures = tf.where(tf.logical_not(holds))
         return require(tf.equal(tf.size(failures), 0), message, failures)
 
-    def answer(x: Tensor, *times: Tensor) -> dict[str, Tensor]:
+    def answer(x: Tensor, *rest: Tensor) -> dict[str, Tensor]:
         # The server checks no shapes, and `tf.shape` would believe the signature's. JSON's [] has one axis.
         names, shape = signatures.INPUTS[signature][1:], tf.raw_ops.Shape(input=x)
+        times, which = rest[: len(names)], rest[len(names) :]
         padded = tf.concat([shape, [-1, -1, -1]], 0)
         shaped = tf.reduce_all(padded[1:3] == [dim, -1]) | tf.reduce_all(padded[:2] == [0, -1])
         checks = [require(shaped, f"x must have shape [N, {dim}]: rows of {dim} numbers. Its shape is", shape)]
@@ -109,12 +111,25 @@ def _checked(queries: Queries, signature: str, dtype: str) -> Any:
                 checks.append(
                     everywhere(inside, f"{name} must be a time from {first:g} to {last:g}. It is not in [row]:")
                 )
+        if selector:
+            with tf.control_dependencies(checks):
+                own, wanted = tf.raw_ops.Shape(input=which[0]), [padded[0], *selector.shape, -1]
+                matched = tf.reduce_all(tf.concat([own, [-1, -1, -1]], 0)[: len(wanted)] == wanted)
+                message = f"{selector.name} must have shape {['N', *selector.shape]}. Its shape is".replace("'", "")
+                checks = [require(matched | (tf.equal(own[0], 0) & tf.equal(padded[0], 0)), message, own)]
+            with tf.control_dependencies(checks):
+                which = (tf.reshape(which[0], [-1, *selector.shape]),)
+                checks = [
+                    everywhere(
+                        selector.valid(which[0]), f"{selector.name} must be {selector.advice}. It is not in [row]:"
+                    )
+                ]
         with tf.control_dependencies(checks):
-            inputs = tf.identity_n([x, *times])
-        return queries.signature(signature)(*inputs)
+            inputs = tf.identity_n([x, *times, *which])
+        return unchecked(*inputs)
 
     answer.__name__ = signature
-    specs = input_specs(signature, queries.system.dim, dtype)
+    specs = input_specs(signature, live.problem, dtype)
     return tf.function(answer, autograph=False).get_concrete_function(*specs)
 
 
@@ -128,7 +143,8 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         "span": problem.span,
         "columns": problem.names,
         "dtype": dtype,
-        "steps": report.get("export", {}).get("steps", live.model.steps),
+        "steps": report.get("export", {}).get("steps"),
+        **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report,

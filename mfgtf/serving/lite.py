@@ -20,16 +20,20 @@ SIGNATURES = ("phi", "velocity")
 
 def write(live: LiveModel, path: Path) -> Path:
     """Write one float32 file with both signatures. TFLite has no assertions, so it does not check its inputs."""
+    if live.problem.selector:
+        raise InputError(
+            'TFLite holds one answer. In Python, call export_tflite on solution["NAME"] or solution.at(...).'
+        )
     try:
         from ai_edge_litert.interpreter import Interpreter
     except ImportError:
         raise InputError('TFLite export needs its runtime. In the checkout, run: pip install ".[lite]"') from None
     from tensorflow.lite.python.convert_phase import ConverterError
 
-    queries, module = live.model.queries(), tf.Module()
+    module = tf.Module()
     signatures = {
-        name: tf.function(queries.signature(name), autograph=False).get_concrete_function(
-            *input_specs(name, live.problem.dim, "float32")
+        name: tf.function(live.model.signature(name), autograph=False).get_concrete_function(
+            *input_specs(name, live.problem, "float32")
         )
         for name in SIGNATURES
     }

@@ -9,15 +9,35 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.serving import accuracy, distillation, trust
 from mfgtf.simulation.job import Job
 
+MERGED = 1e-3  # the error of a log-density on the way back
+
 
 def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], Array], sound: bool) -> dict[str, Any]:
     """Choose its steps, its way to the density and its trusted region, and return the report's `export`.
 
-    An answer that is not `sound`, or whose effort the user has fixed, gets only what every signature needs.
+    An answer that is not `sound`, or whose effort the user has fixed, gets only what every signature needs. A closed
+    form takes seconds, so it keeps its exact density.
     """
     began, worthwhile = time.monotonic(), job.agreed(sound and job.settings.iterations is None)
     job.display.say("Making it ready to serve")
     paths = accuracy.choose_steps(model)
-    figures = {**paths, **distillation.quicken(job, model, paths["steps"], worthwhile)}
+    problem = model.problem  # where no cost minds crowding, paths merge along an obstacle, and no fit can follow that
+    merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > MERGED
+    figures = {
+        **paths,
+        **distillation.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged)),
+    }
     figures |= trust.cover(model, positions, worthwhile and not job.out_of_time())
     return figures | {"seconds": time.monotonic() - began}
+
+
+def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the `export` of several populations together."""
+
+    def least_favourable(key: str) -> Any:
+        values = [each[key] for each in exports]
+        if key == "seconds":
+            return sum(values)
+        return None if None in values else (min if key in ("density", "trusted_reach") else max)(values)
+
+    return {key: least_favourable(key) for key in exports[0]}

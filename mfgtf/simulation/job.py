@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Job:
     Attributes:
         folder: where checkpoints go, if anywhere.
         history: the rows that the stages have added.
-        hurried: whether the time limit has cut a stage short, or left one out.
+        prefix: of its stages' names, where one run plans for several problems.
     """
 
     problem: Problem
@@ -51,10 +52,20 @@ class Job:
     display: Display = field(default_factory=lambda: Display(False))
     folder: RunFolder | None = None
     history: list[dict[str, float]] = field(default_factory=list)
-    hurried: bool = False
+    prefix: str = ""
 
     def __post_init__(self) -> None:
         self._clock, self._next_save = {"began": time.monotonic()}, 0.0
+        self._hurried = [False]  # shared with the jobs that `on` gives
+
+    @property
+    def hurried(self) -> bool:
+        """Whether the time limit has cut a stage short, or left one out."""
+        return self._hurried[0]
+
+    @hurried.setter
+    def hurried(self, value: bool) -> None:
+        self._hurried[0] = value
 
     def rng(self, stage: str, *stream: int) -> np.random.Generator:
         """Return random numbers that depend on the seed, the stage and `stream` alone."""
@@ -80,6 +91,10 @@ class Job:
     def agreed(self, opinion: object) -> bool:
         return self.devices.agreed(opinion)
 
+    def chiefs(self, value: Any) -> Any:
+        """Return the chief's own value of some plain data."""
+        return json.loads(self.devices.from_chief(json.dumps(value).encode()))
+
     def count_from(self, seconds: float) -> None:
         """Set the clock on to `seconds`, at which a checkpoint was written."""
         self._clock["began"] = min(self._clock["began"], time.monotonic() - seconds)
@@ -88,7 +103,7 @@ class Job:
         """Return the time to the limit, by the chief's clock."""
         if self.settings.max_minutes is None:
             return np.inf
-        return json.loads(self.devices.from_chief(json.dumps(60 * self.settings.max_minutes - self.seconds).encode()))
+        return self.chiefs(60 * self.settings.max_minutes - self.seconds)
 
     def out_of_time(self, reserve: float = 0.0) -> bool:
         """Say whether the limit has passed, for a caller that will then leave work undone."""
@@ -103,7 +118,7 @@ class Job:
 
     def stored(self, stage: str) -> bytes:
         """Return the chief's checkpoint of a stage, or nothing."""
-        path = self.folder and self.folder.stage(stage)
+        path = self.folder and self.folder.stage(self.prefix + stage)
         return self.devices.from_chief(path.read_bytes() if path and path.exists() else b"")
 
     def load(self, stage: str, origin: Array | None = None) -> Arrays:
@@ -138,7 +153,7 @@ class Job:
         began = time.monotonic()
         if not self.folder or not (force or began >= self._next_save):
             return
-        with atomic.replacing(self.folder.stage(stage)) as partial:
+        with atomic.replacing(self.folder.stage(self.prefix + stage)) as partial:
             writer(partial)
         if self.history:
             self.folder.write_history(self.history)

@@ -4,6 +4,7 @@ Tall costs start tamed, so that agents can find their way out of them, and the c
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mfgtf.layers.potential import BasePotential
 from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.problem.domain import Walls
 from mfgtf.problem.system import System
+from mfgtf.settings import Settings
 from mfgtf.simulation import polylines
 from mfgtf.simulation.job import Job
 from mfgtf.simulation.walker import Walker
@@ -21,6 +23,7 @@ from mfgtf.training.rollouts import Rollouts, Shape
 
 LAST_CEILING = 1000  # times a typical cost
 PROBES = 3  # directions of the Jacobian, where a cost feels the density
+VALUE_WEIGHT = 0.3
 LAST_BLUR = 0.1  # of the first
 WALL_MARGIN = 0.0015  # of the length of the crowd's way
 WALL_STIFFNESS = 3000  # of the crowd's kinetic energy, for each such length
@@ -46,33 +49,36 @@ def descend(
     share: float,
 ) -> None:
     """Train `potential` in place, within `share` of the time that is left."""
-    shape = replace(
-        shape, legs=job.settings.steps and max(4 * job.settings.steps, 8) or shape.legs, jumps=soft.blur > 0
-    )
+    loss = rollouts(with_walls(system, potential), potential, for_settings(shape, job.settings, soft))
+    Descent.on(job, potential, loss, partial(conditions, loss, soft)).run(stage, loss.draw, schedule, share=share)
+
+
+def for_settings(shape: Shape, settings: Settings, soft: Softening) -> Shape:
+    return replace(shape, legs=max(4 * settings.steps, 8) if settings.steps else shape.legs, jumps=soft.blur > 0)
+
+
+def rollouts(system: System, potential: BasePotential, shape: Shape) -> Rollouts:
     shape = replace(shape, probes=min(system.dim, PROBES) * system.problem.feels_density)
-    if system.problem.domain:
-        system = _with_walls(system, potential)
-    loss = (
-        NoisyRollouts(system, potential, shape)
-        if isinstance(potential, DiffusedPotential)
-        else Rollouts(system, potential, shape)
-    )
-
-    def conditions(progress: Array, rng: np.random.Generator) -> list[Array]:
-        shifts, rise = rng.uniform(-0.5, 0.5, len(progress)), np.minimum(2 * progress, 1)
-        return [
-            np.array([polylines.nodes(shape.legs, potential.guide_warp or 1.0, shift) for shift in shifts]),
-            soft.typical * soft.ceiling * (LAST_CEILING / soft.ceiling) ** rise,
-            soft.blur * (1 + LAST_BLUR - progress),
-        ]
-
-    Descent.on(job, potential, loss, conditions).run(stage, loss.draw, schedule, share=share)
+    if isinstance(potential, DiffusedPotential):
+        return NoisyRollouts(system, potential, shape)
+    return Rollouts(system, potential, shape)
 
 
-def _with_walls(system: System, potential: BasePotential) -> System:
-    """Return the system with a cost for nearing a wall, sized by how far the crowd goes. It is no part of J."""
+def conditions(loss: Rollouts, soft: Softening, progress: Array, rng: np.random.Generator) -> list[Array]:
+    """Return the nodes, the ceiling and the blur of each step."""
+    shifts, rise = rng.uniform(-0.5, 0.5, len(progress)), np.minimum(2 * progress, 1)
+    return [
+        np.array([polylines.nodes(loss.shape.legs, loss.potential.guide_warp or 1.0, shift) for shift in shifts]),
+        soft.typical * soft.ceiling * (LAST_CEILING / soft.ceiling) ** rise,
+        soft.blur * (1 + LAST_BLUR - progress),
+    ]
+
+
+def with_walls(system: System, potential: BasePotential) -> System:
+    """Return the system with a cost for nearing any wall, sized by how far the crowd goes. It is no part of J."""
     problem = system.problem
-    assert problem.domain
+    if not problem.domain:
+        return system
     starts = system.units.user_points(system.initial.sample(256, np.random.default_rng(0), "sobol"))
     path = Walker(system, potential).paths(starts, np.linspace(*problem.span, 17)).position[:, :, problem.domain.axes]
     length = max(

@@ -17,11 +17,13 @@ from mfgtf.problem.system import System
 from mfgtf.simulation import agents
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
-from mfgtf.training.deep_descent import Softening, descend
+from mfgtf.training.deep_descent import VALUE_WEIGHT, Softening, descend
 from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
+FLOOR_LEGS = 64
+PUSHED = 0.33  # of the agents
 POLISH_STEPS, POLISH_RATE = 400, 8e-4  # after a fit to a global plan
 NAME = "riccati"  # the report's planner, for all that starts from one
 
@@ -32,7 +34,7 @@ def closed_form(survey: Survey) -> Candidate | None:
     if not terrain:
         return None
     regulator = terrain.regulator
-    potential = _with_noise(
+    potential = with_noise(
         survey,
         guide.guided(regulator, replace(job.settings, width=1, depth=0)),
         regulator.crowds.center,
@@ -59,14 +61,14 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         return None
     start = planner.start(job, effort)
     parts = list(start.potential.flows) if isinstance(start.potential, ProductPotential) else [start.potential]
-    shape = Shape(legs=64, places=4) if problem.domain else Shape(legs=48)
+    shape = Shape(legs=FLOOR_LEGS, places=4) if problem.domain else Shape(legs=48)
     schedule = Schedule(steps=POLISH_STEPS * effort, batch=64, rate=POLISH_RATE / effort, hold=0.1)
     blocks = [(start.units.along(axes), part) for axes, part in zip(planner.axes, parts, strict=False)]
     if start.potential.steers:  # a noisy plan is fitted in full
         blocks = []
     elif problem.diffusion:  # the plan left the noise out
         quiet = start.potential
-        start = replace(start, potential=_with_noise(survey, quiet, *_moments(System(problem, start.units), quiet)))
+        start = replace(start, potential=with_noise(survey, quiet, *moments(System(problem, start.units), quiet)))
         blocks, schedule = [(start.units, start.potential)], Schedule(STEPS * effort, 64, RATE / effort)
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
@@ -75,7 +77,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
 
 
-def descended(survey: Survey, effort: int, earlier: Candidate | None) -> Candidate:
+def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:
     """Return the deep descent. With more `effort` it goes on from its `earlier` answer."""
     job, problem, terrain = survey.job, survey.problem, survey.terrain
     assert terrain
@@ -90,14 +92,14 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None) -> Candida
         if routes:
             routes.teach(job, potential, share=0.2)
         if problem.diffusion:
-            potential = _with_noise(survey, potential, *_moments(system, potential, regulator.crowds.cov))
+            potential = with_noise(survey, potential, *moments(system, potential, regulator.crowds.cov))
     shape = Shape(
         legs=max(48 if problem.feels_density else 32, min(2 * potential.least_steps, 256)),
-        value_weight=0.3 * job.settings.hjb_weight,
-        value_scale=0.05 * regulator.effort,
-        pushed=0.0 if problem.feels_crowd or problem.diffusion else 0.33,
+        value_weight=VALUE_WEIGHT * job.settings.hjb_weight,
+        typical=regulator.effort,
+        pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
     )
-    steps = int(STEPS * max(system.dim / 8, 1) ** 0.4)
+    steps = int(longer * STEPS * max(system.dim / 8, 1) ** 0.4)
     schedule = Schedule(steps=steps * effort, batch=job.settings.agents or 64 * effort, rate=RATE / effort)
     soft = Softening(regulator.effort, ceiling=1000 if going_on else 10, blur=terrain.least_blur / effort**2)
     descend(job, f"deep descent-{effort}", system, potential, shape, schedule, soft, 0.9)
@@ -113,11 +115,11 @@ def _whole(survey: Survey, system: System, potential: BasePotential, origin: str
     return Start(units, ProductPotential([potential, rest], [], dtype="float64"), origin)
 
 
-def _with_noise(survey: Survey, value: BasePotential, centers: Array, covs: Array) -> BasePotential:
+def with_noise(survey: Survey, value: BasePotential, centers: Array, covs: Array) -> BasePotential:
     return guide.diffused(value, survey.job.settings, centers, covs) if survey.problem.diffusion else value
 
 
-def _moments(system: System, potential: BasePotential, least: Array | None = None) -> tuple[Array, Array]:
+def moments(system: System, potential: BasePotential, least: Array | None = None) -> tuple[Array, Array]:
     """Return a rough mean and covariance of the noisy crowd at `TIMES`, from agents who feel no noise."""
     quiet, coarse = System(system.problem.changed(diffusion=0.0), system.units, False), np.linspace(0, 1, 17)
     starts = system.units.user_points(system.initial.sample(512, np.random.default_rng(0), "sobol"))

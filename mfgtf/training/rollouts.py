@@ -1,5 +1,6 @@
 """J and its gradient on polylines, for any motion. The density is carried only if a cost feels it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from mfgtf.problem.terms import Charge, Crowd
 from mfgtf.simulation import agents, polylines
 from mfgtf.simulation.softening import Softness, softened
 
+VALUE_SCALE = 0.05  # of a typical cost: up to here an error of Φ counts by its square
+EXACT = True
 NUDGE = 0.005  # solver lengths, for the Jacobian by differences
 
 
@@ -25,7 +28,7 @@ class Shape:
         places: on each leg, at which the running cost is sampled.
         jumps: whether a cost jumps.
         value_weight: on the error of Φ as a cost to go, which settles it along the directions that no control feels.
-        value_scale: the error up to which that counts by its square.
+        typical: an agent's cost.
         probes: directions along which the flow's Jacobian is taken, for the density. As many as the axes are exact.
         pushed: the share of the agents that are pushed off their paths, and count from then on.
     """
@@ -34,7 +37,7 @@ class Shape:
     places: int = 3
     jumps: bool = False
     value_weight: float = 0.0
-    value_scale: float = 1.0
+    typical: float = 1.0
     probes: int = 0
     pushed: float = 0.0
 
@@ -59,10 +62,19 @@ class Path(NamedTuple):
     position: Tensor
     velocity: Tensor
     log_density: Tensor
-    strain: Tensor  # the velocity's derivative along the probes
+    tangents: Tensor  # `[2d, probes, N]`: the probes, and the velocity's derivative along them
     paid: Tensor
     owed: Tensor
     phi: Tensor
+
+
+class Walk(NamedTuple):
+    """`counted [legs + 1, N]` is 0 before a push, and `penalty` is the loss of any model of the density."""
+
+    crowd: Agents
+    counted: Tensor
+    path: Path
+    penalty: Tensor
 
 
 class Rollouts:
@@ -92,23 +104,32 @@ class Rollouts:
 
     def __call__(self, weights: Weights, nodes: Tensor, ceiling: Tensor, blur: Tensor, *chunk: Tensor) -> Tensor:
         """Return J, with the gradient of the whole loss."""
-        crowd = Agents(*chunk)
+        walk = self.walk(weights, nodes, Agents(*chunk))
+        return self.loss(walk, *self.charges(walk, nodes, ceiling, blur))
+
+    def walk(self, weights: Weights, nodes: Tensor, crowd: Agents) -> Walk:
         crowd = crowd._replace(share=crowd.share / tf.reduce_sum(crowd.share))
         counted = tf.cast(nodes[:-1, None] > crowd.push_time, nodes.dtype)
-        path, penalty = self._with_density(weights, nodes, self._path(weights, nodes, crowd, counted), crowd)
-        on_legs, at_end = self._charges(path, nodes, crowd, Softness(ceiling, blur, crowd.blurring))
-        objective = mean(total(counted[1:] * on_legs.cost) + at_end.cost, crowd.share)[0, 0]
+        return Walk(
+            crowd, counted, *self._with_density(weights, nodes, self._path(weights, nodes, crowd, counted), crowd)
+        )
+
+    def loss(self, walk: Walk, on_legs: Charge, at_end: Charge) -> Tensor:
+        crowd, counted, path, penalty = walk
+        paid, share = total(counted[1:] * on_legs.cost) + at_end.cost, crowd.share
+        if self.shape.pushed:  # one who lands in a wall must not drown out the rest
+            share *= tf.stop_gradient(1 / (1 + (1 - counted[:1]) * tf.nn.relu(paid) / self.shape.typical))
+        objective = mean(paid, share)[0, 0]
         if self.shape.value_weight:
-            owed = tf.pad(on_legs.marginal, [(1, 0), (0, 0)])
-            to_go = tf.cumsum(owed, reverse=True) - owed / 2 + at_end.marginal
-            error, say = path.phi[:, 0] - tf.stop_gradient(to_go), counted * crowd.share
+            error, say = path.phi[:, 0] - tf.stop_gradient(to_go(on_legs, at_end)), counted * share
             level = tf.math.divide_no_nan(*(tf.reduce_sum(part, 1, keepdims=True) for part in (say * error, say)))
-            misfit = tf.sqrt(tf.square(error - tf.stop_gradient(level)) + self.shape.value_scale**2)
+            misfit = tf.sqrt(tf.square(error - tf.stop_gradient(level)) + (VALUE_SCALE * self.shape.typical) ** 2)
             penalty += self.shape.value_weight * tf.reduce_sum(say * misfit) / self.shape.legs
         return objective + penalty - tf.stop_gradient(penalty)
 
-    def _charges(self, path: Path, nodes: Tensor, crowd: Agents, softness: Softness) -> tuple[Charge, Charge]:
+    def charges(self, walk: Walk, nodes: Tensor, ceiling: Tensor, blur: Tensor) -> tuple[Charge, Charge]:
         """Return what each agent pays on each leg, `[legs, N]`, and at the end."""
+        path, crowd, softness = walk.path, walk.crowd, Softness(ceiling, blur, walk.crowd.blurring)
         shape, (dim, count), one = self.shape, crowd.position.shape, tf.ones_like(crowd.share)
         ends = (path.position, nodes[1:, None, None] * one, path.log_density)
         place, time, level = [polylines.along(part, crowd.offset, shape.places) for part in ends]
@@ -146,12 +167,19 @@ class Rollouts:
             if shape.pushed:
                 position = tf.where(pushed > 0, tf.stop_gradient(position) + crowd.push, position)
                 velocity = tf.where(pushed > 0, tf.stop_gradient(velocity), velocity)
-            strain, squeezed = before.strain, zero
+            tangents, squeezed = before.tangents, zero
             if shape.probes:
-                beside = tf.reshape(middle[:, None] + NUDGE * probes, [system.dim, -1])
-                moving = system.hamiltonian.at(beside, time, potential.jet(prepared, scheduled, beside))
-                strain = (tf.reshape(system.velocity(moving), probes.shape) - system.velocity(effort)[:, None]) / NUDGE
-                squeezed = _squeezed(probes, length * strain, length * before.strain)
+
+                def along(directions: Tensor) -> Tensor:
+                    beside = tf.reshape(middle[:, None] + NUDGE * directions, [system.dim, -1])
+                    moving = system.hamiltonian.at(beside, time, potential.jet(prepared, scheduled, beside))
+                    return (
+                        tf.reshape(system.velocity(moving), probes.shape) - system.velocity(effort)[:, None]
+                    ) / NUDGE
+
+                tangents, squeezed = (_exactly if shape.probes == system.dim and EXACT else _by_probes)(
+                    along, length, tangents
+                )
             met = self.paired.running(Crowd(middle, time, zero, crowd.share))
             paid, owed = (length * (effort.price + rate) for rate in met[:2])
             # Φ is to follow the cost to go, and no agent is to move for that.
@@ -160,7 +188,7 @@ class Rollouts:
                 position,
                 velocity,
                 before.log_density + squeezed,
-                strain,
+                tangents,
                 paid,
                 owed,
                 phi if shape.value_weight else zero,
@@ -173,7 +201,9 @@ class Rollouts:
             tf.pad(counted[1:] - counted[:-1], [(0, 1), (0, 0)])[:, None],  # the last leg that does not count
             tf.reshape(crowd.chance, [shape.legs + 1, -1, zero.shape[1]]),
         )
-        first = Path(crowd.position, 0 * crowd.position, crowd.log_density, 0 * probes, zero, zero, zero)
+        first = Path(
+            crowd.position, 0 * crowd.position, crowd.log_density, tf.concat([probes, 0 * probes], 0), zero, zero, zero
+        )
         return polylines.scan(leg, potential.prepare(weights), rows, first)
 
     def _shaken(self, position: Tensor, length: Tensor, chance: Tensor) -> Tensor:
@@ -188,11 +218,34 @@ class Rollouts:
         return charge
 
 
-def _squeezed(probes: Tensor, strain: Tensor, earlier: Tensor) -> Tensor:
-    """Return a leg's gain of log-density, from its Jacobian J times its length, and the last leg's.
+def to_go(on_legs: Charge, at_end: Charge) -> Tensor:
+    """Return what each agent has yet to pay from the middle of each leg, the first one of no length included."""
+    owed = tf.pad(on_legs.marginal, [(1, 0), (0, 0)])
+    return tf.cumsum(owed, reverse=True) - owed / 2 + at_end.marginal
+
+
+def _exactly(along: Callable[[Tensor], Tensor], length: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
+    """Carry a whole frame over a leg, and return it made orthonormal again, with the gain of log-density."""
+    frame, rates = tf.split(tangents, 2)
+    rates = along(frame + length / 2 * rates)
+    done, gain, dim = [], 0.0, frame.shape[0]
+    for own in tf.unstack(tf.concat([frame + length * rates, rates], 0), axis=1):
+        for other in done:
+            own -= total(own[:dim] * other[:dim]) * other
+        square = total(own[:dim] * own[:dim]) + 1e-6
+        done.append(own * tf.math.rsqrt(square))
+        gain -= tf.math.log(square) / 2
+    return tf.stack(done, 1), gain
+
+
+def _by_probes(along: Callable[[Tensor], Tensor], length: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimate a leg's gain of log-density from its Jacobian J, times its length, along fixed probes.
 
     The gain is −tr J but for terms in J's change and its cube. Left out, they let training make up volume by a flow
     too quick for the legs. So they count, and always against it.
     """
-    excess = tf.square(strain - earlier) / 4 + 5 / 12 * tf.abs(strain) * tf.square(strain)
-    return total(tf.reduce_sum(excess - probes * strain, 1))
+    probes, earlier = tf.split(tangents, 2)
+    rates = along(probes)
+    strain, change = length * rates, length * (rates - earlier)
+    excess = tf.sqrt(1 + tf.square(change) / 2) - 1 + tf.abs(strain) * tf.tanh(5 / 12 * tf.square(strain))
+    return tf.concat([probes, rates], 0), total(tf.reduce_sum(excess - probes * strain, 1))

@@ -58,7 +58,7 @@ def test_the_report_page_stands_alone_and_keeps_text_as_text(trained):
     assert HOSTILE not in page and "&lt;script&gt;" in page
     assert page.count("<img") == page.count('src="data:image/png;base64,') == 4 and "standard error" in page
     assert (
-        page.index("verdict good") < page.index('type="range"') < page.index("<img")
+        page.index('class="verdict ') < page.index('type="range"') < page.index("<img")
         and "http" not in page.replace("http-equiv", "")[:3000]
     )
 

@@ -22,7 +22,7 @@ def carried(state, times, tolerance):
 @given(st.integers(0, 1000))
 def test_every_row_meets_the_closed_form_in_either_direction_whatever_the_others_are(seed):
     rng = np.random.default_rng(seed)
-    state, times = np.array([np.ones(9), np.geomspace(0.1, 60, 9)]), rng.random((2, 9))
+    state, times = np.array([np.ones(9), np.geomspace(0.1, 20, 9)]), rng.random((2, 9))
     times[1, 4] = times[0, 4]
     found = carried(state, times, 1e-7)[0].numpy()
     np.testing.assert_allclose(found[0], np.exp(np.diff(np.sin(state[1] * times), axis=0)[0]), rtol=3e-5)
@@ -30,9 +30,9 @@ def test_every_row_meets_the_closed_form_in_either_direction_whatever_the_others
 
 
 def test_steps_follow_the_need_and_grow_as_the_fifth_root_of_the_accuracy():
-    state, times = np.array([[1, 1.0], [0.1, 60]]), np.array([[0, 0], [1, 1.0]])
-    (calm, quick), (_, exact) = (carried(state, times, tolerance)[1][0] for tolerance in (1e-5, 1e-10))
-    assert calm < 10 < quick / 4 and exact / quick == pytest.approx(10, rel=0.5)
+    state, times = np.array([[1, 1.0], [0.1, 20]]), np.array([[0, 0], [1, 1.0]])
+    (calm, quick), (_, exact) = (carried(state, times, tolerance)[1].numpy()[0] for tolerance in (1e-5, 1e-8))
+    assert calm < 10 < quick / 3 and exact / quick == pytest.approx(1000**0.2, rel=0.4)
 
 
 def test_no_rows_and_rows_that_blow_up_come_back():

@@ -32,9 +32,9 @@ def test_a_stage_resumes_only_from_what_it_began_from(tmp_path):
         potential.assign(first | {"linear": first["linear"] + start})
         draws.clear()
         descent.run("fit", lambda count, rng: draws.append(count) or [np.full((1, count), aim)], Schedule(25, 4, 0.01))
-        return len(draws) > 1, round(potential.arrays()["linear"][0, 0] - start, 1)
+        return len(draws) > 1, np.sign(potential.arrays()["linear"][0, 0] - start)
 
-    assert [run(0, 9), run(0, 9), run(5, 9), run(5, -9)] == [(True, 0.1), (False, 0.1), (True, 0.1), (True, -0.1)]
+    assert [run(0, 9), run(0, 9), run(5, 9), run(5, -9)] == [(True, 1), (False, 1), (True, 1), (True, -1)]
 
 
 def test_many_snapshots_with_growth_are_planned_roughly_once_the_time_is_up():

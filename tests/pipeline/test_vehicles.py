@@ -98,9 +98,8 @@ LONG_AND_STIFF = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.long] * (n != "horizon 200")) for n in LONG_AND_STIFF]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", LONG_AND_STIFF)
 def test_a_long_or_stiff_regulator_meets_riccati(name):
     problem = LONG_AND_STIFF[name]
     gain, (mean, cov), report = truth.matrix_riccati(problem)(0), problem.initial.moments(), mfgtf.solve(problem).report
@@ -122,11 +121,12 @@ def test_a_bounded_control_is_the_best_within_its_bounds(seed, limit):
     np.testing.assert_allclose(found, best.x, atol=5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "wording",
     [
         {"control": np.eye(4), "drift": np.zeros((4, 4)), "max_speed": 500.0},
-        pytest.param({"drift": lambda x, t: 0 * x}, marks=pytest.mark.long),
+        {"drift": lambda x, t: 0 * x},
     ],
     ids="+".join,
 )

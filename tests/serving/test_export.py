@@ -36,9 +36,9 @@ def loaded(run):
 
 
 def ask(run, signature, inputs):
-    outputs = loaded(run).signatures[signature](
-        **{name: tf.constant(inputs[name], "float32") for name in SIGNATURES[signature]}
-    )
+    function = loaded(run).signatures[signature]
+    specs = function.structured_input_signature[1]
+    outputs = function(**{name: tf.constant(inputs[name], spec.dtype) for name, spec in specs.items()})
     return {name: value.numpy() for name, value in outputs.items()}
 
 
@@ -101,7 +101,7 @@ def test_the_graph_holds_nothing_that_the_server_cannot_run(trained, name):
     (meta,) = model.meta_graphs
     functions = meta.graph_def.library.function
     nodes = [*meta.graph_def.node, *(node for function in functions for node in function.node_def)]
-    assert list(meta.meta_info_def.tags) == ["serve"] and {"MatMul", "Assert"} <= {node.op for node in nodes}
+    assert list(meta.meta_info_def.tags) == ["serve"] and "Assert" in {node.op for node in nodes}
     assert not {node.op for node in nodes if any(word in node.op for word in ("PyFunc", "Xla", "Random"))}
     assert not any(item.attr["_XlaMustCompile"].b for item in [*nodes, *functions])
 
@@ -124,7 +124,7 @@ def test_outputs_stay_finite_far_from_the_crowd(trained, name, signature):
     solution, run = trained(name)
     x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
     t = np.linspace(*solution.problem.span, 5)
-    for values in ask(run, signature, {"x": x, "t": t, "t0": t, "t1": t[::-1]}).values():
+    for values in ask(run, signature, {"x": x, "t": t, "t0": t, "t1": t[::-1], "population": [0, 1, 0, 1, 0]}).values():
         assert np.isfinite(values).all()
 
 

@@ -105,6 +105,7 @@ def test_two_replicas_give_one_devices_objective_and_gradient():
     assert done.stdout == "2\n", done.stderr
 
 
+@pytest.mark.long
 def test_four_replicas_each_take_a_quarter_of_the_fit_the_dual_and_the_deep_descent():
     done = shell(sys.executable, "-c", FOUR, cwd=ROOT)
     assert done.stdout == "4 4\n", done.stderr

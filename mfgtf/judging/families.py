@@ -1,0 +1,119 @@
+"""The judge of a family: the verdict is that of the worst of some values that no agent was trained on."""
+
+import itertools
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.diagnostics import evaluation, verdict
+from mfgtf.diagnostics.report import Report
+from mfgtf.diagnostics.verdict import Verdict
+from mfgtf.judging.games import GameAnswer, GameJudge
+from mfgtf.layers.ensemble import FamilyModel
+from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
+from mfgtf.planning import slices
+from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.start import Start
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.family import Family
+from mfgtf.problem.system import System
+from mfgtf.simulation import agents
+from mfgtf.simulation.job import Job
+from mfgtf.simulation.scoring import Scorer
+
+INSIDE = 8  # random values, beside the corners
+JUDGED = 4  # those with the largest HJB residuals, which then get best responses
+SWEEP, AGENTS = 9, 256
+
+
+@dataclass
+class FamilyAnswer:
+    candidate: Candidate
+    lifted: SolutionModel
+    figures: dict[str, Any]
+    worst: GameAnswer
+    verdict: Verdict
+
+
+class FamilyJudge:
+    """`job` is that of the lifted problem."""
+
+    def __init__(self, job: Job, family: Family) -> None:
+        self.job, self.family, self.seconds = job, family, 0.0
+
+    def judge(self, candidate: Candidate) -> FamilyAnswer:
+        job, start, ranges, began = self.job, candidate.start, self.family.selector, time.monotonic()
+        job.display.say("Scoring across the parameters")
+        lifted = SolutionModel.of(job.problem, start.units, start.potential)
+        scorer = Scorer(
+            System(job.problem, start.units, job.problem.feels_density),
+            start.potential,
+            job.devices,
+            job.settings.dtype,
+        )
+        scored = evaluation.evaluate(scorer, job.settings.seed)
+        lifted.level.assign(evaluation.true_level(scored.score, start.potential.warp, LEVEL_POINTS))
+        corners = list(itertools.product(*zip(ranges.low, ranges.high, strict=True)))
+        tried = np.vstack([corners, ranges.examples(INSIDE, job.rng("held out"))])
+        parts = self._parts(scorer, tried, scored.figures["steps"])
+        order = np.argsort(-parts[:, 3] / np.abs(parts[:, :3]).sum(1))[:JUDGED]
+        judged = [(values, self._judged(lifted, values)) for values in np.array(job.chiefs(tried[order].tolist()))]
+        judged.sort(key=lambda pair: -(np.inf if pair[1].evidence.gap is None else pair[1].evidence.gap))
+        found = verdict.worst([answer.verdict for _, answer in judged])
+        values, worst = next(pair for pair in judged if pair[1].verdict == found)
+        place = ", ".join(f"{name} = {value:.4g}" for name, value in ranges.named(values).items())
+        reason = f"At {place}, the worst of {len(tried)} values: {found.reason[0].lower()}{found.reason[1:]}"
+        family: dict[str, Any] = {"worst": ranges.named(values), "costs": self._sweeps(scorer, scored.figures["steps"])}
+        family["judged"] = [
+            ranges.named(own) | {"objective": each.figures["objective"], "verdict": each.verdict.word}
+            for own, each in judged
+        ]
+        self.seconds += time.monotonic() - began
+        job.display.say(f"{found.word}. {reason}")
+        return FamilyAnswer(candidate, lifted, family, worst, Verdict(found.word, reason))
+
+    def prefers(self, new: FamilyAnswer, old: FamilyAnswer) -> bool:
+        ours, theirs = (sum(np.sum(own["objective"]) for own in each.figures["costs"].values()) for each in (new, old))
+        return self.settles(new) or bool(ours <= theirs)
+
+    def settles(self, best: FamilyAnswer) -> bool:
+        return best.verdict.word == "good"
+
+    def conclude(self, best: FamilyAnswer) -> tuple[Any, Report]:
+        """The report's objective and gap are those at the worst values."""
+        report = Report.of(self.job.on(self.family), best.worst.figures, best.candidate.planner, "converged")
+        report.pronounce(best.verdict, self.job.settings)
+        report.parameters, report.bound_seconds = best.figures, self.seconds
+        report.training_seconds = self.job.seconds - self.seconds
+        return FamilyModel(best.lifted), report
+
+    def _judged(self, lifted: SolutionModel, values: Array) -> GameAnswer:
+        model = slices.at(lifted, values)
+        judge = GameJudge(Survey(self.job.aside().on(model.problem)))
+        return judge.judge(Candidate(Start(model.system.units, model.potential, "descended"), ""))
+
+    def _sweeps(self, scorer: Scorer, steps: int) -> dict[str, Any]:
+        """Return the objective along each parameter's range, with the others in the middle of theirs."""
+        ranges, found = self.family.selector, {}
+        for index, name in enumerate(ranges.names):
+            values = np.tile(ranges.middle, (SWEEP, 1))
+            values[:, index] = np.linspace(ranges.low[index], ranges.high[index], SWEEP)
+            found[name] = {
+                "values": values[:, index].tolist(),
+                "objective": self._parts(scorer, values, steps)[:, :3].sum(1).tolist(),
+            }
+        return found
+
+    def _parts(self, scorer: Scorer, values: Array, steps: int) -> Array:
+        """Return the objective's parts and the HJB residual of the same agents at each row of parameters."""
+        system, job = scorer.system, self.job
+        (chunk,) = agents.draw(system, AGENTS, AGENTS, job.rng("held out"), "sobol", job.settings.dtype)
+        x = system.units.user_points(chunk.position.T)[:, : self.family.dim]
+        places = (
+            system.units.points(np.c_[x, np.tile(own, (AGENTS, 1))]).T.astype(job.settings.dtype, "C") for own in values
+        )
+        placed = job.devices.place([chunk._replace(position=own) for own in places])
+        return scorer(scorer.layout.flatten(scorer.potential.arrays()), steps, placed).parts

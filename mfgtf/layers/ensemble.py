@@ -1,0 +1,123 @@
+"""Answers that are really several, as Keras models: those for populations, and for a family of problems."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from mfgtf.backend import Tensor
+from mfgtf.files import versions
+from mfgtf.layers.model import SolutionModel
+from mfgtf.problem.family import Family
+from mfgtf.problem.populations import Populations
+from mfgtf.problem.system import System
+
+Answering = Callable[..., dict[str, Tensor]]
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class PopulationsModel(keras.Model):
+    """Maps `[x, t, population]` to the outputs of `serving_default`. Each row goes to its own population's model."""
+
+    def __init__(
+        self, members: Sequence[SolutionModel], names: Sequence[str], masses: Sequence[float], **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs | {"dtype": "float64"})
+        self.members, self.labels, self.masses, self.built = list(members), tuple(names), tuple(masses), True
+
+    @cached_property
+    def problem(self) -> Populations:
+        return Populations(
+            {name: own.problem for name, own in zip(self.labels, self.members, strict=True)}, self.masses
+        )
+
+    @property
+    def system(self) -> System:
+        return self.members[0].system
+
+    def signature(self, name: str) -> Answering:
+        return _routed([member.signature(name) for member in self.members])
+
+    def call(self, inputs: Any) -> dict[str, Tensor]:
+        x, t, population = (inputs[key] for key in ("x", "t", "population")) if isinstance(inputs, dict) else inputs
+        each: Any = [lambda *own, member=member: member.call(own) for member in self.members]
+        return _routed(each)(x, tf.reshape(t, [-1]), tf.cast(tf.reshape(population, [-1]), tf.int32))
+
+    def get_config(self) -> dict[str, Any]:
+        members = [keras.saving.serialize_keras_object(member) for member in self.members]
+        own = {"members": members, "names": list(self.labels), "masses": list(self.masses)}
+        return {"name": self.name, "format": versions.MODEL} | own
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "PopulationsModel":
+        versions.check("model.keras", config["format"], versions.MODEL)
+        members = [keras.saving.deserialize_keras_object(member) for member in config["members"]]
+        return cls(members, config["names"], config["masses"], name=config["name"])
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class FamilyModel(keras.Model):
+    """Maps `[x, t, parameters]` to the outputs of `serving_default`. The `lifted` model has an axis for each."""
+
+    def __init__(self, lifted: SolutionModel, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float64"})
+        self.lifted, self.built = lifted, True
+
+    @property
+    def problem(self) -> Family:
+        assert isinstance(family := self.lifted.problem.stated, Family)
+        return family
+
+    @property
+    def system(self) -> System:
+        return self.lifted.system
+
+    def signature(self, name: str) -> Answering:
+        return partial(self.lowered, self.lifted.signature(name))
+
+    def lowered(self, answer: Answering, x: Tensor, *rest: Tensor) -> dict[str, Tensor]:
+        """Ask the lifted model, and leave the parameters' axes out of what it says."""
+        rows, dim = tf.concat([x, rest[-1]], 1), self.problem.dim
+        outputs = answer(rows, *rest[:-1])
+        if "control" in outputs:
+            return {"control": outputs["control"] * self.problem.control_factor(rows)}
+        return {
+            key: value[..., :dim] if key.startswith(("position", "velocity")) else value
+            for key, value in outputs.items()
+        }
+
+    def call(self, inputs: Any) -> dict[str, Tensor]:
+        x, t, values = (inputs[key] for key in ("x", "t", "parameters")) if isinstance(inputs, dict) else inputs
+        return self.lowered(lambda *own: self.lifted.call(own), x, t, values)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, "format": versions.MODEL, "lifted": keras.saving.serialize_keras_object(self.lifted)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "FamilyModel":
+        versions.check("model.keras", config["format"], versions.MODEL)
+        return cls(keras.saving.deserialize_keras_object(config["lifted"]), name=config["name"])
+
+
+def _routed(answers: Sequence[Answering]) -> Answering:
+    """A population that no row asks about costs nothing."""
+
+    def answer(*inputs: Tensor) -> dict[str, Tensor]:
+        rows, parts = (
+            [tf.cast(tf.where(tf.equal(inputs[-1], index))[:, 0], tf.int32) for index in range(len(answers))],
+            [],
+        )
+        for own, picked in zip(answers, rows, strict=True):
+            given = [tf.gather(values, picked) for values in inputs[:-1]]
+            traced = tf.function(own, autograph=False).get_concrete_function(*given)
+            empty = {key: ([0, *spec.shape[1:]], spec.dtype) for key, spec in traced.structured_outputs.items()}
+            parts.append(tf.cond(tf.size(picked) > 0, partial(traced, *given), partial(_nothing, empty)))
+        return {key: tf.dynamic_stitch(rows, [part[key] for part in parts]) for key in parts[0]}
+
+    return answer
+
+
+def _nothing(outputs: dict[str, Any]) -> dict[str, Tensor]:
+    return {key: tf.zeros(*form) for key, form in outputs.items()}

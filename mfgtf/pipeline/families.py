@@ -1,0 +1,34 @@
+"""The stages of a family: the deep descent on its lifted problem, and then again with more effort."""
+
+from dataclasses import dataclass
+
+from mfgtf.errors import InputError
+from mfgtf.judging.families import FamilyAnswer, FamilyJudge
+from mfgtf.pipeline.loop import Stage
+from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.family import Family
+from mfgtf.simulation.job import Job
+from mfgtf.training import deep_stages
+
+LONGER = 2  # than a single problem's descent
+
+
+def program(job: Job, earlier: object) -> tuple[list[Stage], FamilyJudge]:
+    assert isinstance(family := job.problem, Family)
+    if job.settings.recipe == "paper":
+        raise InputError("recipe=paper takes no parameters. Use the default recipe.")
+    survey = Survey(job.on(family.lifted))
+    return [LiftedDescent(survey, effort=1), LiftedDescent(survey, effort=2)], FamilyJudge(survey.job, family)
+
+
+@dataclass
+class LiftedDescent:
+    survey: Survey
+    effort: int
+
+    def suits(self, best: FamilyAnswer | None) -> bool:
+        return best is None or not self.survey.job.settings.fixed_effort
+
+    def attempt(self, best: FamilyAnswer | None) -> Candidate:
+        return deep_stages.descended(self.survey, self.effort, best.candidate if best else None, LONGER)

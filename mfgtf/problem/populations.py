@@ -1,0 +1,116 @@
+"""Several crowds on one floor, who may feel each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfgtf import checks
+from mfgtf.backend import Array
+from mfgtf.errors import InputError, suggestion
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.selection import ByPopulation
+from mfgtf.problem.steering import MAX_DIM
+from mfgtf.problem.terms import Congestion
+
+SHARED = ("dim", "horizon", "kind", "columns", "domain")
+MOST = 32
+CONGESTED_DIM = 4  # with more, a few dozen agents cannot stand for a density
+
+
+class Populations(Problem):
+    """A problem for each name. They share their `dim`, `horizon`, `kind` and `domain`.
+
+    `masses` is a list in the same order, or a dict by name; by default each is 1. The attributes of a `Problem` that
+    are not shared are those of the first.
+    """
+
+    def __init__(self, problems: Mapping[str, Problem], masses: Any = None) -> None:
+        if not isinstance(problems, Mapping) or not 0 < len(problems) <= MOST:
+            raise InputError(f"Populations takes a dict from 1 to {MOST} names to their mfgtf.Problem.")
+        names = list(checks.names("a population's name", list(problems)))
+        for name, problem in problems.items():
+            if type(problem) is not Problem:
+                raise InputError(
+                    f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem without parameters."
+                )
+            for key in SHARED:
+                if _shared(problem, key) != _shared(problems[names[0]], key):
+                    raise InputError(f"The {key} of {name!r} is not that of {names[0]!r}. Give all the same.")
+        if isinstance(masses, Mapping):
+            for name in set(masses) - set(names):
+                raise InputError(f"masses names {name!r}, which is no population. {_listed(name, names)}")
+            masses = [masses.get(name, 1.0) for name in names]
+        sizes = checks.vector("masses", np.ones(len(names)) if masses is None else masses)
+        if len(sizes) != len(names):
+            raise InputError(f"masses has {len(sizes)} entries for {len(names)} populations. Give one for each.")
+        vars(self).update(vars(problems[names[0]]))
+        self._members, self.selector = dict(problems), ByPopulation(names)
+        self._masses = {
+            name: checks.positive(f"The mass of {name!r}", size) for name, size in zip(names, sizes, strict=True)
+        }
+        require_playable(self)
+
+    @property
+    def members(self) -> dict[str, Problem]:
+        return self._members
+
+    @property
+    def masses_by_name(self) -> dict[str, float]:
+        return self._masses
+
+    @property
+    def task(self) -> str:
+        return "equilibrium"
+
+    @property
+    def arrival(self) -> bool:
+        return False
+
+    @property
+    def control(self) -> Any:
+        """The signature of this name needs every population to have as many controls."""
+        counts = {
+            len(each.steering.weight) if each.steering and each.control is not None else 0
+            for each in self.members.values()
+        }
+        return super().control if len(counts) == 1 else None
+
+    def starts(self, count: int, rng: np.random.Generator, selected: Any = None) -> Array:
+        return np.array([each.initial.sample(count, rng) for each in self.members.values()])[selected, range(count)]
+
+    def describe(self) -> dict[str, Any]:
+        each = {name: problem.describe() for name, problem in self.members.items()}
+        own = [
+            {"name": name, "mass": self._masses[name]}
+            | {key: value for key, value in table.items() if key not in SHARED}
+            for name, table in each.items()
+        ]
+        return {key: value for key, value in next(iter(each.values())).items() if key in SHARED} | {"population": own}
+
+
+def require_playable(problem: Problem) -> None:
+    """Refuse what no search for an equilibrium can take."""
+    names = [name for name in problem.members if name]
+    if problem.dim > MAX_DIM:
+        raise InputError(f"dim is {problem.dim}, and populations and impact go up to {MAX_DIM}. Use fewer dimensions.")
+    for name, member in problem.members.items():
+        for role in ("running", "terminal"):
+            for index, term in enumerate(getattr(member, role)):
+                place = f"{name}{': ' * bool(name)}{role}[{index}]"
+                for unknown in set(term.of) - set(names):
+                    raise InputError(f"{place}.of names {unknown!r}, which is no population. {_listed(unknown, names)}")
+                if isinstance(term, Congestion) and problem.dim > CONGESTED_DIM:
+                    raise InputError(
+                        f"{place}: here congestion goes up to {CONGESTED_DIM} dimensions. Use an interaction."
+                    )
+
+
+def _listed(name: Any, names: list[str]) -> str:
+    if not names:
+        return "State the problem within mfgtf.Populations, or as [[population]] tables."
+    return f"They are {', '.join(names)}. {suggestion(str(name), names)}"
+
+
+def _shared(problem: Problem, key: str) -> Any:
+    return problem.domain and problem.domain.describe() if key == "domain" else getattr(problem, key)

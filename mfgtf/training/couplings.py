@@ -1,0 +1,77 @@
+"""What agents pay for the other agents of their own or another population, from a sample of those."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor
+from mfgtf.problem.impact import Impact
+from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.terms import Congestion, Term
+
+BANDWIDTH = 0.4  # of a crowd's spread along each axis, over which its density is smoothed
+PARTNERS = 8  # whom each agent meets, under a user's function
+
+
+class Seen(NamedTuple):
+    """Agents at K times, `[K, N, d]` in the user's units, and their weights `[N]`, which add up to their mass."""
+
+    position: Tensor
+    velocity: Tensor
+    weight: Tensor
+
+
+def is_coupling(term: Term) -> bool:
+    return isinstance(term, Interaction | Congestion | Impact)
+
+
+def share_of_potential(term: Term) -> float:
+    """Return how much of what agents pay goes into a game's potential, if the coupling is mutual."""
+    return 1 / (1 + term.power) if isinstance(term, Congestion) else 0.5 if isinstance(term, Interaction) else 1.0
+
+
+def paid(term: Term, places: Tensor, crowds: list[Seen]) -> Tensor:
+    """Return what agents at `places [K, N, d]` pay at weight one, `[K, N]`."""
+    if isinstance(term, Congestion):
+        density = tf.add_n([_density(places, crowd) for crowd in crowds])
+        return density if term.power == 1 else tf.pow(tf.nn.relu(density) + 1e-12, term.power)
+    assert isinstance(term, Interaction | Impact)
+    return tf.add_n([_mean(term, places, crowd) for crowd in crowds])
+
+
+def _mean(term: Interaction | Impact, places: Tensor, crowd: Seen) -> Tensor:
+    weight = crowd.weight
+    if isinstance(term, Impact) and not term.function:
+        return tf.reduce_sum(places * tf.reduce_sum(crowd.velocity * weight[:, None], 1, keepdims=True), 2)
+    if isinstance(term, Interaction) and not callable(term.kernel):
+        squares = _half_squares(places, crowd.position, term.length or 1.0)
+        return tf.reduce_sum((_bell(squares) if term.length else squares) * weight, 2)
+    (times, count, dim), given = places.shape, []
+    picks = np.eye(count)[(np.arange(count)[:, None] + np.arange(PARTNERS)).ravel() % count]
+    picks = tf.constant(picks, places.dtype)  # a product, since XLA differentiates a gather slowly
+    for part in crowd[: 2 if isinstance(term, Impact) else 1]:
+        given.append(tf.reshape(tf.einsum("pn,knd->kpd", picks, part), [-1, dim]))
+    values = term.between(tf.reshape(tf.tile(places, [1, 1, PARTNERS]), [-1, dim]), *given)
+    weights = tf.reshape(picks @ weight[:, None], [count, PARTNERS]) * (count / PARTNERS)
+    return tf.reduce_sum(tf.reshape(values, [times, count, PARTNERS]) * weights, 2)
+
+
+def _density(places: Tensor, crowd: Seen) -> Tensor:
+    """Twice one Gaussian kernel less a wider one, which cancels the leading error of smoothing."""
+    dim, width = places.shape[2], BANDWIDTH * tf.stop_gradient(tf.math.reduce_std(crowd.position, 1, keepdims=True))
+    wide = _bell(_half_squares(places, crowd.position, width) / 2)
+    height = (2 * np.pi) ** (-dim / 2) / tf.reduce_prod(width, 2)
+    return height * tf.reduce_sum((2 * wide - 2 ** (-dim / 2)) * wide * crowd.weight, 2)
+
+
+def _half_squares(first: Tensor, second: Tensor, length: Tensor) -> Tensor:
+    """Return ½|x − y|²/length² for all pairs, `[K, N, M]`."""
+    middle = tf.stop_gradient(tf.reduce_mean(second, 1, keepdims=True))
+    first, second = (first - middle) / length, (second - middle) / length
+    sizes = tf.reduce_sum(first * first, 2)[:, :, None] + tf.reduce_sum(second * second, 2)[:, None]
+    return sizes / 2 - tf.matmul(first, second, transpose_b=True)
+
+
+def _bell(half_squares: Tensor) -> Tensor:
+    return tf.exp(-tf.minimum(half_squares, 30))  # subnormal numbers are slow

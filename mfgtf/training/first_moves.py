@@ -1,0 +1,71 @@
+"""Where each population's play starts: from its own problem, with the others standing where they begin."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfgtf.errors import SolverError
+from mfgtf.layers.model import SolutionModel
+from mfgtf.planning import guide
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.problem.terms import Quadratic, Term
+from mfgtf.simulation.job import Job
+from mfgtf.training import deep_stages, play
+from mfgtf.training.deep_descent import Softening
+
+DETOUR = 0.25  # of the crowd's own way: by how much the others may move it
+
+
+def of(job: Job) -> tuple[list[SolutionModel], Softening]:
+    """Return a model for each population, and the softening of their costs, in the user's units."""
+    models, efforts, blurs = [], [], [0.0]
+    for index, (name, member) in enumerate(job.problem.members.items()):
+        own = job.on(_against_the_starts(job.problem, name))
+        own.settings, own.prefix = replace(job.settings, reduce=bool(member.domain)), f"population {index + 1} "
+        if terrain := (survey := Survey(own)).terrain:
+            regulator, routes, units = terrain.regulator, survey.routes, terrain.system.units
+            crowds = regulator.crowds
+            detours, pulls = routes.detours if routes else (0.0, 0.0)
+            way, pull = (DETOUR * np.sqrt(np.mean(part**2)) for part in (np.ptp(crowds.center, axis=0), crowds.costate))
+            potential = guide.guided(
+                regulator,
+                job.settings,
+                np.hypot(detours, way),
+                np.hypot(pulls, max(pull, DETOUR * np.abs(regulator.whitener).max())),
+            )
+            if routes:
+                routes.teach(own, potential, share=0.2 / len(job.problem.members))
+            efforts.append(regulator.effort * units.cost)
+            blurs.append(terrain.least_blur)
+        elif survey.grid:
+            start = survey.grid.start(own)
+            units, potential = start.units, start.potential
+            efforts.append(abs(survey.grid.cost[0]) + units.cost)
+        else:
+            raise SolverError(f"No grid could plan for {name!r} on this floor. Widen its doors, or give it a goal.")
+        if member.diffusion:
+            least = terrain.regulator.crowds.cov if terrain else None
+            potential = deep_stages.with_noise(
+                survey, potential, *deep_stages.moments(System(own.problem, units), potential, least)
+            )
+        models.append(SolutionModel.of(member, units, potential))
+    return models, Softening(float(np.mean(efforts)), ceiling=1000 if job.problem.domain else 10, blur=max(blurs))
+
+
+def _against_the_starts(problem: Problem, name: str) -> Problem:
+    """A quadratic pull to a crowd is one to its mean. The other couplings are left to training."""
+    member, masses = problem.members[name], problem.masses_by_name
+
+    def pulls(terms: list[Term]) -> list[Term]:
+        quadratic = [t for t in terms if isinstance(t, Interaction) and t.kernel == "quadratic" and (t.weight or 0) > 0]
+        return [
+            Quadratic((term.weight or 0) * masses[other], problem.members[other].initial.moments()[0])
+            for term in quadratic
+            for other in term.of or (name,)
+        ]
+
+    own = play.alone(member)
+    return own.changed(running=own.running + pulls(member.running), terminal=own.terminal + pulls(member.terminal))

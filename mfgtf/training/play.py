@@ -1,0 +1,237 @@
+"""All populations at play. Each descends on its own cost while the others stand as they are.
+
+Where the couplings are mutual, that is a descent on the game's potential. Under control the others do not stand: the
+gradient is that of the sum of all costs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array, Tensor, constant, mean, total
+from mfgtf.layers.flat_weights import Layout
+from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.potential import BasePotential
+from mfgtf.layers.product import Composite, own
+from mfgtf.layers.resnet import Weights
+from mfgtf.optimize.minibatch import Descent, Schedule
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.problem.terms import Charge, Congestion
+from mfgtf.simulation import polylines
+from mfgtf.simulation.devices import Kernel
+from mfgtf.simulation.job import Job
+from mfgtf.training import couplings, deep_descent
+from mfgtf.training.couplings import Seen
+from mfgtf.training.deep_descent import Softening
+from mfgtf.training.rollouts import Agents, Rollouts, Shape, Walk, to_go
+
+SCORED_LEGS, SCORED_CHUNK = 96, 128
+
+
+class Together(Composite):
+    """Every population's potential, so that one optimizer trains them all."""
+
+    def __init__(self, potentials: Sequence[BasePotential]) -> None:
+        super().__init__(potentials[0].dim, 1, 0, dtype="float64")
+        self.potentials = list(potentials)
+
+    @property
+    def parts(self) -> list[BasePotential]:
+        return list(self.potentials)
+
+
+class Scores(NamedTuple):
+    """Means over each chunk, `[chunks, populations]`, in the user's units; and Φ's `level` in solver units.
+
+    `running` and `terminal` hold the couplings' share of the potential, and `cost` all that an agent pays.
+    """
+
+    transport: Array
+    running: Array
+    terminal: Array
+    cost: Array
+    level: Array
+
+
+def alone(problem: Problem) -> Problem:
+    """Return a population's problem without its couplings."""
+    kept = {
+        role: [t for t in getattr(problem, role) if not couplings.is_coupling(t)] for role in ("running", "terminal")
+    }
+    return problem.changed(**kept)
+
+
+class Play:
+    """`models` are the populations' own, in order, and are trained in place. `soft` holds costs in the user's units."""
+
+    def __init__(self, job: Job, models: Sequence[SolutionModel], soft: Softening) -> None:
+        self.job, self.problem, self.soft = job, job.problem, soft
+        self.names, self.masses = list(job.problem.members), list(job.problem.masses_by_name.values())
+        self.members, self.joint = list(job.problem.members.values()), Together([model.potential for model in models])
+        self.systems = [
+            System(alone(m), model.system.units, False) for m, model in zip(self.members, models, strict=True)
+        ]
+        self.layout, self.held = Layout(self.joint), np.zeros(0)
+        congested = any(isinstance(term, Congestion) for member in self.members for term in member.terms)
+        self.batch = job.settings.agents or 64 * (1 + congested)
+
+    @property
+    def weights(self) -> Array:
+        return self.layout.flatten(self.joint.arrays())
+
+    def train(self, stage: str, steps: int, rate: float, share: float) -> None:
+        self.held, self._descent.job = np.zeros(0), self.job
+        self._descent.run(stage, self._drawing(self._training), Schedule(steps, self.batch, rate), share=share)
+
+    def responses(self, steps: int, rate: float) -> Array | None:
+        """Return the weights that each population reaches against the present crowds, unless the time runs out."""
+        self.held, before, aside = self.weights, self.joint.arrays(), self.job.aside()
+        self._descent.job = aside
+        self._descent.run("responses", self._drawing(self._training), Schedule(steps, self.batch, rate))
+        found = self.weights
+        self.joint.assign(before)
+        self.job.hurried |= aside.hurried
+        return None if aside.hurried else found
+
+    def scores(self, weights: Array, agents: int, seed: int, coarse: bool = False) -> Scores:
+        """Score `weights` against the present crowds, or under control against their own. A seed fixes the agents."""
+        job, rng, draw = self.job, np.random.default_rng([seed, 6]), self._drawing(self._scoring)
+        chunks = [
+            [a.astype(job.settings.dtype) for a in draw(SCORED_CHUNK, rng)]
+            for _ in range(max(agents // SCORED_CHUNK, 2))
+        ]
+        nodes = polylines.nodes(SCORED_LEGS // (1 + coarse), self._scoring[0].potential.guide_warp or 1.0)
+        nodes = np.pad(nodes, (0, SCORED_LEGS + 2 - len(nodes)), "edge")
+        given = (weights, weights if self.problem.kind == "control" else self.weights, nodes)
+        rows = job.devices.map(
+            self._scorer, [part.astype(job.settings.dtype) for part in given], job.devices.place(chunks)
+        )
+        rows = rows.reshape(len(rows), len(self.names), -1).astype(float)
+        parts = np.moveaxis(rows[:, :, :4], 2, 0) * [system.units.cost for system in self.systems]
+        self.times = (nodes[1:] + nodes[:-1]) / 2
+        return Scores(parts[0], parts[1], parts[2], parts[3], rows[:, :, 4:].mean(0))
+
+    @cached_property
+    def _training(self) -> list[Rollouts]:
+        settings, found = self.job.settings, []
+        legs = max(64 if self.problem.domain else 32, *(min(2 * part.least_steps, 256) for part in self.joint.parts))
+        for system, part in zip(self.systems, self.joint.parts, strict=True):
+            typical = self.soft.typical / system.units.cost
+            shape = Shape(legs=legs, value_weight=deep_descent.VALUE_WEIGHT * settings.hjb_weight, typical=typical)
+            shape = deep_descent.for_settings(shape, settings, self.soft)
+            found.append(deep_descent.rollouts(deep_descent.with_walls(system, part), part, shape))
+        return found
+
+    @cached_property
+    def _scoring(self) -> list[Rollouts]:
+        shape = Shape(legs=SCORED_LEGS, value_weight=1.0)
+        return [deep_descent.rollouts(*pair, shape) for pair in zip(self.systems, self.joint.parts, strict=True)]
+
+    @cached_property
+    def _descent(self) -> Descent:
+        def conditions(progress: Array, rng: np.random.Generator) -> list[Array]:
+            holding = len(self.held) > 0
+            soft = (
+                replace(self.soft, ceiling=deep_descent.LAST_CEILING, blur=self.soft.blur / 4) if holding else self.soft
+            )
+            held = np.tile(self.held if holding else np.zeros(sum(self.layout.sizes)), (len(progress), 1))
+            return [*deep_descent.conditions(self._training[0], soft, progress, rng), held, 0 * progress + holding]
+
+        return Descent.on(self.job, self.joint, self._loss, conditions)
+
+    def _drawing(self, each: list[Rollouts]) -> Any:
+        """Each population has two sets of agents: those who pay, and those who stand for its crowd."""
+        return lambda count, rng: [part for loss in each for _ in range(2) for part in loss.draw(count, rng)]
+
+    def _loss(
+        self,
+        weights: Weights,
+        nodes: Tensor,
+        ceiling: Tensor,
+        blur: Tensor,
+        held: Tensor,
+        holding: Tensor,
+        *chunk: Tensor,
+    ) -> Tensor:
+        crowds, losses = weights, []
+        if self.problem.kind == "game":
+            fixed = self.layout.tensors(held)
+            crowds = {name: tf.stop_gradient(tf.where(holding > 0, fixed[name], weights[name])) for name in weights}
+        for index, (walk, met) in enumerate(self._walks(self._training, weights, crowds, nodes, chunk)):
+            loss, cost = self._training[index], self.systems[index].units.cost
+            value = loss.loss(walk, *_with(loss.charges(walk, nodes, ceiling / cost, blur), met[0]))
+            losses.append(value * (cost * self.masses[index] / sum(self.masses) / self.soft.typical))
+        return tf.add_n(losses)
+
+    @cached_property
+    def _scorer(self) -> Kernel:
+        def score(flat: Tensor, held: Tensor, nodes: Tensor, *chunk: Tensor) -> Tensor:
+            walks, rows = (
+                self._walks(self._scoring, self.layout.tensors(flat), self.layout.tensors(held), nodes, chunk),
+                [],
+            )
+            for loss, (walk, (whole, shared)) in zip(self._scoring, walks, strict=True):
+                charges = loss.charges(walk, nodes, constant(1e12, flat), constant(0, flat))
+                (on_legs, at_end), (in_j, at_end_in_j) = _with(charges, whole), _with(charges, shared)
+                effort = tf.reduce_sum(walk.path.paid, 0)
+                parts = [effort, total(in_j.cost) - effort, at_end_in_j.cost, total(on_legs.cost) + at_end.cost]
+                rows.append(
+                    mean(tf.concat([*parts, to_go(on_legs, at_end) - walk.path.phi[:, 0]], 0), walk.crowd.share)
+                )
+            return tf.concat(rows, 0)[:, 0]
+
+        return Kernel(score)
+
+    def _walks(
+        self, each: list[Rollouts], weights: Weights, crowds: Weights, nodes: Tensor, chunk: Sequence[Tensor]
+    ) -> Any:
+        """Return each population's walk, with what it pays for the crowds: in whole, and the potential's share."""
+        size, seen, found = len(Agents._fields), {}, []
+        agents = [Agents(*chunk[at : at + size]) for at in range(0, len(chunk), size)]
+
+        def crowd(name: str) -> Seen:
+            if name not in seen:
+                index = self.names.index(name)
+                walk = each[index].walk(own(crowds, index), nodes, agents[2 * index + 1])
+                seen[name] = self._seen(index, walk)
+            return seen[name]
+
+        for index, (name, member, loss) in enumerate(zip(self.names, self.members, each, strict=True)):
+            walk, units = loss.walk(own(weights, index), nodes, agents[2 * index]), self.systems[index].units
+            places, lengths = self._seen(index, walk).position, (nodes[2:] - nodes[1:-1])[:, None] * units.time
+            whole, shared = [0.0, 0.0], [0.0, 0.0]
+            for role, (terms, times, length) in enumerate(
+                [(member.running, slice(-1), lengths), (member.terminal, slice(-1, None), 1.0)]
+            ):
+                for term in filter(couplings.is_coupling, terms):
+                    felt = [
+                        Seen(c.position[times], c.velocity[times], c.weight) for c in map(crowd, term.of or (name,))
+                    ]
+                    paid = (term.weight or 0) / units.cost * length * couplings.paid(term, places[times], felt)
+                    whole[role] += paid
+                    shared[role] += paid * (
+                        1.0 if self.problem.kind == "control" else couplings.share_of_potential(term)
+                    )
+            found.append((walk, (whole, shared)))
+        return found
+
+    def _seen(self, index: int, walk: Walk) -> Seen:
+        """Return agents at the middle of each leg, and then at the end."""
+        units, (ends, velocity) = self.systems[index].units, walk.path[:2]
+        position = tf.concat([(ends[1:] + ends[:-1]) / 2, ends[-1:]], 0)
+        position, velocity = (
+            tf.einsum("kdn,ed->kne", part, constant(units.inverse, part))
+            for part in (position, tf.concat([velocity[1:], velocity[-1:]], 0))
+        )
+        return Seen(
+            position + constant(units.center, position), velocity / units.time, walk.crowd.share[0] * self.masses[index]
+        )
+
+
+def _with(charges: tuple[Charge, Charge], met: Sequence[Tensor]) -> list[Charge]:
+    return [Charge(charge.cost + more, charge.marginal + more) for charge, more in zip(charges, met, strict=True)]

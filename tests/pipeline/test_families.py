@@ -1,0 +1,121 @@
+"""One model for a family of problems, against Riccati's equation and single solves."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import mfgtf
+from mfgtf.files import problem_store
+from mfgtf.problem.system import System
+from mfgtf.problem.terms import Crowd
+from mfgtf.units import Units
+from tests import truth
+from tests.problems import MFGTF, shell
+from tests.serving.conftest import c_program  # noqa: F401
+from tests.serving.test_export import assert_live, questions
+
+FILE = """
+[parameters]
+price = [0.5, 2]
+pull = [1, 4]
+gx = [-1, 1]
+[initial]
+type = "gaussian"
+mean = [2, 1]
+cov = 0.3
+[transport]
+weight = "price"
+[[terminal]]
+type = "quadratic"
+weight = "pull"
+center = ["gx", 0]
+"""
+
+
+def mixed(toll="toll", gx="gx", parameters=None):
+    def hill(x, t, log_density, gx=gx):
+        return tf.exp(-((x[:, 0] - gx) ** 2)) * (1 + t) + 0.1 * log_density
+
+    def wind(x, t, toll=toll):
+        return tf.sin(x) * tf.reshape(toll + 0 * t, [-1, 1])
+
+    running = [mfgtf.Obstacle(toll, center=[gx], cov=0.5, axes=[1]), mfgtf.Cost(hill, toll), mfgtf.Congestion(toll)]
+    terminal = [mfgtf.Quadratic(2, [1, gx]), mfgtf.KL(mfgtf.Gaussian([0, 0], 1), 3)]
+    return mfgtf.Problem(mfgtf.Gaussian([0, 1], 0.5), running, terminal, drift=wind, horizon=2, parameters=parameters)
+
+
+def behaviour(problem, points):
+    """Return the costs and the drift at points in the user's units, through solver units that mix nothing up."""
+    scales = np.linspace(1, 2, problem.dim) if problem.steering else np.full(problem.dim, 1.5)
+    units = Units(np.full(problem.dim, 0.5), np.diag(scales), np.diag(1 / scales), 2.0, 3.0)
+    system, position = System(problem, units), tf.constant(units.points(points).T)
+    crowd = Crowd(position, 0.3 + 0 * position[:1], system.initial.log_density(position), 1 + 0 * position[:1])
+    drift = units.inverse @ system.drift.velocity(position, crowd.time)
+    return np.vstack([*system.running(crowd)[:2], *system.terminal(crowd)[:2], drift[:2]])
+
+
+def test_the_lifted_problem_is_each_single_one_even_after_it_is_stored(tmp_path):
+    family = mixed(parameters={"toll": (1, 5), "gx": (-2, 2)})
+    problem_store.write(family, tmp_path)
+    stored = problem_store.read(tmp_path)
+    assert stored.describe() == family.describe()
+
+    for toll, gx in [(1.0, 2.0), (3.7, -0.4)]:
+        x = np.random.default_rng(0).normal(size=(7, 2))
+        wanted = behaviour(mixed(toll, gx), x)
+        np.testing.assert_allclose(behaviour(stored.lifted, np.c_[x, [[toll, gx]] * 7]), wanted, rtol=1e-5, atol=1e-6)
+        np.testing.assert_allclose(behaviour(stored.at({"toll": toll, "gx": gx}), x), wanted, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('weight = "pull"', 'weight = "pul"', "terminal.0..weight holds 'pul'.*pull"),
+        ('center = ["gx", 0]', "", "Nothing reads the parameter gx"),
+        ("pull = [1, 4]", "pull = [-1, 4]", "weight is -1"),
+        ("gx = [-1, 1]", "gx = [1, 1]", "parameters.gx is"),
+        ("gx = [-1, 1]", "gx = [-1, 1]\nt = [0, 1]", "'t' cannot name"),
+        ("[parameters]", "diffusion = 0.1\n[parameters]", "do not go with diffusion"),
+        ("[[terminal]]", '[[running]]\ntype = "impact"\n[[terminal]]', "do not go with interaction"),
+    ],
+)
+def test_a_fault_in_a_family_is_named(tmp_path, old, new, message):
+    (tmp_path / "family.toml").write_text(FILE.replace(old, new))
+    with pytest.raises(mfgtf.InputError, match=message):
+        mfgtf.read_problem(tmp_path / "family.toml")
+
+
+@pytest.mark.long
+def test_a_linear_quadratic_family_meets_its_closed_form_and_is_served(tmp_path, c_program):  # noqa: F811
+    (tmp_path / "family.toml").write_text(FILE)
+    mfgtf.solve(mfgtf.read_problem(tmp_path / "family.toml"), run := tmp_path / "run")
+    solution, rng = pickle.loads(pickle.dumps(mfgtf.load(run))), np.random.default_rng(0)
+    assert solution.report["verdict"] == "good" and "price = " in solution.report["verdict_reason"]
+    for price, pull, gx in [(0.5, 4, -1), (2, 1, 1), (0.8, 2.9, 0.3)]:
+        own, t = solution.at(price=price, pull=pull, gx=gx), rng.random(300)
+        x = own.transport(own.problem.initial.sample(300, rng), 0, t).position
+        wanted = ([gx, 0] - x) / (price / pull + 1 - t[:, None])
+        assert truth.relative_rms(own.velocity(x, t), wanted) < 0.01
+        np.testing.assert_allclose(solution.velocity(x, t, parameters=[price, pull, gx]), own.velocity(x, t), atol=1e-9)
+        least = ((2 - gx) ** 2 + 1.6) / 2 / (1 / pull + 1 / price)
+        assert own.evaluate(agents=8192)["objective"] == pytest.approx(least, rel=3e-3)
+    words = [
+        word
+        for signature, inputs in questions(solution)
+        for word in (
+            signature,
+            7,
+            *(f"{key}={','.join(map(repr, np.ravel(own).tolist()))}" for key, own in inputs.items()),
+        )
+    ]
+    done = shell(c_program, run / "saved_model/1", *words, "phi", 1, "x=0,0", "t=0", "parameters=1,9,0")
+    assert_live(solution, [json.loads(line) for line in done.stdout.splitlines()])
+    assert "parameters must be price from 0.5 to 2, pull from 1 to 4" in done.stderr
+    (tmp_path / "rows.csv").write_text("x1,x2,gx\n2,1,0.5\n")
+    done = shell(
+        *MFGTF, "query", run, f"--points={tmp_path}/rows.csv", "--signature=phi", "--parameters=price=1,pull=2"
+    )
+    assert float(done.stdout.split(",")[-1]) == pytest.approx(3.25 / 3, rel=0.02)

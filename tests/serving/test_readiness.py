@@ -1,0 +1,57 @@
+"""The quick density and the trusted region, against flows with closed forms."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import mfgtf
+from mfgtf.layers.model import SolutionModel
+from mfgtf.serving import accuracy, distillation, trust
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
+from mfgtf.solution import Solution
+from mfgtf.units import Units
+from tests import problems
+
+
+def stretching(start, goal=0.0):
+    """Return the flow x ↦ (1 + t) x + t (3, 0), as the answer to a problem whose optimum it is not."""
+    potential = mfgtf.DeepPotential(2, 2, 0, 0, 3, dtype="float64")
+    potential.assign({"travel": np.array([[3.0], [0]]), "scales": np.array([[1.0, 1.0]])})
+    problem = mfgtf.Problem(start, terminal=[mfgtf.Quadratic(1, [goal, 0])])
+    return Solution(SolutionModel.of(problem, Units.identity(2), potential), Settings(), {}, [])
+
+
+def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
+    solution, rng = stretching(mfgtf.Uniform(low=[-1, -1], high=[1, 1])), np.random.default_rng(0)
+    steps = accuracy.choose_steps(solution.model)["steps"]
+    figures = distillation.quicken(Job(solution.problem, Settings(), Devices()), solution.model, steps, True)
+    x, t = rng.uniform(-8, 8, (20_000, 2)), rng.random(20_000)
+    wanted = (np.abs((x - t[:, None] * [3, 0]) / (1 + t[:, None])).max(1) <= 1) / 4 / (1 + t) ** 2
+    assert figures["density"] == "quick" and figures["density_error"] < 0.02
+    assert np.abs(solution.density(x, t) - wanted).sum() < 0.03 * wanted.sum()
+    np.testing.assert_allclose(solution.exact_density(x[:2000], t[:2000]), wanted[:2000], atol=1e-4)
+    np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
+
+
+def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
+    solution, rng = stretching(mfgtf.Gaussian([0, 0], 1)), np.random.default_rng(0)
+    figures, t = trust.cover(solution.model, solution.positions), rng.random(2000)
+    crowd = (1 + t[:, None]) * rng.normal(size=(2000, 2)) + t[:, None] * [3, 0]
+    assert figures["trusted_reach"] == 0 and solution.trusted(crowd, t).mean() > 0.99
+    assert not solution.trusted(crowd * [1, 0] + [0, 10], t).any()
+
+
+@pytest.mark.xdist_group("serving")
+def test_an_exact_answer_is_trusted_beyond_its_crowd(trained):
+    solution = trained("cart")[0]
+    assert solution.report["export"]["trusted_reach"] > 3 and solution.report["export"]["trusted_error"] < 0.01
+    assert solution.trusted([[1 + 4 * 0.2**0.5, 0], [60, 0]], 0).tolist() == [1, 0]
+
+
+def test_a_run_of_an_earlier_format_trusts_its_crowd():
+    solution = mfgtf.load(problems.FIXTURES / "vehicle-2")
+    x = solution.problem.initial.sample(200, np.random.default_rng(0))
+    assert solution.trusted(x, 0).mean() > 0.98 and not solution.trusted(x + 50, 0).any()
