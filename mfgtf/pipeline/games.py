@@ -13,6 +13,8 @@ from mfgtf.training import deep_stages
 from mfgtf.training.gaussian_descent import GaussianDescent
 from mfgtf.training.growth import MAX_GROWTHS
 
+OUT_OF_REACH = 0.1  # of the objective: a gap that a second descent will not close
+
 
 def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJudge]:
     problem, survey = job.problem, Survey(job)
@@ -97,7 +99,10 @@ class DeepDescent:
 
     def suits(self, best: GameAnswer | None) -> bool:
         planned = best is not None and best.candidate.start.origin == "planned"
-        return (best is None or (best.wants(self.effort) and not planned)) and bool(self.survey.terrain)
+        hopeless = self.effort > 1 and best is not None and (best.evidence.surely_over or 0) > OUT_OF_REACH
+        return (best is None or (best.wants(self.effort) and not planned and not hopeless)) and bool(
+            self.survey.terrain
+        )
 
     def attempt(self, best: GameAnswer | None) -> Candidate:
         return deep_stages.descended(self.survey, self.effort, best.candidate if best else None)

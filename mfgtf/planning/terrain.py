@@ -18,7 +18,7 @@ from mfgtf.simulation.devices import Devices
 LEGS = 48
 PROBES = 512  # agents
 JUMP_BLUR = 0.3  # of the start's spread: what gives a jump its slope
-SHARP = 0.03  # of a typical cost: how far an agent's running cost may be from a straight line over every four legs
+SHARP = 0.03
 
 
 class Terrain:
@@ -43,15 +43,21 @@ class Terrain:
         jumps = any(softening.has_jumps(charge, first, second, self.times[legs]) for charge in charges)
         return JUMP_BLUR * jumps
 
-    @cached_property
+    @property
     def sharp(self) -> bool:
         """Whether the running cost changes too quickly along the way for the few time steps of a Gaussian descent."""
+        return bool(self.least_blur or self.roughness > SHARP)
+
+    @cached_property
+    def roughness(self) -> float:
+        """How far an agent's running cost is from a straight line over every four legs, in typical costs."""
         places, times = self._plain_paths[0], np.repeat(self.times, PROBES)[None]
         crowd = Crowd(tf.constant(np.hstack(list(places))), *map(tf.constant, (times, 0 * times, 0 * times + 1)))
         rates = self.system.keeping(lambda term: not term.pairwise).running(crowd).cost.numpy().reshape(-1, PROBES)
         fours = (rates[1:] * np.diff(self.nodes)[1:, None]).reshape(-1, 4, PROBES)
-        roughness = np.abs(fours[:, 0] - fours[:, 1] - fours[:, 2] + fours[:, 3]).sum(0).mean() / self.regulator.effort
-        return bool(self.least_blur or roughness > SHARP)
+        return float(
+            np.abs(fours[:, 0] - fours[:, 1] - fours[:, 2] + fours[:, 3]).sum(0).mean() / self.regulator.effort
+        )
 
     @cached_property
     def saturated(self) -> bool:

@@ -122,7 +122,8 @@ class Family(Problem):
 
     def control_factor(self, rows: Tensor) -> Tensor:
         """Return what turns the lifted problem's control into the user's, `[N, 1]`, at lifted rows."""
-        if not isinstance(name := self._options.get("transport_weight"), str):
+        name = self._options.get("transport_weight")
+        if not isinstance(name, str):
             return tf.ones_like(rows[:, :1])
         return tf.transpose(
             tf.math.rsqrt(within_range(tf.transpose(rows), self.selector, self.selector.names.index(name)))

@@ -88,7 +88,7 @@ class LiftedTerm(Term):
 
 
 def within_range(points: Tensor, ranges: ByParameters, index: int) -> Tensor:
-    """Return a parameter's row of lifted points. Training pushes agents along every axis, and out of range too."""
+    """Return a parameter's row of lifted points, for a cost that may fail outside its range."""
     row = points[points.shape[0] - len(ranges.names) + index][None]
     return tf.minimum(tf.maximum(row, ranges.low[index]), ranges.high[index])
 

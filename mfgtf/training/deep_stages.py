@@ -22,9 +22,11 @@ from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
-FLOOR_LEGS = 64
+LEGS, TALL = 32, 1.0  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
 PUSHED = 0.33  # of the agents
-POLISH_STEPS, POLISH_RATE = 400, 8e-4  # after a fit to a global plan
+# After a fit to a grid's plan. The flow round a corner needs many legs.
+IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
+ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=8e-4, hold=0.1)
 NAME = "riccati"  # the report's planner, for all that starts from one
 
 
@@ -61,15 +63,19 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         return None
     start = planner.start(job, effort)
     parts = list(start.potential.flows) if isinstance(start.potential, ProductPotential) else [start.potential]
-    shape = Shape(legs=FLOOR_LEGS, places=4) if problem.domain else Shape(legs=48)
-    schedule = Schedule(steps=POLISH_STEPS * effort, batch=64, rate=POLISH_RATE / effort, hold=0.1)
+    shape, schedule = ON_A_FLOOR if problem.domain else IN_THE_OPEN
+    schedule = replace(schedule, steps=schedule.steps * effort, rate=schedule.rate / effort)
     blocks = [(start.units.along(axes), part) for axes, part in zip(planner.axes, parts, strict=False)]
     if start.potential.steers:  # a noisy plan is fitted in full
         blocks = []
     elif problem.diffusion:  # the plan left the noise out
         quiet = start.potential
         start = replace(start, potential=with_noise(survey, quiet, *moments(System(problem, start.units), quiet)))
-        blocks, schedule = [(start.units, start.potential)], Schedule(STEPS * effort, 64, RATE / effort)
+        blocks, shape, schedule = (
+            [(start.units, start.potential)],
+            Shape(64, 4),
+            Schedule(STEPS * effort, 64, RATE / effort),
+        )
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)
@@ -78,7 +84,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
 
 
 def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:
-    """Return the deep descent. With more `effort` it goes on from its `earlier` answer."""
+    """Return the deep descent. With more `effort` it goes on from its `earlier` answer, on more legs."""
     job, problem, terrain = survey.job, survey.problem, survey.terrain
     assert terrain
     system, regulator = terrain.system, terrain.regulator
@@ -93,14 +99,15 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
             routes.teach(job, potential, share=0.2)
         if problem.diffusion:
             potential = with_noise(survey, potential, *moments(system, potential, regulator.crowds.cov))
+    legs = effort * (2 * LEGS if terrain.roughness > TALL else 3 * LEGS // 2 if problem.feels_density else LEGS)
     shape = Shape(
-        legs=max(48 if problem.feels_density else 32, min(2 * potential.least_steps, 256)),
+        legs=max(legs, min(2 * potential.least_steps, 256)),
         value_weight=VALUE_WEIGHT * job.settings.hjb_weight,
         typical=regulator.effort,
         pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
     )
-    steps = int(longer * STEPS * max(system.dim / 8, 1) ** 0.4)
-    schedule = Schedule(steps=steps * effort, batch=job.settings.agents or 64 * effort, rate=RATE / effort)
+    steps = int(longer * STEPS * max(system.dim / 8, 1) ** 0.25)
+    schedule = Schedule(steps=steps, batch=job.settings.agents or 64, rate=RATE * LEGS / legs)
     soft = Softening(regulator.effort, ceiling=1000 if going_on else 10, blur=terrain.least_blur / effort**2)
     descend(job, f"deep descent-{effort}", system, potential, shape, schedule, soft, 0.9)
     return Candidate(_whole(survey, system, potential, "descended"), NAME, trained_dim=system.dim)

@@ -84,6 +84,11 @@ class Play:
     def weights(self) -> Array:
         return self.layout.flatten(self.joint.arrays())
 
+    @property
+    def times(self) -> Array:
+        """Those of a score's `level`."""
+        return (self._nodes(SCORED_LEGS)[1:] + self._nodes(SCORED_LEGS)[:-1]) / 2
+
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
         self._descent.run(stage, self._drawing(self._training), Schedule(steps, self.batch, rate), share=share)
@@ -105,7 +110,7 @@ class Play:
             [a.astype(job.settings.dtype) for a in draw(SCORED_CHUNK, rng)]
             for _ in range(max(agents // SCORED_CHUNK, 2))
         ]
-        nodes = polylines.nodes(SCORED_LEGS // (1 + coarse), self._scoring[0].potential.guide_warp or 1.0)
+        nodes = self._nodes(SCORED_LEGS // (1 + coarse))
         nodes = np.pad(nodes, (0, SCORED_LEGS + 2 - len(nodes)), "edge")
         given = (weights, weights if self.problem.kind == "control" else self.weights, nodes)
         rows = job.devices.map(
@@ -113,7 +118,6 @@ class Play:
         )
         rows = rows.reshape(len(rows), len(self.names), -1).astype(float)
         parts = np.moveaxis(rows[:, :, :4], 2, 0) * [system.units.cost for system in self.systems]
-        self.times = (nodes[1:] + nodes[:-1]) / 2
         return Scores(parts[0], parts[1], parts[2], parts[3], rows[:, :, 4:].mean(0))
 
     @cached_property
@@ -143,6 +147,9 @@ class Play:
             return [*deep_descent.conditions(self._training[0], soft, progress, rng), held, 0 * progress + holding]
 
         return Descent.on(self.job, self.joint, self._loss, conditions)
+
+    def _nodes(self, legs: int) -> Array:
+        return polylines.nodes(legs, self.joint.parts[0].guide_warp or 1.0)
 
     def _drawing(self, each: list[Rollouts]) -> Any:
         """Each population has two sets of agents: those who pay, and those who stand for its crowd."""

@@ -1,6 +1,5 @@
 """J and its gradient on polylines, for any motion. The density is carried only if a cost feels it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +15,6 @@ from mfgtf.simulation import agents, polylines
 from mfgtf.simulation.softening import Softness, softened
 
 VALUE_SCALE = 0.05  # of a typical cost: up to here an error of Φ counts by its square
-EXACT = True
 NUDGE = 0.005  # solver lengths, for the Jacobian by differences
 
 
@@ -62,7 +60,7 @@ class Path(NamedTuple):
     position: Tensor
     velocity: Tensor
     log_density: Tensor
-    tangents: Tensor  # `[2d, probes, N]`: the probes, and the velocity's derivative along them
+    strain: Tensor  # the velocity's derivative along the probes
     paid: Tensor
     owed: Tensor
     phi: Tensor
@@ -90,13 +88,14 @@ class Rollouts:
         dim, shape = self.system.dim, self.shape
         (chunk,) = agents.draw(self.system, count, count, rng, "matched", "float64")
         chances = (shape.legs + 1) * max(dim * self.shakes, 1)
+        moves = np.arange(dim) < self.system.problem.stated.dim  # a family's parameters do not
         frames = np.linalg.qr(rng.standard_normal((count, dim, probes := max(shape.probes, 1))))[0]
         frames *= np.sqrt(dim / probes) * rng.choice([-1, 1], (count, 1, probes))
         return Agents(
             *chunk,
             offset=rng.random((1, count)),
             blurring=rng.standard_normal((dim * shape.places, count)),
-            push=rng.uniform(0, 2, count) * rng.standard_normal((dim, count)),
+            push=rng.uniform(0, 2, count) * rng.standard_normal((dim, count)) * moves[:, None],
             push_time=np.where(rng.random((1, count)) < shape.pushed, rng.random(count) ** 1.5, -1),
             probes=frames.reshape(count, -1).T,
             chance=rng.standard_normal((chances, count), np.float32),
@@ -116,7 +115,7 @@ class Rollouts:
 
     def loss(self, walk: Walk, on_legs: Charge, at_end: Charge) -> Tensor:
         crowd, counted, path, penalty = walk
-        paid, share = total(counted[1:] * on_legs.cost) + at_end.cost, crowd.share
+        paid, share = total(counted[1:] * on_legs.cost) + counted[-1:] * at_end.cost, crowd.share
         if self.shape.pushed:  # one who lands in a wall must not drown out the rest
             share *= tf.stop_gradient(1 / (1 + (1 - counted[:1]) * tf.nn.relu(paid) / self.shape.typical))
         objective = mean(paid, share)[0, 0]
@@ -167,19 +166,12 @@ class Rollouts:
             if shape.pushed:
                 position = tf.where(pushed > 0, tf.stop_gradient(position) + crowd.push, position)
                 velocity = tf.where(pushed > 0, tf.stop_gradient(velocity), velocity)
-            tangents, squeezed = before.tangents, zero
+            strain, squeezed = before.strain, zero
             if shape.probes:
-
-                def along(directions: Tensor) -> Tensor:
-                    beside = tf.reshape(middle[:, None] + NUDGE * directions, [system.dim, -1])
-                    moving = system.hamiltonian.at(beside, time, potential.jet(prepared, scheduled, beside))
-                    return (
-                        tf.reshape(system.velocity(moving), probes.shape) - system.velocity(effort)[:, None]
-                    ) / NUDGE
-
-                tangents, squeezed = (_exactly if shape.probes == system.dim and EXACT else _by_probes)(
-                    along, length, tangents
-                )
+                beside = tf.reshape(middle[:, None] + NUDGE * probes, [system.dim, -1])
+                moving = system.hamiltonian.at(beside, time, potential.jet(prepared, scheduled, beside))
+                strain = (tf.reshape(system.velocity(moving), probes.shape) - system.velocity(effort)[:, None]) / NUDGE
+                squeezed = _squeezed(probes, length * strain, length * before.strain)
             met = self.paired.running(Crowd(middle, time, zero, crowd.share))
             paid, owed = (length * (effort.price + rate) for rate in met[:2])
             # Φ is to follow the cost to go, and no agent is to move for that.
@@ -188,7 +180,7 @@ class Rollouts:
                 position,
                 velocity,
                 before.log_density + squeezed,
-                tangents,
+                strain,
                 paid,
                 owed,
                 phi if shape.value_weight else zero,
@@ -201,9 +193,7 @@ class Rollouts:
             tf.pad(counted[1:] - counted[:-1], [(0, 1), (0, 0)])[:, None],  # the last leg that does not count
             tf.reshape(crowd.chance, [shape.legs + 1, -1, zero.shape[1]]),
         )
-        first = Path(
-            crowd.position, 0 * crowd.position, crowd.log_density, tf.concat([probes, 0 * probes], 0), zero, zero, zero
-        )
+        first = Path(crowd.position, 0 * crowd.position, crowd.log_density, 0 * probes, zero, zero, zero)
         return polylines.scan(leg, potential.prepare(weights), rows, first)
 
     def _shaken(self, position: Tensor, length: Tensor, chance: Tensor) -> Tensor:
@@ -224,28 +214,11 @@ def to_go(on_legs: Charge, at_end: Charge) -> Tensor:
     return tf.cumsum(owed, reverse=True) - owed / 2 + at_end.marginal
 
 
-def _exactly(along: Callable[[Tensor], Tensor], length: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
-    """Carry a whole frame over a leg, and return it made orthonormal again, with the gain of log-density."""
-    frame, rates = tf.split(tangents, 2)
-    rates = along(frame + length / 2 * rates)
-    done, gain, dim = [], 0.0, frame.shape[0]
-    for own in tf.unstack(tf.concat([frame + length * rates, rates], 0), axis=1):
-        for other in done:
-            own -= total(own[:dim] * other[:dim]) * other
-        square = total(own[:dim] * own[:dim]) + 1e-6
-        done.append(own * tf.math.rsqrt(square))
-        gain -= tf.math.log(square) / 2
-    return tf.stack(done, 1), gain
-
-
-def _by_probes(along: Callable[[Tensor], Tensor], length: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
-    """Estimate a leg's gain of log-density from its Jacobian J, times its length, along fixed probes.
+def _squeezed(probes: Tensor, strain: Tensor, earlier: Tensor) -> Tensor:
+    """Return a leg's gain of log-density, from its Jacobian J times its length, and the last leg's.
 
     The gain is −tr J but for terms in J's change and its cube. Left out, they let training make up volume by a flow
-    too quick for the legs. So they count, and always against it.
+    too quick for the legs. So they count, and always against it, though never by more than J's own size.
     """
-    probes, earlier = tf.split(tangents, 2)
-    rates = along(probes)
-    strain, change = length * rates, length * (rates - earlier)
-    excess = tf.sqrt(1 + tf.square(change) / 2) - 1 + tf.abs(strain) * tf.tanh(5 / 12 * tf.square(strain))
-    return tf.concat([probes, rates], 0), total(tf.reduce_sum(excess - probes * strain, 1))
+    excess = tf.sqrt(1 + tf.square(strain - earlier) / 2) - 1 + tf.abs(strain) * tf.tanh(5 / 12 * tf.square(strain))
+    return total(tf.reduce_sum(excess - probes * strain, 1))

@@ -1,8 +1,7 @@
-"""The answer and its queries."""
+"""The answer to one problem: its queries, its export and its run folder."""
 
 import copy
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,14 @@ from typing import Any
 import keras
 import numpy as np
 
-from mfgtf import atomic, checks, host
-from mfgtf.backend import Array, tf
+from mfgtf import atomic, host
+from mfgtf.backend import Array
 from mfgtf.diagnostics import arrival, bound, course, evaluation, fates
 from mfgtf.errors import InputError
 from mfgtf.figures.scene import positions_by_transport, scene_of
-from mfgtf.files import safety
 from mfgtf.files.run_folder import RunFolder, identity
-from mfgtf.layers import signatures
-from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
-from mfgtf.layers.live import LiveModel, Trajectory
+from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
-from mfgtf.planning import slices
 from mfgtf.problem.course import Course
 from mfgtf.problem.populations import require_playable
 from mfgtf.problem.system import System
@@ -149,7 +144,13 @@ class Solution(LiveModel):
     def __reduce__(self) -> tuple[Any, ...]:
         with atomic.plain_folder() as folder:
             self.model.save(folder / "model.keras")
-            return _unpickled, ((folder / "model.keras").read_bytes(), self.settings, self.report, self.history)
+            return _unpickled, (
+                (folder / "model.keras").read_bytes(),
+                self.settings,
+                self.report,
+                self.history,
+                type(self),
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Solution":
         rebuild, parts = self.__reduce__()
@@ -157,100 +158,6 @@ class Solution(LiveModel):
         for own, other in zip(self.members.values(), twin.members.values(), strict=True):
             other.model.problem = copy.deepcopy(own.problem)  # with the rows and the Python that a file leaves out
         return twin
-
-
-class Populated(Solution):
-    """The answer for several populations. `solution[name]` is one's own, and every query takes `population`."""
-
-    model: Any
-
-    @property
-    def members(self) -> dict[str, Solution]:
-        each = zip(self.problem.members, self.model.members, strict=True)
-        own = self.report.get("populations") or {}
-        return {
-            name: Solution(model, self.settings, self.report | own.get(name, {}), self.history) for name, model in each
-        }
-
-    def __getitem__(self, name: str | int) -> Solution:
-        assert self.problem.selector
-        return list(self.members.values())[self.problem.selector.rows(name, 1)[0]]
-
-    def query(
-        self, signature: str, x: Any, *inputs: Any, steps: int | None = None, population: Any = None
-    ) -> dict[str, Array]:
-        names = signatures.INPUTS.get(signature, ("x",))[1:]
-        if population is None and len(inputs) > len(names):
-            *inputs, population = inputs  # type: ignore[assignment]
-        points = self._rows(x)
-        times = [checks.times(*pair, len(points), self.problem.span) for pair in zip(names, inputs, strict=False)]
-        return self._routed(
-            points,
-            population,
-            lambda own, rows: own.query(signature, points[rows], *(t[rows] for t in times), steps=steps),
-        )
-
-    def simulate(self, x: Any, seed: int = 0, population: Any = None) -> Trajectory:
-        points = self._rows(x)
-        return Trajectory(
-            **self._routed(
-                points, population, lambda own, rows: own.simulate(points[rows], seed + int(rows[:1].sum()))._asdict()
-            )
-        )
-
-    def _routed(self, points: Array, population: Any, ask: Callable[[Solution, Array], Any]) -> dict[str, Array]:
-        assert self.problem.selector
-        which, members = self.problem.selector.rows(population, len(points)), list(self.members.values())
-        groups = {index: np.flatnonzero(which == index) for index in (np.unique(which) if len(which) else [0])}
-        parts, order = (
-            [ask(members[index], rows) for index, rows in groups.items()],
-            np.argsort(np.concatenate(list(groups.values()))),
-        )
-        return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-
-
-class Parametrised(Solution):
-    """The answer for a family of problems. Every query takes the parameters by name, or as `parameters [N, k]`."""
-
-    model: Any
-
-    @property
-    def members(self) -> dict[str, Solution]:
-        return {"": Solution(self.model.lifted, self.settings, self.report, self.history)}
-
-    def at(self, **values: float) -> Solution:
-        """Return the answer to one problem of the family. Its report is still the family's."""
-        sliced = slices.at(self.model.lifted, self.model.problem.selector.rows(values, 1)[0])
-        return Solution(sliced, self.settings, self.report, self.history)
-
-    def query(
-        self, signature: str, x: Any, *inputs: Any, steps: int | None = None, parameters: Any = None, **named: Any
-    ) -> dict[str, Array]:
-        if signature not in signatures.of(self.problem):
-            return super().query(signature, x)  # which refuses it
-        if len(inputs) >= len(signatures.INPUTS[signature]):
-            *inputs, parameters = inputs  # type: ignore[assignment]
-        points = self._rows(x)
-        values = self.model.problem.selector.rows(named or parameters, len(points))
-
-        def ask(rows: Any) -> dict[str, Array]:
-            return self.members[""].query(signature, rows.numpy(), *inputs, steps=steps)
-
-        return {key: np.asarray(value) for key, value in self.model.lowered(ask, tf.constant(points), values).items()}
-
-    def simulate(self, x: Any, seed: int = 0, **values: Any) -> Trajectory:
-        return self.trajectory(x, **values)  # a family has no noise
-
-    def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:
-        """Score it again where it was worst."""
-        worst = self.report["parameters"]["worst"]
-        return self.at(**worst).evaluate(agents, steps, seed) | {"parameters": {"worst": worst}}
-
-
-def opened(model: Any, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]) -> Solution:
-    return {PopulationsModel: Populated, FamilyModel: Parametrised}.get(type(model), Solution)(
-        model, settings, report, history
-    )
 
 
 @host.undisturbed()
@@ -269,25 +176,10 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
     atomic.write_json(folder.report, solution.report)
 
 
-def _unpickled(archive: bytes, settings: Settings, report: dict[str, Any], history: Any) -> Solution:
+def _unpickled(
+    archive: bytes, settings: Settings, report: dict[str, Any], history: Any, kind: type[Solution] = Solution
+) -> Solution:
     with atomic.plain_folder() as folder:
         (folder / "model.keras").write_bytes(archive)
         # A pickle can run any code already.
-        return opened(keras.saving.load_model(folder / "model.keras", safe_mode=False), settings, report, history)
-
-
-def load(run: str | os.PathLike[str], trust: bool = False) -> Solution:
-    """Open a run folder. Without `trust`, a stored function that does more than arithmetic is refused."""
-    folder = RunFolder(Path(run))
-    settings = Settings.from_keywords(folder.require_network()["settings"])
-    try:
-        with host.undisturbed():
-            model = keras.saving.load_model(folder.model, safe_mode=not trust)
-    except InputError:
-        raise
-    except (ValueError, TypeError, OSError, KeyError) as error:
-        if safety.TRUST in (cause := str(error)):  # Keras wraps our refusal
-            raise InputError(next(line for line in cause.splitlines() if safety.TRUST in line)) from None
-        reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"{folder.model} cannot be loaded ({reason}). Restore it from a copy.") from None
-    return opened(model, settings, atomic.read_json(folder.report), folder.read_history())
+        return kind(keras.saving.load_model(folder / "model.keras", safe_mode=False), settings, report, history)
