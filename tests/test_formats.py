@@ -1,7 +1,7 @@
 """What an earlier release stored opens in this one. The fixtures are never written again.
 
 `run-1` stopped at its time limit. It has a point cloud and a Python cost, and lacks only its figures and its page.
-The runs of format 2 lack their exports too.
+The runs of later formats lack their exports too, but for `floor-3`.
 """
 
 import json
@@ -14,6 +14,9 @@ import tensorflow as tf
 import mfgtf
 from mfgtf.eulerian.answer import GridAnswer
 from mfgtf.files.run_folder import RunFolder
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
 from tests.problems import FIXTURES
 
 ANSWERS = json.loads((FIXTURES / "run-1-answers.json").read_text())
@@ -57,11 +60,14 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
         mfgtf.load(tmp_path / "run")
 
 
-@pytest.mark.parametrize("name", ["course-2", "vehicle-2"])
-def test_a_run_of_the_second_format_gives_the_answers_it_gave(name):
-    solution, stored = mfgtf.load(FIXTURES / name), json.loads((FIXTURES / "answers-2.json").read_text())[name]
+@pytest.mark.parametrize("name", ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3"])
+def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
+    solution, stored = (
+        mfgtf.load(FIXTURES / name),
+        json.loads((FIXTURES / f"answers-{name[-1]}.json").read_text())[name],
+    )
     for signature, outputs in stored["answers"].items():
-        for output, found in solution.query(signature, stored["x"], stored["t"]).items():
+        for output, found in solution.query(signature, stored["x"], stored["t"], *stored.get("which", ())).items():
             np.testing.assert_allclose(found, outputs[output], rtol=1e-6)
 
 
@@ -80,3 +86,24 @@ def test_problem_files_of_the_second_format_open():
     )
     assert (cart.control.tolist(), cart.steering.max_speed, cart.terminal[0].form[1, 1]) == ([[0], [1]], 1.5, 0)
     assert (course.times.tolist(), course.growth) == ([0, 3, 10], 1) and floor.domain.region.shape.area == 22
+
+
+def test_an_export_of_the_second_format_gives_the_answers_it_gave():
+    model = tf.saved_model.load(str(FIXTURES / "floor-3" / "saved_model" / "1"))
+    stored = json.loads((FIXTURES / "answers-3.json").read_text())["floor-3"]
+    for signature, outputs in stored["answers"].items():
+        for output, found in model.signatures[signature](x=stored["x"], t=stored["t"]).items():
+            np.testing.assert_allclose(found, outputs[output], rtol=1e-3, atol=1e-5)
+
+
+def test_problem_files_and_a_stages_checkpoint_of_the_third_formats_open():
+    floor, populations, family = (
+        mfgtf.read_problem(FIXTURES / f"problem-3/{name}.toml") for name in ("floor", "populations", "family")
+    )
+    assert (
+        len(floor.aim.goals.parts) == 2
+        and list(populations.members) == ["a", "b"]
+        and family.selector.names == ["pull"]
+    )
+    job = Job(family, Settings(), Devices(), folder=RunFolder(FIXTURES / "family-3"))
+    assert job.load("deep descent-1")["finished"] and not job.load("deep descent-1", np.ones((1, 3)))

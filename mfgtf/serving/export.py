@@ -4,6 +4,7 @@ import errno
 import json
 import shutil
 import time
+import timeit
 import warnings
 from pathlib import Path
 from typing import Any
@@ -29,17 +30,26 @@ def save(module: tf.Module, functions: dict[str, Any], path: Path) -> None:
     tf.saved_model.save(module, str(path), functions, tf.saved_model.SaveOptions(experimental_custom_gradients=False))
 
 
-def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str) -> None:
-    """Write the SavedModel, with its description and warm-up requests, to a new folder."""
+def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed: bool = False) -> None:
+    """Write the SavedModel, with its description and warm-up requests, to a new folder.
+
+    If `timed`, the report first gains each signature's latency for one row.
+    """
     module, offered = tf.Module(), signatures.of(live.problem)
     if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
     functions = {name: _checked(live, name, dtype) for name in offered}
+    examples = accuracy.examples(live, 4, dtype)
+    if timed:
+        report["export"]["latency_ms"] = {
+            name: _milliseconds(functions[name], [tf.constant(examples[key][:1]) for key in keys])
+            for name, keys in offered.items()
+        }
     with atomic.plain_folder() as folder:
         (folder / DESCRIPTION).write_text(json.dumps(_description(live, report, dtype), allow_nan=False), "utf-8")
         module.description = tf.saved_model.Asset(str(folder / DESCRIPTION))
         save(module, functions, folder / "model")
-        warmup.write(folder / "model", offered, accuracy.examples(live, 4, dtype))
+        warmup.write(folder / "model", offered, examples)
         shutil.move(folder / "model", path)
 
 
@@ -65,6 +75,11 @@ def publish(live: LiveModel, report: dict[str, Any], base: Path, dtype: str) -> 
         shutil.move(plain / "model", partial)
         atomic.flush(partial)
         return _number(partial, base)
+
+
+def _milliseconds(function: Any, inputs: list[Tensor]) -> float:
+    """The first call prepares the graph, and the quicker of the next two counts."""
+    return round(1000 * min(timeit.repeat(lambda: function(*inputs), number=1, repeat=3)[1:]), 2)
 
 
 def _number(partial: Path, base: Path) -> Path:

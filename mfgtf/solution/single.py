@@ -170,7 +170,9 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
     with atomic.replacing(folder.model) as partial:
         solution.model.save(partial)
     with atomic.replacing(folder.saved_model) as partial:
-        export.write(solution, solution.report, partial, "float32")
+        figures = solution.report["export"]
+        untimed = "trusted_reach" in figures and "latency_ms" not in figures and solution.settings.iterations is None
+        export.write(solution, solution.report, partial, "float32", untimed)
     scene = scene_of(solution)
     page.write(scene, plots.draw_all(scene, folder.figures), folder.page)
     atomic.write_json(folder.report, solution.report)

@@ -22,7 +22,7 @@ from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
-LEGS, TALL = 32, 1.0  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
+LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)

@@ -48,6 +48,7 @@ def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
 def test_an_exact_answer_is_trusted_beyond_its_crowd(trained):
     solution = trained("cart")[0]
     assert solution.report["export"]["trusted_reach"] > 3 and solution.report["export"]["trusted_error"] < 0.01
+    assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "exact"
     assert solution.trusted([[1 + 4 * 0.2**0.5, 0], [60, 0]], 0).tolist() == [1, 0]
 
 
