@@ -11,7 +11,7 @@ train: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not long"
 
-# Also the examples, an experiment, jobs of two workers and the serving guide's commands: about twice as long.
+# Also the examples, an experiment, jobs of two workers and the serving guide's commands: hours.
 test-all: .venv/older/installed
 	$(BIN)/pytest -n 2 --dist loadgroup
 

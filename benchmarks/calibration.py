@@ -74,6 +74,10 @@ def cut(*iterations: int, **more: Any) -> list[dict[str, Any]]:
     return [{"iterations": count} | more for count in iterations]
 
 
+def few_rows(*sizes: tuple[int, int, float]) -> dict[str, Any]:
+    return {"map-{}x{}-{}".format(*size): (partial(known_map, *size), FINISHED) for size in sizes}
+
+
 FINISHED: list[dict[str, Any]] = [{}]
 UNSERVED = {"position_error": 0.0, "log_density_error": 0.0, "density": "exact", "trusted_error": None}
 RESUMED = [{"first_minutes": 0.15}]
@@ -89,22 +93,18 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "limited": (partial(priced, 2, 1.0), cut(0, 1, 20)),
     "springs-4": (partial(regulator, 2), FINISHED),
     "springs-20": (partial(regulator, 10), FINISHED),
-    "window": (coupled.PROBLEMS["window"], cut(2, 5, 30)),
-    "dome": (coupled.PROBLEMS["dome"], cut(1, 3, 20)),
-    "junction": (coupled.PROBLEMS["junction"], cut(4, 10, 40)),
+    "window": (coupled.PROBLEMS["window"], cut(3, 20)),
+    "dome": (coupled.PROBLEMS["dome"], cut(2)),
+    "junction": (coupled.PROBLEMS["junction"], cut(6)),
     "floor": (floor, FINISHED),
-    "trained floor": (partial(floor, 1e-4), cut(10, 100)),
+    "trained floor": (partial(floor, 1e-4), cut(16)),
+    **few_rows((10, 1000, 0.3), (10, 1000, 0.15), (5, 600, 0.3), (20, 1500, 0.25), (30, 800, 0.1), (40, 700, 0.2)),
     "map-2": (partial(known_map, 2, 5000), FINISHED + cut(0, 1, 2)),
     "map-2, gentle": (partial(known_map, 2, 20_000, 0.3), cut(0, 1, 10)),
     "map-6": (partial(known_map, 6, 15_000), RESUMED + cut(1, 2, 4)),
-    "map-8": (partial(known_map, 8, 50_000), cut(3, 6, 60)),
-    "map-8, gentle": (partial(known_map, 8, 50_000, 0.25), cut(0, 20)),
-    **{
-        f"map-{dim}, {rows:,} rows, bent {bend}": (partial(known_map, dim, rows, bend), FINISHED)
-        for dim, rows, bend in [(10, 1000, 0.3), (10, 1000, 0.15), (5, 600, 0.3), (20, 1500, 0.25), (30, 800, 0.1)]
-    },
-    "course": (partial(course, 4000, 4000, 4000), cut(0, 1, 2, 30)),
+    "course": (partial(course, 4000, 4000, 4000), cut(1, 30)),
     "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
+    "ot-2": (lambda: game(mfgtf.ot(), suite.OT), cut(*range(33, 42)) * 2),
 }
 
 

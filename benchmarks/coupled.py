@@ -36,7 +36,7 @@ def crossing(start: Any, variance: float, running: Callable[[Any], Any]) -> Tria
             cost = paid(base + bends @ series)
         slope = tape.gradient(cost, series)
         drift = 0.85 * drift + 0.15 * slope / (
-            tf.norm(tf.reshape(slope, [len(base), -1]), axis=1)[:, None, None] + 1e-9
+            tf.norm(tf.reshape(slope, [base.shape[0], -1]), axis=1)[:, None, None] + 1e-9
         )
         return series - rate * drift, drift, cost
 

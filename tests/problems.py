@@ -108,8 +108,6 @@ def chase(pulls, weights, starts, goals, dim=2, **options):
 
 
 TRAINED = {
-    "pursuit": (lambda: chase(*PURSUIT), {"width": 8, "depth": 0}),
-    "building": (building, {}),
     "cart": (lambda: chain(1), {}),
     "lineage": (
         lambda: mfgtf.snapshots(lineage(), time="day", growth=1.0, columns=["a", "b"]),
@@ -119,6 +117,8 @@ TRAINED = {
     "crowd": (lambda: mfgtf.crowd(4), {"iterations": 150}),
     "clouds": (clouds, {"iterations": 100, "width": 24}),
     "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
+    "pursuit": (lambda: chase(*PURSUIT), {"width": 8, "depth": 0}),
+    "building": (building, {}),
 }
 
 

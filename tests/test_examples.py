@@ -21,6 +21,7 @@ def results(name, folder, **settings):
     return found
 
 
+@pytest.mark.long
 def test_the_crowd_narrows_in_the_bottleneck(tmp_path):
     found = results("bottleneck", tmp_path)
     assert found["width in the gap"] < 0.8 * found["width at the start"]

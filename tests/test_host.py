@@ -18,6 +18,7 @@ def test_a_solution_can_be_copied_and_pickled(trained, twin):
     assert other.report == solution.report and other.report is not solution.report
 
 
+@pytest.mark.long
 def test_solves_leave_the_hosts_settings_free_their_graphs_and_keep_quiet(tmp_path):
     script = """import gc, logging, os, sys, tensorflow as tf, mfgtf
 environment, graphs = dict(os.environ), []

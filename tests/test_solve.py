@@ -79,6 +79,7 @@ def test_new_points_land_on_new_target_points(trained):
     assert match["held_out_rows"] == 300 and match["energy_distance"] < 0.02 * match["energy_distance_before"]
 
 
+@pytest.mark.long
 def test_a_warm_start_begins_near_the_new_optimum(trained):
     earlier, base = trained("crowd")[0], mfgtf.crowd(4)
     stiffer = mfgtf.Problem(base.initial, base.running, base.terminal, transport_weight=1.05)
@@ -87,6 +88,7 @@ def test_a_warm_start_begins_near_the_new_optimum(trained):
     assert warm == pytest.approx(earlier.report["objective"] + 0.05 * earlier.report["transport"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_saved_run_moves_and_scores_again_without_the_users_code(trained, tmp_path):
     solution = trained("custom")[0]
     solution.save(tmp_path / "first")

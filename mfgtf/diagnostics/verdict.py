@@ -13,6 +13,7 @@ TOLERANCE = 0.02
 THROUGH_WALLS = 0.01  # the share of agents that makes an answer poor; half of it leaves it unchecked
 LARGE_RESIDUAL = 0.3  # of the objective's size
 VISIBLE = 0.6  # of a mismatch: the least that a critic sees, beyond what too few rows hide
+UNSEEN = 0.003  # a mismatch too fine for the critic
 HIDDEN = 1.5  # times the columns over the rows: the mismatch that sampling leaves, and no check sees
 ENERGY_TOLERANCE = 0.01
 EXCESS_SHARE = 0.04
@@ -149,7 +150,7 @@ class CloudEvidence(NamedTuple):
         """What the map may get wrong of the target's variance."""
         assert self.mismatch
         seen = abs(self.mismatch.share) + self.mismatch.error  # a critic that does worse than chance has gone astray
-        return seen / VISIBLE + HIDDEN * self.dim / self.rows + (self.waste or 0)
+        return seen / VISIBLE + UNSEEN + HIDDEN * self.dim / self.rows + (self.waste or 0)
 
 
 def can_tell(rows: float, held_out_rows: int, dim: int) -> bool:

@@ -27,6 +27,7 @@ VALUE_WEIGHT = 0.3
 LAST_BLUR = 0.1  # of the first
 WALL_MARGIN = 0.0015  # of the length of the crowd's way
 WALL_STIFFNESS = 3000  # of the crowd's kinetic energy, for each such length
+NOISY_STIFFNESS = 60  # where agents cannot help brushing a wall, and reflect
 
 
 @dataclass(frozen=True)
@@ -85,5 +86,6 @@ def with_walls(system: System, potential: BasePotential) -> System:
         np.linalg.norm(np.diff(path, axis=0), axis=2).sum(0).mean(), 0.05 * problem.domain.region.shape.area**0.5
     )
     energy = np.diag(problem.transport_weight)[problem.domain.axes].mean() * (length / problem.horizon) ** 2
-    walls = Walls(problem.domain, WALL_STIFFNESS * energy / length, WALL_MARGIN * length)
+    stiffness = NOISY_STIFFNESS if problem.diffusion else WALL_STIFFNESS
+    walls = Walls(problem.domain, stiffness * energy / length, WALL_MARGIN * length)
     return system.with_terms([*problem.running, walls], problem.terminal)

@@ -74,7 +74,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         blocks, shape, schedule = (
             [(start.units, start.potential)],
             Shape(64, 4),
-            Schedule(STEPS * effort, 64, RATE / effort),
+            replace(schedule, batch=64),
         )
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)

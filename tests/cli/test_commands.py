@@ -63,6 +63,7 @@ def test_the_report_page_stands_alone_and_keeps_text_as_text(trained):
     )
 
 
+@pytest.mark.long
 def test_a_killed_export_leaves_no_version(trained, tmp_path):
     dying = """import os, sys, mfgtf.atomic, mfgtf.cli.main
 mfgtf.atomic.flush = lambda path: os.kill(os.getpid(), 9)  # with every file written, just before the rename

@@ -92,6 +92,7 @@ def test_a_cost_that_is_edited_far_from_the_start_is_a_different_run(tmp_path, p
         run(9)
 
 
+@pytest.mark.long
 def test_custom_gradients_give_the_live_answers_in_a_new_process(tmp_path):
     @tf.custom_gradient
     def wind(x):

@@ -86,6 +86,7 @@ def test_rows_moved_to_themselves_stay_put_without_a_warning():
     assert solution.report["warnings"] == []
 
 
+@pytest.mark.long
 def test_digits_stay_near_the_data():
     pixels, labels = load_digits(return_X_y=True)
     source, target = pixels[labels < 5], pixels[labels >= 5]

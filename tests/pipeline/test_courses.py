@@ -19,6 +19,7 @@ from tests import problems, truth
 from tests.problems import HOSTILE
 
 
+@pytest.mark.long
 def test_growth_in_place_meets_its_closed_form():
     rows = np.random.default_rng(0).normal(size=(2, 1500, 1))
     problem = mfgtf.snapshots([rows[0], mfgtf.Points(rows[1], np.full(1500, 4.0))], [-1, 1], growth=1.5)

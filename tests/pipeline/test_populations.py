@@ -12,6 +12,9 @@ from mfgtf.training import couplings
 from tests import problems, truth
 from tests.problems import HOSTILE, MFGTF, shell
 
+pytestmark = pytest.mark.xdist_group(
+    "beside serving"
+)  # so that one worker trains these while the other trains the rest
 ROOTS = np.c_[np.cos(2 * np.pi * np.arange(3) / 3), np.sin(2 * np.pi * np.arange(3) / 3)]
 CYCLE = (3 * np.roll(np.eye(3), 1, 1) - np.roll(np.eye(3), -1, 1), [1, 1, 1], ROOTS, ROOTS)
 
@@ -48,7 +51,6 @@ def velocity_errors(solution, pulls, weights, starts, goals):
     return errors
 
 
-@pytest.mark.xdist_group("serving")
 def test_a_pursuer_and_its_evader_train_to_their_equilibrium(trained):
     solution = mfgtf.load(trained("pursuit")[1])
     assert max(velocity_errors(solution, *problems.PURSUIT)) < 0.02 and solution.report["verdict"] == "good"
@@ -85,7 +87,6 @@ def test_a_crowd_cut_in_two_costs_what_the_whole_does():
     assert mfgtf.solve(halves).report["objective"] == pytest.approx(mfgtf.solve(crowd()).report["objective"], rel=5e-3)
 
 
-@pytest.mark.xdist_group("serving")
 def test_every_command_takes_a_population(trained, tmp_path):
     (solution, run), table = trained("pursuit"), tmp_path / "rows.csv"
     table.write_text(f"x1,population,x2\n0,{HOSTILE},0.1\n-2,hound,0\n0.2,1,0\n")

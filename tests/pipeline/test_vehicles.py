@@ -60,6 +60,7 @@ def test_training_reaches_the_riccati_solution_from_another_start(monkeypatch):
     assert_meets_riccati(solution, stated)
 
 
+@pytest.mark.long
 def test_a_regulator_with_noise_and_a_weight_matrix_meets_riccati():
     state, control = np.array([[0, 1, 0], [-1, 0, 0.5], [0, 0, -0.3]]), np.array([[0, 0], [1, 0], [0.5, 1.0]])
     weight, start = np.array([[0.5, 0.2], [0.2, 1.0]]), mfgtf.Gaussian([1, 0, -1], 0.2)

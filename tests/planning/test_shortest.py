@@ -17,6 +17,7 @@ from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
 from tests import truth
 
+pytestmark = pytest.mark.xdist_group("beside serving")
 FLOOR = shapely.box(0, 0, 8, 6).difference(shapely.box(4, 0, 4.2, 4))  # a wall with a gap to its north
 GOAL = np.array([7.0, 1])
 

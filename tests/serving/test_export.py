@@ -243,6 +243,7 @@ def test_the_session_loader_refuses_a_wrong_shape_and_answers_an_empty_list(sess
     assert {len(output) for output in session_call(signature, dict.fromkeys(SIGNATURES[signature], []))} == {0}
 
 
+@pytest.mark.long
 def test_a_folders_name_is_no_pattern(trained, tmp_path):
     solution, name = trained("custom")[0], "serving [v2] *?"
     solution.save(tmp_path / name)
