@@ -1,6 +1,6 @@
 """Latency and rows a second of each kind of answer, through TensorFlow's C loader. It needs a C compiler.
 
-The runs are kept under `--out`, so a second call only measures.
+The runs are kept under `--out`, so a second call only measures. `--cases` may also name run folders of your own.
 """
 
 import json
@@ -45,21 +45,20 @@ def milliseconds(program: Path, model: Path, signature: str, inputs: dict[str, A
 def measure(options: Any) -> Iterator[Row]:
     program = options.out.resolve() / "query"
     subprocess.run(["make", "-sC", problems.ROOT / "export", f"PYTHON={sys.executable}", f"OUT={program}"], check=True)
-    for name in (name for name in KINDS if name in (options.cases or KINDS)):
-        solution = mfgtf.solve(KINDS[name](), options.out / name)
-        (first, last), x = solution.problem.span, solution.problem.initial.sample(ROWS, np.random.default_rng(0))
-        late, row = (
-            np.full(ROWS, first + 0.9 * (last - first)),
-            {"problem": name, "density": solution.report["export"]["density"]},
-        )
-        there = solution.transport(x, first, late).position
+    for name in options.cases or KINDS:
+        run = options.out / name if name in KINDS else Path(name)
+        solution = mfgtf.solve(KINDS[name](), run) if name in KINDS else mfgtf.load(run)
+        (first, last), rng, selector = solution.problem.span, np.random.default_rng(0), solution.problem.selector
+        which: Any = {selector.name: selector.examples(ROWS, rng)} if selector else {}
+        x, late = solution.problem.starts(ROWS, rng, *which.values()), np.full(ROWS, first + 0.9 * (last - first))
+        there, row = solution.transport(x, first, late, **which).position, {"problem": run.name}
         for signature in TIMED:
             inputs = (
                 {"x": x, "t0": 0 * late + first, "t1": late} if signature == "transport" else {"x": there, "t": late}
             )
             one, many = (
                 milliseconds(
-                    program, options.out / name / "saved_model/1", signature, {k: v[:count] for k, v in inputs.items()}
+                    program, run / "saved_model/1", signature, {k: v[:count] for k, v in (inputs | which).items()}
                 )
                 for count in (1, ROWS)
             )
