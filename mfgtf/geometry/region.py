@@ -46,6 +46,10 @@ class Region:
         """The lower corner and the upper, `[2, 2]`."""
         return np.reshape(self.shape.bounds, (2, 2))
 
+    @property
+    def convex(self) -> bool:
+        return self.shape.area >= (1 - 1e-6) * self.shape.convex_hull.area
+
     def contains(self, points: Array) -> Array:
         import shapely
 

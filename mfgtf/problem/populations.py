@@ -95,6 +95,8 @@ def require_playable(problem: Problem) -> None:
     if problem.dim > MAX_DIM:
         raise InputError(f"dim is {problem.dim}, and populations and impact go up to {MAX_DIM}. Use fewer dimensions.")
     for name, member in problem.members.items():
+        if member.diffusion and member.domain and not member.domain.region.convex:
+            raise InputError("With populations or impact, diffusion needs a convex floor. State the walls as a cost.")
         for role in ("running", "terminal"):
             for index, term in enumerate(getattr(member, role)):
                 place = f"{name}{': ' * bool(name)}{role}[{index}]"

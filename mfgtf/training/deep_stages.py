@@ -27,6 +27,7 @@ PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
 ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=8e-4, hold=0.1)
+WITH_NOISE = Shape(legs=64, places=2), Schedule(steps=1000, batch=64, rate=3e-3)
 NAME = "riccati"  # the report's planner, for all that starts from one
 
 
@@ -71,11 +72,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     elif problem.diffusion:  # the plan left the noise out
         quiet = start.potential
         start = replace(start, potential=with_noise(survey, quiet, *moments(System(problem, start.units), quiet)))
-        blocks, shape, schedule = (
-            [(start.units, start.potential)],
-            Shape(64, 4),
-            replace(schedule, batch=64),
-        )
+        blocks, (shape, schedule) = [(start.units, start.potential)], WITH_NOISE
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)

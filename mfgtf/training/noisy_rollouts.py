@@ -26,7 +26,10 @@ class NoisyRollouts(Rollouts):
         self.sparsity, self.domain = potential.sparsity, system.problem.domain
 
     def _path(self, weights: Weights, nodes: Tensor, crowd: Agents, counted: Tensor) -> Path:
-        return super()._path(own(weights, 0), nodes, crowd, counted)
+        value = own(weights, 0)
+        if self.domain and not self.domain.region.convex:  # a path's gradient cannot see who is caught behind a corner
+            value = {name: tf.stop_gradient(weight) for name, weight in value.items()}
+        return super()._path(value, nodes, crowd, counted)
 
     def _shaken(self, position: Tensor, length: Tensor, chance: Tensor) -> Tensor:
         position += tf.sqrt(length / 2) * multiply(self.system.noise_root, chance)

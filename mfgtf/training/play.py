@@ -30,6 +30,7 @@ from mfgtf.training.couplings import Seen
 from mfgtf.training.deep_descent import Softening
 from mfgtf.training.rollouts import Agents, Rollouts, Shape, Walk, to_go
 
+LEGS = 64  # an equilibrium magnifies the error of the legs
 SCORED_LEGS, SCORED_CHUNK = 96, 128
 
 
@@ -123,7 +124,7 @@ class Play:
     @cached_property
     def _training(self) -> list[Rollouts]:
         settings, found = self.job.settings, []
-        legs = max(64 if self.problem.domain else 32, *(min(2 * part.least_steps, 256) for part in self.joint.parts))
+        legs = max(LEGS, *(min(2 * part.least_steps, 256) for part in self.joint.parts))
         for system, part in zip(self.systems, self.joint.parts, strict=True):
             typical = self.soft.typical / system.units.cost
             shape = Shape(legs=legs, value_weight=deep_descent.VALUE_WEIGHT * settings.hjb_weight, typical=typical)
