@@ -102,6 +102,7 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "map-2": (partial(known_map, 2, 5000), FINISHED + cut(0, 1, 2)),
     "map-2, gentle": (partial(known_map, 2, 20_000, 0.3), cut(0, 1, 10)),
     "map-6": (partial(known_map, 6, 15_000), RESUMED + cut(1, 2, 4)),
+    "map-8": (partial(known_map, 8, 50_000), cut(3, 6, 60)),
     "course": (partial(course, 4000, 4000, 4000), cut(1, 30)),
     "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
     "ot-2": (lambda: game(mfgtf.ot(), suite.OT), cut(*range(33, 42)) * 2),
