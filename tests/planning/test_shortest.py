@@ -37,9 +37,9 @@ def planner(problem):
 
 
 def cluttered(rng):
-    """Round pillars, and boxes on whole numbers, whose corners line up."""
+    """Round pillars, and boxes on whole numbers, whose corners line up but never touch: no path fits between those."""
     pillars, corners = shapely.buffer(shapely.points(rng.uniform(1, 5, (3, 2))), 0.4, 2), rng.integers(0, 6, (3, 2))
-    floor = FLOOR.difference(shapely.union_all([*pillars, *shapely.box(*corners.T, *(corners + [1, 0.5]).T)]))
+    floor = FLOOR.difference(shapely.union_all([*pillars, *shapely.box(*corners.T, *(corners + [1.01, 0.5]).T)]))
     return floor, mfgtf.Uniform(floor).sample(60, rng)
 
 
