@@ -14,12 +14,11 @@ from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.survey import Reference, Survey
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
-from mfgtf.simulation.scoring import Scorer
+from mfgtf.simulation.scoring import SIZE, Scorer
 
 GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its last refinement shows nothing
 DOUBTFUL_RESIDUAL = 0.05  # of the objective: an HJB residual that calls for another stage, where nothing else is known
 BLOWN_UP = 20  # times the Gaussian flow's own cost
-SIZE = ("transport", "running", "terminal")
 
 
 @dataclass

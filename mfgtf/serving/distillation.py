@@ -118,7 +118,8 @@ def _observed(
 
 def _joined(parts: list[_Seen]) -> _Seen:
     whole = [np.hstack(arrays) for arrays in zip(*parts, strict=True)]
-    return _Seen(*(part[:, np.isfinite(np.vstack(whole)).all(0)] for part in whole))
+    finite = np.isfinite(np.vstack(whole)).all(0)
+    return _Seen(*(part[:, finite] for part in whole))
 
 
 def _probes(crowd: Array, rng: np.random.Generator) -> Array:

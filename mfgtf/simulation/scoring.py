@@ -15,7 +15,8 @@ from mfgtf.problem.system import System
 from mfgtf.simulation.devices import Devices, Kernel
 
 MAX_STEPS = 1024
-PARTS = ("transport", "running", "terminal", "hjb")
+SIZE = ("transport", "running", "terminal")  # the parts of the objective
+PARTS = (*SIZE, "hjb")
 
 
 @dataclass(frozen=True)

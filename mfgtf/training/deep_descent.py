@@ -21,7 +21,7 @@ from mfgtf.simulation.walker import Walker
 from mfgtf.training.noisy_rollouts import NoisyRollouts
 from mfgtf.training.rollouts import Rollouts, Shape
 
-LAST_CEILING = 1000  # times a typical cost
+FIRST_CEILING, LAST_CEILING = 10, 1000  # times a typical cost
 PROBES = 3  # directions of the Jacobian, where a cost feels the density
 VALUE_WEIGHT = 0.3
 LAST_BLUR = 0.1  # of the first

@@ -17,7 +17,7 @@ from mfgtf.problem.system import System
 from mfgtf.simulation import agents
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
-from mfgtf.training.deep_descent import VALUE_WEIGHT, Softening, descend
+from mfgtf.training.deep_descent import FIRST_CEILING, LAST_CEILING, VALUE_WEIGHT, Softening, descend
 from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
@@ -105,7 +105,9 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
     )
     steps = int(longer * STEPS * max(system.dim / 8, 1) ** 0.25)
     schedule = Schedule(steps=steps, batch=job.settings.agents or 64, rate=RATE * LEGS / legs)
-    soft = Softening(regulator.effort, ceiling=1000 if going_on else 10, blur=terrain.least_blur / effort**2)
+    soft = Softening(
+        regulator.effort, ceiling=LAST_CEILING if going_on else FIRST_CEILING, blur=terrain.least_blur / effort**2
+    )
     descend(job, f"deep descent-{effort}", system, potential, shape, schedule, soft, 0.9)
     return Candidate(_whole(survey, system, potential, "descended"), NAME, trained_dim=system.dim)
 

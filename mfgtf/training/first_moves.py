@@ -14,7 +14,7 @@ from mfgtf.problem.system import System
 from mfgtf.problem.terms import Quadratic, Term
 from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages, play
-from mfgtf.training.deep_descent import Softening
+from mfgtf.training.deep_descent import FIRST_CEILING, LAST_CEILING, Softening
 
 DETOUR = 0.25  # of the crowd's own way: by how much the others may move it
 
@@ -52,7 +52,9 @@ def of(job: Job) -> tuple[list[SolutionModel], Softening]:
                 survey, potential, *deep_stages.moments(System(own.problem, units), potential, least)
             )
         models.append(SolutionModel.of(member, units, potential))
-    return models, Softening(float(np.mean(efforts)), ceiling=1000 if job.problem.domain else 10, blur=max(blurs))
+    return models, Softening(
+        float(np.mean(efforts)), ceiling=LAST_CEILING if job.problem.domain else FIRST_CEILING, blur=max(blurs)
+    )
 
 
 def _against_the_starts(problem: Problem, name: str) -> Problem:

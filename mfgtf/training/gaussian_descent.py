@@ -7,6 +7,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.local import GaussianFlow, WarmStart
 from mfgtf.planning.survey import Survey
+from mfgtf.simulation.scoring import SIZE
 from mfgtf.training import growth, session
 from mfgtf.training.recipes import Progress
 from mfgtf.training.trainer import Trainer
@@ -18,7 +19,6 @@ SAME_BASIN = 0.04  # of the objective's size: a descent this near the known cost
 HOPE = 4  # times its last round's gain: what a descent may yet gain
 LARGE_RESIDUAL = 0.05  # of the objective's size: too much after `PATIENCE` iterations, where no cost is known
 PATIENCE = 150
-SIZE = ("transport", "running", "terminal")
 
 
 class GaussianDescent:
