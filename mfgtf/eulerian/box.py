@@ -8,7 +8,7 @@ from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.eulerian import walls
 from mfgtf.eulerian.mesh import Fields, Mesh
-from mfgtf.eulerian.splitting import Scales, Splitting
+from mfgtf.eulerian.splitting import GridSplitting, Scales
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Match, NearestGoal, Quadratic
 
@@ -44,7 +44,7 @@ def around(problem: Problem) -> tuple[Mesh, Scales]:
         cost = speed or float(weights @ (mesh.high - mesh.low) ** 2 / 16 / problem.horizon)
         typical = (mesh.density(problem.initial) ** 2).sum() * mesh.volume
         scales = Scales(np.sqrt(cost * problem.horizon / weights), float(typical), cost)
-        rough = Splitting(problem, mesh, scales)
+        rough = GridSplitting(problem, mesh, scales)
         speed = max(2 * rough.iterate(600)["transport"], 1e-3 * cost)
         shares = shares_by_slab(rough.fields())
         blocked = np.array([[share[0], share[-1]] for share in shares]).T > AT_WALLS

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
-from mfgtf.eulerian.mesh import Mesh
+from mfgtf.eulerian.mesh import Cells
 from mfgtf.eulerian.pairs import Pairs
 from mfgtf.problem import terms
 from mfgtf.problem.interaction import Interaction
@@ -19,7 +19,7 @@ PLAIN_CALLS = 20
 class LocalCost:
     """The sum of `chosen` at `times`: position·ρ + entropy·ρ log ρ + Σ c ρ^(p+1)/(p+1), and the user's own terms."""
 
-    def __init__(self, chosen: Sequence[terms.Term], control: bool, mesh: Mesh, times: Array) -> None:
+    def __init__(self, chosen: Sequence[terms.Term], control: bool, mesh: Cells, times: Array) -> None:
         self.mesh, self.times = mesh, times
         self.position, self.entropy, self.constant = np.zeros((1, *mesh.shape)), 0.0, 0.0
         self.powers: list[tuple[float, float]] = []
@@ -36,7 +36,7 @@ class LocalCost:
         each = self.position + self.entropy * log_density + sum(pair.field / 2 for pair in self.pairs)
         each = each + sum(c * density**p / (p + 1) for c, p in self.powers)
         each = each + sum(self._call(term, log_density)[0] for term in self.own)
-        return (each * density).reshape(len(density), -1).sum(1) * self.mesh.volume + self.constant
+        return (each * density * self.mesh.volume).reshape(len(density), -1).sum(1) + self.constant
 
     def marginal(self, density: Array) -> tuple[Array, Array | float]:
         """Return the variational derivative at a positive density, and its slope in log ρ."""
@@ -114,7 +114,7 @@ class LocalCost:
             raise InputError(f"The grid solver does not know the term {term.type}. Use mfgtf train.")
 
     def _add_own(self, term: terms.Cost) -> None:
-        typical = -np.log(self.mesh.volume * len(self.mesh.points))
+        typical = -np.log(np.mean(self.mesh.volume) * len(self.mesh.points))
         shifts, some = np.array([-6, -2, 1, 3, 5]), self.times[:: max(len(self.times) // 3, 1)]
         marginals = np.array(
             [self._call(term, np.full((len(some), *self.mesh.shape), typical + s), some)[1] for s in shifts]

@@ -13,7 +13,7 @@ from mfgtf.eulerian import box, walls
 from mfgtf.eulerian.answer import GridAnswer
 from mfgtf.eulerian.mesh import Fields, Mesh
 from mfgtf.eulerian.options import GridSettings, require_solvable
-from mfgtf.eulerian.splitting import Scales, Splitting
+from mfgtf.eulerian.splitting import GridSplitting, Scales
 from mfgtf.eulerian.sweeps import Sweeps, steps_for
 from mfgtf.files import versions
 from mfgtf.problem.problem import Problem
@@ -73,11 +73,11 @@ def _solve_in(
             f"initial is too narrow for {settings.cells} cells across the crowd's way. Use more cells, or mfgtf train."
         )
     sizes = _levels(problem, mesh, settings.cells)
-    splitting: Splitting | Sweeps | None = None
+    splitting: GridSplitting | Sweeps | None = None
     for cells in sizes:
         level = mesh.with_cells(cells)
-        coarser = splitting if isinstance(splitting, Splitting) else None
-        splitting = Sweeps(problem, level) if problem.diffusion else Splitting(problem, level, scales, coarser)
+        coarser = splitting if isinstance(splitting, GridSplitting) else None
+        splitting = Sweeps(problem, level) if problem.diffusion else GridSplitting(problem, level, scales, coarser)
         # A coarse iteration is cheap, and what it gains carries over.
         rows, settled = _converge(
             splitting, settings.tolerance, settings.iterations * (1 if cells == sizes[-1] else 2), scales.cost, stop
@@ -134,7 +134,7 @@ def _levels(problem: Problem, mesh: Mesh, cells: int) -> list[int]:
 
 
 def _converge(
-    splitting: Splitting | Sweeps, tolerance: float, most: int, cost: float, stop: Callable[[], bool]
+    splitting: GridSplitting | Sweeps, tolerance: float, most: int, cost: float, stop: Callable[[], bool]
 ) -> tuple[list[dict[str, float]], bool]:
     """Iterate until the residual, and the objective's change over the last looks, are under `tolerance`."""
     rows: list[dict[str, float]] = []

@@ -50,18 +50,25 @@ class Geodesics:
 
     def lengths(self, points: Array) -> Array:
         """Return the way's length from each of `points [N, 2]`: infinite where it has none, or is in the margin."""
+        return self.ways(points)[0]
+
+    def ways(self, points: Array) -> tuple[Array, Array]:
+        """Return the `lengths`, and the directions in which the ways set out."""
         import shapely
 
         point, piece = shapely.STRtree(self.outlines).query(shapely.points(points), "dwithin", self._slack)
-        least = np.full(len(points), np.inf)
-        np.minimum.at(least, point, by_root(points[point], self.roots[self.owners[piece]]))
-        return least
+        each = by_root(points[point], self.roots[self.owners[piece]])
+        order = np.lexsort((each, point))
+        best = order[np.diff(point[order], prepend=-1) > 0]
+        point, roots = point[best], self.roots[self.owners[piece[best]]]
+        lengths, ahead = np.full(len(points), np.inf), np.zeros_like(points)
+        lengths[point], ahead[point] = each[best], roots[:, 6:] * (foot(points[point], roots) - points[point])
+        return lengths, ahead / (np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
 
     def _cast(self, goal: Any) -> list[tuple[Root, Array]]:
         import shapely
 
-        rings = map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shapely.orient_polygons(self.free))))
-        corners, onward, backward = np.concatenate([_jutting(ring[:-1]) for ring in rings], 1)
+        corners, onward, backward = jutting_corners(self.free)
         tree = shapely.STRtree(shapely.points(corners))
         found: list[tuple[Root, Array]] = []
         best, via, waiting = np.full(len(corners), np.inf), np.zeros(len(corners), int), np.ones(len(corners), bool)
@@ -125,7 +132,12 @@ def by_root(points: Array, roots: Array) -> Array:
     return roots[:, 4] + roots[:, 6] * np.linalg.norm(points - foot(points, roots), axis=1)
 
 
-def _jutting(ring: Array) -> Array:
-    """Return the corners that jut into a floor on the left, and the steps from each to the next and to the last."""
-    onward, backward = np.roll(ring, -1, 0) - ring, np.roll(ring, 1, 0) - ring
-    return np.array([ring, onward, backward])[:, cross(onward, backward) < 0]
+def jutting_corners(floor: Any) -> Array:
+    """Return the corners that jut into a floor, and the steps from each to the next and to the last, `[3, k, 2]`."""
+    import shapely
+
+    found = []
+    for closed in map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shapely.orient_polygons(floor)))):
+        onward, backward = (np.roll(closed[:-1], turn, 0) - closed[:-1] for turn in (-1, 1))
+        found.append(np.array([closed[:-1], onward, backward])[:, cross(onward, backward) < 0])
+    return np.concatenate(found, 1)

@@ -1,6 +1,7 @@
-"""An index of a map of shortest paths: for any point, a few pieces among which its own must be."""
+"""An index of the pieces of a floor: for any point, a few pieces among which its own must be."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,40 +15,71 @@ MOST_CELLS = 400_000
 QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
-class Quadtree(NamedTuple):
-    """A square from `low`, of `size`. Each cell has four `children`, which for a leaf are itself, and its `choices`.
+# From the centres of some cells, their radius, and pairs of a cell and a piece: the pairs that are kept, in order of
+# cell and then of merit, and the cells that gain by parting.
+Sieve = Callable[[Array, float, Array, Array], tuple[Array, Array, Array]]
 
-    A point takes the choice whose way is shortest, once its distance from the piece is added `strictness` times.
-    """
+
+class Quadtree(NamedTuple):
+    """A square from `low`, of `size`. Each cell has four `children`, which for a leaf are itself, and its `choices`."""
 
     low: Array
     size: float
     depth: int
-    strictness: float
     children: Array
     choices: Array
 
+    @classmethod
+    def grown(cls, floor: Any, pieces: int, sieve: Sieve) -> "Quadtree":
+        low, high = np.reshape(floor.bounds, (2, 2))
+        size, choices = 1.001 * (high - low).max(), []
+        children: list[Array] = []
+        centers, cell, piece = (low + size / 2)[None], np.zeros(pieces, int), np.arange(pieces)
+        while len(centers):
+            width, own, count = size / 2 ** len(children), np.arange(len(centers)), sum(map(len, children))
+            cell, piece, parted = sieve(centers, width / np.sqrt(2), cell, piece)
+            counts, firsts = np.bincount(cell), np.searchsorted(cell, own)
+            choices.append(piece[firsts[:, None] + np.arange(CHOICES) % counts[:, None]])
+            parted &= (counts > CHOICES) & (count < MOST_CELLS)
+            first = 4 * (np.cumsum(parted) - 1)[:, None] + np.arange(4)
+            children.append(count + np.where(parted[:, None], len(own) + first, own[:, None]))
+            cell, piece = first[cell[parted[cell]]].ravel(), np.repeat(piece[parted[cell]], 4)
+            centers = (centers[parted, None] + (QUARTERS - 0.5) * width / 2).reshape(-1, 2)
+        return cls(low, size, len(children) - 1, np.concatenate(children), np.concatenate(choices))
 
-def index(ways: Geodesics) -> Quadtree:
+
+def of_triangles(floor: Any, corners: Array) -> Quadtree:
+    """A cell off the floor keeps the nearest triangle."""
+    import shapely
+
+    outlines = shapely.polygons(corners)
+    least = np.sqrt(shapely.area(outlines).min()) / 16
+
+    def sieve(centers: Array, radius: float, cell: Array, piece: Array) -> tuple[Array, Array, Array]:
+        apart = shapely.distance(shapely.points(centers)[cell], outlines[piece])
+        order = np.lexsort((apart, cell))
+        order = order[(apart[order] <= radius) | (np.diff(cell[order], prepend=-1) > 0)]
+        return cell[order], piece[order], np.full(len(centers), radius > least)
+
+    return Quadtree.grown(floor, len(corners), sieve)
+
+
+def strictness(ways: Geodesics) -> float:
+    """A point takes the choice whose way is shortest, once its distance from the piece is added so many times."""
+    return 4 * np.ptp(np.reshape(ways.floor.bounds, (2, 2)), axis=0).max() / ways.margin
+
+
+def of_ways(ways: Geodesics) -> Quadtree:
     """Cells part until few pieces are left, or until an error within one would stay inside the margin."""
     import shapely
 
-    low, high = np.reshape(ways.floor.bounds, (2, 2))
-    size, walls = (
-        1.001 * (high - low).max(),
-        shapely.STRtree(shapely.linestrings(np.stack(segments(ways.floor), 1).cumsum(1))),
-    )
-    strictness, choices = 4 * size / ways.margin, []
-    children: list[Array] = []
-    centers, cell, piece = (low + size / 2)[None], np.zeros(len(ways.pieces), int), np.arange(len(ways.pieces))
-    while len(centers):
-        width, places, count = size / 2 ** len(children), shapely.points(centers), sum(map(len, children))
-        radius, own = width / np.sqrt(2), np.arange(len(centers))
-        apart, length = (
-            shapely.distance(places[cell], ways.outlines[piece]),
-            by_root(centers[cell], ways.roots[ways.owners[piece]]),
-        )
-        order = np.lexsort((length + strictness * apart, cell))
+    walls = shapely.STRtree(shapely.linestrings(np.stack(segments(ways.floor), 1).cumsum(1)))
+
+    def sieve(centers: Array, radius: float, cell: Array, piece: Array) -> tuple[Array, Array, Array]:
+        places, own = shapely.points(centers), np.arange(len(centers))
+        apart = shapely.distance(places[cell], ways.outlines[piece])
+        length = by_root(centers[cell], ways.roots[ways.owners[piece]])
+        order = np.lexsort((length + strictness(ways) * apart, cell))
         cell, piece, apart, length = cell[order], piece[order], apart[order], length[order]
         best, clearance = np.searchsorted(cell, own), np.zeros(len(own))
         (which, _), nearest = walls.query_nearest(places, return_distance=True, all_matches=False)
@@ -56,18 +88,8 @@ def index(ways: Geodesics) -> Quadtree:
         kept = apart <= np.where(clearance > radius + 2 * ways.margin, radius, apart[best] + 2 * radius)[cell]
         kept &= (length <= length[best][cell] + 3 * radius) | ~(tiny | (clearance > radius))[cell]
         kept[best] = True
-        cell, piece, length = cell[kept], piece[kept], length[kept]
-        counts, firsts = np.bincount(cell), np.searchsorted(cell, own)
+        length, firsts = length[kept], np.searchsorted(cell[kept], own)
         alike = np.maximum.reduceat(length, firsts) - np.minimum.reduceat(length, firsts) < ways.margin
-        choices.append(piece[firsts[:, None] + np.arange(CHOICES) % counts[:, None]])
-        parted = (
-            (counts > CHOICES)
-            & (-radius < clearance)
-            & ~(alike & (clearance > OPEN * radius))
-            & (not tiny and count < MOST_CELLS)
-        )
-        first = 4 * (np.cumsum(parted) - 1)[:, None] + np.arange(4)
-        children.append(count + np.where(parted[:, None], len(own) + first, own[:, None]))
-        cell, piece = first[cell[parted[cell]]].ravel(), np.repeat(piece[parted[cell]], 4)
-        centers = (centers[parted, None] + (QUARTERS - 0.5) * width / 2).reshape(-1, 2)
-    return Quadtree(low, size, len(children) - 1, strictness, np.concatenate(children), np.concatenate(choices))
+        return cell[kept], piece[kept], (-radius < clearance) & ~(alike & (clearance > OPEN * radius)) & (not tiny)
+
+    return Quadtree.grown(ways.floor, len(ways.pieces), sieve)

@@ -7,10 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Tensor, column, constant, total
+from mfgtf.backend import Tensor, constant, total
+from mfgtf.geometry import quadtree
 from mfgtf.geometry.geodesics import Geodesics, Root
-from mfgtf.geometry.quadtree import CHOICES, index
+from mfgtf.geometry.quadtree import CHOICES
 from mfgtf.layers.activations import Keep
+from mfgtf.layers.lookup import choices, rows
 from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights
 
@@ -43,12 +45,12 @@ class WayfindingPotential(BasePotential):
 
     @classmethod
     def of(cls, ways: Geodesics, weight: float, limit: float | None) -> "WayfindingPotential":
-        tree = index(ways)
+        tree = quadtree.of_ways(ways)
         potential = cls(
             len(ways.roots), len(ways.pieces), len(tree.choices), tree.depth, weight, limit, dtype="float64"
         )
         tables = {"roots": ways.roots, "pieces": ways.pieces.reshape(-1, 8), "owners": ways.owners}
-        tables |= {"square": np.r_[tree.low, tree.size, tree.strictness], "children": tree.children.ravel()}
+        tables |= {"square": np.r_[tree.low, tree.size, quadtree.strictness(ways)], "children": tree.children.ravel()}
         potential.assign({name: table.astype(float) for name, table in (tables | {"choices": tree.choices}).items()})
         return potential
 
@@ -77,7 +79,7 @@ class WayfindingPotential(BasePotential):
             root = tf.where(passes[0], tf.cast(now.following[0], tf.int32), root)
             return place, tf.where(passes, ahead - now.distance, 0 * ahead), root
 
-        shapes = [tf.TensorShape([*rows, position.shape[1]]) for rows in ([2], [1], [])]
+        shapes = [tf.TensorShape([*lead, position.shape[1]]) for lead in ([2], [1], [])]
         there = tf.while_loop(
             lambda _, ahead, __: tf.reduce_any(tf.abs(ahead) > 0), onward, [position, walked, own], shapes
         )[0]
@@ -91,29 +93,19 @@ class WayfindingPotential(BasePotential):
 
     def _root(self, tables: Weights, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the number of each agent's root, and its distance from that root's piece."""
-        position, levels = tf.stop_gradient(position), self.sizes["levels"]
-        low, size, strictness = tf.split(tables["square"][:, None], [2, 1, 1])
-        across = tf.minimum(tf.maximum((position - low) / size, 0), 1 - 1e-6)
-        bits = tf.math.floormod(tf.floor(across[:, None] * column(2.0 ** np.arange(1, levels + 2), across)), 2)
-        cell = tf.zeros_like(position[0])
-        for quarter in tf.unstack(2 * bits[0] + bits[1])[:levels]:
-            cell = _rows(tables["children"], 4 * cell + quarter)
-        pieces = tf.transpose(_rows(tables["choices"], cell))
-        corners = tf.reshape(tf.transpose(_rows(tables["pieces"], pieces), [2, 0, 1]), [4, 2, CHOICES, -1])
+        position, strictness = tf.stop_gradient(position), tables["square"][3]
+        pieces = choices(tables, self.sizes["levels"], position)
+        corners = tf.reshape(tf.transpose(rows(tables["pieces"], pieces), [2, 0, 1]), [4, 2, CHOICES, -1])
         sides, apart = tf.concat([corners[1:], corners[:1]], 0) - corners, position[:, None] - corners
         along = tf.reduce_sum(apart * sides, 1, True) / (tf.reduce_sum(sides * sides, 1, True) + 1e-30)
         off = apart - tf.minimum(tf.maximum(along, 0), 1) * sides
         inside = tf.reduce_min(sides[:, 0] * apart[:, 1] - sides[:, 1] * apart[:, 0], 0) >= 0
         outside = tf.sqrt(tf.reduce_min(tf.reduce_sum(off * off, 1), 0)) * (1 - tf.cast(inside, off.dtype))
-        owners = _rows(tables["owners"], pieces)
+        owners = rows(tables["owners"], pieces)
         rivals = _Leg(self, tables["roots"], tf.reshape(owners, [-1]), tf.tile(position, [1, CHOICES]), 0.0)
         scores = tf.reshape(rivals.length, [CHOICES, -1]) + strictness * outside
         best = tf.one_hot(tf.argmin(scores, 0), CHOICES, axis=0, dtype=scores.dtype)
         return tf.cast(tf.reduce_sum(best * owners, 0), tf.int32), tf.reduce_sum(best * outside, 0)
-
-
-def _rows(table: Tensor, numbers: Tensor) -> Tensor:
-    return tf.gather(table, tf.cast(numbers, tf.int32))
 
 
 class _Leg:
@@ -123,7 +115,7 @@ class _Leg:
         self, potential: WayfindingPotential, roots: Tensor, root: Tensor, position: Tensor, left: Any
     ) -> None:
         self.weight, self.limit, self.left = potential.weight, potential.limit or 1e30, left
-        own = tf.transpose(tf.reshape(_rows(roots, root), [-1, ROOT]))
+        own = tf.transpose(tf.reshape(rows(roots, root), [-1, ROOT]))
         first, self.side, remaining, self.following, self.pull = tf.split(own, [2, 2, 1, 1, 1])
         along = total((position - first) * self.side) / (total(self.side * self.side) + 1e-30)
         offset = self.pull * (position - first - tf.minimum(tf.maximum(along, 0), 1) * self.side)
