@@ -14,6 +14,7 @@ HOMES = {
     "ProductPotential": "product",
     "DiffusedPotential": "diffused",
     "WayfindingPotential": "wayfinding",
+    "SplinePotential": "spline",
     "QuickDensity": "quick_density",
     "Coverage": "coverage",
     "PopulationsModel": "ensemble",

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
-from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, wayfinding  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mfgtf.diagnostics.verdict import breach
 from mfgtf.errors import InputError
 from mfgtf.judging.games import GameAnswer, GameJudge
 from mfgtf.layers.model import SolutionModel
@@ -14,6 +15,7 @@ from mfgtf.training.gaussian_descent import GaussianDescent
 from mfgtf.training.growth import MAX_GROWTHS
 
 OUT_OF_REACH = 0.1  # of the objective: a gap that a second descent will not close
+FEW_TURNS = 16  # corners of a floor plan, round which one network can lead a crowd
 
 
 def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJudge]:
@@ -31,6 +33,7 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJ
         GaussianDescent(survey, earlier),
         *[Widening()] * MAX_GROWTHS,
         GridPlan(survey, effort=1),
+        Splines(survey),
         GridPlan(survey, effort=2),
         DeepDescent(survey, effort=1),
         DeepDescent(survey, effort=2),
@@ -84,10 +87,26 @@ class GridPlan:
     effort: int
 
     def suits(self, best: GameAnswer | None) -> bool:
-        return (best is None or best.wants(self.effort)) and bool(self.survey.blocks) and not self.survey.shortest
+        survey = self.survey
+        if (best and not best.wants(self.effort)) or not survey.blocks or survey.shortest:
+            return False
+        return not survey.mesh or survey.mesh.turns <= (0 if survey.problem.diffusion else FEW_TURNS)
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.planned(self.survey, self.effort)
+
+
+@dataclass
+class Splines:
+    """A local basis on a floor's triangles, for walls that a network does not hold."""
+
+    survey: Survey
+
+    def suits(self, best: GameAnswer | None) -> bool:
+        return (best is None or (best.wants(1) and bool(breach(best.evidence)))) and bool(self.survey.mesh)
+
+    def attempt(self, best: GameAnswer | None) -> Candidate:
+        return deep_stages.splined(self.survey)
 
 
 @dataclass

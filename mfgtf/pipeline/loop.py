@@ -34,7 +34,7 @@ def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> tuple[Solutio
             best = answer if best is None or job.agreed(judge.prefers(answer, best)) else best
     if best is None:
         raise SolverError(
-            "No stage could solve this problem. A floor plan's other axes must be independent of its two, and with "
-            "costs other than its goals its doors must be wider than about 1/160 of it."
+            "No stage could solve this problem. A floor plan's other axes must be independent of its two, and its "
+            "costs convex in the density."
         )
     return judge.conclude(best)

@@ -36,6 +36,15 @@ class Blocks:
     def inert(self) -> list[int]:
         return list(range(self.axes[-1][-1] + 1, self.units.dim))
 
+    def top_speed(self, stated: Problem) -> float | None:
+        """Return the `stated` problem's limit in these units, unless it differs by direction or has other axes."""
+        steering, scales = stated.steering, np.linalg.svd(self.units.basis)[1]
+        if not steering or not stated.limited:
+            return np.inf
+        plain = isinstance(steering.max_speed, float) and steering.control is None and stated.dim == 2
+        even = plain and np.allclose(scales, scales[0])
+        return float(steering.max_speed or 0) * self.units.time * scales[0] if even else None
+
 
 def split(problem: Problem, reduce: bool) -> Blocks | None:
     """Return the blocks, or `None` if some axes cannot be parted into pairs."""

@@ -50,6 +50,14 @@ def fitted(job: Job, blocks: Blocks, flows: list[Plan], controls: list[Plan], ef
     return Start(units, ProductPotential(parts, steering, diffusion, dtype="float64"), "planned")
 
 
+def beside_the_rest(blocks: Blocks, potential: BasePotential) -> Start:
+    """Return the one block's potential, in the blocks' own units, with the Gaussian flow along the other axes."""
+    if blocks.inert:
+        rest = gaussian_potential(System(blocks.problem, blocks.units.along(blocks.inert)))
+        potential = ProductPotential([potential, rest], [], dtype="float64")
+    return Start(blocks.units, potential, "planned")
+
+
 def _centred(blocks: Blocks, flows: list[Plan]) -> tuple[Units, Array, float]:
     """Return units centred on the crowd's way, with their origin and length in the blocks' units."""
     units, center, halves = blocks.units, np.zeros(blocks.units.dim), []

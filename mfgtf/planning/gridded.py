@@ -21,7 +21,6 @@ from mfgtf.simulation.job import Arrays, Job
 
 CELLS, NOISY_CELLS, MOST_CELLS = 88, 160, 400
 ITERATIONS, TOLERANCE = 600, 1e-3
-STAIRCASE = 0.5
 CAUTION = 1.5  # cells. A grid sees noisy agents only at its own times, and lets them graze steep walls in between.
 TEMPER = 0.5  # the power of the density by which a control is sampled: noisy agents stray, and must be led back
 
@@ -64,8 +63,10 @@ class GridPlanner:
     name, evidence = "grid", "a solution on a grid"
     keeps_limit = False  # whether its cost allows for a speed limit
 
-    def __init__(self, blocks: Blocks, grids: list[Arrays]) -> None:
-        self.blocks, self.grids, self.axes = blocks, grids, blocks.axes
+    def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
+        self.blocks, self.axes = blocks, blocks.axes
+        systems = [System(blocks.problem, blocks.units.along(axes)) for axes in blocks.axes]
+        self.grids = [self._solution(job, system, index, rough) for index, system in enumerate(systems, 1)]
 
     @classmethod
     def solving(cls, job: Job, blocks: Blocks, rough: bool = False) -> "GridPlanner | None":
@@ -74,12 +75,9 @@ class GridPlanner:
         `rough` grids have half the cells: enough for the cost of a smooth problem, but not for a fit.
         """
         try:
-            systems = [System(blocks.problem, blocks.units.along(axes)) for axes in blocks.axes]
-            stage, solved = "rough grid" if rough else "grid", partial(_solved, job, rough=rough)
-            grids = [job.cached(f"{stage} {i + 1}", partial(solved, s)) for i, s in enumerate(systems)]
-            return cls(blocks, grids)
+            return cls(job, blocks, rough)
         except (InputError, SolverError) as reason:
-            job.display.say(f"No plan on a grid: {reason}")
+            job.display.say(f"No plan on a {cls.name}: {reason}")
             return None
 
     @property
@@ -101,12 +99,18 @@ class GridPlanner:
                 margin = CAUTION * float(np.max((grid["high"] - grid["low"]) / grid["mass"].shape[1:]))
                 system = System(self.blocks.problem, self.blocks.units.along(axes))
                 grid = job.cached(f"cautious grid {index + 1}", partial(_solved, job, system, margin))
-            flows.append(GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"]))
+            flows.append(self._flow(grid))
             if self.blocks.problem.diffusion:
                 controls.append(
                     GridPlan(grid["mass"] ** TEMPER, grid["control"], grid["flow"], grid["low"], grid["high"])
                 )
         return fit_blocks.fitted(job, self.blocks, flows, controls, effort)
+
+    def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
+        return job.cached(f"{'rough ' * rough}grid {number}", partial(_solved, job, system, rough=rough))
+
+    def _flow(self, grid: Arrays) -> Plan:
+        return GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"])
 
 
 def _thickened(term: Term, margin: float, dim: int) -> Term:
@@ -142,8 +146,6 @@ def _solved(job: Job, system: System, margin: float = 0.0, rough: bool = False) 
         mass = np.exp(fields.log_middle - fields.log_middle.max())
     settling = abs(answer.history[-1]["objective"] - answer.history[max(len(answer.history) - 3, 0)]["objective"])
     size = sum(abs(report[part]) for part in ("transport", "running", "terminal"))
-    if problem.domain:  # a staircase of cells is off by a share of a cell at each corner, which lengthens the way
-        settling += 2 * np.sqrt(2 * report["transport"]) * fields.mesh.spacing.mean() * STAIRCASE
     arrays = {
         "mass": mass / mass.max(),
         "control": fields.velocity,

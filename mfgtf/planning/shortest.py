@@ -10,10 +10,10 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.geometry.geodesics import Geodesics
 from mfgtf.geometry.goals import Goals
-from mfgtf.layers.product import ProductPotential
 from mfgtf.layers.wayfinding import WayfindingPotential
 from mfgtf.planning.blocks import Blocks, restated
-from mfgtf.planning.start import Start, gaussian_potential
+from mfgtf.planning.fit_blocks import beside_the_rest
+from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import NearestGoal, Quadratic
@@ -45,7 +45,7 @@ class ShortestPathPlanner:
     @classmethod
     def solving(cls, job: Job, blocks: Blocks) -> "ShortestPathPlanner | None":
         """Return the planner, or `None` unless shortest paths are this problem's optimum."""
-        problem, limit = blocks.problem, _limit(job.problem, blocks)
+        problem, limit = blocks.problem, blocks.top_speed(job.problem)
         if not problem.domain or blocks.axes != [[0, 1]] or job.problem.diffusion or problem.drift or not limit:
             return None
         plane = restated(System(problem, blocks.units.along([0, 1])))
@@ -65,7 +65,7 @@ class ShortestPathPlanner:
         """Return the potential of paths that keep a margin from the walls, if that closes no door."""
         import shapely
 
-        margin, blocks = MARGIN * np.sqrt(np.mean(self.lengths**2)), self.blocks
+        margin = MARGIN * np.sqrt(np.mean(self.lengths**2))
         for _ in range(6):
             ways = Geodesics(self.ways.floor, self.goals.shape, margin)
             clear = shapely.contains_xy(ways.free, *self.starts.T)
@@ -74,11 +74,8 @@ class ShortestPathPlanner:
             if excess <= MARGIN_PRICE:
                 break
             margin *= np.clip(0.95 * MARGIN_PRICE / np.nan_to_num(excess, nan=np.inf), 0.4, 0.9)
-        potential: Any = WayfindingPotential.of(ways, self.weight, self.limit if np.isfinite(self.limit) else None)
-        if blocks.inert:
-            rest = gaussian_potential(System(blocks.problem, blocks.units.along(blocks.inert)))
-            potential = ProductPotential([potential, rest], [], dtype="float64")
-        return Start(blocks.units, potential, "planned")
+        limit = self.limit if np.isfinite(self.limit) else None
+        return beside_the_rest(self.blocks, WayfindingPotential.of(ways, self.weight, limit))
 
     def _costs(self, lengths: Array) -> Array:
         pace = np.minimum(self.weight * lengths / (1 + self.weight), self.limit)
@@ -122,13 +119,3 @@ def _aim(term: Any) -> tuple[Goals, float] | None:
     ):
         return Goals("center", shapely.Point(term.center)), (term.weight or 0) * term.form[0, 0]
     return None
-
-
-def _limit(problem: Problem, blocks: Blocks) -> float | None:
-    """Return the top speed in the block's units, unless it differs by direction or is shared with other axes."""
-    steering, units = problem.steering, blocks.units
-    if not steering or not problem.limited:
-        return np.inf
-    scales = np.linalg.svd(units.basis)[1]
-    plain = isinstance(steering.max_speed, float) and steering.control is None and problem.dim == 2
-    return float(steering.max_speed or 0) * units.time * scales[0] if plain and np.allclose(scales, scales[0]) else None

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfgtf.planning import blocks, guide, inert
 from mfgtf.planning.gridded import GridPlanner
+from mfgtf.planning.meshed import MeshPlanner
 from mfgtf.planning.riccati import Regulator
 from mfgtf.planning.routes import Routes
 from mfgtf.planning.shortest import ShortestPathPlanner
@@ -55,7 +56,13 @@ class Survey:
     def grid(self) -> GridPlanner | None:
         if not self.blocks or (not self.problem.domain and self.job.out_of_time()):
             return None
-        return GridPlanner.solving(self.job, self.blocks)
+        return (MeshPlanner if self.problem.domain else GridPlanner).solving(self.job, self.blocks)
+
+    @property
+    def mesh(self) -> MeshPlanner | None:
+        """The plan of a floor, where splines could follow it and shortest paths are not the answer."""
+        wanted = self.problem.domain and not self.shortest
+        return self.grid if wanted and isinstance(self.grid, MeshPlanner) and self.grid.splines_serve else None
 
     @cached_property
     def reference(self) -> Reference | None:

@@ -70,14 +70,23 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     if start.potential.steers:  # a noisy plan is fitted in full
         blocks = []
     elif problem.diffusion:  # the plan left the noise out
-        quiet = start.potential
-        start = replace(start, potential=with_noise(survey, quiet, *moments(System(problem, start.units), quiet)))
+        start = _shaken(survey, start)
         blocks, (shape, schedule) = [(start.units, start.potential)], WITH_NOISE
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)
         descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
+
+
+def splined(survey: Survey) -> Candidate:
+    """Return splines on a floor's plan. With noise they are the agents' control, and only their density is trained."""
+    assert survey.mesh
+    job, problem, start = survey.job, survey.problem, survey.mesh.splined(survey.job)
+    if problem.diffusion:
+        start, system = _shaken(survey, start), System(problem, start.units, problem.feels_density)
+        descend(job, "density", system, start.potential, *WITH_NOISE, Softening(typical=1e3), 0.9)
+    return Candidate(start, "splines", trained_dim=2)
 
 
 def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:
@@ -119,6 +128,11 @@ def _whole(survey: Survey, system: System, potential: BasePotential, origin: str
         return Start(system.units, potential, origin)
     rest = gaussian_potential(System(survey.relaxed, units.along(list(range(active, units.dim)))))
     return Start(units, ProductPotential([potential, rest], [], dtype="float64"), origin)
+
+
+def _shaken(survey: Survey, quiet: Start) -> Start:
+    crowds = moments(System(survey.problem, quiet.units), quiet.potential)
+    return replace(quiet, potential=with_noise(survey, quiet.potential, *crowds))
 
 
 def with_noise(survey: Survey, value: BasePotential, centers: Array, covs: Array) -> BasePotential:

@@ -45,7 +45,7 @@ def of(job: Job) -> tuple[list[SolutionModel], Softening]:
             units, potential = start.units, start.potential
             efforts.append(abs(survey.grid.cost[0]) + units.cost)
         else:
-            raise SolverError(f"No grid could plan for {name!r} on this floor. Widen its doors, or give it a goal.")
+            raise SolverError(f"No way could be planned for {name!r} on this floor. Give it a goal in its plane.")
         if member.diffusion:
             least = terrain.regulator.crowds.cov if terrain else None
             potential = deep_stages.with_noise(

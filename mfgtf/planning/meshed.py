@@ -1,0 +1,121 @@
+"""The planner for a floor plan whose crowd has costs on the way: solve it on triangles, and fit a potential."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.eulerian.refinement import solve_on_floor
+from mfgtf.geometry.geodesics import jutting_corners
+from mfgtf.geometry.triangles import areas_of
+from mfgtf.planning import spline_fit
+from mfgtf.planning.blocks import Blocks, restated
+from mfgtf.planning.fit_blocks import beside_the_rest
+from mfgtf.planning.gridded import GridPlanner
+from mfgtf.planning.plan import Plan, Samples
+from mfgtf.planning.start import Start
+from mfgtf.problem.cloud import Cloud
+from mfgtf.problem.problem import Problem
+from mfgtf.problem.system import System
+from mfgtf.simulation.job import Arrays, Job
+
+TOLERANCE, ROUGH = 0.004, 0.03  # a plan that leaves out the noise is no reference
+APART = 0.03  # of the floor's size: corners that are nearer make one turn
+BUSY = 0.05  # of the crowd's own density, at a corner that it turns round
+ENDS, ARRIVAL_WEIGHT = 16, 20.0  # that stand in for a goal, where none is named
+
+
+@dataclass(frozen=True)
+class MeshPlan:
+    """Triangles with these `corners [n, 3, 2]`, their `mass [steps, n]`, and −∇Φ at each corner."""
+
+    corners: Array
+    mass: Array
+    heading: Array  # `[2, steps, n, 3]`
+
+    def draw(self, count: int, rng: np.random.Generator) -> Samples:
+        steps, (step, cell) = len(self.mass), np.unravel_index(self._cells.draw(count, rng)[:, 0], self.mass.shape)
+        shares, late = rng.dirichlet(np.ones(3), count), rng.uniform(-0.5, 0.5, count)
+        other = np.clip(step + np.sign(late).astype(int), 0, steps - 1)
+        own_say, other_say = (1 - np.abs(late)) * self.mass[step, cell], np.abs(late) * self.mass[other, cell]
+        own, others = ((self.heading[:, each, cell] * shares).sum(2) for each in (step, other))
+        velocity = (own_say * own + other_say * others) / (own_say + other_say)
+        return Samples(np.einsum("nkd,nk->dn", self.corners[cell], shares), (step + 0.5 + late)[None] / steps, velocity)
+
+    @cached_property
+    def _cells(self) -> Cloud:
+        held = np.flatnonzero(self.mass > 1e-7 * self.mass.max())
+        return Cloud.of(held[:, None], self.mass.ravel()[held])
+
+
+class MeshPlanner(GridPlanner):
+    """The block that holds the floor has triangles, and any other a grid."""
+
+    name, evidence = "mesh", "a solution on a mesh"
+
+    def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
+        self.limit = None if blocks.problem.drift else blocks.top_speed(job.problem)
+        self.keeps_limit = self.limit is not None
+        super().__init__(job, blocks, rough)
+
+    @property
+    def turns(self) -> int:
+        """How many corners the crowd turns round."""
+        return sum(int(grid.get("turns", 0)) for grid in self.grids)
+
+    @property
+    def splines_serve(self) -> bool:
+        """Whether the floor is the only block, and −∇Φ is what must keep off its walls."""
+        return self.axes == [[0, 1]] and not self.blocks.problem.drift
+
+    def splined(self, job: Job) -> Start:
+        """Return splines that follow the plan, and lead everyone else to the goal."""
+        import shapely
+
+        job.display.say("Fitting splines")
+        (grid,), plane = self.grids, restated(System(self.blocks.problem, self.blocks.units.along([0, 1])))
+        assert plane.domain
+        if plane.aim and plane.aim.weight:
+            goal, weight = plane.aim.goals.shape, plane.aim.weight
+        else:
+            ends = Cloud.of(grid["corners"].mean(1), grid["mass"][-1].astype(float)).draw(ENDS, job.rng("ends"))
+            goal, weight = shapely.multipoints(ends), ARRIVAL_WEIGHT
+        flow = spline_fit.Flow(grid["corners"], grid["mass"] / areas_of(grid["corners"]), grid["heading"])
+        potential = spline_fit.fitted(plane.domain.region.shape, flow, goal, weight, self.limit or np.inf)
+        return beside_the_rest(self.blocks, potential)
+
+    def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
+        if not (problem := restated(system)).domain:
+            return super()._solution(job, system, number, rough)
+        return job.cached(f"mesh {number}", partial(_solved, job, problem, self.limit or np.inf))
+
+    def _flow(self, grid: Arrays) -> Plan:
+        if "corners" not in grid:
+            return super()._flow(grid)
+        return MeshPlan(grid["corners"], grid["mass"], grid["heading_at_corners"])
+
+
+def _solved(job: Job, problem: Problem, limit: float) -> Arrays:
+    job.display.say("Planning on a mesh")
+    assert problem.domain
+    tolerance = TOLERANCE if not job.problem.diffusion else ROUGH
+    triangles, mass, heading, objective, error = solve_on_floor(
+        problem, limit, tolerance, job.display.say, job.allowance(0.4)
+    )
+    occupied, floor = mass.mean(0) / triangles.areas, problem.domain.region.shape
+    corners, turns = jutting_corners(floor)[0], np.zeros((0, 2))
+    crowding = triangles.at_corners(occupied, triangles.areas).max(1)[triangles.find(corners)]
+    for index in np.argsort(-crowding)[: np.sum(crowding > BUSY * (mass.mean(0) @ occupied))]:
+        if (np.linalg.norm(turns - corners[index], axis=1) > APART * floor.area**0.5).all():
+            turns = np.vstack([turns, corners[index]])
+    return {
+        "corners": triangles.corners,
+        "mass": mass.astype(np.float32),
+        "heading": heading.astype(np.float32),
+        "heading_at_corners": triangles.at_corners(heading, mass + 1e-30).astype(np.float32),
+        "turns": np.array(len(turns)),
+        "global": np.array(True),
+        "objective": np.array(objective),
+        "error": np.array(error),
+    }
