@@ -36,7 +36,11 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
     )
     costly = scorer.potential.costly
     thrifty = costly and not count
-    count = count or (COSTLY_AGENTS if costly else AGENTS * (1 if scorer.system.initial.quasi_random else 2))
+    count = count or (
+        COSTLY_AGENTS // (1 + 3 * (scorer.most_steps > MAX_STEPS))
+        if costly
+        else AGENTS * (1 if scorer.system.initial.quasi_random else 2)
+    )
     tolerance, most = (COSTLY_TOLERANCE, 512) if costly else (STEP_TOLERANCE, MAX_STEPS // 4)
     each = -(-count // REPLICATES)
     size = min(size, each)
@@ -47,7 +51,7 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
         return scorer.devices.place(agents.draw(scorer.system, each, size, rng, "sobol", scorer.dtype))
 
     first, automatic = replicate(0), steps is None
-    steps = steps or min(max(32 if costly else 16, 2 * scorer.potential.least_steps), MAX_STEPS)
+    steps = steps or max(32 if costly else 16, 2 * scorer.potential.least_steps)
     coarse, fine = (scorer(weights, n, first) for n in (max(steps // 2, 1) if steps > 1 else 2, steps))
     # Halving the step of RK4 divides its error by up to 16; an eighth of the change is a safe estimate of it.
     while automatic and steps < most and not abs(fine.objective - coarse.objective) / 8 <= tolerance * fine.size:

@@ -64,6 +64,7 @@ class Scorer:
     def __init__(self, system: System, potential: BasePotential, devices: Devices, dtype: str) -> None:
         self.system, self.potential, self.devices, self.dtype = system, potential, devices, dtype
         self.layout, self.kernel = Layout(potential), Kernel(self._chunk)
+        self.most_steps = max(MAX_STEPS, 2 * potential.least_steps)
 
     def __call__(self, flat: Array, steps: int, placed: Any) -> Score:
         rows = self.devices.map(self.kernel, (flat.astype(self.dtype), np.array(steps, np.int32)), placed)
@@ -76,7 +77,7 @@ class Scorer:
             return record[0] + stage.weight * rates(now, share), levels
 
         flow, zero = Flow(self.system, self.potential, self.layout.tensors(flat)), tf.zeros([1, 1], flat.dtype)
-        record = (tf.zeros([3, share.shape[1]], flat.dtype), tf.zeros(rk4.STAGES * MAX_STEPS, flat.dtype))
+        record = (tf.zeros([3, share.shape[1]], flat.dtype), tf.zeros(rk4.STAGES * self.most_steps, flat.dtype))
         state = flow.launch(position, log_density)
         last, (paid, levels) = flow.advance(state, zero, zero + 1, steps, share, observe, record)
         means = mean(tf.concat([totals(paid, last, share), last.terminal_residual], 0), share)

@@ -139,7 +139,8 @@ class Solution(LiveModel):
             write_results(self, folder)
 
     def _figure_steps(self, start: float, end: float) -> int:
-        return 2 + int(min(self.model.steps, FIGURE_STEPS) * abs(end - start) / self.problem.horizon)
+        steps = max(min(self.model.steps, FIGURE_STEPS), self.model.potential.least_steps)
+        return 2 + int(steps * abs(end - start) / self.problem.horizon)
 
     def __reduce__(self) -> tuple[Any, ...]:
         with atomic.plain_folder() as folder:
