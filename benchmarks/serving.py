@@ -48,8 +48,8 @@ def measure(options: Any) -> Iterator[Row]:
     for name in options.cases or KINDS:
         run = options.out / name if name in KINDS else Path(name)
         solution = mfgtf.solve(KINDS[name](), run) if name in KINDS else mfgtf.load(run)
-        (first, last), rng, selector = solution.problem.span, np.random.default_rng(0), solution.problem.selector
-        which: Any = {selector.name: selector.examples(ROWS, rng)} if selector else {}
+        (first, last), rng = solution.problem.span, np.random.default_rng(0)
+        which: Any = {own.name: own.examples(ROWS, rng) for own in solution.problem.selectors}
         x, late = solution.problem.starts(ROWS, rng, *which.values()), np.full(ROWS, first + 0.9 * (last - first))
         there, row = solution.transport(x, first, late, **which).position, {"problem": run.name}
         for signature in TIMED:

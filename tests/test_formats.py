@@ -101,9 +101,7 @@ def test_problem_files_and_a_stages_checkpoint_of_the_third_formats_open():
         mfgtf.read_problem(FIXTURES / f"problem-3/{name}.toml") for name in ("floor", "populations", "family")
     )
     assert (
-        len(floor.aim.goals.parts) == 2
-        and list(populations.members) == ["a", "b"]
-        and family.selector.names == ["pull"]
+        len(floor.aim.goals.parts) == 2 and list(populations.members) == ["a", "b"] and family.ranges.names == ["pull"]
     )
     job = Job(family, Settings(), Devices(), folder=RunFolder(FIXTURES / "family-3"))
     assert job.load("deep descent-1")["finished"] and not job.load("deep descent-1", np.ones((1, 3)))

@@ -182,9 +182,9 @@ def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], 
         name: rows.numbers([columns[name]])[:, 0] for name in selector.names if name in columns and name not in given
     }
     for name, values in own.items():
-        low, high = problem["parameters"][name]
-        for row in rows.frame.index[(values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))][:1]:
-            raise InputError(f"{rows.table.path}: row {row}, column {name} is out of range. Give {low:g} to {high:g}.")
+        alone = ByParameters({name: problem["parameters"][name]})
+        for row in rows.frame.index[~alone.valid(values)][:1]:
+            raise InputError(f"{rows.table.path}: row {row}, column {name} is out of range. Give {alone.advice}.")
     return {"parameters": selector.rows(own | given, len(rows.frame))}
 
 

@@ -31,6 +31,7 @@ from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.scoring import BOUND, withheld
 
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
@@ -39,16 +40,10 @@ LOOSENESS = 3  # by which a gap may exceed the truth, where costs feel the crowd
 LARGE = 200  # dimensions: with more, memory calls for fewer agents, and for one start at a time
 PAIRED_DIM = 20
 STREAM = 5
-KEYS = ("lower_bound", "lower_bound_error", "gap", "gap_error", "exploitability", "exploitability_error")
 
 
 class _Withheld(Exception):
     """Says why there is no bound."""
-
-
-def withheld(reason: str) -> dict[str, Any]:
-    """Return the report's figures where there is no bound."""
-    return dict.fromkeys(KEYS) | {"bound_withheld": reason}
 
 
 @dataclass(frozen=True)
@@ -129,7 +124,7 @@ class Bound:
             return withheld(str(self.withheld))
         error = np.linalg.norm([self.doubt, scored["standard_error"], scored["time_step_error"]])
         values = (scored["objective"] - self.gap, error, self.gap, self.doubt, *self.exploitability)
-        return dict(zip(KEYS, map(float, values), strict=True)) | {"bound_withheld": None}
+        return dict(zip(BOUND, map(float, values), strict=True)) | {"bound_withheld": None}
 
 
 def _terrain(system: System, potential: BasePotential, survey: Survey | None) -> Terrain | None:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid, simpson
 
 from mfgtf.backend import Array
-from mfgtf.diagnostics import bound
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning.clouds import exact_coupling
 from mfgtf.planning.clouds.linear_map import Ends, LinearMap
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
+from mfgtf.simulation.scoring import withheld
 from mfgtf.simulation.walker import Walker
 
 AGENTS, NODES = 4096, 8  # nodes in each leg
@@ -52,7 +52,7 @@ def evaluate(
     paid = simpson(paying, x=times, axis=0)
     objective = float(paid @ rows.weights)
     figures = {
-        **bound.withheld(NO_BOUND),
+        **withheld(NO_BOUND),
         "objective": objective,
         "transport": objective,
         "running": 0.0,

@@ -34,9 +34,13 @@ def html(scene: Scene) -> str:
         return (1000 * np.clip(np.nan_to_num([0, 1] + flat * [1, -1]), -1, 2)).round().astype(int).tolist()
 
     def variant(value: float, values: dict[str, float]) -> dict[str, object]:
-        paths = scene.family.trajectory(scene.sample(problem.initial, AGENTS // 4), **values).positions.swapaxes(0, 1)
-        backdrop = _backdrop(scene, scene.family.problem.at(values))
-        return {"value": value, "crowds": [{"frames": pixels(paths), "colour": COLOURS[0]}], "backdrop": backdrop}
+        crowds = []
+        for (name, own), colour in zip(scene.members.items(), COLOURS, strict=False):
+            starts, whole = scene.sample(own.problem.initial, AGENTS // 4), scene.family[name] if name else scene.family
+            crowds.append(
+                {"frames": pixels(whole.trajectory(starts, **values).positions.swapaxes(0, 1)), "colour": colour}
+            )
+        return {"value": value, "crowds": crowds, "backdrop": _backdrop(scene, scene.family.problem.at(values))}
 
     sliders = "".join(
         f'<label class="controls">{escape(name)} <input class="parameter" type="range" max="{len(own) - 1}" '
@@ -49,7 +53,7 @@ def html(scene: Scene) -> str:
             {"frames": pixels(paths), "colour": colour}
             for paths, colour in zip(scene.crowds(AGENTS, times), COLOURS, strict=False)
         ],
-        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target and not problem.selector else [],
+        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target and not problem.selectors else [],
         "backdrop": _backdrop(scene),
         "first": times[0],
         "last": times[-1],
@@ -62,7 +66,9 @@ def html(scene: Scene) -> str:
         f'<b style="color: {colour}">{escape(name)}</b>' for name, colour in zip(scene.members, COLOURS, strict=False)
     )
     crowd = (
-        ", ".join(keys) if problem.selector else f"The crowd in blue{', and its target in grey' * bool(problem.target)}"
+        ", ".join(keys)
+        if problem.selectors
+        else f"The crowd in blue{', and its target in grey' * bool(problem.target)}"
     )
     return f"""<figure><canvas width="800" height="800" role="img" aria-label="The crowd in motion"></canvas>
 <div class="controls"><button id="play">Pause</button>

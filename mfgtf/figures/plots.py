@@ -20,7 +20,7 @@ FRAMES = 25
 
 def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
-    figures = populations(scene) if scene.problem.selector else _of_one_crowd(scene)
+    figures = populations(scene) if scene.problem.selectors else _of_one_crowd(scene)
     if scene.family:
         figures = {"costs": costs(scene.family.report["parameters"]["costs"])} | figures
     figures["convergence"] = convergence(scene.answer.history)
@@ -183,7 +183,7 @@ def animation(scene: Scene, path: Path) -> Path:
     figure, (axis,) = _panels(scene, 1, size=4.5)
     limits = axis.get_xlim(), axis.get_ylim()
     cost, times = scene.obstacles(), np.linspace(*scene.problem.span, FRAMES)
-    several = scene.problem.selector is not None
+    several = scene.problem.selectors != ()
     crowds = [scene.plane.project(paths) for paths in scene.crowds(600 if several else PATHS, times)]
     images = [] if several else list(scene.densities(times))
 

@@ -74,7 +74,7 @@ class Scene:
         self.forward = np.concatenate(self.crowds(PATHS, self.times), 1).swapaxes(0, 1)
         self.backward = self.forward[:0]
         merged = answer.report.get("export", {}).get("log_density_error", 0) > 1  # such paths have no way back
-        if not (merged or self.problem.selector):
+        if not (merged or self.problem.selectors):
             self.backward = answer.positions(self.forward[:, -1], self.times[::-1])[::-1].swapaxes(0, 1)
         if self.problem.domain and not chosen:
             chosen = plane.of_axes(self.problem, self.problem.domain.axes.tolist())
@@ -181,7 +181,7 @@ def scene_of(answer: Any, axes: Sequence[str] | None = None) -> Scene:
     """A family is shown in the middle of its ranges, with other values of each parameter as `variants`."""
     if answer.problem.task != "family":
         return Scene(answer, axes)
-    ranges = answer.problem.selector
+    ranges = answer.problem.ranges
     middle = ranges.named(ranges.middle)
     scene = Scene(answer.at(**middle), axes, margin=0.7)
     for name, low, high in zip(ranges.names, ranges.low, ranges.high, strict=True):

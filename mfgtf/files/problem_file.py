@@ -14,6 +14,7 @@ from typing import Any
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files.schema import build_problem, snapshots_keys
 from mfgtf.problem.builtin import BUILTIN
+from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
 from mfgtf.tables import text
 
@@ -49,7 +50,7 @@ def with_tables(description: dict[str, Any], folder: Path) -> Problem:
         path = folder / Path(file).expanduser()
         return text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)
 
-    return build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text)
+    return require_read(build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text))
 
 
 def find_problem(name: str, dim: int | None) -> Problem:

@@ -319,8 +319,6 @@ def _populations(description: Table, build: Callable[[Table], Problem]) -> Popul
     )
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError("population must be a list of tables, each headed [[population]] with double brackets.")
-    if "parameters" in shared:
-        raise InputError("parameters do not go with populations. Solve for each value apart.")
     for key in shared.keys() - {*SHARED, "format"}:
         advice = "Give it in each [[population]]." if key in _Problem.model_fields else suggestion(key, SHARED)
         raise InputError(f"{key} is no key that populations share. {advice}")

@@ -41,26 +41,12 @@ class PlayJudge:
         return Play(self.job, *self._first)
 
     def judge(self, candidate: Candidate) -> PlayAnswer:
-        job, began, evidence = self.job, time.monotonic(), []
-        job.display.say("Training each population's best response")
-        figures, levels = exploitation.figures(self.play, job.settings.seed)
-        if not np.isfinite(figures["objective"]):
-            raise SolverError("The costs are not finite on fresh agents. Check them, or use dtype=float64.")
-        for (name, own), model in zip(figures["populations"].items(), self._first[0], strict=True):
-            own["through_walls"] = checks.through_walls(model)
-            saving = [
-                None if own[key] is None else own[key] / own["scale"]
-                for key in ("exploitability", "exploitability_error")
-            ]
-            noisy = checks.noisy_agents(model, job.problem.span)[0] if model.problem.diffusion else None
-            evidence.append(PlayerEvidence(name, saving[0], saving[1], own["through_walls"], noisy))
+        began = time.monotonic()
+        self.job.display.say("Training each population's best response")
+        answer = self._answer(exploitation.responses_of(self.play))
         self.seconds += time.monotonic() - began
-        found, worst = (
-            verdict.of_play(evidence),
-            max(np.inf if each.saving is None else each.saving for each in evidence),
-        )
-        job.display.say(f"Exploitability {worst:.2%}, {found.word}")
-        return PlayAnswer(self.play.joint.arrays(), figures, levels, found, worst)
+        self.job.display.say(f"Exploitability {answer.worst:.2%}, {answer.verdict.word}")
+        return answer
 
     def prefers(self, new: PlayAnswer, old: PlayAnswer) -> bool:
         return new.verdict.word == "good" or new.worst < old.worst
@@ -80,9 +66,34 @@ class PlayJudge:
             own["through_walls"] for own in best.figures["populations"].values() if own["through_walls"] is not None
         ]
         report.through_walls = max(crossing, default=None)
-        if not problem.selector:
+        if not problem.selectors:
             return models[0], report
         return PopulationsModel(models, list(problem.members), list(problem.masses_by_name.values())), report
+
+    def _answer(self, responses: Array | None) -> PlayAnswer:
+        return self._scored(responses, self._conduct())
+
+    def _conduct(self) -> list[Any]:
+        """Return each population's share that crosses a wall, and its noisy agents against its flow."""
+        span = self.job.problem.span
+        return [
+            (checks.through_walls(model), checks.noisy_agents(model, span)[0] if model.problem.diffusion else None)
+            for model in self._first[0]
+        ]
+
+    def _scored(
+        self, responses: Array | None, conduct: list[Any], agents: int | None = None, values: Any = None
+    ) -> PlayAnswer:
+        figures, levels = exploitation.figures(self.play, responses, self.job.settings.seed, agents, values)
+        if not np.isfinite(figures["objective"]):
+            raise SolverError("The costs are not finite on fresh agents. Check them, or use dtype=float64.")
+        evidence = []
+        for (name, own), (crossing, noisy) in zip(figures["populations"].items(), conduct, strict=True):
+            own["through_walls"] = crossing
+            saving, error = (own[key] and own[key] / own["scale"] for key in ("exploitability", "exploitability_error"))
+            evidence.append(PlayerEvidence(name, saving, error, crossing, noisy))
+        worst = max(np.inf if each.saving is None else each.saving for each in evidence)
+        return PlayAnswer(self.play.joint.arrays(), figures, levels, verdict.of_play(evidence), worst)
 
     @cached_property
     def _first(self) -> tuple[list[SolutionModel], Softening]:

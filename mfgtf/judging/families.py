@@ -2,7 +2,8 @@
 
 import itertools
 import time
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mfgtf.backend import Array
 from mfgtf.diagnostics import evaluation, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import Verdict
+from mfgtf.judging.equilibria import PlayAnswer, PlayJudge
 from mfgtf.judging.games import GameAnswer, GameJudge
 from mfgtf.layers.ensemble import FamilyModel
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
@@ -19,6 +21,7 @@ from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.start import Start
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.family import Family
+from mfgtf.problem.selection import ByParameters
 from mfgtf.problem.system import System
 from mfgtf.simulation import agents
 from mfgtf.simulation.job import Job
@@ -45,7 +48,7 @@ class FamilyJudge:
         self.job, self.family, self.seconds = job, family, 0.0
 
     def judge(self, candidate: Candidate) -> FamilyAnswer:
-        job, start, ranges, began = self.job, candidate.start, self.family.selector, time.monotonic()
+        job, start, ranges, began = self.job, candidate.start, self.family.ranges, time.monotonic()
         job.display.say("Scoring across the parameters")
         lifted = SolutionModel.of(job.problem, start.units, start.potential)
         scorer = Scorer(
@@ -56,24 +59,20 @@ class FamilyJudge:
         )
         scored = evaluation.evaluate(scorer, job.settings.seed)
         lifted.level.assign(evaluation.true_level(scored.score, start.potential.warp, LEVEL_POINTS))
-        corners = list(itertools.product(*zip(ranges.low, ranges.high, strict=True)))
-        tried = np.vstack([corners, ranges.examples(INSIDE, job.rng("held out"))])
+        tried = _untrained(job, ranges)
         parts = self._parts(scorer, tried, scored.figures["steps"])
         order = np.argsort(-parts[:, 3] / np.abs(parts[:, :3]).sum(1))[:JUDGED]
         judged = [(values, self._judged(lifted, values)) for values in np.array(job.chiefs(tried[order].tolist()))]
         judged.sort(key=lambda pair: -(np.inf if pair[1].evidence.gap is None else pair[1].evidence.gap))
         found = verdict.worst([answer.verdict for _, answer in judged])
         values, worst = next(pair for pair in judged if pair[1].verdict == found)
-        place = ", ".join(f"{name} = {value:.4g}" for name, value in ranges.named(values).items())
-        reason = f"At {place}, the worst of {len(tried)} values: {found.reason[0].lower()}{found.reason[1:]}"
-        family: dict[str, Any] = {"worst": ranges.named(values), "costs": self._sweeps(scorer, scored.figures["steps"])}
-        family["judged"] = [
-            ranges.named(own) | {"objective": each.figures["objective"], "verdict": each.verdict.word}
-            for own, each in judged
-        ]
+        named = _naming(found, ranges, values, len(tried))
+        family: dict[str, Any] = {"worst": ranges.named(values)}
+        family["costs"] = _sweeps(ranges, lambda rows: self._parts(scorer, rows, scored.figures["steps"])[:, :3].sum(1))
+        family["judged"] = _listed(ranges, judged)
         self.seconds += time.monotonic() - began
-        job.display.say(f"{found.word}. {reason}")
-        return FamilyAnswer(candidate, lifted, family, worst, Verdict(found.word, reason))
+        job.display.say(f"{named.word}. {named.reason}")
+        return FamilyAnswer(candidate, lifted, family, worst, named)
 
     def prefers(self, new: FamilyAnswer, old: FamilyAnswer) -> bool:
         ours, theirs = (sum(np.sum(own["objective"]) for own in each.figures["costs"].values()) for each in (new, old))
@@ -95,18 +94,6 @@ class FamilyJudge:
         judge = GameJudge(Survey(self.job.aside().on(model.problem)))
         return judge.judge(Candidate(Start(model.system.units, model.potential, "descended"), ""))
 
-    def _sweeps(self, scorer: Scorer, steps: int) -> dict[str, Any]:
-        """Return the objective along each parameter's range, with the others in the middle of theirs."""
-        ranges, found = self.family.selector, {}
-        for index, name in enumerate(ranges.names):
-            values = np.tile(ranges.middle, (SWEEP, 1))
-            values[:, index] = np.linspace(ranges.low[index], ranges.high[index], SWEEP)
-            found[name] = {
-                "values": values[:, index].tolist(),
-                "objective": self._parts(scorer, values, steps)[:, :3].sum(1).tolist(),
-            }
-        return found
-
     def _parts(self, scorer: Scorer, values: Array, steps: int) -> Array:
         """Return the objective's parts and the HJB residual of the same agents at each row of parameters."""
         system, job = scorer.system, self.job
@@ -117,3 +104,61 @@ class FamilyJudge:
         )
         placed = job.devices.place([chunk._replace(position=own) for own in places])
         return scorer(scorer.layout.flatten(scorer.potential.arrays()), steps, placed).parts
+
+
+class FamilyPlayJudge(PlayJudge):
+    """For agents who meet others. `job` is that of the lifted problem, and one best response serves all values."""
+
+    def conclude(self, best: PlayAnswer) -> tuple[Any, Report]:
+        model, report = super().conclude(best)
+        report.dim = self.play.dim
+        return FamilyModel(model), report
+
+    def _answer(self, responses: Array | None) -> PlayAnswer:
+        play, seed, ranges, conduct = self.play, self.job.settings.seed, self.play.ranges, self._conduct()
+        assert ranges
+        tried = _untrained(self.job, ranges)
+        judged = [(values, self._scored(responses, conduct, 2 * AGENTS, values)) for values in tried]
+        judged.sort(key=lambda pair: -pair[1].worst)
+        found = verdict.worst([answer.verdict for _, answer in judged])
+        values, worst = next(pair for pair in judged if pair[1].verdict == found)
+
+        def objectives(rows: Array) -> Array:
+            scores = (play.scores(play.weights, AGENTS, seed, values=own) for own in rows)
+            return np.array([np.sum(each[:3], 0).mean(0) @ play.masses for each in scores])
+
+        family = {
+            "worst": ranges.named(values),
+            "costs": _sweeps(ranges, objectives),
+            "judged": _listed(ranges, judged),
+        }
+        levels = np.mean([answer.levels for _, answer in judged], 0)
+        named = _naming(found, ranges, values, len(tried))
+        return replace(worst, figures=worst.figures | {"parameters": family}, levels=levels, verdict=named)
+
+
+def _untrained(job: Job, ranges: ByParameters) -> Array:
+    corners = list(itertools.product(*zip(ranges.low, ranges.high, strict=True)))
+    return np.vstack([corners, ranges.examples(INSIDE, job.rng("held out"))])
+
+
+def _naming(found: Verdict, ranges: ByParameters, values: Array, count: int) -> Verdict:
+    place = ", ".join(f"{name} = {value:.4g}" for name, value in ranges.named(values).items())
+    return Verdict(found.word, f"At {place}, the worst of {count} values: {found.reason[0].lower()}{found.reason[1:]}")
+
+
+def _listed(ranges: ByParameters, judged: Sequence[tuple[Array, Any]]) -> list[dict[str, Any]]:
+    return [
+        ranges.named(own) | {"objective": each.figures["objective"], "verdict": each.verdict.word}
+        for own, each in judged
+    ]
+
+
+def _sweeps(ranges: ByParameters, objectives: Callable[[Array], Array]) -> dict[str, Any]:
+    """Return the objective along each parameter's range, with the others in the middle of theirs."""
+    found = {}
+    for index, name in enumerate(ranges.names):
+        values = np.tile(ranges.middle, (SWEEP, 1))
+        values[:, index] = np.linspace(ranges.low[index], ranges.high[index], SWEEP)
+        found[name] = {"values": values[:, index].tolist(), "objective": objectives(values).tolist()}
+    return found

@@ -10,7 +10,6 @@ import tensorflow as tf
 from mfgtf.backend import Tensor
 from mfgtf.files import versions
 from mfgtf.layers.model import SolutionModel
-from mfgtf.problem.family import Family
 from mfgtf.problem.populations import Populations
 from mfgtf.problem.system import System
 
@@ -59,16 +58,18 @@ class PopulationsModel(keras.Model):
 
 @keras.saving.register_keras_serializable("mfgtf")
 class FamilyModel(keras.Model):
-    """Maps `[x, t, parameters]` to the outputs of `serving_default`. The `lifted` model has an axis for each."""
+    """Maps `[x, t, parameters]` to the outputs of `serving_default`, with any `population` before the last.
 
-    def __init__(self, lifted: SolutionModel, **kwargs: Any) -> None:
+    The `lifted` model has an axis for each parameter.
+    """
+
+    def __init__(self, lifted: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
         self.lifted, self.built = lifted, True
 
-    @property
-    def problem(self) -> Family:
-        assert isinstance(family := self.lifted.problem.stated, Family)
-        return family
+    @cached_property
+    def problem(self) -> Any:
+        return self.lifted.problem.stated
 
     @property
     def system(self) -> System:
@@ -82,15 +83,18 @@ class FamilyModel(keras.Model):
         rows, dim = tf.concat([x, rest[-1]], 1), self.problem.dim
         outputs = answer(rows, *rest[:-1])
         if "control" in outputs:
-            return {"control": outputs["control"] * self.problem.control_factor(rows)}
+            factors = tf.concat([own.control_factor(rows) for own in self.problem.members.values()], 1)
+            chosen = tf.gather(factors, rest[-2], batch_dims=1)[:, None] if len(self.problem.selectors) > 1 else factors
+            return {"control": outputs["control"] * chosen}
         return {
             key: value[..., :dim] if key.startswith(("position", "velocity")) else value
             for key, value in outputs.items()
         }
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
-        x, t, values = (inputs[key] for key in ("x", "t", "parameters")) if isinstance(inputs, dict) else inputs
-        return self.lowered(lambda *own: self.lifted.call(own), x, t, values)
+        keys = ("x", "t", *(own.name for own in self.problem.selectors))
+        given = [inputs[key] for key in keys] if isinstance(inputs, dict) else inputs
+        return self.lowered(lambda *own: self.lifted.call(own), *given)
 
     def get_config(self) -> dict[str, Any]:
         return {"name": self.name, "format": versions.MODEL, "lifted": keras.saving.serialize_keras_object(self.lifted)}

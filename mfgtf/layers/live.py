@@ -112,10 +112,11 @@ class LiveModel:
     def wander(self, here: Array, times: Array, rng: np.random.Generator) -> Iterator[Array]:
         """Yield noisy agents' positions at each of `times`. On a floor plan they reflect at the walls."""
         walls = self.problem.domain if self.problem.diffusion else None
+        moves = np.arange(here.shape[1]) < self.problem.stated.dim  # a family's parameters do not
         yield here
         for start, end in itertools.pairwise(times):
             step = end - start
-            shaken = here + np.sqrt(2 * self.problem.diffusion * step) * rng.standard_normal(here.shape)
+            shaken = here + np.sqrt(2 * self.problem.diffusion * step) * moves * rng.standard_normal(here.shape)
             first = self.velocity(here, start)
             ahead = walls.reflected(here, shaken + step * first) if walls else shaken + step * first
             there = shaken + step / 2 * (first + self.velocity(ahead, end))

@@ -27,8 +27,7 @@ RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, i
 
 def input_specs(signature: str, problem: Problem, dtype: str) -> list[tf.TensorSpec]:
     specs = [tf.TensorSpec([None, problem.dim] if name == "x" else [None], dtype, name) for name in INPUTS[signature]]
-    own = problem.selector
-    return [*specs, tf.TensorSpec([None, *own.shape], own.dtype or dtype, own.name)] if own else specs
+    return specs + [tf.TensorSpec([None, *own.shape], own.dtype or dtype, own.name) for own in problem.selectors]
 
 
 @dataclass(frozen=True)

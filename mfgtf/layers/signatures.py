@@ -20,4 +20,4 @@ INPUTS = SIGNATURES | OPTIONAL
 def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
     """Return the signatures that a problem's answer has."""
     offered = SIGNATURES | {name: inputs for name, inputs in OPTIONAL.items() if getattr(problem, name) is not None}
-    return {name: (*inputs, problem.selector.name) if problem.selector else inputs for name, inputs in offered.items()}
+    return {name: (*inputs, *(own.name for own in problem.selectors)) for name, inputs in offered.items()}

@@ -24,21 +24,17 @@ class SlicedPotential(Composite):
 
     def __init__(self, whole: BasePotential, dim: int, **kwargs: Any) -> None:
         super().__init__(dim, whole.width, whole.depth, **kwargs)
-        self.whole, self.warp, self.guide_warp, self.least_steps = (
-            whole,
-            whole.warp,
-            whole.guide_warp,
-            whole.least_steps,
-        )
+        self.whole, self.warp, self.guide_warp = whole, whole.warp, whole.guide_warp
+        self.least_steps = whole.least_steps
         for name, shape in zip(OWN, [(whole.dim, dim), (whole.dim, 1), (1, 1)], strict=True):
             self._add(name, np.zeros(shape), trainable=False)
 
     @classmethod
-    def of(cls, whole: BasePotential, lifted: Units, units: Units, values: Array) -> "SlicedPotential":
+    def of(cls, whole: BasePotential, lifted: Units, units: Units, values: Array, factor: float) -> "SlicedPotential":
         """Return `whole`, which works in the `lifted` units, in these `units` and at these parameters."""
         potential = cls(whole, units.dim, dtype="float64")
         tables = (lifted.basis[:, : units.dim] @ units.inverse, lifted.points(np.r_[units.center, values])[:, None])
-        potential.assign(dict(zip(OWN, [*tables, np.full((1, 1), lifted.cost / units.cost)], strict=True)))
+        potential.assign(dict(zip(OWN, [*tables, np.full((1, 1), factor)], strict=True)))
         return potential
 
     @property
@@ -86,6 +82,10 @@ class _SlicedJet:
     @cached_property
     def varying_laplacian(self) -> Tensor:
         return self.factor * self.whole.curvature(self.embedding[:, :, None], tf.ones_like(self.embedding[0, :, None]))
+
+    @property
+    def scale(self) -> Tensor:
+        return tf.abs(tf.transpose(self.embedding)) @ self.whole.scale
 
     def curvature(self, directions: Tensor, factors: Tensor) -> Tensor:
         return self.factor * self.whole.curvature(product(self.embedding, directions), factors)

@@ -14,22 +14,26 @@ STEPS, RATE, RATE_ON_A_FLOOR = 1000, 3e-3, 1.5e-3
 
 
 def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
-    require_playable(job.problem)
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes one population, with no impact. Use the default recipe.")
-    judge = PlayJudge(job)
-    return [Round(judge, effort=1), Round(judge, effort=2)], judge
+    return rounds(PlayJudge(job))
+
+
+def rounds(judge: PlayJudge, longer: int = 1) -> tuple[list[Stage], PlayJudge]:
+    require_playable(judge.job.problem)
+    return [Round(judge, effort=1, steps=longer * STEPS), Round(judge, effort=2, steps=2 * longer * STEPS)], judge
 
 
 @dataclass
 class Round:
     judge: PlayJudge
     effort: int
+    steps: int
 
     def suits(self, best: PlayAnswer | None) -> bool:
         return best is None or not self.judge.job.settings.fixed_effort
 
     def attempt(self, best: PlayAnswer | None) -> Candidate:
         play, rate = self.judge.play, RATE_ON_A_FLOOR if self.judge.job.problem.domain else RATE
-        play.train(f"play-{self.effort}", STEPS * self.effort, rate / self.effort, share=0.6)
+        play.train(f"play-{self.effort}", self.steps, rate / self.effort, share=0.6)
         return Candidate(Start(play.systems[0].units, play.joint), "play")

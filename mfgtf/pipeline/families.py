@@ -1,25 +1,31 @@
-"""The stages of a family: the deep descent on its lifted problem, and then again with more effort."""
+"""The stages of a family: the deep descent on its lifted problem, or play where agents meet, with rising effort."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mfgtf.errors import InputError
-from mfgtf.judging.families import FamilyAnswer, FamilyJudge
+from mfgtf.judging.families import FamilyAnswer, FamilyJudge, FamilyPlayJudge
+from mfgtf.judging.judge import Judge
+from mfgtf.pipeline import equilibria
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.survey import Survey
-from mfgtf.problem.family import Family
+from mfgtf.problem.family import Family, require_read
 from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
 
 LONGER = 2  # than a single problem's descent
 
 
-def program(job: Job, earlier: object) -> tuple[list[Stage], FamilyJudge]:
-    assert isinstance(family := job.problem, Family)
+def program(job: Job, earlier: object) -> tuple[list[Stage], Judge[Any]]:
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes no parameters. Use the default recipe.")
-    survey = Survey(job.on(family.lifted))
-    return [LiftedDescent(survey, effort=1), LiftedDescent(survey, effort=2)], FamilyJudge(survey.job, family)
+    lifted = job.on(require_read(job.problem).lifted)
+    if lifted.problem.task == "equilibrium":
+        return equilibria.rounds(FamilyPlayJudge(lifted), LONGER)
+    assert isinstance(job.problem, Family)
+    survey = Survey(lifted)
+    return [LiftedDescent(survey, effort=1), LiftedDescent(survey, effort=2)], FamilyJudge(lifted, job.problem)
 
 
 @dataclass

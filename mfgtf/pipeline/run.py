@@ -32,7 +32,7 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
     )
-    if earlier and earlier.problem.selector:
+    if earlier and earlier.problem.selectors:
         raise InputError("warm_start has populations or parameters, which start afresh. Leave it out.")
     if earlier and earlier.potential.dim != problem.dim:
         raise InputError(

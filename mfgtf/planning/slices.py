@@ -1,18 +1,30 @@
 """One problem of a family, with the family's answer to it."""
 
+from typing import Any
+
 from mfgtf.backend import Array
+from mfgtf.layers.diffused import DiffusedPotential
+from mfgtf.layers.ensemble import PopulationsModel
 from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.sliced import SlicedPotential
 from mfgtf.planning import guide
 from mfgtf.planning.start import natural_units
-from mfgtf.problem.family import Family
 
 
-def at(lifted: SolutionModel, values: Array) -> SolutionModel:
-    assert isinstance(family := lifted.problem.stated, Family)
-    problem, whole = family.at(family.selector.named(values)), lifted.system.units
+def at(lifted: Any, values: Array) -> Any:
+    if isinstance(lifted, PopulationsModel):
+        return PopulationsModel([at(member, values) for member in lifted.members], lifted.labels, lifted.masses)
+    family, whole = lifted.problem.stated, lifted.system.units
+    problem = family.at(family.ranges.named(values))
     units = natural_units(problem, *problem.initial.moments()) if problem.relaxed else guide.vehicle_units(problem)
-    model = SolutionModel.of(problem, units, SlicedPotential.of(lifted.potential, whole, units, values))
+
+    def sliced(potential: BasePotential, factor: float = whole.cost / units.cost) -> BasePotential:
+        if isinstance(potential, DiffusedPotential):
+            return DiffusedPotential(sliced(potential.value), sliced(potential.sparsity, 1.0), dtype="float64")
+        return SlicedPotential.of(potential, whole, units, values, factor)
+
+    model = SolutionModel.of(problem, units, sliced(lifted.potential))
     model.level.assign(lifted.level.numpy() * whole.cost / units.cost)
     model.steps, model.tolerance = lifted.steps, lifted.tolerance
     return model

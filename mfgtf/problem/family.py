@@ -18,7 +18,7 @@ from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.terms import Cost, Template, Term
 
 ROLES = ("running", "terminal")
-REFUSED = ("diffusion", "domain", "hamiltonian", "proposal")
+REFUSED = ("domain", "hamiltonian", "proposal")
 
 
 class Reading:
@@ -39,13 +39,13 @@ class Reading:
 class Family(Problem):
     """What `Problem(parameters=...)` gives. Its attributes are those of the problem in the middle of the ranges."""
 
-    selector: ByParameters
+    ranges: ByParameters
 
     def __init__(self, initial: Any, running: Any = (), terminal: Any = (), *, parameters: Any, **options: Any) -> None:
         ranges, start = ByParameters(parameters), as_distribution("initial", initial)
-        for key in (key for key in REFUSED if options.get(key) is not None and options[key] != 0):
+        for key in (key for key in REFUSED if options.get(key) is not None):
             raise InputError(f"parameters do not go with {key}. Solve for each value apart, or leave it out.")
-        self.selector, self._start, self._options = ranges, start, options
+        self.ranges, self.selectors, self._start, self._options = ranges, (ranges,), start, options
         self.readings: dict[str, Reading] = {}  # by their places in a description
         self._terms = {
             role: [
@@ -91,7 +91,7 @@ class Family(Problem):
 
     @cached_property
     def lifted(self) -> Problem:  # type: ignore[override]
-        ranges, dim, count = self.selector, self.dim, len(self.selector.names)
+        ranges, dim, count = self.ranges, self.dim, len(self.ranges.names)
         steering, scaled = self.steering, isinstance(self._options.get("transport_weight"), str)
         matrix = np.eye(dim) if self.control is None else self.control
         blow = self._of_lifted("drift", self.drift)
@@ -114,6 +114,7 @@ class Family(Problem):
             max_speed=steering.max_speed if steering else None,
             horizon=self.horizon,
             kind=self.kind,
+            diffusion=self.diffusion,
             drift=self.drift and drift if self.state_matrix is None else np.pad(self.state_matrix, (0, count)),
             control=control if scaled or callable(matrix) else np.pad(matrix, [(0, count), (0, 0)]),
         )
@@ -125,12 +126,10 @@ class Family(Problem):
         name = self._options.get("transport_weight")
         if not isinstance(name, str):
             return tf.ones_like(rows[:, :1])
-        return tf.transpose(
-            tf.math.rsqrt(within_range(tf.transpose(rows), self.selector, self.selector.names.index(name)))
-        )
+        return tf.transpose(tf.math.rsqrt(within_range(tf.transpose(rows), self.ranges, self.ranges.names.index(name))))
 
     def describe(self) -> dict[str, Any]:
-        whole, ranges = self._middle.describe(), self.selector
+        whole = self._middle.describe()
         tables = {f"{role}[{index}]": table for role in ROLES for index, table in enumerate(whole[role])} | whole
         for role in ROLES:
             for table, stated in zip(whole[role], self._terms[role], strict=True):
@@ -145,7 +144,7 @@ class Family(Problem):
             tables[place] |= reading.function.describe() | {"parameters": reading.names}
         if isinstance(name := self._options.get("transport_weight"), str):
             whole["transport"]["weight"] = name
-        return whole | {"parameters": dict(zip(ranges.names, np.c_[ranges.low, ranges.high].tolist(), strict=True))}
+        return whole | {"parameters": self.ranges.describe()}
 
     def _read_term(self, place: str, term: Any) -> Any:
         term = Cost(term) if callable(term) and not isinstance(term, type) else term
@@ -156,7 +155,7 @@ class Family(Problem):
 
     def _read(self, place: str, function: Any, usual: Sequence[str]) -> None:
         """Freeze a function if it has arguments that are named after parameters."""
-        ranges, rng = self.selector, np.random.default_rng(0)
+        ranges, rng = self.ranges, np.random.default_rng(0)
         if isinstance(function, Reading):
             names, positional = function.names, function.function
         else:
@@ -173,10 +172,10 @@ class Family(Problem):
 
     def _of_lifted(self, place: str, plain: Any) -> Callable[..., Any]:
         reading = self.readings.get(place, Reading(plain, []))
-        return lifted_function(reading.function, reading.names, self.selector)
+        return lifted_function(reading.function, reading.names, self.ranges)
 
     def _lifted_term(self, role: str, index: int) -> Term:
-        term, named, ranges = getattr(self, role)[index], _named(self._terms[role][index]), self.selector
+        term, named, ranges = getattr(self, role)[index], _named(self._terms[role][index]), self.ranges
         if not isinstance(term, Cost):
             return LiftedTerm(term, ranges, self.dim, named)
         own = self._of_lifted(f"{role}[{index}]", term.function)
@@ -184,26 +183,29 @@ class Family(Problem):
             return Cost(own, term.weight or 0.0)
         return Cost(lambda x, *rest: own(x, *rest) * within_range(tf.transpose(x), ranges, ranges.names.index(name))[0])
 
+    def unread(self) -> set[str]:
+        terms = [term for terms in self._terms.values() for term in terms]
+        read = {name for term in terms for name in Template.names_in(_named(term))}
+        read |= {name for each in self.readings.values() for name in each.names}
+        weight = self._options.get("transport_weight")
+        return set(self.ranges.names) - read - {weight if isinstance(weight, str) else ""}
+
     def _require_liftable(self) -> None:
-        weight, stated = (
-            self._options.get("transport_weight"),
-            [term for terms in self._terms.values() for term in terms],
-        )
-        used = {name for term in stated for name in Template.names_in(_named(term))} | {
-            weight if isinstance(weight, str) else ""
-        }
-        for name in set(self.selector.names) - used - {name for each in self.readings.values() for name in each.names}:
-            raise InputError(
-                f"Nothing reads the parameter {name}. Name it as a weight, a centre or an argument, or remove it."
-            )
-        if any(term.pairwise or term.of for term in self.terms) or self._middle.arrival:
-            raise InputError(
-                "parameters do not go with interaction, impact, populations or two clouds. Solve for each value apart."
-            )
+        weight = self._options.get("transport_weight")
+        if self._middle.arrival:
+            raise InputError("parameters do not go with two clouds. Solve for each value apart.")
         if isinstance(weight, str) and self.steering and (self.limited or self.steering.power != 2):
             raise InputError("A transport weight that is a parameter needs power 2, and no max_speed. Fix one of them.")
-        if self.dim + len(self.selector.names) > MAX_DIM:
+        if self.dim + len(self.ranges.names) > MAX_DIM:
             raise InputError(f"dim and the parameters together go up to {MAX_DIM}. Use fewer.")
+
+
+def require_read(problem: Problem) -> Problem:
+    for name in sorted(problem.unread()):
+        raise InputError(
+            f"Nothing reads the parameter {name}. Name it as a weight, a centre or an argument, or remove it."
+        )
+    return problem
 
 
 class _Lifted(Problem):

@@ -51,6 +51,7 @@ class LiftedTerm(Term):
         weight, center = named.get("weight"), named.get("center")
         self.term, self.ranges, self.dim, self.type = term, ranges, dim, term.type
         self.feels_density, self.obstructs = term.feels_density, term.obstructs
+        self.pairwise, self.of = term.pairwise, term.of
         self.scaling = dim + ranges.names.index(weight) if isinstance(weight, str) else None
         self.weight = term.weight if self.scaling is None else 1.0
         self.view = np.eye(dim, dim + len(ranges.names))  # from x and the parameters to where the term feels x to be
@@ -59,6 +60,21 @@ class LiftedTerm(Term):
             if isinstance(entry, str):
                 self.view[axis, dim + ranges.names.index(entry)] = -1
 
+    @property
+    def needs_equilibrium(self) -> bool:
+        """Agents meet only those with the same parameters, which play sees to."""
+        return self.pairwise or self.term.needs_equilibrium
+
+    @property
+    def stated(self) -> Term:
+        return self.term
+
+    def factor(self, rows: Tensor) -> Any:
+        if self.scaling is None:
+            return 1.0
+        index = self.scaling - self.dim
+        return tf.minimum(tf.maximum(rows[..., self.scaling], self.ranges.low[index]), self.ranges.high[index])
+
     def price(self, units: Units, control: bool) -> Price:
         matrix, offset = self._from(units)
         own = self.term.price(Units.identity(self.dim), control)
@@ -66,11 +82,7 @@ class LiftedTerm(Term):
         def price(crowd: Crowd) -> tuple[Tensor, ...]:
             position = multiply(matrix, crowd.position) + column(offset, crowd.position)
             charge = Charge(*own(crowd._replace(position=position, log_density=crowd.log_density + units.log_det)))
-            factor = (
-                1.0
-                if self.scaling is None
-                else within_range(units.to_user(crowd.position), self.ranges, self.scaling - self.dim)
-            )
+            factor = self.factor(tf.transpose(units.to_user(crowd.position)))
             return factor * charge.cost, factor * charge.marginal
 
         return price

@@ -1,6 +1,6 @@
 """Several crowds on one floor, who may feel each other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from mfgtf.problem.selection import ByPopulation
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.terms import Congestion
 
-SHARED = ("dim", "horizon", "kind", "columns", "domain")
+SHARED = ("dim", "horizon", "kind", "columns", "domain", "parameters")
 MOST = 32
 CONGESTED_DIM = 4  # with more, a few dozen agents cannot stand for a density
 
 
 class Populations(Problem):
-    """A problem for each name. They share their `dim`, `horizon`, `kind` and `domain`.
+    """A problem for each name. They share their `dim`, `horizon`, `kind`, `domain` and `parameters`.
 
     `masses` is a list in the same order, or a dict by name; by default each is 1. The attributes of a `Problem` that
     are not shared are those of the first.
@@ -30,13 +30,11 @@ class Populations(Problem):
             raise InputError(f"Populations takes a dict from 1 to {MOST} names to their mfgtf.Problem.")
         names = list(checks.names("a population's name", list(problems)))
         for name, problem in problems.items():
-            if type(problem) is not Problem:
-                raise InputError(
-                    f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem without parameters."
-                )
+            if not isinstance(problem, Problem) or problem.clouds or len(problem.selectors) > bool(problem.ranges):
+                raise InputError(f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem.")
             for key in SHARED:
                 if _shared(problem, key) != _shared(problems[names[0]], key):
-                    raise InputError(f"The {key} of {name!r} is not that of {names[0]!r}. Give all the same.")
+                    raise InputError(f"The {key} of {name!r} differs from that of {names[0]!r}. Give all the same.")
         if isinstance(masses, Mapping):
             for name in set(masses) - set(names):
                 raise InputError(f"masses names {name!r}, which is no population. {_listed(name, names)}")
@@ -44,8 +42,8 @@ class Populations(Problem):
         sizes = checks.vector("masses", np.ones(len(names)) if masses is None else masses)
         if len(sizes) != len(names):
             raise InputError(f"masses has {len(sizes)} entries for {len(names)} populations. Give one for each.")
-        vars(self).update(vars(problems[names[0]]))
-        self._members, self.selector = dict(problems), ByPopulation(names)
+        vars(self).update({key: value for key, value in vars(problems[names[0]]).items() if key != "lifted"})
+        self._members, self.selectors = dict(problems), (ByPopulation(names), *self.selectors)
         self._masses = {
             name: checks.positive(f"The mass of {name!r}", size) for name, size in zip(names, sizes, strict=True)
         }
@@ -61,7 +59,22 @@ class Populations(Problem):
 
     @property
     def task(self) -> str:
-        return "equilibrium"
+        return "family" if self.ranges else "equilibrium"
+
+    @property
+    def lifted(self) -> "Populations":
+        return self._each(lambda member: member.lifted)
+
+    @property
+    def stated(self) -> "Populations":
+        return self._each(lambda member: member.stated)
+
+    def at(self, values: Mapping[str, float]) -> "Populations":
+        """Return the populations at these values of the parameters."""
+        return self._each(lambda member: member.at(values))
+
+    def unread(self) -> set[str]:
+        return set.intersection(*(member.unread() for member in self.members.values()))
 
     @property
     def arrival(self) -> bool:
@@ -76,8 +89,8 @@ class Populations(Problem):
         }
         return super().control if len(counts) == 1 else None
 
-    def starts(self, count: int, rng: np.random.Generator, selected: Any = None) -> Array:
-        return np.array([each.initial.sample(count, rng) for each in self.members.values()])[selected, range(count)]
+    def starts(self, count: int, rng: np.random.Generator, *selected: Any) -> Array:
+        return np.array([each.initial.sample(count, rng) for each in self.members.values()])[selected[0], range(count)]
 
     def describe(self) -> dict[str, Any]:
         each = {name: problem.describe() for name, problem in self.members.items()}
@@ -87,6 +100,10 @@ class Populations(Problem):
             for name, table in each.items()
         ]
         return {key: value for key, value in next(iter(each.values())).items() if key in SHARED} | {"population": own}
+
+    def _each(self, change: Callable[[Any], Problem]) -> "Populations":
+        changed = {name: change(member) for name, member in self.members.items()}
+        return self if changed == self.members else Populations(changed, self._masses)
 
 
 def require_playable(problem: Problem) -> None:
@@ -102,7 +119,7 @@ def require_playable(problem: Problem) -> None:
                 place = f"{name}{': ' * bool(name)}{role}[{index}]"
                 for unknown in set(term.of) - set(names):
                     raise InputError(f"{place}.of names {unknown!r}, which is no population. {_listed(unknown, names)}")
-                if isinstance(term, Congestion) and problem.dim > CONGESTED_DIM:
+                if isinstance(term, Congestion) and member.stated.dim > CONGESTED_DIM:
                     raise InputError(
                         f"{place}: here congestion goes up to {CONGESTED_DIM} dimensions. Use an interaction."
                     )
@@ -115,4 +132,6 @@ def _listed(name: Any, names: list[str]) -> str:
 
 
 def _shared(problem: Problem, key: str) -> Any:
+    if key == "parameters":
+        return problem.ranges and problem.ranges.describe()
     return problem.domain and problem.domain.describe() if key == "domain" else getattr(problem, key)

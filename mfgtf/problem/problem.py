@@ -18,7 +18,7 @@ from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.points import Points
-from mfgtf.problem.selection import Selector
+from mfgtf.problem.selection import ByParameters, Selector
 from mfgtf.problem.steering import Steering, checked_power
 from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Quadratic, Term
 
@@ -52,7 +52,8 @@ class Problem:
     growth: float | str | None = None  # only snapshots have any
     clouds: Sequence[Points] = ()  # likewise
     state_matrix: Array | None = None
-    selector: Selector | None = None  # if its answer is really several
+    selectors: tuple[Selector, ...] = ()  # if its answer is really several
+    ranges: ByParameters | None = None  # of its parameters
 
     def __new__(cls, *_: Any, **options: Any) -> "Problem":
         if cls is Problem and options.get("parameters"):
@@ -176,9 +177,13 @@ class Problem:
         """The problem that this one was lifted from."""
         return self
 
-    def starts(self, count: int, rng: np.random.Generator, selected: Any = None) -> Array:
-        """Return agents at the first time, who go with these rows of the `selector`."""
+    def starts(self, count: int, rng: np.random.Generator, *selected: Any) -> Array:
+        """Return agents at the first time, who go with these rows of the `selectors`."""
         return self.initial.sample(count, rng)
+
+    def unread(self) -> set[str]:
+        """Return the parameters that nothing depends on."""
+        return set()
 
     def changed(self, **attributes: Any) -> "Problem":
         """Return a copy with other attributes, which are not checked."""

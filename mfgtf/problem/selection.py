@@ -10,7 +10,7 @@ from mfgtf.backend import Array, Tensor
 from mfgtf.errors import InputError, suggestion
 
 MOST_PARAMETERS = 8
-TAKEN = ("x", "t", "t0", "t1", "log_density", "steps", "signature", "parameters")
+TAKEN = ("x", "t", "t0", "t1", "log_density", "steps", "signature", "parameters", "population", "seed")
 
 
 class Selector(Protocol):
@@ -87,6 +87,9 @@ class ByParameters:
 
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
+
+    def describe(self) -> dict[str, list[float]]:
+        return dict(zip(self.names, np.c_[self.low, self.high].tolist(), strict=True))
 
     def valid(self, values: Tensor) -> Tensor:
         slack = 1e-6 * np.maximum(np.abs(self.low), np.abs(self.high))  # float32 may round either end outward

@@ -87,6 +87,15 @@ class Term(ABC):
         """Whether a descent on one crowd's J cannot price it."""
         return bool(self.of)
 
+    @property
+    def stated(self) -> "Term":
+        """The term that this one was lifted from."""
+        return self
+
+    def factor(self, rows: Tensor) -> Any:
+        """Return what parameters multiply its weight by, for agents at `rows [..., d]` in the user's units."""
+        return 1.0
+
     def settled(self, initial: Distribution) -> "Term":
         """Check the term against the start, and return it with its defaults filled in."""
         return self

@@ -166,8 +166,7 @@ def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
     """Return inputs for every signature: agents of the crowd, each at its own time."""
     rng, span = np.random.default_rng(1), live.problem.span
     t, t1 = rng.uniform(*span, (2, count))
-    own = live.problem.selector
-    which = {own.name: own.examples(count, rng).astype(own.dtype or dtype)} if own else {}
+    which = {own.name: own.examples(count, rng).astype(own.dtype or dtype) for own in live.problem.selectors}
     x = live.transport(live.problem.starts(count, rng, *which.values()), span[0], t, **which).position
     return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()} | which
 

@@ -95,7 +95,7 @@ def _number(partial: Path, base: Path) -> Path:
 
 def _checked(live: LiveModel, signature: str, dtype: str) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
-    (first, last), dim, selector = live.problem.span, live.problem.dim, live.problem.selector
+    (first, last), dim = live.problem.span, live.problem.dim
     unchecked = live.model.signature(signature)
     slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 
@@ -109,7 +109,7 @@ def _checked(live: LiveModel, signature: str, dtype: str) -> Any:
     def answer(x: Tensor, *rest: Tensor) -> dict[str, Tensor]:
         # The server checks no shapes, and `tf.shape` would believe the signature's. JSON's [] has one axis.
         names, shape = signatures.INPUTS[signature][1:], tf.raw_ops.Shape(input=x)
-        times, which = rest[: len(names)], rest[len(names) :]
+        times, which = rest[: len(names)], list(rest[len(names) :])
         padded = tf.concat([shape, [-1, -1, -1]], 0)
         shaped = tf.reduce_all(padded[1:3] == [dim, -1]) | tf.reduce_all(padded[:2] == [0, -1])
         checks = [require(shaped, f"x must have shape [N, {dim}]: rows of {dim} numbers. Its shape is", shape)]
@@ -126,19 +126,16 @@ def _checked(live: LiveModel, signature: str, dtype: str) -> Any:
                 checks.append(
                     everywhere(inside, f"{name} must be a time from {first:g} to {last:g}. It is not in [row]:")
                 )
-        if selector:
+        for index, selector in enumerate(live.problem.selectors):
             with tf.control_dependencies(checks):
-                own, wanted = tf.raw_ops.Shape(input=which[0]), [padded[0], *selector.shape, -1]
+                own, wanted = tf.raw_ops.Shape(input=which[index]), [padded[0], *selector.shape, -1]
                 matched = tf.reduce_all(tf.concat([own, [-1, -1, -1]], 0)[: len(wanted)] == wanted)
                 message = f"{selector.name} must have shape {['N', *selector.shape]}. Its shape is".replace("'", "")
                 checks = [require(matched | (tf.equal(own[0], 0) & tf.equal(padded[0], 0)), message, own)]
             with tf.control_dependencies(checks):
-                which = (tf.reshape(which[0], [-1, *selector.shape]),)
-                checks = [
-                    everywhere(
-                        selector.valid(which[0]), f"{selector.name} must be {selector.advice}. It is not in [row]:"
-                    )
-                ]
+                which[index] = tf.reshape(which[index], [-1, *selector.shape])
+                message = f"{selector.name} must be {selector.advice}. It is not in [row]:"
+                checks = [everywhere(selector.valid(which[index]), message)]
         with tf.control_dependencies(checks):
             inputs = tf.identity_n([x, *times, *which])
         return unchecked(*inputs)
@@ -160,6 +157,7 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         "dtype": dtype,
         "steps": report.get("export", {}).get("steps"),
         **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
+        **({"parameters": problem.ranges.describe()} if problem.ranges else {}),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report,

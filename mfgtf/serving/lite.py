@@ -20,7 +20,7 @@ SIGNATURES = ("phi", "velocity")
 
 def write(live: LiveModel, path: Path) -> Path:
     """Write one float32 file with both signatures. TFLite has no assertions, so it does not check its inputs."""
-    if live.problem.selector:
+    if live.problem.selectors:
         raise InputError(
             'TFLite holds one answer. In Python, call export_tflite on solution["NAME"] or solution.at(...).'
         )

@@ -17,6 +17,12 @@ from mfgtf.simulation.devices import Devices, Kernel
 MAX_STEPS = 1024
 SIZE = ("transport", "running", "terminal")  # the parts of the objective
 PARTS = (*SIZE, "hjb")
+BOUND = ("lower_bound", "lower_bound_error", "gap", "gap_error", "exploitability", "exploitability_error")
+
+
+def withheld(reason: str) -> dict[str, Any]:
+    """Return the report's figures where there is no bound."""
+    return dict.fromkeys(BOUND) | {"bound_withheld": reason}
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """Answers that are really several: one for each population, or for each value of some parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mfgtf import checks
 from mfgtf.backend import Array, tf
+from mfgtf.errors import InputError
 from mfgtf.layers import signatures
+from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
 from mfgtf.layers.live import Trajectory
 from mfgtf.planning import slices
 from mfgtf.solution.single import Solution
@@ -27,8 +30,7 @@ class Populated(Solution):
         }
 
     def __getitem__(self, name: str | int) -> Solution:
-        assert self.problem.selector
-        return list(self.members.values())[self.problem.selector.rows(name, 1)[0]]
+        return list(self.members.values())[self.problem.selectors[0].rows(name, 1)[0]]
 
     def query(
         self, signature: str, x: Any, *inputs: Any, steps: int | None = None, population: Any = None
@@ -53,8 +55,7 @@ class Populated(Solution):
         )
 
     def _routed(self, points: Array, population: Any, ask: Callable[[Solution, Array], Any]) -> dict[str, Array]:
-        assert self.problem.selector
-        which, members = self.problem.selector.rows(population, len(points)), list(self.members.values())
+        which, members = self.problem.selectors[0].rows(population, len(points)), list(self.members.values())
         groups = {index: np.flatnonzero(which == index) for index in (np.unique(which) if len(which) else [0])}
         parts, order = (
             [ask(members[index], rows) for index, rows in groups.items()],
@@ -70,32 +71,48 @@ class Parametrised(Solution):
 
     @property
     def members(self) -> dict[str, Solution]:
-        return {"": Solution(self.model.lifted, self.settings, self.report, self.history)}
+        return self._lifted.members
+
+    def __getitem__(self, name: str | int) -> "Parametrised":
+        if not isinstance(lifted := self._lifted, Populated):
+            raise InputError("This run has one population. Ask the solution itself.")
+        return Parametrised(FamilyModel(lifted[name].model), self.settings, lifted[name].report, self.history)
 
     def at(self, **values: float) -> Solution:
         """Return the answer to one problem of the family. Its report is still the family's."""
-        sliced = slices.at(self.model.lifted, self.model.problem.selector.rows(values, 1)[0])
-        return Solution(sliced, self.settings, self.report, self.history)
+        return self._beside(slices.at(self.model.lifted, self.model.problem.ranges.rows(values, 1)[0]))
 
-    def query(
-        self, signature: str, x: Any, *inputs: Any, steps: int | None = None, parameters: Any = None, **named: Any
-    ) -> dict[str, Array]:
-        if signature not in signatures.of(self.problem):
+    def query(self, signature: str, x: Any, *inputs: Any, steps: int | None = None, **named: Any) -> dict[str, Array]:
+        if not (names := signatures.of(self.problem).get(signature)):
             return super().query(signature, x)  # which refuses it
-        if len(inputs) >= len(signatures.INPUTS[signature]):
-            *inputs, parameters = inputs  # type: ignore[assignment]
-        points = self._rows(x)
-        values = self.model.problem.selector.rows(named or parameters, len(points))
+        times = len(signatures.INPUTS[signature]) - 1
+        named |= dict(zip(names[1 + times :], inputs[times:], strict=False))
+        return self._lowered(x, named, partial(self._lifted.query, signature, steps=steps), *inputs[:times])
 
-        def ask(rows: Any) -> dict[str, Array]:
-            return self.members[""].query(signature, rows.numpy(), *inputs, steps=steps)
-
-        return {key: np.asarray(value) for key, value in self.model.lowered(ask, tf.constant(points), values).items()}
-
-    def simulate(self, x: Any, seed: int = 0, **values: Any) -> Trajectory:
-        return self.trajectory(x, **values)  # a family has no noise
+    def simulate(self, x: Any, seed: int = 0, **named: Any) -> Trajectory:
+        return Trajectory(
+            **self._lowered(x, named, lambda *own, **who: self._lifted.simulate(*own, **who)._asdict(), seed)
+        )
 
     def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:
         """Score it again where it was worst."""
         worst = self.report["parameters"]["worst"]
         return self.at(**worst).evaluate(agents, steps, seed) | {"parameters": {"worst": worst}}
+
+    @property
+    def _lifted(self) -> Solution:
+        return self._beside(self.model.lifted)
+
+    def _beside(self, model: Any) -> Solution:
+        kind = Populated if isinstance(model, PopulationsModel) else Solution
+        return kind(model, self.settings, self.report, self.history)
+
+    def _lowered(self, x: Any, named: dict[str, Any], ask: Callable[..., Any], *inputs: Any) -> dict[str, Array]:
+        """`named` holds any population, and the parameters: together, or each by its name."""
+        points, (*others, ranges), together = self._rows(x), self.problem.selectors, named.pop("parameters", None)
+        who = {own.name: own.rows(named.pop(own.name, None), len(points)) for own in others}
+        values = ranges.rows(named or together, len(points))
+        outputs = self.model.lowered(
+            lambda rows, *_: ask(rows.numpy(), *inputs, **who), tf.constant(points), *who.values(), values
+        )
+        return {key: np.asarray(value) for key, value in outputs.items()}

@@ -100,7 +100,8 @@ class Solution(LiveModel):
             )
             job.settings = replace(self.settings, max_minutes=None)
             soft = Softening(abs(self.report["transport"]) + self.model.system.units.cost)
-            return exploitation.figures(Play(job, models, soft), seed, asked.agents)[0]
+            play = Play(job, models, soft)
+            return exploitation.figures(play, exploitation.responses_of(play), seed, asked.agents)[0]
         if self.problem.arrival:
             return arrival.evaluate(self.model, arrival.starts(self.problem), seed, asked.agents, asked.steps)[0]
         scorer = Scorer(

@@ -23,16 +23,21 @@ class Seen(NamedTuple):
 
 
 def is_coupling(term: Term) -> bool:
-    return isinstance(term, Interaction | Congestion | Impact)
+    return isinstance(term.stated, Interaction | Congestion | Impact)
 
 
 def share_of_potential(term: Term) -> float:
     """Return how much of what agents pay goes into a game's potential, if the coupling is mutual."""
+    term = term.stated
     return 1 / (1 + term.power) if isinstance(term, Congestion) else 0.5 if isinstance(term, Interaction) else 1.0
 
 
 def paid(term: Term, places: Tensor, crowds: list[Seen]) -> Tensor:
-    """Return what agents at `places [K, N, d]` pay at weight one, `[K, N]`."""
+    """Return what agents at `places [K, N, d]` pay at weight one, `[K, N]`. Any further axes are parameters."""
+    return term.factor(places) * _paid(term.stated, places[:, :, : crowds[0].position.shape[2]], crowds)
+
+
+def _paid(term: Term, places: Tensor, crowds: list[Seen]) -> Tensor:
     if isinstance(term, Congestion):
         density = tf.add_n([_density(places, crowd) for crowd in crowds])
         return density if term.power == 1 else tf.pow(tf.nn.relu(density) + 1e-12, term.power)

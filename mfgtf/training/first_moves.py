@@ -60,11 +60,15 @@ def of(job: Job) -> tuple[list[SolutionModel], Softening]:
 def _against_the_starts(problem: Problem, name: str) -> Problem:
     """A quadratic pull to a crowd is one to its mean. The other couplings are left to training."""
     member, masses = problem.members[name], problem.masses_by_name
+    moving = None if member.stated is member else 1.0 * (np.arange(member.dim) < member.stated.dim)
 
     def pulls(terms: list[Term]) -> list[Term]:
-        quadratic = [t for t in terms if isinstance(t, Interaction) and t.kernel == "quadratic" and (t.weight or 0) > 0]
+        stated = [term.stated for term in terms]
+        quadratic = [
+            t for t in stated if isinstance(t, Interaction) and t.kernel == "quadratic" and (t.weight or 0) > 0
+        ]
         return [
-            Quadratic((term.weight or 0) * masses[other], problem.members[other].initial.moments()[0])
+            Quadratic((term.weight or 0) * masses[other], problem.members[other].initial.moments()[0], moving)
             for term in quadratic
             for other in term.of or (name,)
         ]

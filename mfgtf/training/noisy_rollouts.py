@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from mfgtf.backend import Tensor, constant, mean, multiply, total
+from mfgtf.backend import Tensor, column, constant, mean, multiply, total
 from mfgtf.layers.diffused import DiffusedPotential
 from mfgtf.layers.product import own
 from mfgtf.layers.resnet import Weights
@@ -48,17 +48,16 @@ class NoisyRollouts(Rollouts):
             name: tf.reshape(rows[:, :, None] + tf.zeros_like(crowd.share), [rows.shape[0], -1])
             for name, rows in schedule.items()
         }
-        jet: Any = self.sparsity.jet(self.sparsity.prepare(weights), schedule, place)
+        jet: Any = self.sparsity.jet(prepared := self.sparsity.prepare(weights), schedule, place)
         # Each axis counts in the crowd's own spread at that time.
-        spread, slope = tf.stop_gradient(1 / jet.scale), jet.gradient
+        spread, slope = tf.stop_gradient(column(system.shaken, place) / jet.scale), jet.gradient
         if dim <= FEW_AXES:
             directions = tf.eye(dim, dtype=place.dtype)[:, :, None] * spread[:, None]
         else:
             directions = (tf.sign(tf.tile(crowd.blurring[:dim], [1, count])) * spread)[:, None]
         misfit = total(tf.square(slope * spread)) / 2 - jet.curvature(directions, tf.ones_like(directions[0]))
-        if (
-            self.domain
-        ):  # a weight that vanishes at the walls leaves no boundary term (Liu, Kanamori and Williams, 2022)
+        if self.domain:
+            # A weight that vanishes at the walls leaves no boundary term (Liu, Kanamori and Williams, 2022).
             clearance, normal = self._clearance(place)
             fade = tf.tanh(tf.nn.relu(clearance) / (width := EDGE * abs(system.units.inverse).max()))
             misfit = fade * misfit - (1 - fade * fade) / width * total(normal * spread * spread * slope)
@@ -69,9 +68,16 @@ class NoisyRollouts(Rollouts):
         loss = tf.reduce_mean(means(misfit))
         if not system.problem.feels_density:
             return path, loss
-        fisher = means(total(tf.square(constant(system.noise_root.T, slope) @ slope))) / 2
-        level = means(path.log_density) - tf.cumsum(fisher * (nodes[1:] - nodes[:-1]))
-        loss += tf.reduce_mean(tf.square(means(jet.phi) + tf.stop_gradient(level))) / 2
+        fisher = tf.reshape(total(tf.square(constant(system.noise_root.T, slope) @ slope)) / 2, [count, agents])
+        level = path.log_density[:, 0] - tf.cumsum(fisher * (nodes[1:] - nodes[:-1])[:, None])
+        excess = tf.stop_gradient(tf.reshape(jet.phi, level.shape) + level)
+        if system.shaken.all():
+            loss += tf.reduce_mean(means(excess) * means(jet.phi))
+        else:  # the level at an agent's parameters, from a place that says nothing of its own excess
+            elsewhere = tf.where(system.shaken[:, None], tf.roll(place, 1, 1), place)
+            loss += tf.reduce_mean(
+                means(tf.reshape(excess, [1, -1]) * self.sparsity.jet(prepared, schedule, elsewhere).phi)
+            )
         log_density = -tf.stop_gradient(jet.phi) - total(tf.stop_gradient(slope) * (position - place))
         return path._replace(log_density=tf.reshape(log_density, [count, 1, agents])), loss
 

@@ -6,7 +6,7 @@ gradient is that of the sum of all costs.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +78,8 @@ class Play:
             System(alone(m), model.system.units, False) for m, model in zip(self.members, models, strict=True)
         ]
         self.layout, self.held = Layout(self.joint), np.zeros(0)
-        congested = any(isinstance(term, Congestion) for member in self.members for term in member.terms)
+        congested = any(isinstance(term.stated, Congestion) for member in self.members for term in member.terms)
+        self.ranges, self.dim = job.problem.stated.ranges, job.problem.stated.dim
         self.batch = job.settings.agents or 64 * (1 + congested)
 
     @property
@@ -92,21 +93,25 @@ class Play:
 
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
-        self._descent.run(stage, self._drawing(self._training), Schedule(steps, self.batch, rate), share=share)
+        self._descent.run(stage, self._training_draw, Schedule(steps, self.batch, rate), share=share)
 
     def responses(self, steps: int, rate: float) -> Array | None:
         """Return the weights that each population reaches against the present crowds, unless the time runs out."""
         self.held, before, aside = self.weights, self.joint.arrays(), self.job.aside()
         self._descent.job = aside
-        self._descent.run("responses", self._drawing(self._training), Schedule(steps, self.batch, rate))
+        self._descent.run("responses", self._training_draw, Schedule(steps, self.batch, rate))
         found = self.weights
         self.joint.assign(before)
         self.job.hurried |= aside.hurried
         return None if aside.hurried else found
 
-    def scores(self, weights: Array, agents: int, seed: int, coarse: bool = False) -> Scores:
-        """Score `weights` against the present crowds, or under control against their own. A seed fixes the agents."""
-        job, rng, draw = self.job, np.random.default_rng([seed, 6]), self._drawing(self._scoring)
+    def scores(self, weights: Array, agents: int, seed: int, coarse: bool = False, values: Any = None) -> Scores:
+        """Score `weights` against the present crowds, or under control against their own.
+
+        A seed fixes the agents, and `values` a family's parameters.
+        """
+        job, rng = self.job, np.random.default_rng([seed, 6])
+        draw = partial(self._draw, self._scoring, SCORED_CHUNK, values)
         chunks = [
             [a.astype(job.settings.dtype) for a in draw(SCORED_CHUNK, rng)]
             for _ in range(max(agents // SCORED_CHUNK, 2))
@@ -152,9 +157,23 @@ class Play:
     def _nodes(self, legs: int) -> Array:
         return polylines.nodes(legs, self.joint.parts[0].guide_warp or 1.0)
 
-    def _drawing(self, each: list[Rollouts]) -> Any:
-        """Each population has two sets of agents: those who pay, and those who stand for its crowd."""
-        return lambda count, rng: [part for loss in each for _ in range(2) for part in loss.draw(count, rng)]
+    def _training_draw(self, count: int, rng: np.random.Generator) -> list[Array]:
+        return self._draw(self._training, self.job.devices.share(self.batch), None, count, rng)
+
+    def _draw(self, each: list[Rollouts], chunk: int, values: Any, count: int, rng: np.random.Generator) -> list[Array]:
+        """Each population has two sets of agents: those who pay, and those who stand for its crowd.
+
+        All in one `chunk` meet each other, so they have the same parameters: these `values`, or else random ones.
+        """
+        crowds = [(loss.system.units, loss.draw(count, rng)) for loss in each for _ in range(2)]
+        if self.ranges:
+            units, first = crowds[0]
+            own = units.user_points(first.position.T)[np.arange(count) // chunk * chunk, self.dim :]
+            for units, crowd in crowds:
+                rows = units.user_points(crowd.position.T)
+                rows[:, self.dim :] = own if values is None else values
+                crowd.position[:] = units.points(rows).T
+        return [part for _, crowd in crowds for part in crowd]
 
     def _loss(
         self,
@@ -217,9 +236,8 @@ class Play:
                 [(member.running, slice(-1), lengths), (member.terminal, slice(-1, None), 1.0)]
             ):
                 for term in filter(couplings.is_coupling, terms):
-                    felt = [
-                        Seen(c.position[times], c.velocity[times], c.weight) for c in map(crowd, term.of or (name,))
-                    ]
+                    near = np.s_[times, :, : self.dim]
+                    felt = [Seen(c.position[near], c.velocity[near], c.weight) for c in map(crowd, term.of or (name,))]
                     paid = (term.weight or 0) / units.cost * length * couplings.paid(term, places[times], felt)
                     whole[role] += paid
                     shared[role] += paid * (

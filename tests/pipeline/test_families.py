@@ -9,10 +9,13 @@ import tensorflow as tf
 
 import mfgtf
 from mfgtf.files import problem_store
+from mfgtf.files.schema import build_problem
+from mfgtf.layers import signatures
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.units import Units
 from tests import truth
+from tests.pipeline.test_populations import velocity_errors
 from tests.problems import MFGTF, shell
 from tests.serving.conftest import c_program  # noqa: F401
 from tests.serving.test_export import assert_live, questions
@@ -78,8 +81,7 @@ def test_the_lifted_problem_is_each_single_one_even_after_it_is_stored(tmp_path)
         ("pull = [1, 4]", "pull = [-1, 4]", "weight is -1"),
         ("gx = [-1, 1]", "gx = [1, 1]", "parameters.gx is"),
         ("gx = [-1, 1]", "gx = [-1, 1]\nt = [0, 1]", "'t' cannot name"),
-        ("[parameters]", "diffusion = 0.1\n[parameters]", "do not go with diffusion"),
-        ("[[terminal]]", '[[running]]\ntype = "impact"\n[[terminal]]', "do not go with interaction"),
+        ("[initial]", '[domain]\nwkt = "POLYGON ((-9 -9, 9 -9, 9 9, -9 -9))"\n[initial]', "do not go with domain"),
     ],
 )
 def test_a_fault_in_a_family_is_named(tmp_path, old, new, message):
@@ -119,3 +121,61 @@ def test_a_linear_quadratic_family_meets_its_closed_form_and_is_served(tmp_path,
         *MFGTF, "query", run, f"--points={tmp_path}/rows.csv", "--signature=phi", "--parameters=price=1,pull=2"
     )
     assert float(done.stdout.split(",")[-1]) == pytest.approx(3.25 / 3, rel=0.02)
+
+
+def test_noise_leaves_the_parameters_alone():
+    ranges = {"pull": (1, 4)}
+    family = mfgtf.Problem(
+        mfgtf.Gaussian([2, 1], 0.3), terminal=[mfgtf.Quadratic("pull")], diffusion=0.5, parameters=ranges
+    )
+    root = System(family.lifted, Units.identity(3)).noise_root
+    np.testing.assert_allclose(root @ root.T, np.diag([1, 1, 0]))
+
+
+@pytest.mark.long
+def test_a_noisy_family_meets_riccati():
+    start, ranges = mfgtf.Gaussian([2, 1], 0.3), {"pull": (1, 4)}
+    solution = mfgtf.solve(mfgtf.Problem(start, terminal=[mfgtf.Quadratic("pull")], diffusion=0.2, parameters=ranges))
+    x = start.sample(2000, np.random.default_rng(0), "sobol")
+    for pull in (1, 2.7):
+        own, variance = solution.at(pull=pull), (0.3 + 0.4 * (1 + pull)) / (1 + pull) ** 2
+        assert truth.relative_rms(own.velocity(x, 0), -x * pull / (1 + pull)) < 0.01
+        least = 2.8 * pull / (1 + pull) + 0.4 * np.log(1 + pull)
+        assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.01)
+        for ends in (own.transport(x).position, solution.simulate(x, pull=pull).positions[:, -1]):
+            assert ends.var(0).mean() == pytest.approx(variance, rel=0.08)
+    assert solution.report["verdict"] == "good"
+
+
+def chase(hunger="hunger", far="far", **options):
+    hound = mfgtf.Problem(mfgtf.Gaussian([-2, 0], 0.1), [mfgtf.Interaction("quadratic", hunger, of="hare")], **options)
+    fear = [mfgtf.Interaction("quadratic", -1, of="hound")]
+    hare = mfgtf.Problem(mfgtf.Gaussian([0, 0], 0.1), fear, [mfgtf.Quadratic(4, [0, far])], **options)
+    return mfgtf.Populations({"hound": hound, "hare": hare})
+
+
+def test_populations_share_their_parameters():
+    family = chase(parameters={"hunger": (2, 5), "far": (1, 3)})
+    assert family.at({"hunger": 3, "far": 1}).describe() == chase(3, 1).describe()
+    assert build_problem(family.describe()).describe() == family.lifted.stated.describe() == family.describe()
+    assert signatures.of(family)["phi"] == ("x", "t", "population", "parameters")
+    with pytest.raises(mfgtf.InputError, match="Nothing reads the parameter far"):
+        mfgtf.solve(chase(far=2, parameters={"hunger": (2, 5), "far": (1, 3)}))
+    with pytest.raises(mfgtf.InputError, match="parameters of 'hare' differs"):
+        mfgtf.Populations({"hound": family.members["hound"], "hare": chase(3, 1).members["hare"]})
+
+
+@pytest.mark.long
+def test_a_family_of_pursuits_meets_the_equations_of_its_means_and_is_served(tmp_path):
+    mfgtf.solve(chase(parameters={"hunger": (2, 5), "far": (1, 3)}), tmp_path)
+    solution, served = mfgtf.load(tmp_path), tf.saved_model.load(str(tmp_path / "saved_model/1")).signatures["phi"]
+    assert solution.report["verdict"] == "good" and "hunger = " in solution.report["verdict_reason"]
+    for hunger, far in [(2, 3), (4.3, 1.6)]:
+        own = solution.at(hunger=hunger, far=far)
+        assert max(velocity_errors(own, [[0, hunger], [-1, 0]], [0, 4], [[-2, 0], [0, 0]], [[0, 0], [0, far]])) < 0.02
+        found = [
+            solution.phi([0, 0.1], 0, population="hare", hunger=hunger, far=far),
+            solution["hare"].phi([0, 0.1], 0, [hunger, far]),
+            served(x=[[0, 0.1]], t=[0.0], population=[1], parameters=[[float(hunger), far]])["phi"],
+        ]
+        np.testing.assert_allclose(np.ravel(found), own["hare"].phi([0, 0.1], 0)[0], atol=1e-4)

@@ -88,7 +88,7 @@ def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
             7,
             *(f"{key}={','.join(map(repr, np.ravel(values).tolist()))}" for key, values in inputs.items()),
         ]
-    late = ["x=" + ",".join("1" * solution.problem.dim), "t=9", *["population=0"] * bool(solution.problem.selector)]
+    late = ["x=" + ",".join("1" * solution.problem.dim), "t=9", *["population=0"] * bool(solution.problem.selectors)]
     done = shell(c_program, run / "saved_model" / "1", *words, "phi", 1, *late)
     assert_live(solution, [json.loads(line) for line in done.stdout.splitlines()])
     assert done.returncode == 1 and f"t must be a time from {solution.problem.span[0]:g} to" in done.stderr
