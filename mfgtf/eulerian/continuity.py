@@ -27,6 +27,7 @@ class Continuity:
 
     def __init__(self, initial: Array, steps: int, spacing: Array, terminal_scale: float) -> None:
         self.initial, self.steps, self.spacing, cells = initial, steps, spacing, len(initial)
+        self.terminal_scale = terminal_scale
         means = [(np.eye(steps + 1) + np.eye(steps + 1, k=1)) / 2]
         means[0][-1, -1] = terminal_scale
         means[0], slopes = means[0][:, 1:], [np.diff(np.eye(steps + 1), axis=0)[:, 1:] * steps]

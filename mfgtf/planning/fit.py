@@ -1,5 +1,8 @@
 """Regress −∇Φ on a plan's velocities. That needs no time steps and no Laplacian, so a deep network is affordable."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, multiply, total
@@ -10,7 +13,15 @@ from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.planning.plan import Plan
 from mfgtf.simulation.job import Job
 
-STEPS = 2500
+
+@dataclass(frozen=True)
+class Detail:
+    """Of a deep fit: its `steps`, and the number and the typical `frequency` of its `waves`."""
+
+    steps: int = 2500
+    waves: int = 16
+    frequency: float = 3.0
+    width: int = 48
 
 
 def regression(job: Job, potential: BasePotential, tolerance: float, metric: Array | None = None) -> Descent:
@@ -28,13 +39,12 @@ def regression(job: Job, potential: BasePotential, tolerance: float, metric: Arr
     return Descent.on(job, potential, loss)
 
 
-def deep(job: Job, stage: str, plan: Plan, dim: int, width: int, effort: int, share: float) -> DeepPotential:
+def deep(job: Job, stage: str, plan: Plan, dim: int, detail: Detail, effort: int, share: float) -> DeepPotential:
     """Return a potential fitted to a game's plan. `effort` multiplies its size and the fit's length."""
     settings = job.settings
-    width, depth = settings.width or int(width * effort**0.5), 2 if settings.depth is None else settings.depth
-    potential = DeepPotential(
-        dim, width, depth, waves=16 * effort, time_terms=10, frequency=3.0, seed=settings.seed, dtype="float64"
-    )
+    width, depth = settings.width or int(detail.width * effort**0.5), 2 if settings.depth is None else settings.depth
+    waves: Any = {"waves": detail.waves * effort, "frequency": detail.frequency}
+    potential = DeepPotential(dim, width, depth, **waves, time_terms=10, seed=settings.seed, dtype="float64")
     stage += f"-{effort}" * (effort > 1)
-    regression(job, potential, 0.5).run(stage, plan.draw, Schedule(STEPS * effort, 512, 0.015), share=share)
+    regression(job, potential, 0.5).run(stage, plan.draw, Schedule(detail.steps * effort, 512, 0.015), share=share)
     return potential

@@ -16,7 +16,6 @@ from mfgtf.simulation.job import Job
 from mfgtf.units import Units
 
 HALF_WIDTH = 2.5  # of the largest block's way, in the network's coordinates
-WIDTH = 48
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,14 @@ class _Moved:
         return Samples((position - self.center[:, None]) / self.length, time, velocity / self.length)
 
 
-def fitted(job: Job, blocks: Blocks, flows: list[Plan], controls: list[Plan], effort: int) -> Start:
+def fitted(job: Job, blocks: Blocks, flows: list[Plan], controls: list[Plan], detail: fit.Detail, effort: int) -> Start:
     """Fit a deep potential to each block's flow and, where there is noise, another to its control."""
     units, center, length = _centred(blocks, flows)
 
     def each(stage: str, plans: list[Plan]) -> list[BasePotential]:
         moved = [_Moved(plan, center[axes], length) for plan, axes in zip(plans, blocks.axes, strict=False)]
         return [
-            fit.deep(job, f"{stage} {index}", plan, len(plan.center), WIDTH, effort, 0.4 / len(flows))
+            fit.deep(job, f"{stage} {index}", plan, len(plan.center), detail, effort, 0.4 / len(flows))
             for index, plan in enumerate(moved, 1)
         ]
 

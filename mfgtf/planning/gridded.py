@@ -10,7 +10,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError, SolverError
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import TooCoarse, solve_on_grid
-from mfgtf.planning import fit_blocks
+from mfgtf.planning import fit, fit_blocks
 from mfgtf.planning.blocks import Blocks, restated
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start
@@ -61,6 +61,7 @@ class GridPlanner:
     """`effort` multiplies the network's size and the fit's length. With noise, more effort also thickens the walls."""
 
     name, evidence = "grid", "a solution on a grid"
+    detail = fit.Detail()
     keeps_limit = False  # whether its cost allows for a speed limit
 
     def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
@@ -104,7 +105,7 @@ class GridPlanner:
                 controls.append(
                     GridPlan(grid["mass"] ** TEMPER, grid["control"], grid["flow"], grid["low"], grid["high"])
                 )
-        return fit_blocks.fitted(job, self.blocks, flows, controls, effort)
+        return fit_blocks.fitted(job, self.blocks, flows, controls, self.detail, effort)
 
     def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
         return job.cached(f"{'rough ' * rough}grid {number}", partial(_solved, job, system, rough=rough))

@@ -9,7 +9,7 @@ from mfgtf.backend import Array
 from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.geometry.geodesics import jutting_corners
 from mfgtf.geometry.triangles import areas_of
-from mfgtf.planning import spline_fit
+from mfgtf.planning import fit, spline_fit
 from mfgtf.planning.blocks import Blocks, restated
 from mfgtf.planning.fit_blocks import beside_the_rest
 from mfgtf.planning.gridded import GridPlanner
@@ -53,6 +53,7 @@ class MeshPlanner(GridPlanner):
     """The block that holds the floor has triangles, and any other a grid."""
 
     name, evidence = "mesh", "a solution on a mesh"
+    detail = fit.Detail(steps=4000, waves=32, frequency=6.0)  # for the turns round corners
 
     def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
         self.limit = None if blocks.problem.drift else blocks.top_speed(job.problem)
