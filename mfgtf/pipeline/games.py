@@ -8,6 +8,7 @@ from mfgtf.judging.games import GameAnswer, GameJudge
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.meshed import MeshPlanner
 from mfgtf.planning.survey import Survey
 from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
@@ -90,6 +91,8 @@ class GridPlan:
         survey = self.survey
         if (best and not best.wants(self.effort)) or not survey.blocks or survey.shortest:
             return False
+        if best and best.candidate.planner == MeshPlanner.name and not breach(best.evidence):
+            return False  # what is left is the room that it gives the corners, and a larger network gives as much
         return not survey.mesh or survey.mesh.turns <= (0 if survey.problem.diffusion else FEW_TURNS)
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:

@@ -26,7 +26,7 @@ LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few 
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
-ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=500, batch=32, rate=4e-4, hold=0.1)
+ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=7e-4, hold=0.1)
 WITH_NOISE = Shape(legs=64, places=2), Schedule(steps=1000, batch=64, rate=3e-3)
 NAME = "riccati"  # the report's planner, for all that starts from one
 

@@ -57,7 +57,7 @@ one.chunks = 4  # the same samples, one chunk after another
 
 def fitted(hardware):
     paths = plan.StraightPaths(Cloud.of(np.c_[x, x + np.tanh(x)]))
-    return fit.deep(Job(mfgtf.ot(), settings, hardware), "fit", paths, 2, 4, 1, 1)
+    return fit.deep(Job(mfgtf.ot(), settings, hardware), "fit", paths, 2, fit.Detail(width=4), 1, 1)
 
 def dual(hardware):
     return dual_planner.DualPlanner(ends, ends).start(Job(mfgtf.snapshots([x, x + 1]), settings, hardware)).potential
