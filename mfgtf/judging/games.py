@@ -90,11 +90,9 @@ class GameJudge:
         answer = GameAnswer(candidate, model, figures | found.figures(figures), evidence, scale, job.settings)
         self._consult_plans(answer)
         self.seconds += time.monotonic() - began
-        job.display.say(
-            f"{candidate.planner}: objective {figures['objective']:.6g}, {answer.verdict.word}. {verdict.breach(answer.evidence) or ''}".rstrip(
-                ". "
-            )
-        )
+        broken = verdict.breach(answer.evidence)
+        said = f"{candidate.planner}: objective {figures['objective']:.6g}, {answer.verdict.word}"
+        job.display.say(f"{said}. {broken}" if broken else said)
         return answer
 
     def prefers(self, new: GameAnswer, old: GameAnswer) -> bool:

@@ -4,7 +4,8 @@ They give a cost that a descent should reach, and paths to fit, which choose its
 counts at the density of the Riccati solution.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,6 +23,9 @@ GUESSES = 8  # of each scout
 NEIGHBOURS = 3  # whose routes each agent tries
 SCOUTING = Persistence(steps=120, reach=0.08, blur=1.0, taming=1.0)
 JOINING = Persistence(steps=80, reach=0.04, blur=0.2, taming=10.0)
+CAUGHT = 10  # times the effort without obstacles: scouts who pay more are still inside one
+ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0)
+WIDE_BLUR = 0.4  # of the crowd's way along an axis
 FIT = Schedule(steps=1000, batch=256, rate=0.01)
 FIT_TOLERANCE = 0.1  # of a typical control
 
@@ -51,13 +55,17 @@ class Routes:
         scouts = np.arange(search.chunk)
         guesses = search.detours(GUESSES * len(scouts), rng) * (np.arange(GUESSES * len(scouts)) >= len(scouts))
         scouted = best_of(scouts, guesses, SCOUTING)
+        if job.agreed(np.median(scouted.cost) > CAUGHT * terrain.regulator.effort) and not job.out_of_time():
+            way = np.sqrt(np.mean(np.ptp(terrain.crowds.center, axis=0) ** 2))
+            freed = best_of(scouts, guesses[:, :, : 2 * len(scouts)], replace(ESCAPING, blur=WIDE_BLUR * way))
+            scouted = Paths(*(np.where(freed.cost < scouted.cost, *pair) for pair in zip(freed, scouted, strict=True)))
         if job.out_of_time():
             return cls(terrain, scouted, plain.take(scouts))
         nearest = cdist(starts.T, scouted.starts.T).argsort(1)[:, :NEIGHBOURS]
         changes = (scouted.offsets - offsets[:, :, scouts])[:, :, nearest.T.ravel()]
         return cls(terrain, best_of(np.arange(len(plain.cost)), changes, JOINING), plain)
 
-    @property
+    @cached_property
     def detours(self) -> tuple[Array, Array]:
         """By how much the places, and the costates, differ from the plain ones along each axis."""
         lengths = np.diff(self.terrain.nodes)
@@ -71,7 +79,10 @@ class Routes:
         fit.regression(job, potential, FIT_TOLERANCE, metric).run("fit to routes", self.draw, FIT, share=share)
 
     def draw(self, count: int, rng: np.random.Generator) -> Samples:
-        """Return agents on and beside the routes, with −costate as the velocity."""
+        """Return agents on and beside the routes, with −costate as the velocity.
+
+        A few routes say nothing of most directions in many dimensions. There the regulator's own feedback is taught.
+        """
         paths, terrain = self.paths, self.terrain
         agent, leg = rng.integers(len(paths.cost), size=count), rng.integers(1, LEGS, size=count)
         share = rng.random((count, 1))
@@ -80,4 +91,9 @@ class Routes:
             for part in (paths.middles, paths.costates)
         )
         time = (1 - share[:, 0]) * terrain.times[leg] + share[:, 0] * terrain.times[leg + 1]
+        beside = rng.random((count, 1)) < min(position.shape[1] / len(paths.cost), 1) / 2
+        nudge = beside * rng.uniform(0, 0.5, (count, 1)) * self.detours[0] * rng.standard_normal(position.shape)
+        for own in np.unique(leg[beside[:, 0]]):
+            costate[leg == own] += nudge[leg == own] @ terrain.crowds.hessian[own]
+        position += nudge
         return Samples(position.T, time[None], -costate.T)
