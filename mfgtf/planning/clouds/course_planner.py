@@ -28,6 +28,7 @@ from mfgtf.simulation.walker import Walker
 
 BLUR, NOISY_BLUR = 0.02, 0.1  # of the snapshots' spread: the least by which each row is widened
 SPACING_SHARE = 0.6  # of the distance between neighbours, by which rows are widened, lest the fit learn them by heart
+STRAYS, STRAY_SAY = 0.1, 0.1  # the share of samples far from their paths, and their weight, which tame the flow there
 NODES = 16  # times in each leg at which the plan is summarised
 SHARP_DIM, SMOOTH_STEPS = 3, 600
 GROWTHS, TRIAL_ROWS = (8.0, 4.0, 2.0, 1.0, 0.5), 600  # δ to try, in typical moves, from the least selective
@@ -148,6 +149,8 @@ class CoursePlanner:
             # A Brownian bridge about the path. Its flow widens and narrows; the control only ever steers back.
             width = np.sqrt(self.blur**2 + 2 * diffusion * length * share * (1 - share))
             widening = diffusion * (1 - 2 * share - control) / width
+            astray = rng.random(size) < STRAYS
+            width, weight = width + astray * rng.random(size) ** 2, weight * np.where(astray, STRAY_SAY, 1)
             columns = (time, now.growth / length - mean, weight, width, widening)
             blocks.append(np.column_stack([*columns, now.position, now.velocity / length]))
         table = np.repeat(rng.permutation(np.concatenate(blocks)), 2, 0).T.astype(np.float32)
