@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 import mfgtf
 
-YARD = 0.6  # everything south of this
+WEST, SOUTH = -0.4, 0.6  # the yards lie beyond these
 
 
-def main(picture: Path, **settings: Any) -> dict[str, float]:
+def main(picture: Path, **settings: Any) -> dict[str, Any]:
     problem = mfgtf.read_problem(Path(__file__).with_suffix(".toml"))
     solution = mfgtf.solve(problem, **settings)
     times, paths = solution.trajectory(problem.initial.sample(256, np.random.default_rng(0), "sobol"))
-    outside = (paths[:, :, 1] < YARD).mean(0)
+    outside = ((paths[:, :, 0] < WEST) | (paths[:, :, 1] < SOUTH)).mean(0)
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     floor, curve = figure.subplots(1, 2)
@@ -24,9 +24,9 @@ def main(picture: Path, **settings: Any) -> dict[str, float]:
         floor.plot(*ring.T, color="k")
     floor.set(title="Paths", aspect="equal")
     curve.plot(times[0], outside)
-    curve.set(title="Share in the yard", xlabel="seconds")
+    curve.set(title="Share in a yard", xlabel="seconds")
     figure.savefig(picture, dpi=90)
-    return {"in the yard": outside[-1], "through walls": solution.report["through_walls"]}
+    return {"in a yard": outside[-1]} | {key: solution.report[key] for key in ("objective", "through_walls", "verdict")}
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ FIRST_CEILING, LAST_CEILING = 10, 1000  # times a typical cost
 PROBES = 3  # directions of the Jacobian, where a cost feels the density
 VALUE_WEIGHT = 0.3
 LAST_BLUR = 0.1  # of the first
-WALL_MARGIN = 0.0013  # of the length of the crowd's way
+WALL_MARGIN = 0.0015  # of the length of the crowd's way
 WALL_STIFFNESS = 3000  # of the crowd's kinetic energy, for each such length
 NOISY_STIFFNESS = 60  # where agents cannot help brushing a wall, and reflect
 
