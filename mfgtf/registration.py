@@ -16,6 +16,7 @@ HOMES = {
     "WayfindingPotential": "wayfinding",
     "SplinePotential": "spline",
     "QuickDensity": "quick_density",
+    "DensityTable": "density_table",
     "Coverage": "coverage",
     "PopulationsModel": "ensemble",
     "FamilyModel": "ensemble",

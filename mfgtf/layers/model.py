@@ -13,6 +13,7 @@ from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
 from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
+from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries
 from mfgtf.layers.quick_density import QuickDensity
@@ -40,7 +41,7 @@ class SolutionModel(keras.Model):
         super().__init__(**kwargs | {"dtype": "float64"})
         self.potential, self.steps, dim = potential, steps, potential.dim
         self.tolerance: float | None = None
-        self.quick: QuickDensity | None = None
+        self.quick: QuickDensity | DensityTable | None = None
         self.coverage: Coverage | None = None
         shapes = {"center": (dim,), "basis": (dim, dim), "time_and_cost": (2,), "level": (LEVEL_POINTS,)}
         self.center, self.basis, self.time_and_cost, self.level = (

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant, multiply, total
 from mfgtf.layers.coverage import Coverage, between
+from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.dynamics import Flow, Instant, State
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.quick_density import QuickDensity
@@ -47,7 +48,7 @@ class Queries:
     level: Array | Tensor
     steps: int | Tensor
     tolerance: float | None = None
-    quick: QuickDensity | None = None
+    quick: QuickDensity | DensityTable | None = None
     coverage: Coverage | None = None
     stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those two's weights
 
@@ -130,8 +131,7 @@ class Queries:
         assert self.quick
         position, domain = now.state.position, self.system.problem.domain
         weights = self._weights(self.stored(self.quick), position)
-        origin = self.quick.origin(weights, position, now.flow_velocity, now.time)
-        log_density = self.system.initial.log_density(origin.position) + origin.gain - origin.absence
+        log_density = self.quick.log_density(weights, self.system.initial, position, now.flow_velocity, now.time)
         if domain:
             inside = domain.clearance(position, self.system.units) >= 0
             log_density = tf.where(inside, log_density, constant(OUTSIDE, position))

@@ -11,6 +11,7 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
 from mfgtf.layers.resnet import Weights
 from mfgtf.layers.weighted import Weighted
+from mfgtf.problem.distributions import Distribution
 
 TERMS, TIME_RANGE = 16, 0.97  # Chebyshev polynomials of time, and the share of their interval in use
 DEPTH = 3
@@ -23,11 +24,6 @@ class Origin(NamedTuple):
     position: Tensor
     gain: Tensor
     emptiness: Tensor
-
-    @property
-    def absence(self) -> Tensor:
-        """What to take off the log-density."""
-        return tf.square(tf.nn.relu(self.emptiness))
 
 
 @keras.saving.register_keras_serializable("mfgtf")
@@ -64,8 +60,14 @@ class QuickDensity(Weighted):
         way = np.r_[position.mean((0, 1)), np.full(self.dim, position.std((0, 1)).max() / 2)]
         self.assign({"frame": frame, "way": way[:, None]})
 
-    def origin(self, weights: Weights, position: Tensor, velocity: Tensor, time: Tensor) -> Origin:
+    def log_density(
+        self, weights: Weights, initial: Distribution, position: Tensor, velocity: Tensor, time: Tensor
+    ) -> Tensor:
         """Take columns in solver units, with a time for each."""
+        found = self.origin(weights, position, velocity, time)
+        return initial.log_density(found.position) + found.gain - tf.square(tf.nn.relu(found.emptiness))
+
+    def origin(self, weights: Weights, position: Tensor, velocity: Tensor, time: Tensor) -> Origin:
         basis = self._basis(time)
         center, drift, log_spread, log_pace = tf.split(weights["frame"] @ basis, 4)
         first, _, first_log_spread, _ = tf.split(weights["frame"] @ self._basis(tf.zeros([1, 1], time.dtype)), 4)

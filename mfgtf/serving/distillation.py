@@ -1,13 +1,13 @@
-"""Teach a `QuickDensity` the densities that agents carry, and keep it only if it is right on fresh ones."""
+"""Teach a `QuickDensity` the densities that agents carry."""
 
-from typing import NamedTuple, TypedDict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy.spatial.distance import cdist
 
 from mfgtf.backend import Array, Tensor, total
-from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.quick_density import QuickDensity
 from mfgtf.layers.resnet import Weights
@@ -16,23 +16,10 @@ from mfgtf.problem.external import OUTSIDE
 from mfgtf.simulation.job import Job
 from mfgtf.simulation.walker import Walker
 
-TOLERANCE = 0.03  # the mean relative error, at the worst of some times
-MOST_SPILL = 0.02
-HOPEFUL = 3  # times the tolerance: an error that a longer fit may mend
-MAX_DIM = 24
 GROUPS, GROUP, LEGS = 6, 512, 40  # each group of agents is seen at its own times
 FIT = Schedule(steps=800, batch=512, rate=0.01)
 EMPTY_SHARE = 8  # one sample in so many is of a place where nobody is
-CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
 LONELY = 4  # times its nearest agent's own distance from others: what makes a place empty
-
-
-class DensityFigures(TypedDict):
-    """`density` is `quick` or `exact`. The others are those of the quick one, if it was tried."""
-
-    density: str
-    density_error: float | None
-    density_spill: float | None
 
 
 class _Seen(NamedTuple):
@@ -46,19 +33,13 @@ class _Seen(NamedTuple):
     occupied: Array
 
 
-def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) -> DensityFigures:
-    """Give the model a quick density, where integrating is slow and the fit comes within the tolerance.
-
-    `own_steps` are those that an agent chooses for the whole way.
-    """
-    figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
+def networks(job: Job, model: SolutionModel, own_steps: int) -> Iterator[QuickDensity]:
+    """Yield a short fit, and then a longer one. `own_steps` are those that an agent chooses for the whole way."""
     potential, dim = model.potential, model.problem.dim
-    if not (worthwhile and potential.costly and not potential.straight and dim <= MAX_DIM) or job.out_of_time():
-        return figures
     job.display.say("Fitting a quick density")
     quick = QuickDensity(dim, knots=potential.knots, seed=job.settings.seed)
     crowd, empty = _observed(model, quick, own_steps, job.rng("quick density"))
-    descent, checks = _descent(job.aside(), model, quick), _checks(model, job.rng("density checks"))
+    descent = _descent(job.aside(), model, quick)
 
     def draw(count: int, rng: np.random.Generator) -> list[Array]:
         picks = rng.integers(crowd.time.size, size=count)
@@ -68,17 +49,7 @@ def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) ->
     table = [np.hstack(pair).astype(np.float32) for pair in zip(crowd, empty, strict=True)]
     for effort in (1, 5):
         descent.run("quick density", draw, Schedule(FIT.steps * effort, FIT.batch, FIT.rate / effort**0.5), share=0.5)
-        model.quick = quick
-        model.__dict__.pop("_traced", None)
-        error, spill = _measured(LiveModel(model), checks)
-        figures |= {"density_error": error, "density_spill": spill}  # type: ignore[typeddict-item]
-        job.display.say(f"Quick density: error {error:.2%}, spill {spill}")
-        if job.agreed(error <= 0.9 * TOLERANCE and (spill or 0) <= MOST_SPILL):
-            return figures | {"density": "quick"}  # type: ignore[return-value]
-        if job.agreed(not error <= HOPEFUL * TOLERANCE) or job.out_of_time():
-            break
-    model.quick = None
-    return figures
+        yield quick.copy()
 
 
 def _observed(
@@ -102,7 +73,7 @@ def _observed(
             if index % 4 == 1 + group % 3 and time > 0.03:
                 probes, now = _probes(place, rng), first + (last - first) * time
                 moving = walker.walk(units.user_points(probes), now, now, 0, "gain").value
-                away = _lonely(probes, place)
+                away = lonely(probes, place)
                 empty.append(
                     _Seen(
                         *(
@@ -126,7 +97,7 @@ def _probes(crowd: Array, rng: np.random.Generator) -> Array:
     return crowd + crowd.std(0) * np.geomspace(0.3, 5, len(crowd))[:, None] * rng.standard_normal(crowd.shape)
 
 
-def _lonely(probes: Array, crowd: Array) -> Array:
+def lonely(probes: Array, crowd: Array) -> Array:
     spread = crowd.std(0) + 1e-3 * crowd.std(0).max() + 1e-12
     apart, among = cdist(probes / spread, crowd / spread), cdist(crowd / spread, crowd / spread)
     spacing = np.partition(among, 3, axis=1)[:, 3]
@@ -149,27 +120,3 @@ def _descent(job: Job, model: SolutionModel, quick: QuickDensity) -> Descent:
         return tf.reduce_mean(present + (1 - seen.occupied) * 0.05 * tf.nn.relu(3 - found.emptiness))
 
     return Descent.on(job, quick, loss)
-
-
-def _checks(model: SolutionModel, rng: np.random.Generator) -> list[tuple[float, Array, Array, float]]:
-    """Return some times, each with fresh agents, their log-densities by the served `transport`, and the mass."""
-    live, problem, (first, last), found = LiveModel(model), model.problem, model.problem.span, []
-    x = problem.initial.sample(CHECKED_AGENTS, rng, "sobol")
-    level, grown, before = problem.initial.log_density(tf.constant(x.T)).numpy()[0], np.zeros(len(x)), first
-    for time in first + (last - first) * np.array(CHECKED_TIMES):
-        moved = live.query("transport", x, before, time)
-        x, level, grown, before = moved["position"], level - moved["log_det"], grown + moved.get("log_growth", 0), time
-        found.append((time, x, level + grown, float(np.exp(grown).mean())))
-    return found
-
-
-def _measured(live: LiveModel, checks: list[tuple[float, Array, Array, float]]) -> tuple[float, float | None]:
-    """Return the mean relative error, cut off at 1, and in one or two dimensions the mass where nobody is."""
-    errors, spills, rng = [], [], np.random.default_rng(0)
-    for time, x, level, mass in checks:
-        errors.append(np.abs(np.expm1(np.minimum(live.log_density(x, time) - level, np.log(2)))).mean())
-        if x.shape[1] <= 2:
-            size = np.ptp(x, axis=0)
-            places = rng.uniform(x.min(0) - size, x.max(0) + size, (4096, x.shape[1]))
-            spills.append(np.mean(_lonely(places, x) * live.density(places, time)) * np.prod(3 * size) / mass)
-    return float(max(errors)), float(max(spills)) if spills else None

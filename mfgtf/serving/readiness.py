@@ -6,10 +6,8 @@ from typing import Any
 
 from mfgtf.backend import Array
 from mfgtf.layers.model import SolutionModel
-from mfgtf.serving import accuracy, distillation, trust
+from mfgtf.serving import accuracy, quickening, trust
 from mfgtf.simulation.job import Job
-
-MERGED = 1e-3  # the error of a log-density on the way back
 
 
 def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], Array], sound: bool) -> dict[str, Any]:
@@ -22,10 +20,10 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     job.display.say("Making it ready to serve")
     paths = accuracy.choose_steps(model)
     problem = model.problem  # where no cost minds crowding, paths merge along an obstacle, and no fit can follow that
-    merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > MERGED
+    merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > accuracy.SINGULAR
     figures = {
         **paths,
-        **distillation.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged)),
+        **quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged)),
     }
     figures |= trust.cover(model, positions, worthwhile and not job.out_of_time())
     return figures | {"seconds": time.monotonic() - began}

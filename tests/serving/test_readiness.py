@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import mfgtf
+from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.model import SolutionModel
-from mfgtf.serving import accuracy, distillation, trust
+from mfgtf.serving import accuracy, quickening, trust
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
@@ -24,15 +25,26 @@ def stretching(start, goal=0.0):
     return Solution(SolutionModel.of(problem, Units.identity(2), potential), Settings(), {}, [])
 
 
+@pytest.mark.long
 def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
     solution, rng = stretching(mfgtf.Uniform(low=[-1, -1], high=[1, 1])), np.random.default_rng(0)
     steps = accuracy.choose_steps(solution.model)["steps"]
-    figures = distillation.quicken(Job(solution.problem, Settings(), Devices()), solution.model, steps, True)
+    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, steps, True)
     x, t = rng.uniform(-8, 8, (20_000, 2)), rng.random(20_000)
     wanted = (np.abs((x - t[:, None] * [3, 0]) / (1 + t[:, None])).max(1) <= 1) / 4 / (1 + t) ** 2
     assert figures["density"] == "quick" and figures["density_error"] < 0.02
     assert np.abs(solution.density(x, t) - wanted).sum() < 0.03 * wanted.sum()
     np.testing.assert_allclose(solution.exact_density(x[:2000], t[:2000]), wanted[:2000], atol=1e-4)
+    np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
+
+
+def test_a_table_gives_the_density_between_its_times_and_survives_saving():
+    solution, rng = stretching(mfgtf.Gaussian([0, 0], 1)), np.random.default_rng(0)
+    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)
+    x, t = rng.uniform(-12, 12, (20_000, 2)), rng.random(20_000)
+    wanted = np.exp(-np.square((x - t[:, None] * [3, 0]) / (1 + t[:, None])).sum(1) / 2) / 2 / np.pi / (1 + t) ** 2
+    assert isinstance(solution.model.quick, DensityTable) and figures["density_error"] < 0.01
+    assert np.abs(solution.density(x, t) - wanted).sum() < 0.015 * wanted.sum()
     np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
 
 

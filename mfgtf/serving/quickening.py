@@ -1,0 +1,78 @@
+"""Give a model a density in one pass, if some way to it is right on fresh agents."""
+
+from typing import TypedDict
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Array
+from mfgtf.layers.live import LiveModel
+from mfgtf.layers.model import SolutionModel
+from mfgtf.serving.distillation import lonely, networks
+from mfgtf.serving.tabulation import tables
+from mfgtf.simulation.job import Job
+
+TOLERANCE = 0.03  # the mean relative error, at the worst of some times
+MOST_SPILL = 0.02
+HOPEFUL = 4  # times the tolerance: an error that more effort may mend
+MAX_DIM = 24
+CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
+
+
+class DensityFigures(TypedDict):
+    """`density` is `quick` or `exact`. The others are those of the best quick one that was tried."""
+
+    density: str
+    density_error: float | None
+    density_spill: float | None
+
+
+def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) -> DensityFigures:
+    """Try each way, where integrating is slow. `own_steps` are those that an agent chooses for the whole way.
+
+    In a plane a table is the sooner made, but only the network keeps a start's edges.
+    """
+    figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
+    potential, problem = model.potential, model.problem
+    if not (worthwhile and potential.costly and not potential.straight and problem.dim <= MAX_DIM) or job.out_of_time():
+        return figures
+    ways = [networks] if problem.dim != 2 else [networks, tables] if problem.initial.bounded else [tables, networks]
+    checks = _checks(model, job.rng("density checks"))
+    for way in ways:
+        for model.quick in way(job, model, own_steps):  # noqa: B020
+            error, spill = _measured(LiveModel(model), checks)
+            job.display.say(f"Quick density: error {error:.2%}")
+            if job.agreed(error <= 0.9 * TOLERANCE and (spill or 0) <= MOST_SPILL):
+                return {"density": "quick", "density_error": error, "density_spill": spill}
+            if error < (figures["density_error"] or np.inf):
+                figures["density_error"], figures["density_spill"] = error, spill
+            if job.agreed(not error <= HOPEFUL * TOLERANCE) or job.out_of_time():
+                break
+        if job.out_of_time():
+            break
+    model.quick = None
+    return figures
+
+
+def _checks(model: SolutionModel, rng: np.random.Generator) -> list[tuple[float, Array, Array, float]]:
+    """Return some times, each with fresh agents, their log-densities by the served `transport`, and the mass."""
+    live, problem, (first, last), found = LiveModel(model), model.problem, model.problem.span, []
+    x = problem.initial.sample(CHECKED_AGENTS, rng, "sobol")
+    level, grown, before = problem.initial.log_density(tf.constant(x.T)).numpy()[0], np.zeros(len(x)), first
+    for time in first + (last - first) * np.array(CHECKED_TIMES):
+        moved = live.query("transport", x, before, time)
+        x, level, grown, before = moved["position"], level - moved["log_det"], grown + moved.get("log_growth", 0), time
+        found.append((time, x, level + grown, float(np.exp(grown).mean())))
+    return found
+
+
+def _measured(live: LiveModel, checks: list[tuple[float, Array, Array, float]]) -> tuple[float, float | None]:
+    """Return the mean relative error, cut off at 1, and in one or two dimensions the mass where nobody is."""
+    errors, spills, rng = [], [], np.random.default_rng(0)
+    for time, x, level, mass in checks:
+        errors.append(np.abs(np.expm1(np.minimum(live.log_density(x, time) - level, np.log(2)))).mean())
+        if x.shape[1] <= 2:
+            size = np.ptp(x, axis=0)
+            places = rng.uniform(x.min(0) - size, x.max(0) + size, (4096, x.shape[1]))
+            spills.append(np.mean(lonely(places, x) * live.density(places, time)) * np.prod(3 * size) / mass)
+    return float(max(errors)), float(max(spills)) if spills else None
