@@ -10,6 +10,7 @@ HOMES = {
     "MovingPotential": "moving",
     "DeepPotential": "deep",
     "GuidedPotential": "guided",
+    "PiecewisePotential": "guided",
     "ConvexPotential": "convex",
     "ProductPotential": "product",
     "DiffusedPotential": "diffused",

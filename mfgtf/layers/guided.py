@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Array, Tensor, total
+from mfgtf.backend import Array, Tensor, column, total
 from mfgtf.layers import clock
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.deep import DeepPotential, NetworkJet, forms_curvature
@@ -108,6 +108,18 @@ class GuidedPotential(DeepPotential):
 
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
         return _GuidedJet(prepared | scheduled, self.depth, position)
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class PiecewisePotential(GuidedPotential):
+    """Its fixed curves are straight from each of its `knots` to the next, for a gain that no polynomial follows."""
+
+    def curves(self, weights: Weights, time: Tensor) -> tuple[Weights, Weights]:
+        legs = (time - column(self.knots[:-1], time)) / (lengths := column(np.diff(self.knots), time))
+        passed = tf.pad(tf.minimum(tf.maximum(legs, 0), 1), [(1, 0), (0, 0)], constant_values=1)
+        rates = tf.pad(tf.cast((legs >= 0) & (legs < 1), time.dtype) / lengths, [(1, 0), (0, 0)])
+        hats, slopes = (part - tf.pad(part[1:], [(0, 1), (0, 0)]) for part in (passed, rates))
+        return super().curves(weights, time)[0] | {"guide": hats, "guide_rate": slopes}, {}
 
 
 class _GuidedJet:

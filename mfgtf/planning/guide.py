@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from mfgtf.backend import Array
 from mfgtf.layers import clock
 from mfgtf.layers.diffused import DiffusedPotential
-from mfgtf.layers.guided import GUIDE_RANGE, Guide, GuidedPotential
+from mfgtf.layers.guided import GUIDE_RANGE, Guide, GuidedPotential, PiecewisePotential
 from mfgtf.layers.potential import BasePotential
-from mfgtf.planning.riccati import TIMES, Regulator
+from mfgtf.planning.riccati import TIMES, Crowds, Regulator
 from mfgtf.problem.problem import Problem
 from mfgtf.settings import Settings
 from mfgtf.units import Units
@@ -18,6 +19,9 @@ WARPS = (1.0, 0.5, 0.25, 0.1, 0.04, 0.015)
 TERMS = 32  # of each fixed curve
 MISFIT = 3e-4  # of the gain: what a gentler clock may leave
 STIFF = 20  # e-foldings over the horizon, from which every time step must be short
+SOARING = 1e5  # e-foldings over the horizon, of a last gain that the warped clocks cannot follow
+EVEN_LEGS = 32
+KNOTS = np.r_[np.arange(EVEN_LEGS - 1) / EVEN_LEGS, 1 - np.geomspace(1 / EVEN_LEGS, 1 - TIMES[-2], 17), 1]
 FORM_TOLERANCE = 1e-5  # of the largest form
 
 
@@ -52,8 +56,21 @@ def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: 
     `detours` and `pulls` are by how much, along each axis, agents' best places and costates differ from its own.
     """
     crowds, dim, warp = regulator.crowds, regulator.system.dim, guide_warp(regulator)
+    kind: type[GuidedPotential] = GuidedPotential
+    clocks: dict[str, Any] = {"guide_terms": TERMS, "guide_warp": warp}
+    times = TIMES
+    clocks["warp"], steps = warp**0.25 if regulator.stiffness < STIFF else 1.0, regulator.stiffness / 2
+    if (
+        regulator.exact
+        and regulator.stiffness > STIFF
+        and np.abs(crowds.mobility[-1] @ crowds.hessian[-1]).max() > SOARING
+    ):
+        # The last knot repeats the one before it: by then the gain has done its work.
+        crowds = Crowds(*(make_interp_spline(TIMES, part, k=1)(np.minimum(KNOTS, TIMES[-2])) for part in crowds))
+        kind, times, clocks = PiecewisePotential, KNOTS, {"guide_terms": len(KNOTS), "knots": KNOTS}
+        steps *= len(KNOTS) / EVEN_LEGS
     forms, blend = _forms(crowds.hessian)
-    potential = GuidedPotential(
+    potential = kind(
         dim,
         width=settings.width or (64 if dim <= 16 else 96 if dim <= 64 else 128),
         depth=2 if settings.depth is None else settings.depth,
@@ -61,25 +78,23 @@ def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: 
         time_terms=10,
         seed=settings.seed,
         squares=int(np.clip(4 * dim, 16, 128)),
-        guide_terms=TERMS,
         curved=True,
         forms=len(forms),
-        guide_warp=warp,
-        warp=warp**0.25 if regulator.stiffness < STIFF else 1.0,
-        least_steps=1 + int(regulator.stiffness / 2),
+        least_steps=1 + int(steps),
         dtype="float64",
+        **clocks,
     )
     variances = np.diagonal(crowds.cov, axis1=1, axis2=2)
-    spread = np.sqrt(np.trapezoid(variances, TIMES, axis=0) + variances[0] / 2 + detours**2)
+    spread = np.sqrt(np.trapezoid(variances, times, axis=0) + variances[0] / 2 + detours**2)
     feedback = np.median(np.sqrt(np.square(crowds.hessian * spread * spread[:, None]).sum((1, 2)) / dim))
     gain = np.linalg.norm([np.sqrt(np.mean((pulls * spread) ** 2)), 0.3 * feedback, 0.02 * regulator.effort / dim])
     # The curves cannot follow a centre that darts at first. The slope at the centre that they do give is still exact.
-    basis = potential.guide_basis(TIMES)
+    basis = potential.guide_basis(times)
     center = basis @ np.linalg.lstsq(basis, crowds.center)[0]
     slope = crowds.costate + np.einsum("kij,kj->ki", crowds.hessian, center - crowds.center)
-    steady = np.ones((len(TIMES), 1))
+    steady = np.ones((len(times), 1))
     potential.follow(
-        Guide(TIMES, center, steady * np.log(spread), slope, steady * np.log(gain), 0 * TIMES, forms, blend)
+        Guide(times, center, steady * np.log(spread), slope, steady * np.log(gain), 0 * times, forms, blend)
     )
     return potential
 

@@ -34,7 +34,7 @@ NAME = "riccati"  # the report's planner, for all that starts from one
 def closed_form(survey: Survey) -> Candidate | None:
     """Return the Riccati solution, if it is the optimum."""
     job, terrain = survey.job, survey.terrain
-    if not terrain:
+    if not terrain or (job.problem.diffusion and not terrain.regulator.exact):
         return None
     regulator = terrain.regulator
     potential = with_noise(
@@ -51,8 +51,12 @@ def closed_form(survey: Survey) -> Candidate | None:
         sample = job.devices.place(
             agents.draw(scorer.system, 256, 128, job.rng("held out"), "sobol", job.settings.dtype)
         )
-        score = scorer(scorer.layout.flatten(start.potential.arrays()), 4 * start.potential.least_steps + 128, sample)
-        if not job.agreed(not job.problem.diffusion and score.means()["hjb"] < SOLVED * score.size):
+        score = scorer(
+            scorer.layout.flatten(start.potential.arrays()),
+            min(4 * potential.least_steps + 128, scorer.most_steps),
+            sample,
+        )
+        if not job.agreed(score.means()["hjb"] < SOLVED * score.size):
             return None
     return Candidate(start, NAME, scorer=scorer)
 

@@ -11,8 +11,13 @@ from scipy.optimize import brentq, minimize
 import mfgtf
 from mfgtf.layers.dynamics import Flow, State
 from mfgtf.layers.guided import GuidedPotential
+from mfgtf.planning import guide
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.system import System
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
 from mfgtf.units import Units
 from tests import problems, truth
 
@@ -100,22 +105,23 @@ LONG_AND_STIFF = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "name",
-    [
-        "horizon 200",
-        "cart-pole",
-        pytest.param(
-            "fast pole",
-            marks=pytest.mark.xfail(reason="scoring stops at 1,024 steps", raises=mfgtf.SolverError, strict=True),
-        ),
-    ],
-)
+@pytest.mark.parametrize("name", LONG_AND_STIFF)
 def test_a_long_or_stiff_regulator_meets_riccati(name):
     problem = LONG_AND_STIFF[name]
     gain, (mean, cov), report = truth.matrix_riccati(problem)(0), problem.initial.moments(), mfgtf.solve(problem).report
     assert report["objective"] == pytest.approx((mean @ gain @ mean + np.sum(gain * cov)) / 2, rel=5e-3)
     assert report["verdict"] == "good"
+
+
+def test_a_gain_that_soars_at_the_last_instant_is_followed_throughout():
+    problem = LONG_AND_STIFF["fast pole"]
+    regulator = Survey(Job(problem, Settings(), Devices())).terrain.regulator
+    potential, units, t = guide.guided(regulator, Settings()), regulator.system.units, np.array([0, 0.3, 0.99, 0.9995])
+    x = np.tile([1.0, -0.5], (4, 1))
+    costate = potential(units.points(x), t)["gradient"].numpy() @ units.basis * units.cost
+    wanted = truth.matrix_riccati(problem)(t) @ x[0]
+    np.testing.assert_allclose(costate[:3], wanted[:3], rtol=1e-3)
+    np.testing.assert_allclose(costate[3], wanted[3], rtol=0.1)  # within the last instant
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.7, [0.3, 1.5]]))
