@@ -18,6 +18,7 @@ HOMES = {
     "SplinePotential": "spline",
     "QuickDensity": "quick_density",
     "DensityTable": "density_table",
+    "Outskirts": "outskirts",
     "Coverage": "coverage",
     "PopulationsModel": "ensemble",
     "FamilyModel": "ensemble",

@@ -83,6 +83,20 @@ class FloorSplitting(Splitting):
         continuity = FloorContinuity(initial / scales.density, cells, scales.lengths, step)
         super().__init__(problem, cells, scales, continuity, step)
 
+    def iterate(self, count: int) -> dict[str, float]:
+        """The objective also pays, at the present prices, for what the iterate still lacks of keeping its mass.
+
+        That makes its error of second order, which matters where a speed limit holds the crowd back.
+        """
+        row, own = super().iterate(count), [self.density, *(part * self.density[:-1] for part in self.velocity)]
+        lacking = sum(
+            (price * (flow - has)).sum(0) for flow, price, has in zip(*self.flows_and_prices(), own, strict=True)
+        )
+        row["objective"] += (
+            float(lacking @ self.cells.volume) / self.cells.steps * self.scales.density * self.scales.cost
+        )
+        return row
+
     def follow(self, coarser: "FloorSplitting") -> None:
         """Start from a finished iteration in the same scales."""
         holders = coarser.cells.triangles.find(self.cells.points)

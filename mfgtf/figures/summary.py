@@ -106,6 +106,8 @@ def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
         region = (
             f"{export['trusted_reach']:.2g} spreads beyond the crowd, where Φ is off by {export['trusted_error']:.1%}"
         )
+    if export.get("whole_box"):
+        region = "in the whole plotted box"
     return [("served density", way), ("trusted", region)]
 
 

@@ -135,7 +135,7 @@ class LiveModel:
             points,
             *(checks.times(*pair, len(points), self.problem.span) for pair in zip(names, times, strict=True)),
         ]
-        key = (signature, None if steps else self.model.tolerance, self.model.quick)
+        key = (signature, None if steps else self.model.tolerance, self.model.quick, self.model.outskirts)
         if key not in self._traced:
             self._traced[key] = self._trace(signature, key[1])
         size = max(256, BATCH_NUMBERS // (self.problem.dim + self.model.potential.width))

@@ -14,6 +14,7 @@ from mfgtf.files import problem_store, versions
 from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.density_table import DensityTable
+from mfgtf.layers.outskirts import Outskirts
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.queries import Queries
 from mfgtf.layers.quick_density import QuickDensity
@@ -24,14 +25,14 @@ from mfgtf.units import Units
 
 LEVEL_POINTS = 513
 DEEP_STEPS = 64  # of RK4, in the checks and figures of a deep potential
-EXTRAS = ("tolerance", "quick", "coverage")  # which models before format 3 lack
+EXTRAS = ("tolerance", "quick", "coverage", "outskirts")  # which models before format 3 lack
 
 
 @keras.saving.register_keras_serializable("mfgtf")
 class SolutionModel(keras.Model):
     """Maps `[x, t]` to the outputs of `serving_default`, in float64. The problem is saved among its assets.
 
-    `Queries` gives the meaning of `steps`, `tolerance`, `quick` and `coverage`.
+    `Queries` gives the meaning of `steps`, `tolerance`, `quick`, `coverage` and `outskirts`.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class SolutionModel(keras.Model):
         self.tolerance: float | None = None
         self.quick: QuickDensity | DensityTable | None = None
         self.coverage: Coverage | None = None
+        self.outskirts: Outskirts | None = None
         shapes = {"center": (dim,), "basis": (dim, dim), "time_and_cost": (2,), "level": (LEVEL_POINTS,)}
         self.center, self.basis, self.time_and_cost, self.level = (
             self.add_weight(shape=shape, name=name, trainable=False, initializer="zeros")
@@ -72,20 +74,19 @@ class SolutionModel(keras.Model):
         weights = {name: value for name, value in self.potential.arrays().items() if name != "kernel_focus"}
         with tf.init_scope():
             level = self.level.numpy()
-        return Queries(
-            self.system, self.potential, weights, level, self.steps, self.tolerance, self.quick, self.coverage
-        )
+        return self._queries(weights, level, Weighted.arrays)
 
     def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
         return self.queries().signature(name)
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs
-        level, weights = tf.convert_to_tensor(self.level), self.potential.tensors()
-        queries = Queries(
-            self.system, self.potential, weights, level, self.steps, self.tolerance, self.quick, stored=Weighted.tensors
-        )
+        queries = self._queries(self.potential.tensors(), tf.convert_to_tensor(self.level), Weighted.tensors)
         return queries.signature("serving_default")(tf.ensure_shape(x, [None, self.potential.dim]), tf.reshape(t, [-1]))
+
+    def _queries(self, weights: Any, level: Any, stored: Callable[[Weighted], Any]) -> Queries:
+        extras = {name: getattr(self, name) for name in EXTRAS}
+        return Queries(self.system, self.potential, weights, level, self.steps, stored=stored, **extras)
 
     def get_config(self) -> dict[str, Any]:
         parts = {name: keras.saving.serialize_keras_object(getattr(self, name)) for name in ("potential", *EXTRAS)}

@@ -12,6 +12,7 @@ from mfgtf.backend import Array, Tensor, constant, multiply, total
 from mfgtf.layers.coverage import Coverage, between
 from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.outskirts import Extended, Outskirts
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.quick_density import QuickDensity
 from mfgtf.layers.resnet import Weights
@@ -39,6 +40,7 @@ class Queries:
         weights: the potential's, as arrays (which become constants of a graph) or tensors.
         level: what Φ lacks of the true cost to go, at equally spaced times, in solver units.
         steps: RK4 steps between any two times; for a costly potential, over the whole horizon.
+        outskirts: which steer those who are away from the crowd, and have no part in its density.
         tolerance: on each step's error, if agents choose their own steps instead.
     """
 
@@ -50,7 +52,8 @@ class Queries:
     tolerance: float | None = None
     quick: QuickDensity | DensityTable | None = None
     coverage: Coverage | None = None
-    stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those two's weights
+    outskirts: Outskirts | None = None
+    stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those three's weights
 
     def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
         """Return a signature without input checks. Its outputs are clipped to the finite range."""
@@ -79,17 +82,20 @@ class Queries:
         assert self.coverage
         position, domain = self._columns(x), self.system.problem.domain
         inside = self.coverage.covers(self._weights(self.stored(self.coverage), x), position, self._time(t))
+        if self.outskirts:
+            inside |= self.outskirts.covers(self._weights(self.stored(self.outskirts), x), position)
         if domain:
             inside &= domain.clearance(position, self.system.units)[0] >= 0
         return {"trusted": tf.cast(inside, x.dtype)}
 
     def exact_density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         """ρ(x, t) = ρ₀(x₀) · det ∂x₀/∂x · exp ∫ g dt, where x₀ is where the agent at x started."""
-        careful = replace(self, tolerance=self.tolerance and self.tolerance / BACKWARD_CARE)
+        own = replace(self, outskirts=None)
+        careful = replace(own, tolerance=self.tolerance and self.tolerance / BACKWARD_CARE)
         first = careful._carry(x, t, constant([self.system.units.origin], t))
         log_density = self.system.initial.log_density(first.state.position) - first.log_density
         if self.potential.costly and not self.potential.straight:
-            log_density -= self._doubt(first, x, t)
+            log_density -= own._doubt(first, x, t)
         if self.potential.growth:
             log_density -= first.state.log_growth
         return self._density(log_density)
@@ -179,7 +185,10 @@ class Queries:
     def _flow(self, like: Tensor, tracks_density: bool = True) -> Flow:
         system = copy.copy(self.system)
         system.tracks_density = tracks_density
-        return Flow(system, self.potential, self._weights(self.weights, like), self.potential.costly, self.tolerance)
+        potential: Any = self.potential
+        if self.outskirts:
+            potential = Extended(potential, self.outskirts, self._weights(self.stored(self.outskirts), like))
+        return Flow(system, potential, self._weights(self.weights, like), self.potential.costly, self.tolerance)
 
     def _weights(self, weights: Weights, like: Tensor) -> Weights:
         return {name: self._tensor(value, like) for name, value in weights.items()}

@@ -11,10 +11,11 @@ from mfgtf.errors import InputError, SolverError
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import TooCoarse, solve_on_grid
 from mfgtf.planning import fit, fit_blocks
-from mfgtf.planning.blocks import Blocks, restated
+from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
+from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Term
 from mfgtf.simulation.job import Arrays, Job

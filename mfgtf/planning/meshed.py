@@ -10,13 +10,14 @@ from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.geometry.geodesics import jutting_corners
 from mfgtf.geometry.triangles import areas_of
 from mfgtf.planning import fit, spline_fit
-from mfgtf.planning.blocks import Blocks, restated
+from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.fit_blocks import beside_the_rest
 from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.problem import Problem
+from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.simulation.job import Arrays, Job
 

@@ -11,10 +11,11 @@ from mfgtf.backend import Array
 from mfgtf.geometry.geodesics import Geodesics
 from mfgtf.geometry.goals import Goals
 from mfgtf.layers.wayfinding import WayfindingPotential
-from mfgtf.planning.blocks import Blocks, restated
+from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.fit_blocks import beside_the_rest
 from mfgtf.planning.start import Start
 from mfgtf.problem.problem import Problem
+from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import NearestGoal, Quadratic
 from mfgtf.simulation.job import Job

@@ -6,7 +6,7 @@ from typing import Any
 
 from mfgtf.backend import Array
 from mfgtf.layers.model import SolutionModel
-from mfgtf.serving import accuracy, quickening, trust
+from mfgtf.serving import accuracy, extension, quickening, trust
 from mfgtf.simulation.job import Job
 
 
@@ -25,7 +25,12 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
         **paths,
         **quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged)),
     }
-    figures |= trust.cover(model, positions, worthwhile and not job.out_of_time())
+    explore = worthwhile and not job.out_of_time()
+    off = extension.extend(model, positions) if explore and job.history else None
+    figures |= trust.cover(model, positions, explore and not model.outskirts) | {
+        "whole_box": bool(model.outskirts),
+        "box_error": off,
+    }
     return figures | {"seconds": time.monotonic() - began}
 
 
@@ -36,6 +41,6 @@ def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:
         values = [each[key] for each in exports]
         if key == "seconds":
             return sum(values)
-        return None if None in values else (min if key in ("density", "trusted_reach") else max)(values)
+        return None if None in values else (min if key in ("density", "trusted_reach", "whole_box") else max)(values)
 
     return {key: least_favourable(key) for key in exports[0]}

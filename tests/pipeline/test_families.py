@@ -6,8 +6,11 @@ import pickle
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy.stats import multivariate_normal
 
 import mfgtf
+from mfgtf.eulerian.options import GridSettings
+from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.files import problem_store
 from mfgtf.files.schema import build_problem
 from mfgtf.layers import signatures
@@ -179,3 +182,41 @@ def test_a_family_of_pursuits_meets_the_equations_of_its_means_and_is_served(tmp
             served(x=[[0, 0.1]], t=[0.0], population=[1], parameters=[[float(hunger), far]])["phi"],
         ]
         np.testing.assert_allclose(np.ravel(found), own["hare"].phi([0, 0.1], 0)[0], atol=1e-4)
+
+
+def paid(solution, problem, rate, **values):
+    """Return the mean cost along served paths, with `rate(x, log_density)` on the way, and where they end."""
+    x, path = problem.initial.sample(1024, np.random.default_rng(0), "sobol"), []
+    level = problem.initial.log_density(tf.constant(x.T)).numpy()[0]
+    for end in np.linspace(0, 1, 49):
+        x, log_det = solution.transport(x, max(end - 1 / 48, 0), end, **values)
+        path.append((x, level := level - log_det))
+    effort = 24 * problem.transport_weight[0, 0] * np.square(np.diff([x for x, _ in path], axis=0)).sum((0, 2))
+    return np.mean(effort + np.trapezoid([rate(*pair) for pair in path], dx=1 / 48, axis=0)), x, level
+
+
+@pytest.mark.long
+def test_the_papers_crowd_with_a_moving_obstacle_meets_the_grid_at_every_value():
+    def crowd(toll="toll", place="place", **options):
+        plain = mfgtf.crowd()
+        running = [mfgtf.Obstacle(toll, center=[place, 0], cov=[1, 0.5]), mfgtf.Entropy(0.01)]
+        return mfgtf.Problem(plain.initial, running, plain.terminal, transport_weight=plain.transport_weight, **options)
+
+    solution, gaps = mfgtf.solve(crowd(parameters={"toll": (10, 100), "place": (-2, 2)})), []
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 121)] * 2), -1).reshape(-1, 2)
+    for toll, place in [
+        (10, -2),
+        (10, 2),
+        (100, -2),
+        (100, 2),
+        *np.random.default_rng(0).uniform([10, -2], [100, 2], (8, 2)),
+    ]:
+        single, bump = crowd(toll, place), multivariate_normal([place, 0], [1, 0.5])
+        cost, ends, level = paid(
+            solution, single, lambda x, own, w=toll, b=bump: w * b.pdf(x) + 0.01 * own, toll=toll, place=place
+        )
+        cost += 5 * np.mean(level - single.target.log_density(tf.constant(ends.T)))
+        gaps.append(cost / solve_on_grid(single, GridSettings(48, 1e-3)).report["objective"] - 1)
+        assert solution.density(grid, 0.6, toll=toll, place=place).sum() / 100 == pytest.approx(1, abs=0.02)
+    print(np.round(gaps, 4), solution.report["verdict_reason"], solution.report["seconds"], solution.report["export"])
+    assert np.abs(gaps).max() < 0.01
