@@ -36,7 +36,7 @@ def test_a_crowded_corridor_costs_what_its_line_does(limit):
     start, floor = mfgtf.Uniform(low=[3, 0], high=[4, 0.5]), shapely.box(-1, 0, 5, 0.5)
     weight = 3 if limit > 2 else 40
     goal = mfgtf.Quadratic(weight, [0, 0.25], matrix=[1, 0])
-    found = solve_on_floor(mfgtf.Problem(start, [mfgtf.Congestion(0.5)], [goal], domain=floor), limit, 0.01, print)
+    found = solve_on_floor(mfgtf.Problem(start, [mfgtf.Congestion(0.5)], [goal], domain=floor), limit, 0.01)
     if limit > 2:
         line = mfgtf.Problem(mfgtf.Uniform(low=[3], high=[4]), [mfgtf.Congestion(1)], [mfgtf.Quadratic(weight)])
         wanted = solve_on_grid(line, GridSettings(256)).report["objective"]
