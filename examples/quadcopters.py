@@ -61,8 +61,12 @@ def draw(solution: mfgtf.Solution, picture: Path) -> dict[str, float]:
     effort.set(title="One craft's controls", xlabel="seconds")
     effort.legend()
     figure.savefig(picture, dpi=90)
-    clearance = np.linalg.norm(paths[:, :, :2] - PILLAR, axis=2).min(1)
-    return {"clearance": np.median(clearance), "miss": np.linalg.norm(paths[:, -1, :3] - GOAL, axis=1).mean()}
+    apart = np.linalg.norm(paths[:, :, :2] - PILLAR, axis=2)
+    return {
+        "clearance": np.median(apart.min(1)),
+        "to the left": np.mean(paths[range(len(paths)), apart.argmin(1), 1] > PILLAR[1]),
+        "miss": np.linalg.norm(paths[:, -1, :3] - GOAL, axis=1).mean(),
+    }
 
 
 def main(picture: Path, **settings: Any) -> dict[str, float]:

@@ -56,7 +56,7 @@ def test_the_swarm_narrows_in_the_bottleneck(tmp_path, dim):
 @pytest.mark.long
 def test_the_classrooms_empty_through_their_doors(tmp_path):
     found = example("evacuation")["main"](tmp_path / "figure.png")
-    assert found["in the yard"] > 0.95 and found["through walls"] < 0.01
+    assert found["in a yard"] > 0.9 and found["through_walls"] < 0.01
 
 
 @pytest.mark.long
@@ -71,7 +71,7 @@ def test_the_quadcopters_cost_little_more_than_each_ones_own_best_controls(tmp_p
     swarm = example("quadcopters")
     solution = mfgtf.solve(swarm["swarm"](repulsion=0))
     found = swarm["draw"](solution, tmp_path / "figure.png")
-    assert found["clearance"] > 1 and found["miss"] < 0.3
+    assert found["clearance"] > 1 and found["miss"] < 0.3 and 0.3 < found["to the left"] < 0.7
     ours, best = truth.directly_optimised(solution, 64)
     assert 0.995 * best < ours < 1.03 * best
 

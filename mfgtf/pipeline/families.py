@@ -34,7 +34,8 @@ class LiftedDescent:
     effort: int
 
     def suits(self, best: FamilyAnswer | None) -> bool:
-        return best is None or not self.survey.job.settings.fixed_effort
+        """Where there is no bound, as with noise, more effort could show nothing."""
+        return best is None or (best.worst.wants(1) and not self.survey.job.settings.fixed_effort)
 
     def attempt(self, best: FamilyAnswer | None) -> Candidate:
         return deep_stages.descended(self.survey, self.effort, best.candidate if best else None, LONGER)

@@ -87,6 +87,21 @@ def test_a_crowd_cut_in_two_costs_what_the_whole_does():
     assert mfgtf.solve(halves).report["objective"] == pytest.approx(mfgtf.solve(crowd()).report["objective"], rel=5e-3)
 
 
+@pytest.mark.long
+def test_eight_populations_cross_a_circle():
+    names, each = list("abcdefgh"), {}
+    for name, angle in zip(names, np.arange(8) * np.pi / 4, strict=True):
+        place, others = 4 * np.array([np.cos(angle), np.sin(angle)]), [other for other in names if other != name]
+        running = [mfgtf.Interaction("gaussian", 20, 0.5, of=others)]
+        each[name] = mfgtf.Problem(mfgtf.Gaussian(place, 0.1), running, [mfgtf.Quadratic(10, -place)])
+    report = mfgtf.solve(mfgtf.Populations(each)).report
+    shares = [own["exploitability"] / own["cost"] for own in report["populations"].values()]
+    print(
+        np.round(shares, 4), report["verdict"], report["training_seconds"], report["bound_seconds"], report["seconds"]
+    )
+    assert max(shares) < 0.02
+
+
 def test_every_command_takes_a_population(trained, tmp_path):
     (solution, run), table = trained("pursuit"), tmp_path / "rows.csv"
     table.write_text(f"x1,population,x2\n0,{HOSTILE},0.1\n-2,hound,0\n0.2,1,0\n")
