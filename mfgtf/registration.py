@@ -19,6 +19,7 @@ HOMES = {
     "QuickDensity": "quick_density",
     "DensityTable": "density_table",
     "Outskirts": "outskirts",
+    "FewSteps": "few_steps",
     "Coverage": "coverage",
     "PopulationsModel": "ensemble",
     "FamilyModel": "ensemble",

@@ -100,7 +100,7 @@ def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
-    way = f"in one pass, within {export['density_error']:.1%}" if export["density"] == "quick" else "exact"
+    way = f"quick, and within {export['density_error']:.1%}" if export["density"] == "quick" else "exact"
     region = "along the crowd's paths"
     if export["trusted_error"] is not None:
         region = (

@@ -9,10 +9,10 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor, column, constant, total
 from mfgtf.layers import clock
+from mfgtf.layers.dynamics import Instant
 from mfgtf.layers.lookup import rows
 from mfgtf.layers.resnet import Weights
 from mfgtf.layers.weighted import Weighted
-from mfgtf.problem.distributions import Distribution
 
 CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -24,6 +24,8 @@ class DensityTable(Weighted):
     A query moves at its own velocity to the times before and after it, so the table need not follow the crowd's motion.
     """
 
+    knows_absence = True  # of the crowd, however far from it
+
     def __init__(self, times: int, nodes: int, knots: Sequence[float] = (), **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
         self.times, self.nodes, self.knots = times, nodes, tuple(map(float, knots))
@@ -34,10 +36,8 @@ class DensityTable(Weighted):
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"times": self.times, "nodes": self.nodes, "knots": list(self.knots)}
 
-    def log_density(
-        self, weights: Weights, initial: Distribution, position: Tensor, velocity: Tensor, time: Tensor
-    ) -> Tensor:
-        """Take columns in solver units, with a time for each."""
+    def log_density(self, weights: Weights, now: Instant) -> Tensor:
+        initial, position, velocity, time = now.system.initial, now.state.position, now.flow_velocity, now.time
         place = clock.paced(time, self.knots) * (self.times - 1)
         below = tf.minimum(tf.floor(place), self.times - 2)
         slices = tf.concat([below, below + 1], 0)

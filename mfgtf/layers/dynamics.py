@@ -58,6 +58,12 @@ class Instant:
     def log_density(self) -> Tensor:
         return self.state.log_mass - self.mobility * self.jet.log_volume
 
+    @property
+    def carried_density(self) -> Tensor:
+        """For agents who have gone back to the start, from a log-density of zero: what that truly was."""
+        grown = self.state.log_growth if self.flow.potential.growth else 0.0
+        return self.system.initial.log_density(self.state.position) - self.log_density - grown
+
     @cached_property
     def phi(self) -> Tensor:
         return self.jet.phi - self.diffusion / self.mobility * self.log_density if self.diffusion else self.jet.phi

@@ -13,11 +13,9 @@ from mfgtf.backend import Tensor
 from mfgtf.files import problem_store, versions
 from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
-from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.outskirts import Outskirts
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.queries import Queries
-from mfgtf.layers.quick_density import QuickDensity
+from mfgtf.layers.queries import Queries, Quick
 from mfgtf.layers.weighted import Weighted
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -42,7 +40,7 @@ class SolutionModel(keras.Model):
         super().__init__(**kwargs | {"dtype": "float64"})
         self.potential, self.steps, dim = potential, steps, potential.dim
         self.tolerance: float | None = None
-        self.quick: QuickDensity | DensityTable | None = None
+        self.quick: Quick | None = None
         self.coverage: Coverage | None = None
         self.outskirts: Outskirts | None = None
         shapes = {"center": (dim,), "basis": (dim, dim), "time_and_cost": (2,), "level": (LEVEL_POINTS,)}

@@ -12,6 +12,7 @@ from mfgtf.backend import Array, Tensor, constant, multiply, total
 from mfgtf.layers.coverage import Coverage, between
 from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.dynamics import Flow, Instant, State
+from mfgtf.layers.few_steps import FewSteps
 from mfgtf.layers.outskirts import Extended, Outskirts
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.quick_density import QuickDensity
@@ -25,6 +26,8 @@ from mfgtf.problem.system import System
 TRAJECTORY_POINTS = 33
 BACKWARD_CARE = 16  # times the accuracy: the way back undoes a crowd's squeezing, which magnifies errors
 RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
+
+Quick = QuickDensity | DensityTable | FewSteps
 
 
 def input_specs(signature: str, problem: Problem, dtype: str) -> list[tf.TensorSpec]:
@@ -50,7 +53,7 @@ class Queries:
     level: Array | Tensor
     steps: int | Tensor
     tolerance: float | None = None
-    quick: QuickDensity | DensityTable | None = None
+    quick: Quick | None = None
     coverage: Coverage | None = None
     outskirts: Outskirts | None = None
     stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those three's weights
@@ -79,9 +82,8 @@ class Queries:
         return self._quick(self._instant(x, t)) if self.quick else self.exact_density(x, t)
 
     def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        assert self.coverage
         position, domain = self._columns(x), self.system.problem.domain
-        inside = self.coverage.covers(self._weights(self.stored(self.coverage), x), position, self._time(t))
+        inside = self._covers(position, self._time(t))
         if self.outskirts:
             inside |= self.outskirts.covers(self._weights(self.stored(self.outskirts), x), position)
         if domain:
@@ -93,11 +95,9 @@ class Queries:
         own = replace(self, outskirts=None)
         careful = replace(own, tolerance=self.tolerance and self.tolerance / BACKWARD_CARE)
         first = careful._carry(x, t, constant([self.system.units.origin], t))
-        log_density = self.system.initial.log_density(first.state.position) - first.log_density
+        log_density = first.carried_density
         if self.potential.costly and not self.potential.straight:
             log_density -= own._doubt(first, x, t)
-        if self.potential.growth:
-            log_density -= first.state.log_growth
         return self._density(log_density)
 
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
@@ -137,11 +137,16 @@ class Queries:
         assert self.quick
         position, domain = now.state.position, self.system.problem.domain
         weights = self._weights(self.stored(self.quick), position)
-        log_density = self.quick.log_density(weights, self.system.initial, position, now.flow_velocity, now.time)
+        log_density, nobody = self.quick.log_density(weights, now), constant(OUTSIDE, position)
         if domain:
-            inside = domain.clearance(position, self.system.units) >= 0
-            log_density = tf.where(inside, log_density, constant(OUTSIDE, position))
+            log_density = tf.where(domain.clearance(position, self.system.units) >= 0, log_density, nobody)
+        if not self.quick.knows_absence:
+            log_density = tf.where(self._covers(position, now.time), log_density, nobody)
         return self._density(log_density)
+
+    def _covers(self, position: Tensor, time: Tensor) -> Tensor:
+        assert self.coverage
+        return self.coverage.covers(self._weights(self.stored(self.coverage), position), position, time)
 
     def _density(self, in_units: Tensor) -> dict[str, Tensor]:
         log_density = tf.maximum(in_units[0] + self.system.units.log_det, constant(OUTSIDE, in_units))

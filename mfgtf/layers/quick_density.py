@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
+from mfgtf.layers.dynamics import Instant
 from mfgtf.layers.resnet import Weights
 from mfgtf.layers.weighted import Weighted
-from mfgtf.problem.distributions import Distribution
 
 TERMS, TIME_RANGE = 16, 0.97  # Chebyshev polynomials of time, and the share of their interval in use
 DEPTH = 3
@@ -33,6 +33,8 @@ class QuickDensity(Weighted):
     The network sees x in a frame that moves with the crowd, x itself, and the flow's velocity there, which shows it
     where the crowd splits.
     """
+
+    knows_absence = True  # of the crowd, however far from it
 
     def __init__(self, dim: int, width: int = 64, knots: Sequence[float] = (), seed: int = 0, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
@@ -60,10 +62,8 @@ class QuickDensity(Weighted):
         way = np.r_[position.mean((0, 1)), np.full(self.dim, position.std((0, 1)).max() / 2)]
         self.assign({"frame": frame, "way": way[:, None]})
 
-    def log_density(
-        self, weights: Weights, initial: Distribution, position: Tensor, velocity: Tensor, time: Tensor
-    ) -> Tensor:
-        """Take columns in solver units, with a time for each."""
+    def log_density(self, weights: Weights, now: Instant) -> Tensor:
+        initial, position, velocity, time = now.system.initial, now.state.position, now.flow_velocity, now.time
         found = self.origin(weights, position, velocity, time)
         return initial.log_density(found.position) + found.gain - tf.square(tf.nn.relu(found.emptiness))
 

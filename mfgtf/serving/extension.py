@@ -28,7 +28,7 @@ def extend(model: SolutionModel, positions: Callable[[Array, Array], Array]) -> 
     """Give the model its outskirts, if they agree with it on the crowd. Return by how much they differ there."""
     problem, system, units = model.problem, model.system, model.system.units
     plain = system.separable and not (problem.diffusion or problem.domain or model.potential.straight)
-    if problem.dim > 2 or problem.task != "game" or not plain:
+    if problem.dim > 2 or not plain:
         return None
     fine = clock.warped(np.linspace(0, 1, BETWEEN * (SLICES - 1) + 1), 1 / WARP)
     times, rng = fine[::BETWEEN], np.random.default_rng(5)

@@ -1,13 +1,16 @@
-"""Give a model a density in one pass, if some way to it is right on fresh agents."""
+"""Give a model a quick density, if some way to it is right on fresh agents."""
 
+from collections.abc import Callable, Iterator
 from typing import TypedDict
 
 import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array
+from mfgtf.layers.few_steps import FewSteps
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.queries import Quick
 from mfgtf.serving.distillation import lonely, networks
 from mfgtf.serving.tabulation import tables
 from mfgtf.simulation.job import Job
@@ -15,7 +18,8 @@ from mfgtf.simulation.job import Job
 TOLERANCE = 0.03  # the mean relative error, at the worst of some times
 MOST_SPILL = 0.02
 HOPEFUL = 4  # times the tolerance: an error that more effort may mend
-MAX_DIM = 24
+LEARNED_DIM = 4  # with more, a few thousand agents do not show a network the whole crowd
+FEW_STEPS = (6, 8, 12)
 CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
 
 
@@ -34,9 +38,13 @@ def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) ->
     """
     figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
     potential, problem = model.potential, model.problem
-    if not (worthwhile and potential.costly and not potential.straight and problem.dim <= MAX_DIM) or job.out_of_time():
+    if not (worthwhile and potential.costly and not potential.straight) or job.out_of_time():
         return figures
-    ways = [networks] if problem.dim != 2 else [networks, tables] if problem.initial.bounded else [tables, networks]
+    ways: list[Callable[..., Iterator[Quick]]] = [networks] * (problem.dim <= LEARNED_DIM)
+    if problem.dim == 2:
+        ways.insert(int(problem.initial.bounded), tables)
+    elif problem.dim > 2:
+        ways.append(lambda *_: map(FewSteps, FEW_STEPS))
     checks = _checks(model, job.rng("density checks"))
     for way in ways:
         for model.quick in way(job, model, own_steps):  # noqa: B020

@@ -21,17 +21,11 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     paths = accuracy.choose_steps(model)
     problem = model.problem  # where no cost minds crowding, paths merge along an obstacle, and no fit can follow that
     merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > accuracy.SINGULAR
-    figures = {
-        **paths,
-        **quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged)),
-    }
     explore = worthwhile and not job.out_of_time()
-    off = extension.extend(model, positions) if explore and job.history else None
-    figures |= trust.cover(model, positions, explore and not model.outskirts) | {
-        "whole_box": bool(model.outskirts),
-        "box_error": off,
-    }
-    return figures | {"seconds": time.monotonic() - began}
+    off = extension.extend(model, positions) if explore and job.history and job.problem.task == "game" else None
+    figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts)}
+    figures |= quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged))
+    return figures | {"whole_box": bool(model.outskirts), "box_error": off, "seconds": time.monotonic() - began}
 
 
 def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:

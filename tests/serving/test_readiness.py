@@ -17,12 +17,12 @@ from mfgtf.units import Units
 from tests import problems
 
 
-def stretching(start, goal=0.0):
-    """Return the flow x ↦ (1 + t) x + t (3, 0), as the answer to a problem whose optimum it is not."""
-    potential = mfgtf.DeepPotential(2, 2, 0, 0, 3, dtype="float64")
-    potential.assign({"travel": np.array([[3.0], [0]]), "scales": np.array([[1.0, 1.0]])})
-    problem = mfgtf.Problem(start, terminal=[mfgtf.Quadratic(1, [goal, 0])])
-    return Solution(SolutionModel.of(problem, Units.identity(2), potential), Settings(), {}, [])
+def stretching(start):
+    """Return the flow x ↦ (1 + t) x + t (3, 0, …), as the answer to a problem whose optimum it is not."""
+    potential = mfgtf.DeepPotential(start.dim, 2, 0, 0, 3, dtype="float64")
+    potential.assign({"travel": 3 * np.eye(start.dim, 1), "scales": np.array([[1.0, 1.0]])})
+    problem = mfgtf.Problem(start, terminal=[mfgtf.Quadratic()])
+    return Solution(SolutionModel.of(problem, Units.identity(start.dim), potential), Settings(), {}, [])
 
 
 @pytest.mark.long
@@ -46,6 +46,17 @@ def test_a_table_gives_the_density_between_its_times_and_survives_saving():
     assert isinstance(solution.model.quick, DensityTable) and figures["density_error"] < 0.01
     assert np.abs(solution.density(x, t) - wanted).sum() < 0.015 * wanted.sum()
     np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
+
+
+def test_in_many_dimensions_a_few_steps_give_the_density_where_it_is_trusted():
+    solution, x = stretching(mfgtf.Gaussian(np.zeros(6), 1)), np.random.default_rng(0).normal(size=(50, 6)) / 2
+    trust.cover(solution.model, solution.positions, explore=False)
+    assert (
+        quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)["density"] == "quick"
+    )
+    solution, wanted = copy.deepcopy(solution), -np.square(x).sum(1) / 2 - 3 * np.log(2 * np.pi) - 6 * np.log(2)
+    np.testing.assert_allclose(solution.log_density(2 * x + 3 * np.eye(6)[0], 1), wanted, atol=1e-3)
+    assert not solution.density(x + 20, 1).any()
 
 
 def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
