@@ -20,6 +20,7 @@ FEW_AXES = 3  # up to this many, the score's divergence is exact
 
 class NoisyRollouts(Rollouts):
     shakes = 2
+    value_scale = 2.0  # Φ is the mean of what agents go on to pay, and not its median
 
     def __init__(self, system: System, potential: DiffusedPotential, shape: Shape) -> None:
         super().__init__(system, potential.value, shape)

@@ -14,7 +14,6 @@ from mfgtf.problem.terms import Charge, Crowd
 from mfgtf.simulation import agents, polylines
 from mfgtf.simulation.softening import Softness, softened
 
-VALUE_SCALE = 0.05  # of a typical cost: up to here an error of Φ counts by its square
 NUDGE = 0.005  # solver lengths, for the Jacobian by differences
 
 
@@ -79,6 +78,7 @@ class Rollouts:
     """A loss for `minibatch.Descent`, whose conditions are the `nodes` of the legs and a `Softness`."""
 
     shakes = 0  # random vectors that move an agent on each leg
+    value_scale = 0.05  # of a typical cost: up to here an error of Φ counts by its square
 
     def __init__(self, system: System, potential: BasePotential, shape: Shape) -> None:
         self.system, self.potential, self.shape = system, potential, shape
@@ -121,8 +121,7 @@ class Rollouts:
         objective = mean(paid, share)[0, 0]
         if self.shape.value_weight:
             error, say = path.phi[:, 0] - tf.stop_gradient(to_go(on_legs, at_end)), counted * share
-            level = tf.math.divide_no_nan(*(tf.reduce_sum(part, 1, keepdims=True) for part in (say * error, say)))
-            misfit = tf.sqrt(tf.square(error - tf.stop_gradient(level)) + (VALUE_SCALE * self.shape.typical) ** 2)
+            misfit = _misfit(error, say, self.value_scale * self.shape.typical)
             penalty += self.shape.value_weight * tf.reduce_sum(say * misfit) / self.shape.legs
         return objective + penalty - tf.stop_gradient(penalty)
 
@@ -212,6 +211,19 @@ def to_go(on_legs: Charge, at_end: Charge) -> Tensor:
     """Return what each agent has yet to pay from the middle of each leg, the first one of no length included."""
     owed = tf.pad(on_legs.marginal, [(1, 0), (0, 0)])
     return tf.cumsum(owed, reverse=True) - owed / 2 + at_end.marginal
+
+
+def _misfit(error: Tensor, say: Tensor, scale: float) -> Tensor:
+    """Return the size of each error from its row's own level, which is Huber's, so that no outlier shifts it.
+
+    A change of level must have no gradient: nothing would ever satisfy it, and the weights would run away.
+    """
+    misfit = tf.ones_like(error)
+    for _ in range(3):
+        weight = tf.stop_gradient(say / misfit)
+        level = tf.math.divide_no_nan(*(tf.reduce_sum(part, 1, keepdims=True) for part in (weight * error, weight)))
+        misfit = tf.sqrt(tf.square(error - level) + scale**2)
+    return misfit
 
 
 def _squeezed(probes: Tensor, strain: Tensor, earlier: Tensor) -> Tensor:

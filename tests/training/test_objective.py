@@ -9,6 +9,7 @@ from mfgtf.settings import Settings
 from mfgtf.simulation import agents, devices
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.training import objective
+from mfgtf.training.rollouts import _misfit
 from tests.problems import shake
 
 
@@ -107,3 +108,12 @@ def test_a_short_last_chunk_is_padded_at_no_weight_and_every_agent_has_its_own_d
     np.testing.assert_allclose(chunks[1].share, [[1 / 3] * 3 + [0] * 5])
     for chunk in chunks:
         np.testing.assert_allclose(chunk.log_density, system.initial.log_density(tf.constant(chunk.position)))
+
+
+def test_the_error_of_phi_does_not_push_its_level_however_skewed_it_is():
+    error = tf.constant(np.random.default_rng(0).exponential(size=(3, 64)) ** 3)
+    with tf.GradientTape() as tape:
+        tape.watch(error)
+        misfit = tf.reduce_sum(_misfit(error, tf.ones_like(error) / 64, 0.05))
+    slope = tape.gradient(misfit, error).numpy()
+    assert np.abs(slope.sum(1)).max() < 1e-9 and np.abs(slope).mean() > 0.5
