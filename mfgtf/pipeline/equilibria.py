@@ -10,7 +10,8 @@ from mfgtf.planning.start import Start
 from mfgtf.problem.populations import require_playable
 from mfgtf.simulation.job import Job
 
-STEPS, RATE, RATE_ON_A_FLOOR = 1000, 3e-3, 1.5e-3
+STEPS, QUADRATIC_STEPS = 1000, 400  # where every cost is quadratic, the networks have only the means to learn
+RATE, RATE_ON_A_FLOOR = 3e-3, 1.5e-3
 
 
 def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
@@ -20,8 +21,10 @@ def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
 
 
 def rounds(judge: PlayJudge, longer: int = 1) -> tuple[list[Stage], PlayJudge]:
-    require_playable(judge.job.problem)
-    return [Round(judge, effort=1, steps=longer * STEPS), Round(judge, effort=2, steps=2 * longer * STEPS)], judge
+    require_playable(problem := judge.job.problem)
+    quadratic = not problem.domain and all(term.quadratic for own in problem.members.values() for term in own.terms)
+    first = QUADRATIC_STEPS if quadratic else STEPS
+    return [Round(judge, effort=1, steps=longer * first), Round(judge, effort=2, steps=2 * longer * STEPS)], judge
 
 
 @dataclass

@@ -21,7 +21,7 @@ from mfgtf.planning.start import sketches
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Cost, Crowd, Quadratic, Term
+from mfgtf.problem.terms import Cost, Crowd, Term
 
 _ANGLES = np.sin(np.linspace(0, np.pi / 2, 57)) ** 2
 # Dense at both ends, and more so at the last, where the gain may soar.
@@ -82,10 +82,7 @@ class Regulator:
     def exact(self) -> bool:
         """Whether the problem is linear-quadratic, with a Gaussian crowd if there is noise to spread it."""
         problem = self.system.problem
-        quadratic = all(
-            isinstance(t, Quadratic) or getattr(t, "kernel", "") == "quadratic" and (t.weight or 0) >= 0
-            for t in problem.terms
-        )
+        quadratic = all(term.quadratic and (term.weight or 0) >= 0 for term in problem.terms)
         rows = problem.initial.departures()
         return _is_linear(problem) and quadratic and (not problem.diffusion or (rows is not None and not rows.any()))
 

@@ -38,6 +38,7 @@ class Interaction(Term):
         if (kernel == "gaussian") != (length is not None):
             raise InputError("length goes with the gaussian kernel, which needs it. Give both, or neither.")
         self.kernel, self.length = kernel, None if length is None else checks.positive("length", length)
+        self.quadratic = kernel == "quadratic"
         self.weight = float(checks.numbers("weight", weight, (0,)))
 
     def settled(self, initial: Distribution) -> Term:

@@ -69,6 +69,7 @@ class Term(ABC):
     type: str
     weight: float | None
     feels_density = True
+    quadratic = False  # whether it is, in the agents' places
     obstructs = False  # whether agents may have to go round it
     pairwise = False  # whether its price needs a whole crowd at one time, and not just each agent's own place
     of: tuple[str, ...] = ()  # the populations that it feels, if not just the agent's own
@@ -156,6 +157,7 @@ class Quadratic(Term):
     """
 
     type = "quadratic"
+    quadratic = True
     feels_density = False
 
     def __init__(

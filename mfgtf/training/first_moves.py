@@ -8,7 +8,6 @@ from mfgtf.errors import SolverError
 from mfgtf.layers.model import SolutionModel
 from mfgtf.planning import guide
 from mfgtf.planning.survey import Survey
-from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Quadratic, Term
@@ -63,9 +62,8 @@ def _against_the_starts(problem: Problem, name: str) -> Problem:
     moving = None if member.stated is member else 1.0 * (np.arange(member.dim) < member.stated.dim)
 
     def pulls(terms: list[Term]) -> list[Term]:
-        stated = [term.stated for term in terms]
         quadratic = [
-            t for t in stated if isinstance(t, Interaction) and t.kernel == "quadratic" and (t.weight or 0) > 0
+            term.stated for term in terms if term.pairwise and term.stated.quadratic and (term.stated.weight or 0) > 0
         ]
         return [
             Quadratic((term.weight or 0) * masses[other], problem.members[other].initial.moments()[0], moving)
