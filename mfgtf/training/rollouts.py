@@ -120,7 +120,7 @@ class Rollouts:
             share *= tf.stop_gradient(1 / (1 + (1 - counted[:1]) * tf.nn.relu(paid) / self.shape.typical))
         objective = mean(paid, share)[0, 0]
         if self.shape.value_weight:
-            error, say = path.phi[:, 0] - tf.stop_gradient(to_go(on_legs, at_end)), counted * share
+            error, say = path.phi[:, 0] - tf.stop_gradient(to_go(on_legs, at_end)), counted * crowd.share
             misfit = _misfit(error, say, self.value_scale * self.shape.typical)
             penalty += self.shape.value_weight * tf.reduce_sum(say * misfit) / self.shape.legs
         return objective + penalty - tf.stop_gradient(penalty)

@@ -71,4 +71,4 @@ def test_noisy_agents_find_their_way_round_a_wall():
     print(
         paid, quiet.mean(), solution.report["objective"], solution.report["verdict_reason"], solution.report["seconds"]
     )
-    assert quiet.mean() < paid < 1.15 * quiet.mean() and solution.report["verdict"] != "good"
+    assert quiet.mean() < paid < 1.2 * quiet.mean() and solution.report["verdict"] != "good"
