@@ -54,7 +54,7 @@ class MeshPlanner(GridPlanner):
     """The block that holds the floor has triangles, and any other a grid."""
 
     name, evidence = "mesh", "a solution on a mesh"
-    detail = fit.Detail(steps=4000, waves=32, frequency=6.0)  # for the turns round corners
+    detail = fit.Detail(steps=4000, waves=32, frequency=4.5)  # for the turns round corners
 
     def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
         self.limit = None if blocks.problem.drift else blocks.top_speed(job.problem)

@@ -26,7 +26,7 @@ LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few 
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
-ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=7e-4, hold=0.1)
+ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=6e-4, hold=0.1)
 WITH_NOISE = Shape(legs=64, places=2), Schedule(steps=1000, batch=64, rate=3e-3)
 NAME = "riccati"  # the report's planner, for all that starts from one
 
@@ -79,6 +79,8 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)
+        if problem.domain:  # at first a few agents are crushed at a corner, and must not drown out the rest
+            soft = Softening(typical=abs(planner.cost[0]) / units.cost + 1, ceiling=FIRST_CEILING)
         descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
 
