@@ -49,7 +49,7 @@ def networks(job: Job, model: SolutionModel, own_steps: int) -> Iterator[QuickDe
     table = [np.hstack(pair).astype(np.float32) for pair in zip(crowd, empty, strict=True)]
     for effort in (1, 5):
         descent.run("quick density", draw, Schedule(FIT.steps * effort, FIT.batch, FIT.rate / effort**0.5), share=0.5)
-        yield quick.copy()
+        yield quick
 
 
 def _observed(

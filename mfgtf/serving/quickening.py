@@ -1,6 +1,7 @@
 """Give a model a quick density, if some way to it is right on fresh agents."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
@@ -10,7 +11,7 @@ from mfgtf.backend import Array
 from mfgtf.layers.few_steps import FewSteps
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
-from mfgtf.layers.queries import Quick
+from mfgtf.layers.queries import Quick, input_specs
 from mfgtf.serving.distillation import lonely, networks
 from mfgtf.serving.tabulation import tables
 from mfgtf.simulation.job import Job
@@ -21,6 +22,8 @@ HOPEFUL = 4  # times the tolerance: an error that more effort may mend
 LEARNED_DIM = 4  # with more, a few thousand agents do not show a network the whole crowd
 FEW_STEPS = (6, 8, 12)
 CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
+
+LogDensity = Callable[[Array, float], Array]
 
 
 class DensityFigures(TypedDict):
@@ -47,10 +50,11 @@ def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) ->
         ways.append(lambda *_: map(FewSteps, FEW_STEPS))
     checks = _checks(model, job.rng("density checks"))
     for way in ways:
-        for model.quick in way(job, model, own_steps):  # noqa: B020
-            error, spill = _measured(LiveModel(model), checks)
+        for quick in way(job, model, own_steps):
+            error, spill = _measured(_trial(model, quick), checks)
             job.display.say(f"Quick density: error {error:.2%}")
             if job.agreed(error <= 0.9 * TOLERANCE and (spill or 0) <= MOST_SPILL):
+                model.quick = quick
                 return {"density": "quick", "density_error": error, "density_spill": spill}
             if error < (figures["density_error"] or np.inf):
                 figures["density_error"], figures["density_spill"] = error, spill
@@ -58,7 +62,6 @@ def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) ->
                 break
         if job.out_of_time():
             break
-    model.quick = None
     return figures
 
 
@@ -74,13 +77,20 @@ def _checks(model: SolutionModel, rng: np.random.Generator) -> list[tuple[float,
     return found
 
 
-def _measured(live: LiveModel, checks: list[tuple[float, Array, Array, float]]) -> tuple[float, float | None]:
+def _trial(model: SolutionModel, quick: Quick) -> LogDensity:
+    """The model is left as it is: Keras would save every layer that it has ever held."""
+    specs, answer = input_specs("density", model.problem, "float64"), replace(model.queries(), quick=quick).density
+    traced = tf.function(answer, autograph=False).get_concrete_function(*specs)
+    return lambda x, time: traced(tf.constant(x), tf.constant(np.full(len(x), time)))["log_density"].numpy()
+
+
+def _measured(log_density: LogDensity, checks: list[tuple[float, Array, Array, float]]) -> tuple[float, float | None]:
     """Return the mean relative error, cut off at 1, and in one or two dimensions the mass where nobody is."""
     errors, spills, rng = [], [], np.random.default_rng(0)
     for time, x, level, mass in checks:
-        errors.append(np.abs(np.expm1(np.minimum(live.log_density(x, time) - level, np.log(2)))).mean())
+        errors.append(np.abs(np.expm1(np.minimum(log_density(x, time) - level, np.log(2)))).mean())
         if x.shape[1] <= 2:
             size = np.ptp(x, axis=0)
             places = rng.uniform(x.min(0) - size, x.max(0) + size, (4096, x.shape[1]))
-            spills.append(np.mean(lonely(places, x) * live.density(places, time)) * np.prod(3 * size) / mass)
+            spills.append(np.mean(lonely(places, x) * np.exp(log_density(places, time))) * np.prod(3 * size) / mass)
     return float(max(errors)), float(max(spills)) if spills else None

@@ -29,7 +29,7 @@ def tables(job: Job, model: SolutionModel, own_steps: int) -> Iterator[DensityTa
         table = DensityTable(count, nodes, potential.knots)
         times = clock.unpaced(tf.constant(np.linspace(0, 1, count)[None]), table.knots).numpy()[0]
         starts = system.initial.sample(agents, job.rng("density table"), "sobol")
-        steps = max(2 * own_steps, 2 * potential.least_steps, count)
+        steps = max(own_steps, 2 * potential.least_steps, count - 1)
         walked = Walker.of(system, potential).paths(
             system.units.user_points(starts), first + (last - first) * times, steps, "gain"
         )

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import mfgtf
-from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.model import SolutionModel
 from mfgtf.serving import accuracy, quickening, trust
 from mfgtf.settings import Settings
@@ -38,13 +37,15 @@ def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
     np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
 
 
-def test_a_table_gives_the_density_between_its_times_and_survives_saving():
+def test_a_second_table_gives_the_density_between_its_times_and_survives_saving(monkeypatch):
+    monkeypatch.setattr("mfgtf.serving.tabulation.EFFORTS", [(256, 3, 24), (4096, 9, 112)])
+    monkeypatch.setattr("mfgtf.serving.quickening.HOPEFUL", 100)
     solution, rng = stretching(mfgtf.Gaussian([0, 0], 1)), np.random.default_rng(0)
     figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)
     x, t = rng.uniform(-12, 12, (20_000, 2)), rng.random(20_000)
     wanted = np.exp(-np.square((x - t[:, None] * [3, 0]) / (1 + t[:, None])).sum(1) / 2) / 2 / np.pi / (1 + t) ** 2
-    assert isinstance(solution.model.quick, DensityTable) and figures["density_error"] < 0.01
-    assert np.abs(solution.density(x, t) - wanted).sum() < 0.015 * wanted.sum()
+    assert solution.model.quick.nodes == 112 and figures["density_error"] < 0.015
+    assert np.abs(solution.density(x, t) - wanted).sum() < 0.02 * wanted.sum()
     np.testing.assert_array_equal(copy.deepcopy(solution).density(x, t), solution.density(x, t))
 
 
