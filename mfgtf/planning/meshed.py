@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.geometry.geodesics import jutting_corners
-from mfgtf.geometry.triangles import areas_of
+from mfgtf.geometry.triangles import Triangles, areas_of
 from mfgtf.planning import fit, spline_fit
 from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.fit_blocks import beside_the_rest
@@ -101,23 +102,26 @@ class MeshPlanner(GridPlanner):
 def _solved(job: Job, problem: Problem, limit: float) -> Arrays:
     job.display.say("Planning on a mesh")
     assert problem.domain
-    tolerance = TOLERANCE if not job.problem.diffusion else ROUGH
+    tolerance = ROUGH if job.problem.diffusion else TOLERANCE
     triangles, mass, heading, objective, error = solve_on_floor(
         problem, limit, tolerance, job.display.say, job.allowance(0.4)
     )
-    occupied, floor = mass.mean(0) / triangles.areas, problem.domain.region.shape
-    corners, turns = jutting_corners(floor)[0], np.zeros((0, 2))
-    crowding = triangles.at_corners(occupied, triangles.areas).max(1)[triangles.find(corners)]
-    for index in np.argsort(-crowding)[: np.sum(crowding > BUSY * (mass.mean(0) @ occupied))]:
-        if (np.linalg.norm(turns - corners[index], axis=1) > APART * floor.area**0.5).all():
-            turns = np.vstack([turns, corners[index]])
     return {
         "corners": triangles.corners,
         "mass": mass.astype(np.float32),
         "heading": heading.astype(np.float32),
         "heading_at_corners": triangles.at_corners(heading, mass + 1e-30).astype(np.float32),
-        "turns": np.array(len(turns)),
+        "turns": np.array(_turns(problem.domain.region.shape, triangles, mass.mean(0))),
         "global": np.array(True),
         "objective": np.array(objective),
         "error": np.array(error),
     }
+
+
+def _turns(floor: Any, triangles: Triangles, mass: Array) -> int:
+    density, corners, turns = mass / triangles.areas, jutting_corners(floor)[0], np.zeros((0, 2))
+    crowding = triangles.at_corners(density, triangles.areas).max(1)[triangles.find(corners)]
+    for corner in corners[crowding > BUSY * (mass @ density)]:
+        if (np.linalg.norm(turns - corner, axis=1) > APART * floor.area**0.5).all():
+            turns = np.vstack([turns, corner])
+    return len(turns)

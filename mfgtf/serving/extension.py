@@ -21,6 +21,7 @@ AGENTS = 2048
 SLICES, BETWEEN = 21, 4  # times in the table, and steps of the sweep from each to the next
 NODES, BEYOND = 100, 50  # along an axis: in the table, and past each side of it, where agents may still go
 HALF_WIDTH = 0.62  # of the box, in the lengths of the crowd's whole way
+FAINT_ENTROPY = 0.1  # of the effort of moving by the crowd's spread: a running one that a Gaussian's tails serve for
 MOST_OFF = 0.03  # by which the sweep may differ from the potential on the crowd
 
 
@@ -37,7 +38,7 @@ def extend(model: SolutionModel, positions: Callable[[Array, Array], Array]) -> 
     grid = _Grid(model, paths)
     try:
         rate, last = _marginal_costs(model, grid, paths, times)
-    except InputError:  # there is no best response to a cost that is not convex, or that falls without end
+    except InputError:  # a cost that is not convex in the density, or not known far from the crowd
         return None
     sweep = list(costs_to_go(last, rate, fine, grid.mesh.spacing, system.transport_weight))[::-BETWEEN]
     live, some = LiveModel(model), paths[:, :256]
@@ -45,6 +46,8 @@ def extend(model: SolutionModel, positions: Callable[[Array, Array], Array]) -> 
     swept = np.array([grid.at(*pair) for pair in zip(sweep, some, strict=True)])
     offsets = (own - swept).mean(1)
     off = float(np.abs(own - swept - offsets[:, None]).mean() / max(np.abs(own).mean(), own[0].std()))
+    if not np.isfinite(sweep).all():
+        return None
     if off <= MOST_OFF:
         levels = offsets - np.interp(times, np.linspace(0, 1, model.level.shape[0]), model.level.numpy())
         slices = zip(sweep, levels, _shares(model, grid, paths), strict=True)
@@ -69,23 +72,18 @@ class _Grid:
         middle = self.units.points((low + high) / 2)
         corners = self.units.points((low + high) / 2 + (high - low) * (np.indices([2] * dim).reshape(dim, -1).T - 0.5))
         half = HALF_WIDTH * np.ptp(corners, axis=0).max() * (1 + 2 * BEYOND / NODES)
-        self.mesh, self.inner = (
-            Mesh(middle - half, middle + half, NODES + 2 * BEYOND, 1, 1.0),
-            (slice(BEYOND, -BEYOND),) * dim,
-        )
+        self.mesh = Mesh(middle - half, middle + half, NODES + 2 * BEYOND, 1, 1.0)
+        self.inner = (slice(BEYOND, -BEYOND),) * dim
         self.points = self.mesh.points.reshape(*self.mesh.shape, dim)[self.inner].reshape(-1, dim)
 
     def at(self, values: Array, x: Array) -> Array:
-        return ndimage.map_coordinates(
-            values, ((self.units.points(x) - self.mesh.low) / self.mesh.spacing - 0.5).T, order=2
-        )
+        across = (self.units.points(x) - self.mesh.low) / self.mesh.spacing - 0.5
+        return ndimage.map_coordinates(values, across.T, order=2)
 
     def density(self, x: Array) -> Array:
         """Return a smooth estimate from agents. Where there are none, it has a Gaussian's tails."""
         z, mesh = self.units.points(x), self.mesh
-        counts = np.histogramdd(
-            z, [np.linspace(*ends, mesh.cells + 1) for ends in zip(mesh.low, mesh.high, strict=True)]
-        )[0]
+        counts = np.histogramdd(z, mesh.cells, list(zip(mesh.low, mesh.high, strict=True)))[0]
         smooth = ndimage.gaussian_filter(counts, 0.2 * z.std(0) / mesh.spacing) / len(z) / mesh.volume
         far = np.square((mesh.points - z.mean(0)) / z.std(0)).sum(1).reshape(mesh.shape)
         return smooth + 1e-2 * smooth.max() * np.exp(-np.minimum(far / 2, 600))
@@ -108,19 +106,20 @@ def _marginal_costs(
         below, share = divmod(np.interp(time, times, range(SLICES)), 1)
         return rates[int(below)] * (1 - share) + rates[min(int(below) + 1, SLICES - 1)] * share
 
+    half, ends = (slice(None, None, 2),) * mesh.dim, grid.units.points(paths[-1])
+    variance, weight = float(ends.var(0).mean()), model.system.transport_weight
+    if running.entropy > FAINT_ENTROPY * weight * variance or (terminal.entropy and plane.initial.bounded):
+        raise InputError("The cost depends on tails that are not known.")
     if not terminal.entropy:
         return rate, terminal.marginal(density[-1:])[0][0]
-    if plane.initial.bounded:
-        raise InputError("Where nobody can come, the logarithm of the density has no floor.")
-    half, ends = (slice(None, None, 2),) * mesh.dim, grid.units.points(paths[-1])
     tails = last_cost_in_the_tails(
         mesh.log_density(plane.initial)[half],
         terminal.position[0][half],
         terminal.entropy,
         lambda time: rate(time)[half],
         2 * mesh.spacing,
-        model.system.transport_weight,
-        float(ends.var(0).mean()),
+        weight,
+        variance,
     )
     last = ndimage.map_coordinates(tails, np.indices(mesh.shape) / 2, order=2, mode="nearest")
     # On the crowd itself, the potential knows better.

@@ -22,7 +22,8 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     problem = model.problem  # where no cost minds crowding, paths merge along an obstacle, and no fit can follow that
     merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > accuracy.SINGULAR
     explore = worthwhile and not job.out_of_time()
-    off = extension.extend(model, positions) if explore and job.history and job.problem.task == "game" else None
+    trained = job.history and job.problem.task == "game" and job.settings.recipe != "paper"
+    off = extension.extend(model, positions) if explore and trained else None
     figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts)}
     figures |= quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged))
     return figures | {"whole_box": bool(model.outskirts), "box_error": off, "seconds": time.monotonic() - began}

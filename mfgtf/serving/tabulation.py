@@ -1,6 +1,7 @@
 """Fill a `DensityTable` from the densities that agents carry."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
@@ -34,7 +35,12 @@ def tables(job: Job, model: SolutionModel, own_steps: int) -> Iterator[DensityTa
             system.units.user_points(starts), first + (last - first) * times, steps, "gain"
         )
         levels = system.initial.log_density(tf.constant(starts.T)).numpy() + walked.value[:, :, 0].cumsum(0)
-        frames, slices = zip(*map(_slice, system.units.points(walked.position), levels, [nodes] * count), strict=True)
+        try:
+            frames, slices = zip(
+                *map(partial(_slice, nodes=nodes), system.units.points(walked.position), levels), strict=True
+            )
+        except (RuntimeError, ValueError):  # a crowd that has shrunk to a line has no triangles
+            return
         table.assign({"frames": np.c_[times, frames], "levels": np.ravel(slices)})
         yield table
 
