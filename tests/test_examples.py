@@ -5,6 +5,10 @@ import runpy
 import pytest
 
 import mfgtf
+from mfgtf.planning.survey import Survey
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
 from tests import truth
 from tests.problems import ROOT
 
@@ -57,6 +61,8 @@ def test_the_swarm_narrows_in_the_bottleneck(tmp_path, dim):
 def test_the_classrooms_empty_through_their_doors(tmp_path):
     found = example("evacuation")["main"](tmp_path / "figure.png")
     assert found["in a yard"] > 0.9 and found["through_walls"] < 0.01
+    problem = mfgtf.read_problem(ROOT / "examples" / "evacuation.toml")
+    assert 1 < found["objective"] / Survey(Job(problem, Settings(), Devices())).reference.cost < 1.03
 
 
 @pytest.mark.long
