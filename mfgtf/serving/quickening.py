@@ -37,7 +37,7 @@ class DensityFigures(TypedDict):
 def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) -> DensityFigures:
     """Try each way, where integrating is slow. `own_steps` are those that an agent chooses for the whole way.
 
-    In a plane a table is the sooner made, and follows a crowd round corners, but only the network keeps a start's edges.
+    In a plane a table is sooner made, and follows a crowd round corners. Only the network keeps a start's edges.
     """
     figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
     potential, problem = model.potential, model.problem
