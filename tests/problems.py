@@ -117,7 +117,7 @@ TRAINED = {
     "crowd": (lambda: mfgtf.crowd(4), {"iterations": 150}),
     "clouds": (clouds, {"iterations": 100, "width": 24}),
     "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
-    "pursuit": (lambda: chase(*PURSUIT), {"width": 8, "depth": 0, "steps": 8}),
+    "pursuit": (lambda: chase(*PURSUIT), {"width": 24, "depth": 1, "steps": 8}),
     "building": (building, {}),
 }
 

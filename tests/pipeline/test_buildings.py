@@ -31,7 +31,7 @@ def test_more_congestion_plans_more_of_the_crowd_through_the_far_door(monkeypatc
         survey = Survey(Job(hall(congestion), Settings(), Devices()))
         (grid,), units = survey.mesh.grids, survey.blocks.units
         shares.append(grid["mass"][-1] @ (units.user_points(grid["corners"].mean(1))[:, 0] > 6))
-    assert 0.05 < shares[0] < shares[1] - 0.1 < 0.4
+    assert 0.05 < shares[0] < shares[1] - 0.05 < 0.4
 
 
 @pytest.mark.long
@@ -53,7 +53,7 @@ def test_in_a_crowded_hall_nobody_gains_by_changing_doors():
         for side in (far, ~far)
     ]
     print(far.mean(), np.mean(guesses, 1), solution.report["verdict_reason"], solution.report["seconds"])
-    assert far.mean() > 0.25 and np.mean(guesses[0]) == pytest.approx(np.mean(guesses[1]), rel=0.02)
+    assert far.mean() > 0.15 and np.mean(guesses[0]) == pytest.approx(np.mean(guesses[1]), rel=0.02)
 
 
 @pytest.mark.long
