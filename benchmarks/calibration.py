@@ -16,6 +16,7 @@ import mfgtf
 from benchmarks import coupled, hard, suite
 from benchmarks.hard import Trial, game, known_map
 from benchmarks.timing import Row, in_own_process
+from mfgtf.eulerian.refinement import solve_on_floor
 from tests import problems, truth
 
 
@@ -52,6 +53,11 @@ def floor(entropy: float = 0.0) -> Trial:
     problem = mfgtf.Problem(start, [mfgtf.Entropy(entropy)] * bool(entropy), [mfgtf.Quadratic(30, goal)], domain=plan)
     ways = truth.shortest_ways(plan, goal[None], start.sample(1024, np.random.default_rng(0), "sobol"))
     return game(problem, float(np.mean(ways**2) / 2 * 30 / 31))
+
+
+def evacuation() -> Trial:
+    problem = mfgtf.read_problem(problems.ROOT / "examples" / "evacuation.toml")
+    return game(problem, solve_on_floor(problem, problem.steering.max_speed, 0.001).objective)
 
 
 def course(*rows: int) -> Trial:
@@ -106,6 +112,7 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "course": (partial(course, 4000, 4000, 4000), cut(1, 30)),
     "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
     "ot-2": (lambda: game(mfgtf.ot(), suite.OT), cut(*range(33, 42)) * 2),
+    "evacuation": (evacuation, FINISHED),
 }
 
 

@@ -36,6 +36,7 @@ from mfgtf.simulation.scoring import BOUND, withheld
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
 UNSEEN = 0.25  # of the gap, added to its error: rare agents carry much of it, so a sample's own spread says too little
+BLURRED = 0.012  # of the objective: what a search cannot see where a cost jumps, since it must blur that
 LOOSENESS = 3  # by which a gap may exceed the truth, where costs feel the crowd
 LARGE = 200  # dimensions: with more, memory calls for fewer agents, and for one start at a time
 PAIRED_DIM = 20
@@ -60,6 +61,7 @@ class Bound:
     slack: Array | None = None
     withheld: str | None = None
     searched_widely: bool = False
+    blind: float = 0.0  # a saving that the search could not have found
     selfish: bool = False  # whether no cost feels the crowd, so that every agent could have its saving at once
     own_tangent: bool = True  # whether the costs are those of this very crowd, and not of a Gaussian fitted to it
 
@@ -75,7 +77,8 @@ class Bound:
             if problem.domain:
                 raise _Withheld("best responses are not searched for on a floor plan")
             terrain = _terrain(system, potential, survey)
-            found = cls(searched_widely=terrain is not None, selfish=not problem.feels_crowd)
+            blind = BLURRED * abs(figures["objective"]) if terrain and terrain.least_blur else 0.0
+            found = cls(searched_widely=terrain is not None, blind=blind, selfish=not problem.feels_crowd)
             if terrain and found.selfish:
                 gains = responses.gains(terrain, terrain.own_search, potential, rng)
                 return replace(found, exploitability=_total(gains, cost), slack=np.zeros((2, 2)))
@@ -105,7 +108,7 @@ class Bound:
         """The gap's error."""
         if self.slack is None or not self.exploitability:
             return np.inf
-        return float(np.linalg.norm([self.exploitability[1], *self.slack[:, 1], UNSEEN * (self.gap or 0)]))
+        return float(np.linalg.norm([self.exploitability[1], *self.slack[:, 1], UNSEEN * (self.gap or 0), self.blind]))
 
     @property
     def surely_over(self) -> float | None:
