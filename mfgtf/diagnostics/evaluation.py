@@ -17,6 +17,7 @@ AGENTS = 65_536
 REPLICATES = 16  # independent draws, whose spread gives the standard error of quasi-random agents
 STEP_TOLERANCE = 2e-5  # of the objective's size
 COSTLY_AGENTS, COSTLY_TOLERANCE = 8192, 3e-4  # for a deep potential, whose own error is larger too
+FORESEEN = 16_384  # agents for each draw, whose Φ alone is taken
 EVALUATION = 4  # random stream
 
 
@@ -46,9 +47,16 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
     size = min(size, each)
     each += -each % size
 
-    def replicate(index: int) -> Any:
+    def drawn(index: int, count: int = each) -> list[agents.Chunk]:
         rng = np.random.default_rng([seed, EVALUATION, index])
-        return scorer.devices.place(agents.draw(scorer.system, each, size, rng, "sobol", scorer.dtype))
+        return agents.draw(scorer.system, count, size, rng, "sobol", scorer.dtype)
+
+    def replicate(index: int) -> Any:
+        return scorer.devices.place(drawn(index))
+
+    def foreseen(chunks: list[agents.Chunk]) -> float:
+        starts = np.hstack([chunk.position for chunk in chunks]).T.astype(float)
+        return float(np.mean(scorer.potential(starts, 0.0)["phi"])) * scorer.system.units.cost
 
     first, automatic = replicate(0), steps is None
     steps = steps or max(32 if costly else 16, 2 * scorer.potential.least_steps)
@@ -60,6 +68,8 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
     replicates = max(REPLICATES * 128 // max(steps, 128), 4) if thrifty else REPLICATES  # a stiff flow is slow to score
     scores = [fine, *(scorer(weights, steps, replicate(index)) for index in range(1, replicates))]
     score = Score(np.array([s.parts.mean(0) for s in scores]), np.mean([s.residuals for s in scores], 0))
+    if scorer.potential.straight:  # a closed form's Φ foretells each cost, so many more agents can correct the sample
+        score.parts[:, 0] += [foreseen(drawn(i + REPLICATES, FORESEEN)) - foreseen(drawn(i)) for i in range(replicates)]
     if not (np.isfinite(score.parts).all() and np.isfinite(score.residuals).all()):
         raise SolverError("The objective is not finite on fresh agents. Check the costs, or use dtype=float64.")
     change = abs(fine.objective - coarse.objective)
