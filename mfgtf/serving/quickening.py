@@ -20,7 +20,7 @@ TOLERANCE = 0.03  # the mean relative error, at the worst of some times
 MOST_SPILL = 0.02
 HOPEFUL = 4  # times the tolerance: an error that more effort may mend
 LEARNED_DIM = 4  # with more, a few thousand agents do not show a network the whole crowd
-FEW_STEPS = (6, 8, 12)
+FEW_STEPS = (6, 8, 9, 10, 12)
 CHECKED_AGENTS, CHECKED_TIMES = 512, (0.15, 0.4, 0.65, 0.9)
 
 LogDensity = Callable[[Array, float], Array]
