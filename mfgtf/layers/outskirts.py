@@ -23,17 +23,20 @@ PIECES = np.array([[[1 / 8, -1 / 2, 1 / 2], [3 / 4, 0, -1], [1 / 8, 1 / 2, 1 / 2
 
 @keras.saving.register_keras_serializable("mfgtf")
 class Outskirts(Weighted):
-    """Quadratic splines of Φ and of its share in the answer, which is nil on the crowd. Beyond them Φ is a plane."""
+    """Quadratic splines of Φ and of its share in the answer, which is nil on the crowd. Beyond them Φ is a plane.
 
-    def __init__(self, dim: int, times: int, nodes: int, **kwargs: Any) -> None:
+    They are `sure` unless they rest on an estimate of the crowd's far tails.
+    """
+
+    def __init__(self, dim: int, times: int, nodes: int, sure: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
-        self.dim, self.times, self.nodes = dim, times, nodes
+        self.dim, self.times, self.nodes, self.sure = dim, times, nodes, sure
         self._add("table", np.zeros((times * nodes**dim, 2)), trainable=False)
         self._add("frame", np.ones((2 * dim, 1)), trainable=False)  # the first node, and the spacing
         self.built = True
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"dim": self.dim, "times": self.times, "nodes": self.nodes}
+        return super().get_config() | {"dim": self.dim, "times": self.times, "nodes": self.nodes, "sure": self.sure}
 
     def covers(self, weights: Weights, position: Tensor) -> Tensor:
         first, spacing = tf.split(weights["frame"], 2)

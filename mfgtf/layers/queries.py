@@ -84,7 +84,7 @@ class Queries:
     def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         position, domain = self._columns(x), self.system.problem.domain
         inside = self._covers(position, self._time(t))
-        if self.outskirts:
+        if self.outskirts and self.outskirts.sure:
             inside |= self.outskirts.covers(self._weights(self.stored(self.outskirts), x), position)
         if domain:
             inside &= domain.clearance(position, self.system.units)[0] >= 0

@@ -55,7 +55,9 @@ def extend(model: SolutionModel, positions: Callable[[Array, Array], Array]) -> 
             np.c_[ndimage.spline_filter(values + level, 2)[grid.inner].ravel(), share]
             for values, level, share in slices
         ]
-        model.outskirts = Outskirts(problem.dim, SLICES, NODES)
+        model.outskirts = Outskirts(
+            problem.dim, SLICES, NODES, not any(term.feels_density for term in problem.terminal)
+        )
         frame = np.r_[grid.points[0], grid.mesh.spacing][:, None]
         model.outskirts.assign({"table": np.concatenate(table), "frame": frame})
     return off

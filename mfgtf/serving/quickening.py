@@ -37,7 +37,7 @@ class DensityFigures(TypedDict):
 def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) -> DensityFigures:
     """Try each way, where integrating is slow. `own_steps` are those that an agent chooses for the whole way.
 
-    In a plane a table is sooner made, and follows a crowd round corners. Only the network keeps a start's edges.
+    In a plane the network is the sooner right for a game in the open, and the table for corners and thin shapes.
     """
     figures: DensityFigures = {"density": "exact", "density_error": None, "density_spill": None}
     potential, problem = model.potential, model.problem
@@ -45,7 +45,7 @@ def quicken(job: Job, model: SolutionModel, own_steps: int, worthwhile: bool) ->
         return figures
     ways: list[Callable[..., Iterator[Quick]]] = [networks] * (problem.dim <= LEARNED_DIM)
     if problem.dim == 2:
-        ways.insert(int(problem.initial.bounded and not problem.domain), tables)
+        ways.insert(int(problem.task == "game" and not problem.domain), tables)
     elif problem.dim > 2:
         ways.append(lambda *_: map(FewSteps, FEW_STEPS))
     checks = _checks(model, job.rng("density checks"))

@@ -26,7 +26,11 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     off = extension.extend(model, positions) if explore and trained else None
     figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts)}
     figures |= quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged))
-    return figures | {"whole_box": bool(model.outskirts), "box_error": off, "seconds": time.monotonic() - began}
+    return figures | {
+        "whole_box": bool(model.outskirts and model.outskirts.sure),
+        "box_error": off,
+        "seconds": time.monotonic() - began,
+    }
 
 
 def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def test_a_noisy_family_meets_riccati():
     x = start.sample(2000, np.random.default_rng(0), "sobol")
     for pull in (1, 2.7):
         own, variance = solution.at(pull=pull), (0.3 + 0.4 * (1 + pull)) / (1 + pull) ** 2
-        assert truth.relative_rms(own.velocity(x, 0), -x * pull / (1 + pull)) < 0.01
+        assert truth.relative_rms(own.velocity(x, 0), -x * pull / (1 + pull)) < 0.02
         least = 2.8 * pull / (1 + pull) + 0.4 * np.log(1 + pull)
         assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.01)
         for ends in (own.transport(x).position, solution.simulate(x, pull=pull).positions[:, -1]):

@@ -23,11 +23,9 @@ def test_the_sweep_meets_riccati():
     np.testing.assert_allclose(first, square, rtol=2e-3, atol=1e-3)
 
 
-@pytest.fixture(scope="module")
-def bridge():
-    """A Gaussian flow, whose closed form is kept beside it."""
-    start, target = mfgtf.Gaussian([0, 2], [0.3, 0.2]), mfgtf.Gaussian([1, -2], [0.2, 0.4])
-    problem = mfgtf.Problem(start, terminal=[mfgtf.KL(target, 5)], transport_weight=2, horizon=1.5)
+def with_and_without(terminal):
+    """Return a Gaussian flow, which is its own closed form, and the same with outskirts."""
+    problem = mfgtf.Problem(mfgtf.Gaussian([0, 2], [0.3, 0.2]), terminal=[terminal], transport_weight=2, horizon=1.5)
     flow = default_start(problem, Settings())
     exact = Solution(SolutionModel.of(problem, flow.units, flow.potential), Settings(), {}, [])
     extended = copy.deepcopy(exact)
@@ -36,13 +34,26 @@ def bridge():
     return exact, copy.deepcopy(extended)
 
 
+@pytest.fixture(scope="module")
+def bridge():
+    return with_and_without(mfgtf.KL(mfgtf.Gaussian([1, -2], [0.2, 0.4]), 5))
+
+
+def test_the_whole_box_is_right_and_trusted_under_a_goal():
+    (exact, extended), rng = with_and_without(mfgtf.Quadratic(8, [1, -2])), np.random.default_rng(0)
+    x, t = rng.uniform([-2, -2], [3, 3], (2000, 2)), rng.uniform(0, 1.5, 2000)
+    assert 0 < np.abs(extended.phi(x, t) - exact.phi(x, t)).mean() < 0.01 * np.ptp(exact.phi(x, t))
+    assert truth.relative_rms(extended.velocity(x, t), exact.velocity(x, t)) < 0.02
+    assert extended.trusted(x, t).all() and not extended.trusted(x + 20, t).any()
+
+
 def test_the_far_tails_are_solved_for_and_the_crowd_is_left_alone(bridge):
     (exact, extended), rng = bridge, np.random.default_rng(0)
     x, t = rng.uniform([-3, -3.5], [4, 3.5], (2000, 2)), rng.uniform(0, 1.5, 2000)
     wanted = exact.phi(x, t)
     assert 0 < np.abs(extended.phi(x, t) - wanted).mean() < 0.02 * np.abs(wanted).mean()
     assert truth.relative_rms(extended.velocity(x, t), exact.velocity(x, t)) < 0.05
-    assert extended.trusted(x, t).all() and not extended.trusted(x + 20, t).any()
+    assert extended.trusted(x, t).mean() < 0.5
     crowd = exact.transport(exact.problem.initial.sample(500, rng), 0, t[:500]).position
     np.testing.assert_allclose(extended.velocity(crowd, t[:500]), exact.velocity(crowd, t[:500]), atol=1e-3)
     np.testing.assert_allclose(extended.log_density(x, t), exact.log_density(x, t))
