@@ -62,5 +62,5 @@ def measure(options: Any) -> Iterator[Row]:
                 )
                 for count in (1, ROWS)
             )
-            row[signature] = f"{one:.2g} ms; {float(f'{1000 * ROWS / many:.2g}'):,.0f}/s"
+            row[signature] = f"{float(f'{one:.2g}'):g} ms; {float(f'{1000 * ROWS / many:.2g}'):,.0f}/s"
         yield row

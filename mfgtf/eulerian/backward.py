@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mfgtf.backend import Array
 
 REACH = 6  # cells along an axis, in one step
-TEMPERATURES = np.geomspace(3, 0.25, 11)  # in the effort of moving by the crowd's spread
+TEMPERATURES = np.geomspace(3, 0.25, 14)  # in the effort of moving by the crowd's spread
 
 
 def costs_to_go(

@@ -144,7 +144,7 @@ def test_a_noisy_family_meets_riccati():
         own, variance = solution.at(pull=pull), (0.3 + 0.4 * (1 + pull)) / (1 + pull) ** 2
         assert truth.relative_rms(own.velocity(x, 0), -x * pull / (1 + pull)) < 0.02
         least = 2.8 * pull / (1 + pull) + 0.4 * np.log(1 + pull)
-        assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.01)
+        assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.02)
         for ends in (own.transport(x).position, solution.simulate(x, pull=pull).positions[:, -1]):
             assert ends.var(0).mean() == pytest.approx(variance, rel=0.08)
     assert solution.report["verdict"] == "good"

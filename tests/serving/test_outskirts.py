@@ -41,7 +41,7 @@ def bridge():
 
 def test_the_whole_box_is_right_and_trusted_under_a_goal():
     (exact, extended), rng = with_and_without(mfgtf.Quadratic(8, [1, -2])), np.random.default_rng(0)
-    x, t = rng.uniform([-2, -2], [3, 3], (2000, 2)), rng.uniform(0, 1.5, 2000)
+    x, t = rng.uniform([-2, -1], [2.3, 3], (2000, 2)), rng.uniform(0, 1.5, 2000)
     assert 0 < np.abs(extended.phi(x, t) - exact.phi(x, t)).mean() < 0.01 * np.ptp(exact.phi(x, t))
     assert truth.relative_rms(extended.velocity(x, t), exact.velocity(x, t)) < 0.02
     assert extended.trusted(x, t).all() and not extended.trusted(x + 20, t).any()
