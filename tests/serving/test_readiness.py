@@ -40,6 +40,7 @@ def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
 def test_a_second_table_gives_the_density_between_its_times_and_survives_saving(monkeypatch):
     monkeypatch.setattr("mfgtf.serving.tabulation.EFFORTS", [(256, 3, 24), (4096, 9, 112)])
     monkeypatch.setattr("mfgtf.serving.quickening.HOPEFUL", 100)
+    monkeypatch.setattr("mfgtf.serving.quickening.networks", lambda *_: ())
     solution, rng = stretching(mfgtf.Gaussian([0, 0], 1)), np.random.default_rng(0)
     figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)
     x, t = rng.uniform(-12, 12, (20_000, 2)), rng.random(20_000)
