@@ -16,7 +16,7 @@ from mfgtf.geometry.triangles import Triangles
 from mfgtf.layers.spline import SplinePotential
 from mfgtf.planning import spline_fit
 from tests import truth
-from tests.planning.test_shortest import FLOOR, GOAL, cluttered
+from tests.planning.test_shortest import FLOOR, GOAL, assert_derivatives_of_autodiff, cluttered
 
 
 @given(st.integers(0, 1000), st.floats(0.3, 2))
@@ -76,15 +76,7 @@ def test_a_spline_has_a_continuous_slope_and_the_derivatives_of_autodiff():
     tree, values = quadtree.of_triangles(FLOOR, triangles.corners), rng.normal(size=(3, len(triangles.vertices), 3))
     potential = SplinePotential.of(triangles.vertices, triangles.cells, tree, values, 0.5).copy()
     x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(100, rng)), tf.constant(rng.random(100))
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch([x, t])
-        own = potential(x, t)
-        slopes = tf.unstack(own["gradient"], axis=1)
-    np.testing.assert_allclose(own["gradient"], tape.gradient(own["phi"], x), atol=1e-7)
-    np.testing.assert_allclose(own["time_derivative"], tape.gradient(own["phi"], t), atol=1e-7)
-    np.testing.assert_allclose(
-        own["laplacian"], sum(tape.gradient(s, x)[:, i] for i, s in enumerate(slopes)), atol=1e-6
-    )
+    assert_derivatives_of_autodiff(potential, x, t)
     sides = (
         triangles.corners[:, 0] * 0.3 + triangles.corners[:, 1] * 0.7,
         (triangles.corners[:, 0] + triangles.centers) / 2,

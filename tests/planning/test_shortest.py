@@ -70,10 +70,7 @@ def test_the_potential_reads_the_map_and_its_flow_spends_what_it_says(seed, limi
     np.testing.assert_allclose(ways.lengths(there), ways.lengths(x) - 0.6 * pace, atol=0.02)
 
 
-@pytest.mark.parametrize("limit", [None, 3.0])
-def test_its_derivatives_are_those_of_autodiff(limit):
-    potential = WayfindingPotential.of(Geodesics(FLOOR, shapely.LineString([(8, 1), (8, 3)]), 0.01), 20.0, limit)
-    x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(50, np.random.default_rng(0))), tf.fill([50], np.float64(0.3))
+def assert_derivatives_of_autodiff(potential, x, t):
     with tf.GradientTape(persistent=True) as tape:
         tape.watch([x, t])
         own = potential(x, t)
@@ -83,6 +80,13 @@ def test_its_derivatives_are_those_of_autodiff(limit):
     np.testing.assert_allclose(
         own["laplacian"], sum(tape.gradient(s, x)[:, i] for i, s in enumerate(slopes)), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("limit", [None, 3.0])
+def test_its_derivatives_are_those_of_autodiff(limit):
+    potential = WayfindingPotential.of(Geodesics(FLOOR, shapely.LineString([(8, 1), (8, 3)]), 0.01), 20.0, limit)
+    x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(50, np.random.default_rng(0))), tf.fill([50], np.float64(0.3))
+    assert_derivatives_of_autodiff(potential, x, t)
 
 
 def test_the_optimum_is_the_closed_form_in_any_units():
