@@ -11,7 +11,7 @@ from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.eulerian.mesh import Fields, Mesh
-from mfgtf.figures.scene import Scene, positions_by_transport
+from mfgtf.figures.scene import Scene
 from mfgtf.files import problem_store, versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.problem.problem import Problem
@@ -57,7 +57,8 @@ class GridAnswer:
         return state[:, :-1], state[:, -1]
 
     def positions(self, x: Array, times: Array) -> Array:
-        return positions_by_transport(self, x, times)
+        moved = self.transport(np.tile(x, (len(times) - 1, 1)), times[0], np.repeat(times[1:], len(x)))[0]
+        return np.concatenate([x[None], moved.reshape(len(times) - 1, *x.shape)])
 
     def carried(self, x: Array, start: float, end: float) -> tuple[Array, None]:
         return self.transport(x, start, end)[0], None

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mfgtf.backend import Array
 
@@ -21,7 +20,7 @@ def costs_to_go(
     for later, earlier in pairwise(times[::-1]):
         values, later_rate = values + (later - earlier) / 2 * later_rate, rate(earlier)
         for axis, size in enumerate(spacing):
-            values = _cheapest(values.swapaxes(axis, -1), weight * size**2 / (later - earlier)).swapaxes(axis, -1)
+            values = _cheapest(values.swapaxes(axis, 0), weight * size**2 / (later - earlier)).swapaxes(axis, 0)
         yield (values := values + (later - earlier) / 2 * later_rate)
 
 
@@ -48,10 +47,18 @@ def last_cost_in_the_tails(
 
 
 def _cheapest(values: Array, price: float) -> Array:
-    """Return the least of the value k cells on and price·k²/2, from a parabola through the best three."""
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(REACH, REACH)], constant_values=np.inf)
-    each = sliding_window_view(padded, 2 * REACH + 1, -1) + price / 2 * np.arange(-REACH, REACH + 1) ** 2
-    best = each.argmin(-1)[..., None]
-    left, middle, right = np.moveaxis(np.take_along_axis(each, np.clip(best + [-1, 0, 1], 0, 2 * REACH), -1), -1, 0)
+    """Return the least of the value k rows on and price·k²/2, from a parabola through the best three."""
+    padded = np.full((len(values) + 2 * REACH, *values.shape[1:]), np.inf)
+    padded[REACH:-REACH] = values
+    moves = price / 2 * np.arange(-REACH, REACH + 1) ** 2
+    least, best = np.full(values.shape, np.inf), np.zeros(values.shape, np.int8)
+    for index, move in enumerate(moves):
+        cost = padded[index : index + len(values)] + move
+        np.maximum(best, (cost < least) * np.int8(index), out=best)
+        np.minimum(least, cost, out=least)
+    own, row = np.arange(values.size).reshape(values.shape), values.size // len(values)
+    sides = (np.clip(best.astype(int) + side, 0, 2 * REACH) for side in (-1, 1))
+    left, right = (padded.take(own + side * row) + moves.take(side) for side in sides)
     with np.errstate(invalid="ignore"):
-        return middle - np.nan_to_num((right - left) ** 2 / 8 / np.maximum(left + right - 2 * middle, price / 4))
+        gain = (right - left) ** 2 / 8 / np.maximum(left + right - 2 * least, price / 4)
+    return least - np.where(np.isfinite(gain), gain, 0)

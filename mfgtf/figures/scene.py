@@ -52,12 +52,6 @@ class Answer(Protocol):
     def transport(self, x: Any, t0: Any = ..., t1: Any = None) -> Any: ...
 
 
-def positions_by_transport(answer: Answer, x: Array, times: Array) -> Array:
-    """Return `[times, N, d]`: where rows that are at `x` at the first of `times` are at each."""
-    moved = answer.transport(np.tile(x, (len(times) - 1, 1)), times[0], np.repeat(times[1:], len(x)))[0]
-    return np.concatenate([x[None], moved.reshape(len(times) - 1, *x.shape)])
-
-
 class Scene:
     """Densities are exact where that is cheap. Otherwise they are marginals, from samples or rows."""
 

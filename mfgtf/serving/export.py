@@ -6,6 +6,8 @@ import shutil
 import time
 import timeit
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +40,16 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
     module, offered = tf.Module(), signatures.of(live.problem)
     if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
-    functions = {name: _checked(live, name, dtype) for name in offered}
-    examples = accuracy.examples(live, 4, dtype)
+    examples, functions, calls = accuracy.examples(live, 4, dtype), {}, {}
+    with ThreadPoolExecutor(1) as helper:
+        for name, keys in offered.items():
+            functions[name] = _checked(live, name, dtype)
+            calls[name] = partial(functions[name], *(tf.constant(examples[key][:1]) for key in keys))
+            if timed:  # a first call prepares its graph, which can go on while the next is traced
+                helper.submit(calls[name])
     if timed:
         report["export"]["latency_ms"] = {
-            name: _milliseconds(functions[name], [tf.constant(examples[key][:1]) for key in keys])
-            for name, keys in offered.items()
+            name: round(1000 * min(timeit.repeat(call, number=1, repeat=2)), 2) for name, call in calls.items()
         }
     with atomic.plain_folder() as folder:
         (folder / DESCRIPTION).write_text(json.dumps(_description(live, report, dtype), allow_nan=False), "utf-8")
@@ -66,28 +72,23 @@ def publish(live: LiveModel, report: dict[str, Any], base: Path, dtype: str) -> 
     for leftover in base.glob(f"{atomic.PREFIX}*"):
         if leftover.exists() and time.time() - leftover.stat().st_mtime > STALE_SECONDS:
             atomic.remove(leftover)
-    with atomic.scratch(base / "version") as partial, atomic.plain_folder() as plain:
+    with atomic.scratch(base / "version") as unnumbered, atomic.plain_folder() as plain:
         write(live, report, plain / "model", dtype)
         loaded = tf.saved_model.load(str(plain / "model"))
         accuracy.verify(
             live, lambda name, inputs: loaded.signatures[name](**inputs), dtype, signatures.of(live.problem)
         )
-        shutil.move(plain / "model", partial)
-        atomic.flush(partial)
-        return _number(partial, base)
+        shutil.move(plain / "model", unnumbered)
+        atomic.flush(unnumbered)
+        return _number(unnumbered, base)
 
 
-def _milliseconds(function: Any, inputs: list[Tensor]) -> float:
-    """The first call prepares the graph, and the quicker of the next two counts."""
-    return round(1000 * min(timeit.repeat(lambda: function(*inputs), number=1, repeat=3)[1:]), 2)
-
-
-def _number(partial: Path, base: Path) -> Path:
-    """Rename `partial` to the next free number. A rename onto a rival export's folder fails, and we try the next."""
+def _number(unnumbered: Path, base: Path) -> Path:
+    """Rename `unnumbered` to the next free number. A rename onto a rival export's folder fails, and we try the next."""
     while True:
         taken = [int(entry.name) for entry in base.iterdir() if entry.name.isascii() and entry.name.isdigit()]
         try:
-            return partial.rename(base / str(max(taken, default=0) + 1))
+            return unnumbered.rename(base / str(max(taken, default=0) + 1))
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise

@@ -3,6 +3,7 @@
 import copy
 import os
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from mfgtf import atomic, host
 from mfgtf.backend import Array
 from mfgtf.diagnostics import arrival, bound, course, evaluation, fates
 from mfgtf.errors import InputError
-from mfgtf.figures.scene import positions_by_transport, scene_of
+from mfgtf.figures.scene import scene_of
 from mfgtf.files.run_folder import RunFolder, identity
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
@@ -74,7 +75,10 @@ class Solution(LiveModel):
                 .paths(x, times, self._figure_steps(*times[[0, -1]]))
                 .position
             )
-        return positions_by_transport(self, x, times)
+        path = [x]
+        for leg in pairwise(times):
+            path.append(self.query("transport", path[-1], *leg, steps=self._figure_steps(*leg))["position"])
+        return np.array(path)
 
     def carried(self, x: Array, start: float, end: float) -> tuple[Array, Array | None]:
         """Return where rows end, and the factor on each one's mass if that grows. For figures."""
