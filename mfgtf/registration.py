@@ -16,6 +16,7 @@ HOMES = {
     "DiffusedPotential": "diffused",
     "WayfindingPotential": "wayfinding",
     "SplinePotential": "spline",
+    "AffineDensity": "affine_density",
     "QuickDensity": "quick_density",
     "DensityTable": "density_table",
     "Outskirts": "outskirts",

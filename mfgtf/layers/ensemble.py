@@ -1,6 +1,6 @@
 """Answers that are really several, as Keras models: those for populations, and for a family of problems."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,10 +10,9 @@ import tensorflow as tf
 from mfgtf.backend import Tensor
 from mfgtf.files import versions
 from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.routing import Answering, routed
 from mfgtf.problem.populations import Populations
 from mfgtf.problem.system import System
-
-Answering = Callable[..., dict[str, Tensor]]
 
 
 @keras.saving.register_keras_serializable("mfgtf")
@@ -37,12 +36,12 @@ class PopulationsModel(keras.Model):
         return self.members[0].system
 
     def signature(self, name: str) -> Answering:
-        return _routed([member.signature(name) for member in self.members])
+        return routed([member.signature(name) for member in self.members])
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t, population = (inputs[key] for key in ("x", "t", "population")) if isinstance(inputs, dict) else inputs
         each: Any = [lambda *own, member=member: member.call(own) for member in self.members]
-        return _routed(each)(x, tf.reshape(t, [-1]), tf.cast(tf.reshape(population, [-1]), tf.int32))
+        return routed(each)(x, tf.reshape(t, [-1]), tf.cast(tf.reshape(population, [-1]), tf.int32))
 
     def get_config(self) -> dict[str, Any]:
         members = [keras.saving.serialize_keras_object(member) for member in self.members]
@@ -103,25 +102,3 @@ class FamilyModel(keras.Model):
     def from_config(cls, config: dict[str, Any]) -> "FamilyModel":
         versions.check("model.keras", config["format"], versions.MODEL)
         return cls(keras.saving.deserialize_keras_object(config["lifted"]), name=config["name"])
-
-
-def _routed(answers: Sequence[Answering]) -> Answering:
-    """A population that no row asks about costs nothing."""
-
-    def answer(*inputs: Tensor) -> dict[str, Tensor]:
-        rows, parts = (
-            [tf.cast(tf.where(tf.equal(inputs[-1], index))[:, 0], tf.int32) for index in range(len(answers))],
-            [],
-        )
-        for own, picked in zip(answers, rows, strict=True):
-            given = [tf.gather(values, picked) for values in inputs[:-1]]
-            traced = tf.function(own, autograph=False).get_concrete_function(*given)
-            empty = {key: ([0, *spec.shape[1:]], spec.dtype) for key, spec in traced.structured_outputs.items()}
-            parts.append(tf.cond(tf.size(picked) > 0, partial(traced, *given), partial(_nothing, empty)))
-        return {key: tf.dynamic_stitch(rows, [part[key] for part in parts]) for key in parts[0]}
-
-    return answer
-
-
-def _nothing(outputs: dict[str, Any]) -> dict[str, Tensor]:
-    return {key: tf.zeros(*form) for key, form in outputs.items()}

@@ -3,12 +3,14 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant, multiply, total
+from mfgtf.layers.affine_density import AffineDensity
 from mfgtf.layers.coverage import Coverage, between
 from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.dynamics import Flow, Instant, State
@@ -17,6 +19,7 @@ from mfgtf.layers.outskirts import Extended, Outskirts
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.quick_density import QuickDensity
 from mfgtf.layers.resnet import Weights
+from mfgtf.layers.routing import Answering, routed
 from mfgtf.layers.signatures import INPUTS
 from mfgtf.layers.weighted import Weighted
 from mfgtf.problem.external import OUTSIDE
@@ -27,7 +30,7 @@ TRAJECTORY_POINTS = 33
 BACKWARD_CARE = 16  # times the accuracy: the way back undoes a crowd's squeezing, which magnifies errors
 RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
 
-Quick = QuickDensity | DensityTable | FewSteps
+Quick = AffineDensity | QuickDensity | DensityTable | FewSteps
 
 
 def input_specs(signature: str, problem: Problem, dtype: str) -> list[tf.TensorSpec]:
@@ -101,9 +104,7 @@ class Queries:
         return self._density(log_density)
 
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
-        last = self._carry(x, t0, t1)
-        grown = {"log_growth": last.state.log_growth[0]} if self.potential.growth else {}
-        return {"position": self._rows(last.state.position), "log_det": -last.log_density[0]} | grown
+        return self._by_start(Queries._transport, t0, x, t0, t1)
 
     def growth(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         return {"growth": self._instant(x, t).growth[0] / self.system.units.time}
@@ -112,6 +113,21 @@ class Queries:
         return {"control": tf.transpose(self._instant(x, t).effort.control)}
 
     def trajectory(self, x: Tensor) -> dict[str, Tensor]:
+        return self._by_start(Queries._trajectory, constant([self.system.units.origin], x), x)
+
+    def _by_start(self, follow: Answering, start: Tensor, x: Tensor, *times: Tensor) -> dict[str, Tensor]:
+        """Those who start in the crowd stay in it, so they are spared the outskirts' table at every step."""
+        if not (self.outskirts and self.coverage):
+            return follow(self, x, *times)
+        ways = [partial(follow, own) for own in (self, replace(self, outskirts=None))]
+        return routed(ways)(x, *times, tf.cast(self._covers(self._columns(x), self._time(start)), tf.int32))
+
+    def _transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
+        last = self._carry(x, t0, t1)
+        grown = {"log_growth": last.state.log_growth[0]} if self.potential.growth else {}
+        return {"position": self._rows(last.state.position), "log_det": -last.log_density[0]} | grown
+
+    def _trajectory(self, x: Tensor) -> dict[str, Tensor]:
         flow, times = (
             self._flow(x, tracks_density=False),
             constant(np.linspace(0, 1, TRAJECTORY_POINTS)[:, None, None], x),

@@ -14,7 +14,7 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     """Choose its steps, its way to the density and its trusted region, and return the report's `export`.
 
     An answer that is not `sound`, or whose effort the user has fixed, gets only what every signature needs. A closed
-    form takes seconds, so it keeps its exact density.
+    form takes seconds, so nothing is trained for its density.
     """
     began, worthwhile = time.monotonic(), job.agreed(sound and job.settings.iterations is None)
     job.display.say("Making it ready to serve")
@@ -25,7 +25,8 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     trained = job.history and job.problem.task == "game" and job.settings.recipe != "paper"
     off = extension.extend(model, positions) if explore and trained else None
     figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts)}
-    figures |= quickening.quicken(job, model, paths["steps"], job.agreed(worthwhile and job.history and not merged))
+    ways = quickening.ways_for(model, job.agreed(job.history and not merged)) if worthwhile else []
+    figures |= quickening.quicken(job, model, paths["steps"], ways)
     return figures | {
         "whole_box": bool(model.outskirts and model.outskirts.sure),
         "box_error": off,

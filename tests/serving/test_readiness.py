@@ -4,10 +4,13 @@ import copy
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import mfgtf
 from mfgtf.layers.model import SolutionModel
 from mfgtf.serving import accuracy, quickening, trust
+from mfgtf.serving.distillation import networks
+from mfgtf.serving.tabulation import tables
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
@@ -28,7 +31,7 @@ def stretching(start):
 def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
     solution, rng = stretching(mfgtf.Uniform(low=[-1, -1], high=[1, 1])), np.random.default_rng(0)
     steps = accuracy.choose_steps(solution.model)["steps"]
-    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, steps, True)
+    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, steps, [networks])
     x, t = rng.uniform(-8, 8, (20_000, 2)), rng.random(20_000)
     wanted = (np.abs((x - t[:, None] * [3, 0]) / (1 + t[:, None])).max(1) <= 1) / 4 / (1 + t) ** 2
     assert figures["density"] == "quick" and figures["density_error"] < 0.02
@@ -40,9 +43,8 @@ def test_a_quick_density_keeps_a_starts_edges_and_survives_saving(tmp_path):
 def test_a_second_table_gives_the_density_between_its_times_and_survives_saving(monkeypatch):
     monkeypatch.setattr("mfgtf.serving.tabulation.EFFORTS", [(256, 3, 24), (4096, 9, 112)])
     monkeypatch.setattr("mfgtf.serving.quickening.HOPEFUL", 100)
-    monkeypatch.setattr("mfgtf.serving.quickening.networks", lambda *_: ())
     solution, rng = stretching(mfgtf.Gaussian([0, 0], 1)), np.random.default_rng(0)
-    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)
+    figures = quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, [tables])
     x, t = rng.uniform(-12, 12, (20_000, 2)), rng.random(20_000)
     wanted = np.exp(-np.square((x - t[:, None] * [3, 0]) / (1 + t[:, None])).sum(1) / 2) / 2 / np.pi / (1 + t) ** 2
     assert solution.model.quick.nodes == 112 and figures["density_error"] < 0.015
@@ -53,12 +55,23 @@ def test_a_second_table_gives_the_density_between_its_times_and_survives_saving(
 def test_in_many_dimensions_a_few_steps_give_the_density_where_it_is_trusted():
     solution, x = stretching(mfgtf.Gaussian(np.zeros(6), 1)), np.random.default_rng(0).normal(size=(50, 6)) / 2
     trust.cover(solution.model, solution.positions, explore=False)
-    assert (
-        quickening.quicken(Job(solution.problem, Settings(), Devices()), solution.model, 8, True)["density"] == "quick"
-    )
+    job, last = Job(solution.problem, Settings(), Devices()), quickening.ways_for(solution.model)[-1:]
+    assert quickening.quicken(job, solution.model, 8, last)["density"] == "quick"
     solution, wanted = copy.deepcopy(solution), -np.square(x).sum(1) / 2 - 3 * np.log(2 * np.pi) - 6 * np.log(2)
     np.testing.assert_allclose(solution.log_density(2 * x + 3 * np.eye(6)[0], 1), wanted, atol=1e-3)
     assert not solution.density(x + 20, 1).any()
+
+
+def test_an_affine_flow_has_its_density_in_one_pass_however_far_from_the_crowd():
+    start = mfgtf.Mixture(np.eye(2, 5), 0.2)
+    solution, rng = stretching(start), np.random.default_rng(0)
+    job = Job(solution.problem, Settings(), Devices())
+    assert quickening.quicken(job, solution.model, 8, [quickening.affine_maps])["density_error"] < 1e-3
+    x, t = 2 * rng.normal(size=(200, 5)), rng.random((200, 1))
+    wanted = start.log_density(tf.constant(((x - 3 * t * np.eye(5)[0]) / (1 + t)).T))[0] - 5 * np.log1p(t[:, 0])
+    np.testing.assert_allclose(copy.deepcopy(solution).log_density(x, t[:, 0]), wanted, rtol=1e-3, atol=1e-3)
+    problems.shake(solution.model.potential, 0, size=3)
+    assert not list(quickening.affine_maps(job, solution.model, 8))
 
 
 def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
@@ -73,7 +86,7 @@ def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
 def test_an_exact_answer_is_trusted_beyond_its_crowd(trained):
     solution = trained("cart")[0]
     assert solution.report["export"]["trusted_reach"] > 3 and solution.report["export"]["trusted_error"] < 0.01
-    assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "exact"
+    assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "quick"
     assert solution.trusted([[1 + 4 * 0.2**0.5, 0], [60, 0]], 0).tolist() == [1, 0]
 
 
