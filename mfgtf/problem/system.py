@@ -37,7 +37,7 @@ class System:
         elif not np.allclose(weight / self.transport_weight, np.eye(self.dim), atol=1e-6):
             raise InputError("transport_weight must be one number here. Use mfgtf.solve for a matrix.")
         self.diffusion = float(problem.diffusion * units.time * np.square(units.basis).sum() / self.dim)
-        self.shaken: Any = np.abs(units.basis[:, : problem.stated.dim]).any(1)  # a family's parameters are not
+        self.moves: Any = np.abs(units.basis[:, : problem.stated.dim]).any(1)  # a family's parameters do not
         self.noise = np.sqrt(2 * problem.diffusion * units.time) * units.basis[:, : problem.stated.dim]  # dz = noise dW
 
     @property
@@ -48,7 +48,7 @@ class System:
     @cached_property
     def noise_root(self) -> Array:
         """A square matrix that gives the same noise."""
-        return np.linalg.cholesky(self.noise @ self.noise.T + np.diag(~self.shaken)) * self.shaken
+        return np.linalg.cholesky(self.noise @ self.noise.T + np.diag(~self.moves)) * self.moves
 
     def saturates(self, places: Array, times: Array, costates: Array) -> bool:
         """Say whether a limit holds back more than a few agents at `places [d, N]`: a harder pull gets no more."""

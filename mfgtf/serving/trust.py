@@ -45,7 +45,8 @@ def cover(model: SolutionModel, positions: Callable[[Array, Array], Array], expl
         found = []
         for time in PUSH_TIMES:
             near = paths[round(time * (len(times) - 1)), rng.integers(len(starts), size=PUSHED)]
-            points = near + spread * rng.uniform(0, LARGEST_PUSH, (PUSHED, 1)) * rng.standard_normal(near.shape)
+            push = rng.uniform(0, LARGEST_PUSH, (PUSHED, 1)) * rng.standard_normal(near.shape) * model.system.moves
+            points = near + spread * push
             points, errors = _errors(model, points, time, rng)
             beyond = np.sqrt(np.maximum(distance(points, time) ** 2 - np.interp(time, times[::2], radius) ** 2, 0))
             found.append((beyond, errors))

@@ -42,6 +42,8 @@ class NoisyRollouts(Rollouts):
 
     def _with_density(self, weights: Weights, nodes: Tensor, path: Path, crowd: Agents) -> tuple[Path, Tensor]:
         """The loss is that of score matching (Hyvärinen, 2005), and a level that keeps the balance of entropy."""
+        if not (self.shape.learns_density or self.system.problem.feels_density):
+            return super()._with_density(weights, nodes, path, crowd)
         system, weights, (count, dim, agents) = self.system, own(weights, 1), path.position.shape
         position = tf.reshape(tf.transpose(path.position, [1, 0, 2]), [dim, -1])
         place, schedule = tf.stop_gradient(position), self.sparsity.schedule(weights, nodes[None, 1:])
@@ -51,7 +53,7 @@ class NoisyRollouts(Rollouts):
         }
         jet: Any = self.sparsity.jet(prepared := self.sparsity.prepare(weights), schedule, place)
         # Each axis counts in the crowd's own spread at that time.
-        spread, slope = tf.stop_gradient(column(system.shaken, place) / jet.scale), jet.gradient
+        spread, slope = tf.stop_gradient(column(system.moves, place) / jet.scale), jet.gradient
         if dim <= FEW_AXES:
             directions = tf.eye(dim, dtype=place.dtype)[:, :, None] * spread[:, None]
         else:
@@ -72,10 +74,10 @@ class NoisyRollouts(Rollouts):
         fisher = tf.reshape(total(tf.square(constant(system.noise_root.T, slope) @ slope)) / 2, [count, agents])
         level = path.log_density[:, 0] - tf.cumsum(fisher * (nodes[1:] - nodes[:-1])[:, None])
         excess = tf.stop_gradient(tf.reshape(jet.phi, level.shape) + level)
-        if system.shaken.all():
+        if system.moves.all():
             loss += tf.reduce_mean(means(excess) * means(jet.phi))
         else:  # the level at an agent's parameters, from a place that says nothing of its own excess
-            elsewhere = tf.where(system.shaken[:, None], tf.roll(place, 1, 1), place)
+            elsewhere = tf.where(system.moves[:, None], tf.roll(place, 1, 1), place)
             loss += tf.reduce_mean(
                 means(tf.reshape(excess, [1, -1]) * self.sparsity.jet(prepared, schedule, elsewhere).phi)
             )

@@ -28,6 +28,7 @@ class Shape:
         typical: an agent's cost.
         probes: directions along which the flow's Jacobian is taken, for the density. As many as the axes are exact.
         pushed: the share of the agents that are pushed off their paths, and count from then on.
+        learns_density: whether a model of a noisy crowd's density is trained, and not known.
     """
 
     legs: int = 32
@@ -37,6 +38,7 @@ class Shape:
     typical: float = 1.0
     probes: int = 0
     pushed: float = 0.0
+    learns_density: bool = True
 
 
 class Agents(NamedTuple):
@@ -88,14 +90,13 @@ class Rollouts:
         dim, shape = self.system.dim, self.shape
         (chunk,) = agents.draw(self.system, count, count, rng, "matched", "float64")
         chances = (shape.legs + 1) * max(dim * self.shakes, 1)
-        moves = np.arange(dim) < self.system.problem.stated.dim  # a family's parameters do not
         frames = np.linalg.qr(rng.standard_normal((count, dim, probes := max(shape.probes, 1))))[0]
         frames *= np.sqrt(dim / probes) * rng.choice([-1, 1], (count, 1, probes))
         return Agents(
             *chunk,
             offset=rng.random((1, count)),
             blurring=rng.standard_normal((dim * shape.places, count)),
-            push=rng.uniform(0, 2, count) * rng.standard_normal((dim, count)) * moves[:, None],
+            push=rng.uniform(0, 2, count) * rng.standard_normal((dim, count)) * self.system.moves[:, None],
             push_time=np.where(rng.random((1, count)) < shape.pushed, rng.random(count) ** 1.5, -1),
             probes=frames.reshape(count, -1).T,
             chance=rng.standard_normal((chances, count), np.float32),
