@@ -80,8 +80,7 @@ def test_the_quadcopters_cost_little_more_than_each_ones_own_best_controls(tmp_p
     assert found["clearance"] > 1 and found["miss"] < 0.3
     ours, best = truth.directly_optimised(solution, 64)
     assert 0.995 * best < ours < 1.03 * best
-    if not 0.3 < found["to the left"] < 0.7:
-        pytest.xfail("the fit splits round the pillar, but the descent takes everyone to one side")
+    assert 0.3 < found["to the left"] < 0.7
 
 
 @pytest.mark.long

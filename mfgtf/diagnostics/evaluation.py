@@ -17,6 +17,7 @@ AGENTS = 65_536
 REPLICATES = 16  # independent draws, whose spread gives the standard error of quasi-random agents
 STEP_TOLERANCE = 2e-5  # of the objective's size
 COSTLY_AGENTS, COSTLY_TOLERANCE = 8192, 3e-4  # for a deep potential, whose own error is larger too
+MANY_AXES = 64  # with more, or with a stiff flow, a quarter as many serve
 FORESEEN = 16_384  # agents for each draw, whose Φ alone is taken
 EVALUATION = 4  # random stream
 
@@ -38,7 +39,7 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
     costly = scorer.potential.costly
     thrifty = costly and not count
     count = count or (
-        COSTLY_AGENTS // (1 + 3 * (scorer.most_steps > MAX_STEPS))
+        COSTLY_AGENTS // (1 + 3 * (scorer.most_steps > MAX_STEPS or scorer.system.dim > MANY_AXES))
         if costly
         else AGENTS * (1 if scorer.system.initial.quasi_random else 2)
     )

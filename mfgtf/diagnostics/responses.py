@@ -1,14 +1,11 @@
 """What agents save by their best responses, searched for from their own paths and from many other guesses."""
 
 import numpy as np
-import tensorflow as tf
 
 from mfgtf.backend import Array
 from mfgtf.layers.potential import BasePotential
 from mfgtf.planning.routes import JOINING, SCOUTING
 from mfgtf.planning.terrain import Terrain
-from mfgtf.problem.hamiltonian import Costate
-from mfgtf.simulation import polylines
 from mfgtf.simulation.best_paths import PathSearch, Persistence
 
 FROM_OWN_PATH = Persistence(steps=60, reach=0.01)
@@ -20,8 +17,7 @@ FRESH = 4  # random ones
 def gains(terrain: Terrain, search: PathSearch, potential: BasePotential, rng: np.random.Generator) -> list[Array]:
     """Return what some agents save near their own paths, and what fewer of them save beyond that by other routes."""
     starts = terrain.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
-    offsets, anchors = _own_paths(terrain, potential, starts)
-    offsets, anchors = (np.clip(part, -1e30, 1e30) for part in (offsets, anchors))
+    offsets, anchors = terrain.retraced(potential, starts)
     before = search.improved(starts, offsets, anchors, Persistence(0), rng).cost
     if not np.isfinite(before).all():
         return [before]
@@ -35,27 +31,3 @@ def gains(terrain: Terrain, search: PathSearch, potential: BasePotential, rng: n
         found = search.improved(starts[:, own], plain[:, :, own] + changes, anchors[:, own], how, rng)
         best = np.minimum(best, found.cost.reshape(-1, len(few)).min(0))
     return [before - near, near[few] - best]
-
-
-def _own_paths(terrain: Terrain, potential: BasePotential, starts: Array) -> tuple[Array, Array]:
-    """Return the offsets that retrace the potential's paths, and as anchors their ends and last costates."""
-    system, weights = terrain.system, potential.tensors()
-
-    @tf.function(autograph=False)
-    def leg(position: tf.Tensor, velocity: tf.Tensor, time: tf.Tensor, length: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        middle = position + length / 2 * velocity
-        costate = potential.jet(potential.prepare(weights), potential.schedule(weights, time), middle).gradient
-        return (
-            *polylines.moved(system, system.hamiltonian.at(middle, time, Costate(costate)), position, length),
-            middle,
-            costate,
-        )
-
-    traced = leg.get_concrete_function(
-        *[tf.TensorSpec(starts.shape, tf.float64)] * 2, *[tf.TensorSpec([1, 1], tf.float64)] * 2
-    )
-    state, offsets = [tf.constant(starts), tf.constant(0 * starts)], []
-    for time, length, gain in zip(terrain.times, np.diff(terrain.nodes), terrain.crowds.gain, strict=True):
-        *state, middle, costate = traced(*state, *(tf.constant([[value]], tf.float64) for value in (time, length)))
-        offsets.append(costate.numpy() - gain @ middle.numpy())
-    return np.nan_to_num(offsets), np.nan_to_num(np.concatenate([state[0], costate]))

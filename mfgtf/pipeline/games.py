@@ -37,6 +37,7 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJ
         Splines(survey),
         GridPlan(survey, effort=2),
         DeepDescent(survey, effort=1),
+        Imitation(survey),
         DeepDescent(survey, effort=2),
     ]
     return stages, GameJudge(survey)
@@ -128,3 +129,17 @@ class DeepDescent:
 
     def attempt(self, best: GameAnswer | None) -> Candidate:
         return deep_stages.descended(self.survey, self.effort, best.candidate if best else None)
+
+
+@dataclass
+class Imitation:
+    """A close fit to many routes, where a descent has lost some of them."""
+
+    survey: Survey
+
+    def suits(self, best: GameAnswer | None) -> bool:
+        descended = best is not None and best.candidate.start.origin == "descended" and best.wants(1)
+        return descended and not (self.survey.problem.diffusion or self.survey.job.settings.fixed_effort)
+
+    def attempt(self, best: GameAnswer | None) -> Candidate | None:
+        return deep_stages.imitated(self.survey)

@@ -1,5 +1,6 @@
 """The potential that a deep descent starts from: a Riccati solution, and a silent network sized for the detours."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,13 @@ def _gentlest_warp(matrices: Array) -> float:
     return WARPS[int(np.argmax(np.array(misfits) <= max(2 * min(misfits), MISFIT)))]
 
 
+def closed(regulator: Regulator, settings: Settings) -> BasePotential:
+    """Return the regulator's potential with next to no network, for a problem that it solves."""
+    settings, crowds = replace(settings, width=1, depth=0), regulator.crowds
+    value = guided(regulator, settings)
+    return diffused(value, settings, crowds.center, crowds.cov) if regulator.system.diffusion else value
+
+
 def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: Any = 0.0) -> GuidedPotential:
     """Return the regulator's potential.
 
@@ -70,14 +78,15 @@ def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: 
         kind, times, clocks = PiecewisePotential, KNOTS, {"guide_terms": len(KNOTS), "knots": KNOTS}
         steps *= len(KNOTS) / EVEN_LEGS
     forms, blend = _forms(crowds.hessian)
+    width = settings.width or (64 if dim <= 16 else 96 if dim <= 64 else 128)
     potential = kind(
         dim,
-        width=settings.width or (64 if dim <= 16 else 96 if dim <= 64 else 128),
+        width=width,
         depth=2 if settings.depth is None else settings.depth,
         waves=0,
         time_terms=10,
         seed=settings.seed,
-        squares=int(np.clip(4 * dim, 16, 128)),
+        squares=min(int(np.clip(4 * dim, 16, 128)), 2 * width),
         curved=True,
         forms=len(forms),
         least_steps=1 + int(steps),

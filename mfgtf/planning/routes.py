@@ -5,7 +5,7 @@ counts at the density of the Riccati solution.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,7 +16,7 @@ from mfgtf.optimize.minibatch import Schedule
 from mfgtf.planning import fit
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.terrain import LEGS, Terrain
-from mfgtf.simulation.best_paths import Paths, Persistence
+from mfgtf.simulation.best_paths import Paths, PathSearch, Persistence
 from mfgtf.simulation.job import Job
 
 GUESSES = 8  # of each scout
@@ -26,7 +26,9 @@ JOINING = Persistence(steps=80, reach=0.04, blur=0.2, taming=10.0)
 CAUGHT = 10  # times the effort without obstacles: scouts who pay more are still inside one
 ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0)
 WIDE_BLUR = 0.4  # of the crowd's way along an axis
-FIT = Schedule(steps=1000, batch=256, rate=0.01)
+MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02)  # times the agents, for a close fit
+FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01), Schedule(steps=3000, batch=256, rate=0.01)
+EARLY = 0.07  # of the horizon
 FIT_TOLERANCE = 0.1  # of a typical control
 
 
@@ -42,28 +44,38 @@ class Routes:
     def search(cls, job: Job, terrain: Terrain) -> "Routes":
         job.display.say("Searching for routes")
         search, rng = terrain.own_search, job.rng("routes")
-        starts = terrain.system.initial.sample(4 * search.chunk, rng, "sobol").T
-        offsets, anchors = terrain.unhindered(starts)
-        plain = search.improved(starts, offsets, anchors, Persistence(0), rng)
-
-        def best_of(agents: Array, changes: Array, effort: Persistence) -> Paths:
-            """`changes` holds the agents' guesses in turn."""
-            own = np.tile(agents, changes.shape[2] // len(agents))
-            found = search.improved(starts[:, own], offsets[:, :, own] + changes, anchors[:, own], effort, rng)
-            return found.take(found.cost.reshape(-1, len(agents)).argmin(0) * len(agents) + np.arange(len(agents)))
-
-        scouts = np.arange(search.chunk)
-        guesses = search.detours(GUESSES * len(scouts), rng) * (np.arange(GUESSES * len(scouts)) >= len(scouts))
-        scouted = best_of(scouts, guesses, SCOUTING)
+        plain = _plain(terrain, 4 * search.chunk, rng)
+        scouts, count = plain.take(np.arange(search.chunk)), GUESSES * search.chunk
+        guesses = search.detours(count, rng) * (np.arange(count) >= search.chunk)
+        scouted = _best_of(search, scouts, guesses, SCOUTING, rng)
         if job.agreed(np.median(scouted.cost) > CAUGHT * terrain.regulator.effort) and not job.out_of_time():
             way = np.sqrt(np.mean(np.ptp(terrain.crowds.center, axis=0) ** 2))
-            freed = best_of(scouts, guesses[:, :, : 2 * len(scouts)], replace(ESCAPING, blur=WIDE_BLUR * way))
+            escaping = replace(ESCAPING, blur=WIDE_BLUR * way)
+            freed = _best_of(search, scouts, guesses[:, :, : 2 * search.chunk], escaping, rng)
             scouted = Paths(*(np.where(freed.cost < scouted.cost, *pair) for pair in zip(freed, scouted, strict=True)))
-        if job.out_of_time():
-            return cls(terrain, scouted, plain.take(scouts))
-        nearest = cdist(starts.T, scouted.starts.T).argsort(1)[:, :NEIGHBOURS]
-        changes = (scouted.offsets - offsets[:, :, scouts])[:, :, nearest.T.ravel()]
-        return cls(terrain, best_of(np.arange(len(plain.cost)), changes, JOINING), plain)
+        few = cls(terrain, scouted, scouts)
+        return few if job.out_of_time() else few._joined(plain, few._nearest(plain, NEIGHBOURS), JOINING, rng)
+
+    def more(self, job: Job) -> "Routes":
+        """Return many more agents' routes. Each also tries that of any other, since its neighbours may be misled."""
+        job.display.say("Searching for more routes")
+        plain = _plain(self.terrain, MORE * len(self.paths.cost), rng := job.rng("more routes"))
+        strangers = rng.integers(len(self.paths.cost), size=(1, len(plain.cost)))
+        return self._joined(plain, np.vstack([self._nearest(plain, NEIGHBOURS - 1), strangers]), FOLLOWING, rng)
+
+    def excess(self, potential: BasePotential) -> float:
+        """Return by what share these agents pay more under a potential than on their routes."""
+        terrain, starts, rng = self.terrain, self.paths.starts, np.random.default_rng(0)
+        paid = terrain.own_search.improved(starts, *terrain.retraced(potential, starts), Persistence(0), rng).cost
+        return float(np.mean(paid - self.paths.cost) / max(abs(self.paths.cost.mean()), terrain.regulator.effort))
+
+    def _nearest(self, others: Paths, count: int) -> Array:
+        return cdist(self.paths.starts.T, others.starts.T).argsort(0)[:count]
+
+    def _joined(self, plain: Paths, leaders: Array, how: Persistence, rng: np.random.Generator) -> "Routes":
+        """Return the routes of agents who each try those of their `leaders [k, N]`."""
+        changes = (self.paths.offsets - self.plain.offsets)[:, :, leaders.ravel()]
+        return Routes(self.terrain, _best_of(self.terrain.own_search, plain, changes, how, rng), plain)
 
     @cached_property
     def detours(self) -> tuple[Array, Array]:
@@ -72,19 +84,24 @@ class Routes:
         places, costates = (getattr(self.paths, name) - getattr(self.plain, name) for name in ("middles", "costates"))
         return np.sqrt(lengths @ np.mean(places**2, 2)), np.sqrt(lengths @ np.mean(costates**2, 2))
 
-    def teach(self, job: Job, potential: BasePotential, share: float) -> None:
-        """Fit a potential to the routes, in the metric of the effort."""
+    def teach(self, job: Job, potential: BasePotential, share: float, closely: bool = False) -> None:
+        """Fit a potential to the routes, in the metric of the effort. A close fit dwells on their start."""
         regulator = self.terrain.regulator
         metric = np.linalg.pinv(regulator.whitener) / np.sqrt(2 * regulator.effort)
-        fit.regression(job, potential, FIT_TOLERANCE, metric).run("fit to routes", self.draw, FIT, share=share)
+        stage, schedule = ("close fit", CLOSE_FIT) if closely else ("fit to routes", FIT)
+        draw = partial(self.draw, chances=1 / (self.terrain.times[1:-1] + EARLY) if closely else np.ones(LEGS - 1))
+        fit.regression(job, potential, FIT_TOLERANCE, metric).run(stage, draw, schedule, share=share)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Samples:
+    def draw(self, count: int, rng: np.random.Generator, chances: Array) -> Samples:
         """Return agents on and beside the routes, with −costate as the velocity.
 
         A few routes say nothing of most directions in many dimensions. There the regulator's own feedback is taught.
         """
         paths, terrain = self.paths, self.terrain
-        agent, leg = rng.integers(len(paths.cost), size=count), rng.integers(1, LEGS, size=count)
+        agent, leg = (
+            rng.integers(len(paths.cost), size=count),
+            1 + rng.choice(LEGS - 1, count, p=chances / chances.sum()),
+        )
         share = rng.random((count, 1))
         position, costate = (
             (1 - share) * part[leg, :, agent] + share * part[leg + 1, :, agent]
@@ -97,3 +114,16 @@ class Routes:
             costate[leg == own] += nudge[leg == own] @ terrain.crowds.hessian[own]
         position += nudge
         return Samples(position.T, time[None], -costate.T)
+
+
+def _plain(terrain: Terrain, count: int, rng: np.random.Generator) -> Paths:
+    starts = terrain.system.initial.sample(count, rng, "sobol").T
+    return terrain.own_search.improved(starts, *terrain.unhindered(starts), Persistence(0), rng)
+
+
+def _best_of(search: PathSearch, plain: Paths, changes: Array, how: Persistence, rng: np.random.Generator) -> Paths:
+    """Return each agent's best path from some guesses. These `changes` of the offsets take the agents in turn."""
+    count = len(plain.cost)
+    each = plain.take(np.arange(changes.shape[2]) % count)
+    found = search.improved(each.starts, each.offsets + changes, each.anchors, how, rng)
+    return found.take(found.cost.reshape(-1, count).argmin(0) * count + np.arange(count))

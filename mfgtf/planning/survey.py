@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgtf.layers.guided import GuidedPotential
 from mfgtf.planning import blocks, guide, inert
 from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.meshed import MeshPlanner
@@ -101,6 +102,16 @@ class Survey:
         """Nothing, where there is nothing to go round, or no time to look."""
         wanted = self.terrain and self.problem.obstructed and not self.job.out_of_time()
         return Routes.search(self.job, self.terrain) if self.terrain and wanted else None
+
+    @cached_property
+    def first_guess(self) -> GuidedPotential:
+        """The Riccati solution, fitted to any routes. Train a copy."""
+        assert self.terrain
+        routes = self.routes
+        potential = guide.guided(self.terrain.regulator, self.job.settings, *routes.detours if routes else ())
+        if routes:
+            routes.teach(self.job, potential, share=0.2)
+        return potential
 
     @cached_property
     def known_cost(self) -> float | None:

@@ -6,9 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant, total
+from mfgtf.layers.potential import BasePotential
 from mfgtf.planning.guide import guide_warp
 from mfgtf.planning.riccati import Regulator
 from mfgtf.planning.start import sketches
+from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.simulation import polylines, softening
@@ -94,6 +96,24 @@ class Terrain:
         places, costates = self._following(starts)
         return costates[:-1] - self.crowds.gain @ places[:-1], np.concatenate([places[-1], costates[-1]])
 
+    def retraced(self, potential: BasePotential, starts: Array) -> tuple[Array, Array]:
+        """Return the same for a potential's paths."""
+        system, weights = self.system, potential.tensors()
+
+        def leg(position: Tensor, velocity: Tensor, time: Tensor, length: Tensor) -> tuple[Tensor, ...]:
+            middle = position + length / 2 * velocity
+            costate = potential.jet(potential.prepare(weights), potential.schedule(weights, time), middle).gradient
+            effort = system.hamiltonian.at(middle, time, Costate(costate))
+            return *polylines.moved(system, effort, position, length), middle, costate
+
+        specs = [tf.TensorSpec(shape, tf.float64) for shape in (starts.shape, starts.shape, [1, 1], [1, 1])]
+        traced = tf.function(leg, autograph=False).get_concrete_function(*specs)
+        state, offsets = [tf.constant(starts), tf.constant(0 * starts)], []
+        for time, length, gain in zip(self.times, np.diff(self.nodes), self.crowds.gain, strict=True):
+            *state, middle, costate = traced(*state, *(tf.constant([[value]], tf.float64) for value in (time, length)))
+            offsets.append(costate.numpy() - gain @ middle.numpy())
+        return _finite(np.array(offsets)), _finite(np.concatenate([state[0], costate]))
+
     @cached_property
     def own_search(self) -> PathSearch:
         """The search for routes. Under a terminal cost that feels the crowd, each agent is drawn to its own end."""
@@ -110,3 +130,8 @@ class Terrain:
 
         running = [term for term in problem.running if not term.pairwise]
         return self.search(system.with_terms(running, [] if anchored else problem.terminal), surroundings)
+
+
+def _finite(values: Array) -> Array:
+    """Return values that float32 can hold."""
+    return np.clip(np.nan_to_num(values), -1e30, 1e30)

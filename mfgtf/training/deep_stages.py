@@ -1,6 +1,6 @@
 """Deep potentials for games: the closed form, the descent after a global plan, and the descent from searched routes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,12 +23,27 @@ from mfgtf.training.rollouts import Shape
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
 LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
+MANY_AXES = 64  # with more, a cost takes longer than the network, and is sampled once on each leg
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
 ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=6e-4, hold=0.1)
 WITH_NOISE = Shape(legs=64, places=2), Schedule(steps=1000, batch=64, rate=3e-3)
 NAME = "riccati"  # the report's planner, for all that starts from one
+LEARNABLE = 0.25  # of the routes' cost: what a first fit to them may add
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Of a descent. `effort` multiplies its legs, and `ceiling` is the first on a cost."""
+
+    steps: int
+    effort: int = 1
+    rate: float = RATE
+    ceiling: float = FIRST_CEILING
+
+
+GENTLE = Pace(steps=400, rate=RATE / 5, ceiling=LAST_CEILING)
 
 
 def closed_form(survey: Survey) -> Candidate | None:
@@ -37,12 +52,7 @@ def closed_form(survey: Survey) -> Candidate | None:
     if not terrain or (job.problem.diffusion and not terrain.regulator.exact):
         return None
     regulator = terrain.regulator
-    potential = with_noise(
-        survey,
-        guide.guided(regulator, replace(job.settings, width=1, depth=0)),
-        regulator.crowds.center,
-        regulator.crowds.cov,
-    )
+    potential = guide.closed(regulator, job.settings)
     start = _whole(survey, terrain.system, potential, "solved")
     scorer = Scorer(
         System(job.problem, start.units, job.problem.feels_density), start.potential, job.devices, job.settings.dtype
@@ -97,33 +107,46 @@ def splined(survey: Survey) -> Candidate:
 
 def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:
     """Return the deep descent. With more `effort` it goes on from its `earlier` answer, on more legs."""
-    job, problem, terrain = survey.job, survey.problem, survey.terrain
-    assert terrain
-    system, regulator = terrain.system, terrain.regulator
-    going_on = earlier is not None and earlier.start.origin == "descended"
-    if earlier and going_on:
+    assert survey.terrain
+    system, steps = survey.terrain.system, int(longer * STEPS * max(survey.terrain.system.dim / 8, 1) ** 0.25)
+    if earlier and earlier.start.origin == "descended":
         whole = earlier.start.potential
         potential = (whole.flows[0] if isinstance(whole, ProductPotential) else whole).copy()
-    else:
-        routes = survey.routes
-        potential = guide.guided(regulator, job.settings, *routes.detours if routes else ())
-        if routes:
-            routes.teach(job, potential, share=0.2)
-        if problem.diffusion:
-            potential = with_noise(survey, potential, *moments(system, potential, regulator.crowds.cov))
-    legs = effort * (2 * LEGS if terrain.roughness > TALL else 3 * LEGS // 2 if problem.feels_density else LEGS)
+        return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort, ceiling=LAST_CEILING))
+    potential = survey.first_guess.copy()
+    if system.diffusion:
+        potential = with_noise(survey, potential, *moments(system, potential, survey.terrain.regulator.crowds.cov))
+    return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort))
+
+
+def imitated(survey: Survey) -> Candidate | None:
+    """Return a close fit to many routes, and a gentle descent, unless the first fit shows that they cannot be learned.
+
+    Where a smooth feedback leaves agents on the ridge between two ways, a descent moves the ridge off the crowd, and
+    all go one way. A sharp ridge stays.
+    """
+    job, routes, potential = survey.job, survey.routes, survey.first_guess.copy()
+    if not routes or not job.agreed(routes.excess(potential) < LEARNABLE):
+        return None
+    routes.more(job).teach(job, potential, share=0.4, closely=True)
+    return _descent(survey, "gentle descent", potential, GENTLE)
+
+
+def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -> Candidate:
+    job, problem, terrain = survey.job, survey.problem, survey.terrain
+    assert terrain
+    system, typical = terrain.system, terrain.regulator.effort
+    legs = pace.effort * (2 * LEGS if terrain.roughness > TALL else 3 * LEGS // 2 if problem.feels_density else LEGS)
     shape = Shape(
         legs=max(legs, min(2 * potential.least_steps, 256)),
+        places=3 if system.dim <= MANY_AXES else 1,
         value_weight=VALUE_WEIGHT * job.settings.hjb_weight,
-        typical=regulator.effort,
+        typical=typical,
         pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
     )
-    steps = int(longer * STEPS * max(system.dim / 8, 1) ** 0.25)
-    schedule = Schedule(steps=steps, batch=job.settings.agents or 64, rate=RATE * LEGS / legs)
-    soft = Softening(
-        regulator.effort, ceiling=LAST_CEILING if going_on else FIRST_CEILING, blur=terrain.least_blur / effort**2
-    )
-    descend(job, f"deep descent-{effort}", system, potential, shape, schedule, soft, 0.9)
+    schedule = Schedule(steps=pace.steps, batch=job.settings.agents or 64, rate=pace.rate * LEGS / legs)
+    soft = Softening(typical, pace.ceiling, blur=terrain.least_blur / pace.effort**2)
+    descend(job, stage, system, potential, shape, schedule, soft, 0.9)
     return Candidate(_whole(survey, system, potential, "descended"), NAME, trained_dim=system.dim)
 
 
