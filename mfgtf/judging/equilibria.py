@@ -1,8 +1,9 @@
 """The judge of several populations, and of games with no potential: no population may have much to gain alone."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,26 @@ from mfgtf.errors import SolverError
 from mfgtf.layers.ensemble import PopulationsModel
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.start import Start
 from mfgtf.simulation.job import Job
-from mfgtf.training import exploitation, first_moves
-from mfgtf.training.deep_descent import Softening
+from mfgtf.training import exploitation
 from mfgtf.training.play import Play
+
+
+@dataclass(frozen=True, kw_only=True)
+class Played(Candidate):
+    """The potentials of a `play`, as they stand."""
+
+    play: Play
+
+    @classmethod
+    def of(cls, play: Play, planner: str) -> "Played":
+        return cls(Start(play.systems[0].units, play.joint), planner, play=play)
 
 
 @dataclass
 class PlayAnswer:
+    candidate: Played
     weights: dict[str, Array]
     figures: dict[str, Any]
     levels: Array
@@ -31,19 +44,16 @@ class PlayAnswer:
 
 
 class PlayJudge:
-    """All its stages train the potentials of one `play`."""
-
     def __init__(self, job: Job) -> None:
         self.job, self.seconds = job, 0.0
 
-    @cached_property
-    def play(self) -> Play:
-        return Play(self.job, *self._first)
-
     def judge(self, candidate: Candidate) -> PlayAnswer:
+        assert isinstance(candidate, Played)
         began = time.monotonic()
         self.job.display.say("Training each population's best response")
-        answer = self._answer(exploitation.responses_of(self.play))
+        responses = exploitation.responses_of(candidate.play)
+        conduct = [self._conduct(model) for model in candidate.play.models]
+        answer = self._answer(candidate, partial(self._scored, candidate, responses, conduct))
         self.seconds += time.monotonic() - began
         self.job.display.say(f"Exploitability {answer.worst:.2%}, {answer.verdict.word}")
         return answer
@@ -55,11 +65,11 @@ class PlayJudge:
         return best.verdict.word == "good"
 
     def conclude(self, best: PlayAnswer) -> tuple[Any, Report]:
-        job, problem, models = self.job, self.job.problem, self._first[0]
-        self.play.joint.assign(best.weights)
+        job, problem, play, models = self.job, self.job.problem, best.candidate.play, best.candidate.play.models
+        play.joint.assign(best.weights)
         for model, level in zip(models, best.levels, strict=True):
-            model.level.assign(np.interp(np.linspace(0, 1, LEVEL_POINTS), self.play.times, level))
-        report = Report.of(job, best.figures, "play", "converged")
+            model.level.assign(np.interp(np.linspace(0, 1, LEVEL_POINTS), play.times, level))
+        report = Report.of(job, best.figures, best.candidate.planner, "converged")
         report.pronounce(best.verdict, job.settings)
         report.training_seconds, report.bound_seconds = job.seconds - self.seconds, self.seconds
         crossing = [
@@ -70,21 +80,18 @@ class PlayJudge:
             return models[0], report
         return PopulationsModel(models, list(problem.members), list(problem.masses_by_name.values())), report
 
-    def _answer(self, responses: Array | None) -> PlayAnswer:
-        return self._scored(responses, self._conduct())
+    def _answer(self, candidate: Played, scored: Callable[..., PlayAnswer]) -> PlayAnswer:
+        return scored()
 
-    def _conduct(self) -> list[Any]:
-        """Return each population's share that crosses a wall, and its noisy agents against its flow."""
-        span = self.job.problem.span
-        return [
-            (checks.through_walls(model), checks.noisy_agents(model, span)[0] if model.problem.diffusion else None)
-            for model in self._first[0]
-        ]
+    def _conduct(self, model: SolutionModel) -> tuple[float | None, Any]:
+        """Return the share of a population that crosses a wall, and its noisy agents against its flow."""
+        noisy = checks.noisy_agents(model, model.problem.span)[0] if model.problem.diffusion else None
+        return checks.through_walls(model), noisy
 
     def _scored(
-        self, responses: Array | None, conduct: list[Any], agents: int | None = None, values: Any = None
+        self, candidate: Played, responses: Array | None, conduct: Any, agents: int | None = None, values: Any = None
     ) -> PlayAnswer:
-        figures, levels = exploitation.figures(self.play, responses, self.job.settings.seed, agents, values)
+        figures, levels = exploitation.figures(candidate.play, responses, self.job.settings.seed, agents, values)
         if not np.isfinite(figures["objective"]):
             raise SolverError("The costs are not finite on fresh agents. Check them, or use dtype=float64.")
         evidence = []
@@ -93,8 +100,4 @@ class PlayJudge:
             saving, error = (own[key] and own[key] / own["scale"] for key in ("exploitability", "exploitability_error"))
             evidence.append(PlayerEvidence(name, saving, error, crossing, noisy))
         worst = max(np.inf if each.saving is None else each.saving for each in evidence)
-        return PlayAnswer(self.play.joint.arrays(), figures, levels, verdict.of_play(evidence), worst)
-
-    @cached_property
-    def _first(self) -> tuple[list[SolutionModel], Softening]:
-        return first_moves.of(self.job)
+        return PlayAnswer(candidate, candidate.play.joint.arrays(), figures, levels, verdict.of_play(evidence), worst)

@@ -12,7 +12,7 @@ from mfgtf.backend import Array
 from mfgtf.diagnostics import evaluation, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import Verdict
-from mfgtf.judging.equilibria import PlayAnswer, PlayJudge
+from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.judging.games import GameAnswer, GameJudge
 from mfgtf.layers.ensemble import FamilyModel
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
@@ -64,12 +64,9 @@ class FamilyJudge:
         order = np.argsort(-parts[:, 3] / np.abs(parts[:, :3]).sum(1))[:JUDGED]
         judged = [(values, self._judged(lifted, values)) for values in np.array(job.chiefs(tried[order].tolist()))]
         judged.sort(key=lambda pair: -(np.inf if pair[1].evidence.gap is None else pair[1].evidence.gap))
-        found = verdict.worst([answer.verdict for _, answer in judged])
-        values, worst = next(pair for pair in judged if pair[1].verdict == found)
-        named = _naming(found, ranges, values, len(tried))
-        family: dict[str, Any] = {"worst": ranges.named(values)}
-        family["costs"] = _sweeps(ranges, lambda rows: self._parts(scorer, rows, scored.figures["steps"])[:, :3].sum(1))
-        family["judged"] = _listed(ranges, judged)
+        worst, named, family = _summed_up(
+            ranges, judged, len(tried), lambda rows: self._parts(scorer, rows, scored.figures["steps"])[:, :3].sum(1)
+        )
         self.seconds += time.monotonic() - began
         job.display.say(f"{named.word}. {named.reason}")
         return FamilyAnswer(candidate, lifted, family, worst, named)
@@ -111,29 +108,21 @@ class FamilyPlayJudge(PlayJudge):
 
     def conclude(self, best: PlayAnswer) -> tuple[Any, Report]:
         model, report = super().conclude(best)
-        report.dim = self.play.dim
+        report.dim = best.candidate.play.dim
         return FamilyModel(model), report
 
-    def _answer(self, responses: Array | None) -> PlayAnswer:
-        play, seed, ranges, conduct = self.play, self.job.settings.seed, self.play.ranges, self._conduct()
+    def _answer(self, candidate: Played, scored: Callable[..., PlayAnswer]) -> PlayAnswer:
+        play, seed, ranges = candidate.play, self.job.settings.seed, candidate.play.ranges
         assert ranges
-        tried = _untrained(self.job, ranges)
-        judged = [(values, self._scored(responses, conduct, 2 * AGENTS, values)) for values in tried]
+        judged = [(values, scored(2 * AGENTS, values)) for values in _untrained(self.job, ranges)]
         judged.sort(key=lambda pair: -pair[1].worst)
-        found = verdict.worst([answer.verdict for _, answer in judged])
-        values, worst = next(pair for pair in judged if pair[1].verdict == found)
 
         def objectives(rows: Array) -> Array:
             scores = (play.scores(play.weights, AGENTS, seed, values=own) for own in rows)
             return np.array([np.sum(each[:3], 0).mean(0) @ play.masses for each in scores])
 
-        family = {
-            "worst": ranges.named(values),
-            "costs": _sweeps(ranges, objectives),
-            "judged": _listed(ranges, judged),
-        }
+        worst, named, family = _summed_up(ranges, judged, len(judged), objectives)
         levels = np.mean([answer.levels for _, answer in judged], 0)
-        named = _naming(found, ranges, values, len(tried))
         return replace(worst, figures=worst.figures | {"parameters": family}, levels=levels, verdict=named)
 
 
@@ -142,16 +131,20 @@ def _untrained(job: Job, ranges: ByParameters) -> Array:
     return np.vstack([corners, ranges.examples(INSIDE, job.rng("held out"))])
 
 
-def _naming(found: Verdict, ranges: ByParameters, values: Array, count: int) -> Verdict:
+def _summed_up(
+    ranges: ByParameters, judged: Sequence[tuple[Array, Any]], count: int, objectives: Callable[[Array], Array]
+) -> tuple[Any, Verdict, dict[str, Any]]:
+    """Return the worst answer of those `judged` among `count` values, the verdict, and the report's `parameters`."""
+    found = verdict.worst([answer.verdict for _, answer in judged])
+    values, worst = next(pair for pair in judged if pair[1].verdict == found)
     place = ", ".join(f"{name} = {value:.4g}" for name, value in ranges.named(values).items())
-    return Verdict(found.word, f"At {place}, the worst of {count} values: {found.reason[0].lower()}{found.reason[1:]}")
-
-
-def _listed(ranges: ByParameters, judged: Sequence[tuple[Array, Any]]) -> list[dict[str, Any]]:
-    return [
+    reason = f"At {place}, the worst of {count} values: {found.reason[0].lower()}{found.reason[1:]}"
+    listed = [
         ranges.named(own) | {"objective": each.figures["objective"], "verdict": each.verdict.word}
         for own, each in judged
     ]
+    family = {"worst": ranges.named(values), "costs": _sweeps(ranges, objectives), "judged": listed}
+    return worst, Verdict(found.word, reason), family
 
 
 def _sweeps(ranges: ByParameters, objectives: Callable[[Array], Array]) -> dict[str, Any]:

@@ -1,14 +1,16 @@
-"""The stages of a search for an equilibrium: everyone plays at once, and then again for longer."""
+"""The stages of a search for an equilibrium: a closed form, then everyone plays at once, and then again for longer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 from mfgtf.errors import InputError
-from mfgtf.judging.equilibria import PlayAnswer, PlayJudge
+from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.pipeline.loop import Stage
-from mfgtf.planning.candidate import Candidate
-from mfgtf.planning.start import Start
 from mfgtf.problem.populations import require_playable
 from mfgtf.simulation.job import Job
+from mfgtf.training import first_moves, linear_game
+from mfgtf.training.play import Play
 
 STEPS, QUADRATIC_STEPS = 1000, 400  # where every cost is quadratic, the networks have only the means to learn
 RATE, RATE_ON_A_FLOOR = 3e-3, 1.5e-3
@@ -17,26 +19,43 @@ RATE, RATE_ON_A_FLOOR = 3e-3, 1.5e-3
 def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes one population, with no impact. Use the default recipe.")
-    return rounds(PlayJudge(job))
+    return [CoupledRiccati(job), *rounds(job)], PlayJudge(job)
 
 
-def rounds(judge: PlayJudge, longer: int = 1) -> tuple[list[Stage], PlayJudge]:
-    require_playable(problem := judge.job.problem)
+def rounds(job: Job, longer: int = 1) -> list[Stage]:
+    require_playable(problem := job.problem)
     quadratic = not problem.domain and all(term.quadratic for own in problem.members.values() for term in own.terms)
-    first = QUADRATIC_STEPS if quadratic else STEPS
-    return [Round(judge, effort=1, steps=longer * first), Round(judge, effort=2, steps=2 * longer * STEPS)], judge
+    first, play = QUADRATIC_STEPS if quadratic else STEPS, cache(partial(first_moves.apart, job))
+    return [Round(job, play, effort=1, steps=longer * first), Round(job, play, effort=2, steps=2 * longer * STEPS)]
+
+
+@dataclass
+class CoupledRiccati:
+    """The closed form of a linear-quadratic game. A user who has sized a network or its training gets that."""
+
+    job: Job
+
+    def suits(self, best: PlayAnswer | None) -> bool:
+        return linear_game.suits(self.job.problem) and not self.job.settings.fixed_effort
+
+    def attempt(self, best: PlayAnswer | None) -> Played | None:
+        play = first_moves.solved(self.job)
+        return Played.of(play, "riccati") if play else None
 
 
 @dataclass
 class Round:
-    judge: PlayJudge
+    """All rounds train the potentials of one `play`."""
+
+    job: Job
+    play: Callable[[], Play]
     effort: int
     steps: int
 
     def suits(self, best: PlayAnswer | None) -> bool:
-        return best is None or not self.judge.job.settings.fixed_effort
+        return best is None or not self.job.settings.fixed_effort
 
-    def attempt(self, best: PlayAnswer | None) -> Candidate:
-        play, rate = self.judge.play, RATE_ON_A_FLOOR if self.judge.job.problem.domain else RATE
-        play.train(f"play-{self.effort}", self.steps, rate / self.effort, share=0.6)
-        return Candidate(Start(play.systems[0].units, play.joint), "play")
+    def attempt(self, best: PlayAnswer | None) -> Played:
+        rate = RATE_ON_A_FLOOR if self.job.problem.domain else RATE
+        self.play().train(f"play-{self.effort}", self.steps, rate / self.effort, share=0.6)
+        return Played.of(self.play(), "play")

@@ -22,7 +22,7 @@ def program(job: Job, earlier: object) -> tuple[list[Stage], Judge[Any]]:
         raise InputError("recipe=paper takes no parameters. Use the default recipe.")
     lifted = job.on(require_read(job.problem).lifted)
     if lifted.problem.task == "equilibrium":
-        return equilibria.rounds(FamilyPlayJudge(lifted), LONGER)
+        return equilibria.rounds(lifted, LONGER), FamilyPlayJudge(lifted)
     assert isinstance(job.problem, Family)
     survey = Survey(lifted)
     return [LiftedDescent(survey, effort=1), LiftedDescent(survey, effort=2)], FamilyJudge(lifted, job.problem)

@@ -59,8 +59,9 @@ class Regulator:
     stiffness: float
 
     @classmethod
-    def of(cls, system: System, stop: Callable[[], bool] = lambda: False) -> "Regulator":
-        (mean, cov), model = system.initial.moments(), _Linearised(system)
+    def of(cls, system: System, stop: Callable[[], bool] = lambda: False, bonds: Any = (0, 0)) -> "Regulator":
+        """`bonds` are further Hessians, running and terminal, that act on an agent's offset from the centre alone."""
+        (mean, cov), model = system.initial.moments(), _Linearised(system, bonds)
         first = (mean, cov, 0 * mean, *[0 * cov] * 3, np.eye(len(cov)))
         crowds = Crowds(*(np.repeat(value[None], len(TIMES), 0) for value in first))
         for turn in range(TURNS):
@@ -120,7 +121,8 @@ def _is_linear(problem: Problem) -> bool:
 
 
 class _Linearised:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, bonds: Any = (0, 0)) -> None:
+        self.bonds = bonds
         self.system, self.linear, self.guesses_costs, self.stiffness = system, _is_linear(system.problem), False, 0.0
         rng, pairs = np.random.default_rng(0), max(16, system.dim)
         noise = rng.normal(size=(pairs, system.dim))
@@ -133,22 +135,19 @@ class _Linearised:
         dim, (mean, cov) = self.system.dim, self.system.initial.moments()
         state, give, wind, force = self._dynamics(Crowds(*((part[1:] + part[:-1]) / 2 for part in crowds)))
         running, terminal = sketches(self.system)
+        running.curvature, terminal.curvature = running.curvature + self.bonds[0], terminal.curvature + self.bonds[1]
         self._add_python_costs(running, self.system.problem.running, crowds, np.searchsorted(TIMES, 0.5))
         self._add_python_costs(terminal, self.system.problem.terminal, crowds, -1)
 
         def sweep(on_the_way: Array, at_the_end: Array) -> tuple[Array, Array]:
-            """Return [P, s] for p = P x + s at each time, and the maps from each time's [x, 1] to the next one's."""
-            gains, onward = [np.c_[at_the_end, -terminal.pull]], []
-            for k in reversed(range(len(MIDDLES))):
+            def rates(k: int) -> Array:
                 forced = (running.pull - force[k])[:, None]
-                rates = np.block([[state[k], -give[k], wind[k, :, None]], [-on_the_way, -state[k].T, forced]])
-                gain, step = _swept(rates, gains[-1], TIMES[k + 1] - TIMES[k])
-                gains.append(gain)
-                onward.append(step)
-            return np.array(gains[::-1]), np.array(onward[::-1])
+                return np.block([[state[k], -give[k], wind[k, :, None]], [-on_the_way, -state[k].T, forced]])
+
+            return swept(rates, np.c_[at_the_end, -terminal.pull])
 
         gains, onward = sweep(running.hessian, terminal.hessian)
-        centers = np.array(list(accumulate(onward, lambda place, step: step @ place, initial=np.append(mean, 1))))
+        centers = carried(onward, np.append(mean, 1))
         slopes = gains
         if (
             terminal.entropy
@@ -164,9 +163,7 @@ class _Linearised:
         half = np.searchsorted(MIDDLES, 0.5)
         self.stiffness = float(np.abs(np.linalg.eigvals(state[half] - give[half] @ stiff[half])).max())
         costates, mobility = np.einsum("kij,kj->ki", gains, centers), np.concatenate([give, give[-1:]])
-        maps = np.array(
-            list(accumulate(onward[:, :dim, :dim], lambda so_far, step: step @ so_far, initial=np.eye(dim)))
-        )
+        maps = carried(onward[:, :dim, :dim], np.eye(dim))
         return Crowds(centers[:, :dim], np.array(covs), costates, hessians, stiff, mobility, maps)
 
     def _offsets(self, cov: Array) -> Array:
@@ -227,7 +224,25 @@ class _Linearised:
                 summary.pull = summary.pull + hessian @ crowds.center[node] - slopes.mean(0)
 
 
-def _swept(rates: Array, gain: Array, length: float) -> tuple[Array, Array]:
+def swept(rates: Callable[[int], Array], last: Array) -> tuple[Array, Array]:
+    """Return [P, s] for p = P x + s at each of `TIMES`, and the maps from each time's [x, 1] to the next one's.
+
+    `rates(k)` maps [x, p, 1] to the rates of [x, p] in the k-th interval, and `last` is [P, s] at the end.
+    """
+    gains, onward = [last], []
+    for k in reversed(range(len(MIDDLES))):
+        gain, step = _interval(rates(k), gains[-1], TIMES[k + 1] - TIMES[k])
+        gains.append(gain)
+        onward.append(step)
+    return np.array(gains[::-1]), np.array(onward[::-1])
+
+
+def carried(onward: Array, first: Array) -> Array:
+    """Return `first`, and what the maps make of it in turn."""
+    return np.array(list(accumulate(onward, lambda so_far, step: step @ so_far, initial=first)))
+
+
+def _interval(rates: Array, gain: Array, length: float) -> tuple[Array, Array]:
     """Carry [P, s] back over an interval of these rates of [x, p]. Return it, and the map of [x, 1] forward."""
     dim = len(gain)
     fastest = np.sqrt(np.linalg.norm(rates[:, :-1] @ rates[:, :-1], 1))  # no less than any eigenvalue

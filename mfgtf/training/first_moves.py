@@ -1,4 +1,4 @@
-"""Where each population's play starts: from its own problem, with the others standing where they begin."""
+"""Where the populations' play starts."""
 
 from dataclasses import replace
 
@@ -12,14 +12,29 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Quadratic, Term
 from mfgtf.simulation.job import Job
-from mfgtf.training import deep_stages, play
+from mfgtf.training import deep_stages, linear_game, play
 from mfgtf.training.deep_descent import FIRST_CEILING, LAST_CEILING, Softening
 
 DETOUR = 0.25  # of the crowd's own way: by how much the others may move it
 
 
-def of(job: Job) -> tuple[list[SolutionModel], Softening]:
-    """Return a model for each population, and the softening of their costs, in the user's units."""
+def solved(job: Job) -> play.Play | None:
+    """Return the equilibrium of a linear-quadratic game, if this is one that has one."""
+    members, unreduced = job.problem.members.values(), replace(job.settings, reduce=False)
+    problems = [play.alone(member) for member in members]
+    systems = [System(own, Survey(Job(own, unreduced, job.devices)).axes[0], False) for own in problems]
+    if not job.agreed(regulators := linear_game.regulators(job.problem, systems)) or not regulators:
+        return None
+    models = [
+        SolutionModel.of(member, own.system.units, guide.closed(own, job.settings))
+        for member, own in zip(members, regulators, strict=True)
+    ]
+    typical = float(np.mean([own.effort * own.system.units.cost for own in regulators]))
+    return play.Play(job, models, Softening(typical), solved=True)
+
+
+def apart(job: Job) -> play.Play:
+    """Return each population's answer to its own problem, with the others standing where they begin."""
     models, efforts, blurs = [], [], [0.0]
     for index, (name, member) in enumerate(job.problem.members.items()):
         own = job.on(_against_the_starts(job.problem, name))
@@ -51,9 +66,8 @@ def of(job: Job) -> tuple[list[SolutionModel], Softening]:
                 survey, potential, *deep_stages.moments(System(own.problem, units), potential, least)
             )
         models.append(SolutionModel.of(member, units, potential))
-    return models, Softening(
-        float(np.mean(efforts)), ceiling=LAST_CEILING if job.problem.domain else FIRST_CEILING, blur=max(blurs)
-    )
+    ceiling = LAST_CEILING if job.problem.domain else FIRST_CEILING
+    return play.Play(job, models, Softening(float(np.mean(efforts)), ceiling, max(blurs)))
 
 
 def _against_the_starts(problem: Problem, name: str) -> Problem:

@@ -68,10 +68,14 @@ def alone(problem: Problem) -> Problem:
 
 
 class Play:
-    """`models` are the populations' own, in order, and are trained in place. `soft` holds costs in the user's units."""
+    """`models` are the populations' own, in order, and are trained in place. `soft` holds costs in the user's units.
 
-    def __init__(self, job: Job, models: Sequence[SolutionModel], soft: Softening) -> None:
-        self.job, self.problem, self.soft = job, job.problem, soft
+    Models that are `solved` in closed form are only ever tried against their best responses.
+    """
+
+    def __init__(self, job: Job, models: Sequence[SolutionModel], soft: Softening, solved: bool = False) -> None:
+        self.solved = solved
+        self.job, self.problem, self.models, self.soft = job, job.problem, list(models), soft
         self.names, self.masses = list(job.problem.members), list(job.problem.masses_by_name.values())
         self.members, self.joint = list(job.problem.members.values()), Together([model.potential for model in models])
         self.systems = [
@@ -133,13 +137,13 @@ class Play:
         for system, part in zip(self.systems, self.joint.parts, strict=True):
             typical = self.soft.typical / system.units.cost
             shape = Shape(legs=legs, value_weight=deep_descent.VALUE_WEIGHT * settings.hjb_weight, typical=typical)
-            shape = deep_descent.for_settings(shape, settings, self.soft)
+            shape = deep_descent.for_settings(replace(shape, learns_density=not self.solved), settings, self.soft)
             found.append(deep_descent.rollouts(deep_descent.with_walls(system, part), part, shape))
         return found
 
     @cached_property
     def _scoring(self) -> list[Rollouts]:
-        shape = Shape(legs=SCORED_LEGS, value_weight=1.0)
+        shape = Shape(legs=SCORED_LEGS, value_weight=1.0, learns_density=False)
         return [deep_descent.rollouts(*pair, shape) for pair in zip(self.systems, self.joint.parts, strict=True)]
 
     @cached_property

@@ -8,7 +8,11 @@ from scipy.integrate import solve_bvp, solve_ivp
 import mfgtf
 from mfgtf.diagnostics import verdict
 from mfgtf.diagnostics.verdict import PlayerEvidence
-from mfgtf.training import couplings
+from mfgtf.settings import Settings
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
+from mfgtf.solution import Solution
+from mfgtf.training import couplings, first_moves
 from tests import problems, truth
 from tests.problems import HOSTILE, MFGTF, shell
 
@@ -24,7 +28,7 @@ def velocity_errors(solution, pulls, weights, starts, goals):
     pulls, weights, dim, rng = (
         np.array(pulls, float),
         np.array(weights, float),
-        solution.problem.dim,
+        solution[0].problem.dim,
         np.random.default_rng(0),
     )
     starts, goals = (np.pad(np.array(points, float), [(0, 0), (0, dim - 2)]) for points in (starts, goals))
@@ -47,27 +51,63 @@ def velocity_errors(solution, pulls, weights, starts, goals):
     for index in range(count):
         x = solution[index].transport(solution[index].problem.initial.sample(500, rng), 0, t).position
         wanted = means[count + index] - gains[index][:, None] * (x - means[index])
-        errors.append(truth.relative_rms(solution.velocity(x, t, population=index), wanted))
+        errors.append(truth.relative_rms(solution[index].velocity(x, t), wanted))
     return errors
 
 
 def test_a_pursuer_and_its_evader_train_to_their_equilibrium(trained):
     solution = mfgtf.load(trained("pursuit")[1])
     assert max(velocity_errors(solution, *problems.PURSUIT)) < 0.02 and solution.report["verdict"] == "good"
-    assert list(solution.report["populations"]) == ["hound", HOSTILE]
+    assert list(solution.report["populations"]) == ["hound", HOSTILE] and solution.report["planner"] == "play"
     for name, own in solution.report["populations"].items():
         x = solution[name].problem.initial.sample(256, np.random.default_rng(0), "sobol")
         assert solution[name].phi(x, 0).mean() == pytest.approx(own["cost"], abs=0.01 * own["scale"])
 
 
+def closed_form(problem):
+    play = first_moves.solved(Job(problem, Settings(), Devices()))
+    return play and [Solution(model, Settings(), {}, []) for model in play.models]
+
+
+@pytest.mark.parametrize(("stated", "dim", "noise"), [(CYCLE, 2, 0), (problems.PURSUIT, 5, 0.1)])
+def test_the_closed_form_meets_the_equations_of_the_means(stated, dim, noise):
+    assert max(velocity_errors(closed_form(problems.chase(*stated, dim=dim, diffusion=noise)), *stated)) < 1e-3
+
+
+def test_the_closed_form_prices_the_traders_own_selling():
+    running = [mfgtf.Quadratic(0.2), mfgtf.Impact(weight=-0.4)]
+    market = mfgtf.Problem(mfgtf.Gaussian([10], 4), running, [mfgtf.Quadratic(5)], transport_weight=0.4, horizon=5)
+    assert closed_form(market)[0].transport([10.0], 0, 1).position == pytest.approx(2.54941, rel=1e-3)
+
+
+def test_the_closed_form_goes_with_vehicles_and_masses():
+    def cart(name, start, pull):
+        running, last = ([mfgtf.Interaction("quadratic", weight, of=name)] for weight in (pull, 1))
+        return mfgtf.Problem(mfgtf.Gaussian(start, 0.1), running, last, drift=[[0, 1], [0, 0]], control=[0, 1])
+
+    def rates(_, y):
+        (a, b), (p, q) = y.reshape(2, 2, 2, -1)
+        moves = [a[1], -p[1], b[1], -q[1]]
+        return np.vstack([*moves, *(-2 * 3 * (a - b) - [0 * p[0], p[0]]), *(0.5 * (b - a) - [0 * q[0], q[0]])])
+
+    def ends(first, last):
+        apart = last[:2] - last[2:4]
+        return np.r_[first[:4] - [1, 0, -1, 2], last[4:] - np.r_[3 * apart, -apart]]
+
+    means = solve_bvp(rates, ends, np.linspace(0, 1, 20), np.zeros((8, 20)), tol=1e-6).sol(0.6)
+    both = closed_form(mfgtf.Populations({"a": cart("b", [1, 0], 2), "b": cart("a", [-1, 2], -0.5)}, [1, 3]))
+    found = [own.transport(start, 0, 0.6).position for own, start in zip(both, ([1, 0], [-1, 2]), strict=True)]
+    np.testing.assert_allclose(np.ravel(found), means[:4], atol=1e-3)
+
+
+def test_there_is_no_closed_form_for_one_who_gains_without_end_by_fleeing():
+    assert closed_form(problems.chase([[0, 4], [-9, 0]], [0, 0], *problems.PURSUIT[2:])) is None
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("game", "dim", "noise"), [("cycle", 2, 0), ("cycle", 2, 0.1), ("pursuit", 50, 0), ("pursuit", 50, 0.1)]
-)
-def test_linear_quadratic_games_meet_their_equations(game, dim, noise):
-    stated = CYCLE if game == "cycle" else problems.PURSUIT
-    solution = mfgtf.solve(problems.chase(*stated, dim=dim, diffusion=noise))
-    assert max(velocity_errors(solution, *stated)) < 0.02 and solution.report["verdict"] == "good"
+def test_a_noisy_cycle_in_fifty_dimensions_is_judged_good():
+    solution = mfgtf.solve(problems.chase(*CYCLE, dim=50, diffusion=0.1))
+    assert max(velocity_errors(solution, *CYCLE)) < 0.02 and solution.report["verdict"] == "good"
 
 
 @pytest.mark.long
