@@ -121,11 +121,13 @@ class DeepDescent:
     effort: int
 
     def suits(self, best: GameAnswer | None) -> bool:
-        planned = best is not None and best.candidate.start.origin == "planned"
-        hopeless = self.effort > 1 and best is not None and (best.evidence.surely_over or 0) > OUT_OF_REACH
-        return (best is None or (best.wants(self.effort) and not planned and not hopeless)) and bool(
-            self.survey.terrain
-        )
+        terrain = self.survey.terrain
+        if best is None or not terrain:
+            return bool(terrain)
+        hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH
+        slow = terrain.system.dim > deep_stages.MANY_AXES and not best.misses_target  # it would take an hour
+        again = self.effort == 1 or not (hopeless or slow)
+        return again and best.wants(self.effort) and best.candidate.start.origin != "planned"
 
     def attempt(self, best: GameAnswer | None) -> Candidate:
         return deep_stages.descended(self.survey, self.effort, best.candidate if best else None)
