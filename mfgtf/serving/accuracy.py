@@ -57,7 +57,8 @@ def choose_steps(model: SolutionModel) -> PathFigures:
     A few equal steps serve a shallow potential. Otherwise each agent chooses its own.
     """
     problem, potential = model.problem, model.potential
-    count = int(np.clip(2 * AGENTS // problem.dim, 32, AGENTS // 2)) if potential.costly else AGENTS
+    fewest = 32 if problem.dim <= 64 else 8  # a deep Laplacian takes a pass for each axis
+    count = int(np.clip(2 * AGENTS // problem.dim, fewest, AGENTS // 2)) if potential.costly else AGENTS
     starts = problem.initial.sample(count, np.random.default_rng(0), "sobol")
     if potential.straight:
         model.steps, exact = (

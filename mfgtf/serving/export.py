@@ -41,9 +41,10 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
     if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
     examples, functions, calls = accuracy.examples(live, 4, dtype), {}, {}
+    repeat = None if any(own.model.quick for own in live.members.values()) else "exact_density"
     with ThreadPoolExecutor(1) as helper:
         for name, keys in offered.items():
-            functions[name] = _checked(live, name, dtype)
+            functions[name] = functions["density"] if name == repeat else _checked(live, name, dtype)
             calls[name] = partial(functions[name], *(tf.constant(examples[key][:1]) for key in keys))
             if timed:  # a first call prepares its graph, which can go on while the next is traced
                 helper.submit(calls[name])
