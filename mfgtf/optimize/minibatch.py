@@ -115,6 +115,11 @@ class Descent:
         self.potential.assign(self.layout.arrays((state.best if checks else state.flat).astype(float)))
         return state.best_loss
 
+    def score(self, weights: Arrays, samples: Sequence[Array], batch: int) -> float:
+        """Return the loss of these weights on some samples."""
+        flat = self.layout.flatten(weights).astype(self.job.settings.dtype)
+        return self._evaluate(flat, self._chunks(samples, self.job.devices.share(batch)))
+
     def _round(
         self, state: "_State", draw: Draw, rng: np.random.Generator, schedule: Schedule, progress: float, rounds: int
     ) -> float:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from mfgtf.backend import Array
 from mfgtf.layers.potential import BasePotential
-from mfgtf.optimize.minibatch import Schedule
+from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.planning import fit
 from mfgtf.planning.plan import Samples
 from mfgtf.planning.terrain import LEGS, Terrain
@@ -28,7 +28,9 @@ ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0)
 WIDE_BLUR = 0.4  # of the crowd's way along an axis
 MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02)  # times the agents, for a close fit
 FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01), Schedule(steps=3000, batch=256, rate=0.01)
-EARLY = 0.07  # of the horizon
+EARLY, EVEN = 0.07, np.ones(LEGS - 1)  # of the horizon, for a close fit; and the legs' chances in any other
+AMPLE = 32  # routes for each axis, which no fit learns by heart
+BY_HEART = 0.35  # of its first error on other agents' routes: what such a fit leaves
 FIT_TOLERANCE = 0.1  # of a typical control
 
 
@@ -56,11 +58,10 @@ class Routes:
         few = cls(terrain, scouted, scouts)
         return few if job.out_of_time() else few._joined(plain, few._nearest(plain, NEIGHBOURS), JOINING, rng)
 
-    def more(self, job: Job) -> "Routes":
-        """Return many more agents' routes. Each also tries that of any other, since its neighbours may be misled."""
-        job.display.say("Searching for more routes")
-        plain = _plain(self.terrain, MORE * len(self.paths.cost), rng := job.rng("more routes"))
-        strangers = rng.integers(len(self.paths.cost), size=(1, len(plain.cost)))
+    def more(self, job: Job, count: int) -> "Routes":
+        """Return other agents' routes. Each also tries that of any agent, since its neighbours may be misled."""
+        plain = _plain(self.terrain, count, rng := job.rng("more routes"))
+        strangers = rng.integers(len(self.paths.cost), size=(1, count))
         return self._joined(plain, np.vstack([self._nearest(plain, NEIGHBOURS - 1), strangers]), FOLLOWING, rng)
 
     def excess(self, potential: BasePotential) -> float:
@@ -84,15 +85,31 @@ class Routes:
         places, costates = (getattr(self.paths, name) - getattr(self.plain, name) for name in ("middles", "costates"))
         return np.sqrt(lengths @ np.mean(places**2, 2)), np.sqrt(lengths @ np.mean(costates**2, 2))
 
-    def teach(self, job: Job, potential: BasePotential, share: float, closely: bool = False) -> None:
-        """Fit a potential to the routes, in the metric of the effort. A close fit dwells on their start."""
+    def teach(self, job: Job, potential: BasePotential, share: float) -> None:
+        """Fit a potential to the routes, unless it only learns them by heart, which sends other agents astray."""
+        before, descent, chunk = potential.arrays(), self._regression(job, potential), self.terrain.own_search.chunk
+        descent.run("fit to routes", self.draw, FIT, share=share)
+        if len(self.paths.cost) >= AMPLE * potential.dim or job.out_of_time():
+            return
+        fresh, fitted = self.more(job, chunk).draw(4 * FIT.batch, job.rng("held out")), potential.arrays()
+        missed, at_first = (descent.score(weights, fresh, FIT.batch) for weights in (fitted, before))
+        job.display.say(f"The fit leaves {missed / at_first:.0%} of other agents' detours")
+        if job.agreed(missed > BY_HEART * at_first):
+            potential.assign(before)
+
+    def teach_closely(self, job: Job, potential: BasePotential, share: float) -> None:
+        """Fit a potential to many more routes, and most of all to their start, where they part."""
+        job.display.say("Searching for more routes")
+        draw = partial(self.more(job, MORE * len(self.paths.cost)).draw, chances=1 / (self.terrain.times[1:-1] + EARLY))
+        self._regression(job, potential).run("close fit", draw, CLOSE_FIT, share=share)
+
+    def _regression(self, job: Job, potential: BasePotential) -> Descent:
+        """Errors count in the metric of the effort."""
         regulator = self.terrain.regulator
         metric = np.linalg.pinv(regulator.whitener) / np.sqrt(2 * regulator.effort)
-        stage, schedule = ("close fit", CLOSE_FIT) if closely else ("fit to routes", FIT)
-        draw = partial(self.draw, chances=1 / (self.terrain.times[1:-1] + EARLY) if closely else np.ones(LEGS - 1))
-        fit.regression(job, potential, FIT_TOLERANCE, metric).run(stage, draw, schedule, share=share)
+        return fit.regression(job, potential, FIT_TOLERANCE, metric)
 
-    def draw(self, count: int, rng: np.random.Generator, chances: Array) -> Samples:
+    def draw(self, count: int, rng: np.random.Generator, chances: Array = EVEN) -> Samples:
         """Return agents on and beside the routes, with −costate as the velocity.
 
         A few routes say nothing of most directions in many dimensions. There the regulator's own feedback is taught.

@@ -128,7 +128,7 @@ def imitated(survey: Survey) -> Candidate | None:
     job, routes, potential = survey.job, survey.routes, survey.first_guess.copy()
     if not routes or not job.agreed(routes.excess(potential) < LEARNABLE):
         return None
-    routes.more(job).teach(job, potential, share=0.4, closely=True)
+    routes.teach_closely(job, potential, share=0.4)
     return _descent(survey, "gentle descent", potential, GENTLE)
 
 
