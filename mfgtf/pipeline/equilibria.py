@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
+from mfgtf.diagnostics.verdict import TOLERANCE
 from mfgtf.errors import InputError
 from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.pipeline.loop import Stage
@@ -13,7 +14,7 @@ from mfgtf.training import first_moves, linear_game
 from mfgtf.training.play import Play
 
 STEPS, QUADRATIC_STEPS = 1000, 400  # where every cost is quadratic, the networks have only the means to learn
-RATE, RATE_ON_A_FLOOR = 3e-3, 1.5e-3
+RATE, RATE_ROUND_CORNERS = 3e-3, 1.5e-3
 
 
 def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
@@ -53,9 +54,11 @@ class Round:
     steps: int
 
     def suits(self, best: PlayAnswer | None) -> bool:
-        return best is None or not self.job.settings.fixed_effort
+        unsettled = best is not None and (best.verdict.word == "poor" or best.worst > TOLERANCE)
+        return best is None or (unsettled and not self.job.settings.fixed_effort)
 
     def attempt(self, best: PlayAnswer | None) -> Played:
-        rate = RATE_ON_A_FLOOR if self.job.problem.domain else RATE
+        domain = self.job.problem.domain
+        rate = RATE_ROUND_CORNERS if domain and not domain.region.convex else RATE
         self.play().train(f"play-{self.effort}", self.steps, rate / self.effort, share=0.6)
         return Played.of(self.play(), "play")

@@ -25,6 +25,7 @@ from mfgtf.simulation.job import Arrays, Job
 TOLERANCE, ROUGH = 0.004, 0.03  # a plan that leaves out the noise is no reference
 APART = 0.03  # of the floor's size: corners that are nearer make one turn
 BUSY = 0.05  # of the crowd's own density, at a corner that it turns round
+ROUND_CORNERS = fit.Detail(steps=4000, waves=32, frequency=4.5)
 ENDS, ARRIVAL_WEIGHT = 16, 20.0  # that stand in for a goal, where none is named
 
 
@@ -55,12 +56,13 @@ class MeshPlanner(GridPlanner):
     """The block that holds the floor has triangles, and any other a grid."""
 
     name, evidence = "mesh", "a solution on a mesh"
-    detail = fit.Detail(steps=4000, waves=32, frequency=4.5)  # for the turns round corners
 
     def __init__(self, job: Job, blocks: Blocks, rough: bool) -> None:
         self.limit = None if blocks.problem.drift else blocks.top_speed(job.problem)
         self.keeps_limit = self.limit is not None
         super().__init__(job, blocks, rough)
+        if self.turns:
+            self.detail = ROUND_CORNERS
 
     @property
     def turns(self) -> int:

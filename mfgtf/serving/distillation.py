@@ -1,6 +1,7 @@
 """Teach a `QuickDensity` the densities that agents carry."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.quick_density import QuickDensity
 from mfgtf.layers.resnet import Weights
-from mfgtf.optimize.minibatch import Descent, Schedule
+from mfgtf.optimize.minibatch import Descent, Draw, Schedule
 from mfgtf.problem.external import OUTSIDE
 from mfgtf.simulation.job import Job
 from mfgtf.simulation.walker import Walker
 
-GROUPS, GROUP, LEGS = 6, 512, 40  # each group of agents is seen at its own times
+EFFORTS = ((1, 6), (5, 6), (24, 24))  # times the steps of `FIT`, and groups of agents
+GROUP, LEGS = 512, 40  # each group of agents is seen at its own times
 FIT = Schedule(steps=800, batch=512, rate=0.01)
 EMPTY_SHARE = 8  # one sample in so many is of a place where nobody is
 LONELY = 4  # times its nearest agent's own distance from others: what makes a place empty
@@ -34,32 +36,38 @@ class _Seen(NamedTuple):
 
 
 def networks(job: Job, model: SolutionModel, own_steps: int) -> Iterator[QuickDensity]:
-    """Yield a short fit, and then a longer one. `own_steps` are those that an agent chooses for the whole way."""
-    potential, dim = model.potential, model.problem.dim
+    """Yield ever longer fits. `own_steps` are those that an agent chooses for the whole way."""
     job.display.say("Fitting a quick density")
-    quick = QuickDensity(dim, knots=potential.knots, seed=job.settings.seed)
-    crowd, empty = _observed(model, quick, own_steps, job.rng("quick density"))
+    quick = QuickDensity(model.problem.dim, knots=model.potential.knots, seed=job.settings.seed)
+    crowd, empty = _observed(model, own_steps, EFFORTS[0][1], rng := job.rng("quick density"))
+    stacked = _Seen(*map(np.array, zip(*crowd, strict=True)))
+    quick.follow(stacked.time[:, 0, 0], *(np.nan_to_num(part.swapaxes(1, 2)) for part in stacked[:2]))
     descent = _descent(job.aside(), model, quick)
+    for (_, before), (effort, groups) in pairwise([EFFORTS[0], *EFFORTS]):
+        more, emptier = _observed(model, own_steps, groups - before, rng)
+        crowd, empty = crowd + more, empty + emptier
+        schedule = Schedule(FIT.steps * effort, FIT.batch, FIT.rate / min(effort, 5) ** 0.5)
+        descent.run("quick density", _drawing(_joined(crowd), _joined(empty)), schedule, share=0.5)
+        yield quick
+
+
+def _drawing(crowd: _Seen, empty: _Seen) -> Draw:
+    table = [np.hstack(pair).astype(np.float32) for pair in zip(crowd, empty, strict=True)]
 
     def draw(count: int, rng: np.random.Generator) -> list[Array]:
         picks = rng.integers(crowd.time.size, size=count)
         picks[::EMPTY_SHARE] = crowd.time.size + rng.integers(empty.time.size, size=len(picks[::EMPTY_SHARE]))
         return [part[:, picks] for part in table]
 
-    table = [np.hstack(pair).astype(np.float32) for pair in zip(crowd, empty, strict=True)]
-    for effort in (1, 5):
-        descent.run("quick density", draw, Schedule(FIT.steps * effort, FIT.batch, FIT.rate / effort**0.5), share=0.5)
-        yield quick
+    return draw
 
 
-def _observed(
-    model: SolutionModel, quick: QuickDensity, own_steps: int, rng: np.random.Generator
-) -> tuple[_Seen, _Seen]:
-    """Return agents along their paths and places away from them, and set the frame by the agents."""
+def _observed(model: SolutionModel, own_steps: int, groups: int, rng: np.random.Generator) -> list[list[_Seen]]:
+    """Return agents along their paths, and places away from them."""
     system, units, walker = model.system, model.system.units, Walker.of(model.system, model.potential)
     (first, last), crowd, empty = model.problem.span, [], []
     knots = np.array(model.potential.knots) if len(model.potential.knots) else np.array([0.0, 1.0])
-    for group in range(GROUPS):
+    for group in range(groups):
         origins = system.initial.sample(GROUP, rng, "sobol")
         paced = np.r_[0, np.clip((np.arange(LEGS + 1) + rng.random(LEGS + 1) - 0.5) / LEGS, 1e-3, 1)]
         times = np.interp(paced, np.linspace(0, 1, len(knots)), knots)
@@ -82,9 +90,7 @@ def _observed(
                         )
                     )
                 )
-    stacked = _Seen(*map(np.array, zip(*crowd, strict=True)))
-    quick.follow(stacked.time[:, 0, 0], *(np.nan_to_num(part.swapaxes(1, 2)) for part in stacked[:2]))
-    return _joined(crowd), _joined(empty)
+    return [crowd, empty]
 
 
 def _joined(parts: list[_Seen]) -> _Seen:

@@ -9,6 +9,8 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.serving import accuracy, extension, quickening, trust
 from mfgtf.simulation.job import Job
 
+LOST = 1.0  # a log-density's error that shows merged paths, even where agents keep apart
+
 
 def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], Array], sound: bool) -> dict[str, Any]:
     """Choose its steps, its way to the density and its trusted region, and return the report's `export`.
@@ -19,8 +21,9 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     began, worthwhile = time.monotonic(), job.agreed(sound and job.settings.iterations is None)
     job.display.say("Making it ready to serve")
     paths = accuracy.choose_steps(model)
-    problem = model.problem  # where no cost minds crowding, paths merge along an obstacle, and no fit can follow that
-    merged = problem.obstructed and not problem.feels_crowd and paths["log_density_error"] > accuracy.SINGULAR
+    problem = model.problem  # where no cost minds crowding, paths may merge, and no fit can follow that
+    singular = accuracy.SINGULAR if problem.obstructed and not problem.feels_crowd else LOST
+    merged = not (problem.feels_density or problem.clouds) and paths["log_density_error"] > singular
     explore = worthwhile and not job.out_of_time()
     trained = job.history and job.problem.task == "game" and job.settings.recipe != "paper"
     off = extension.extend(model, positions) if explore and trained else None

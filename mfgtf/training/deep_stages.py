@@ -112,7 +112,8 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
     if earlier and earlier.start.origin == "descended":
         whole = earlier.start.potential
         potential = (whole.flows[0] if isinstance(whole, ProductPotential) else whole).copy()
-        return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort, ceiling=LAST_CEILING))
+        pace = Pace(steps // effort, effort, ceiling=LAST_CEILING)
+        return _descent(survey, f"deep descent-{effort}", potential, pace)
     potential = survey.first_guess.copy()
     if system.diffusion:
         potential = with_noise(survey, potential, *moments(system, potential, survey.terrain.regulator.crowds.cov))
