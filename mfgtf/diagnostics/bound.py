@@ -80,7 +80,7 @@ class Bound:
             blind = BLURRED * abs(figures["objective"]) if terrain and terrain.least_blur else 0.0
             found = cls(searched_widely=terrain is not None, blind=blind, selfish=not problem.feels_crowd)
             if terrain and found.selfish:
-                gains = responses.gains(terrain, terrain.own_search, potential, rng)
+                gains = responses.gains(terrain, terrain.own_search, potential, rng, figures["objective"] / cost)
                 return replace(found, exploitability=_total(gains, cost), slack=np.zeros((2, 2)))
             duality = _Duality(system, potential, figures["steps"], rng)
             found = replace(found, exploitability=_total(duality.gains(terrain), cost), own_tangent=duality.own_tangent)

@@ -14,14 +14,21 @@ BORROWED = 2  # other agents' routes, and
 FRESH = 4  # random ones
 
 
-def gains(terrain: Terrain, search: PathSearch, potential: BasePotential, rng: np.random.Generator) -> list[Array]:
-    """Return what some agents save near their own paths, and what fewer of them save beyond that by other routes."""
+def gains(
+    terrain: Terrain, search: PathSearch, potential: BasePotential, rng: np.random.Generator, paid: float = np.inf
+) -> list[Array]:
+    """Return what some agents save near their own paths, and what fewer of them save beyond that by other routes.
+
+    A sharp feedback costs more on the search's few legs. Where that shows, the true mean `paid` counts instead.
+    """
     starts = terrain.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
     offsets, anchors = terrain.retraced(potential, starts)
     before = search.improved(starts, offsets, anchors, Persistence(0), rng).cost
     if not np.isfinite(before).all():
         return [before]
     near = np.minimum(search.improved(starts, offsets, anchors, FROM_OWN_PATH, rng).cost, before)
+    if before.mean() - paid > 3 * before.std() / np.sqrt(len(before)):
+        before = np.full_like(before, max(paid, near.mean()))
     if not terrain.system.problem.obstructed:
         return [before - near]
     few, plain, best = np.arange(search.chunk), terrain.unhindered(starts)[0], near[: search.chunk]

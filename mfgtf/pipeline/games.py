@@ -16,6 +16,8 @@ from mfgtf.training.gaussian_descent import GaussianDescent
 from mfgtf.training.growth import MAX_GROWTHS
 
 OUT_OF_REACH = 0.1  # of the objective: a gap that a second descent will not close
+TOO_SHARP = 256  # steps of RK4, for a flow that has gained by the first descent's few legs
+LOST_A_WAY = 0.05  # of the objective: a smaller gap shows that no route was lost
 FEW_TURNS = 16  # corners of a floor plan, round which one network can lead a crowd
 
 
@@ -124,7 +126,7 @@ class DeepDescent:
         terrain = self.survey.terrain
         if best is None or not terrain:
             return bool(terrain)
-        hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH
+        hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH and best.figures["steps"] < TOO_SHARP
         slow = terrain.system.dim > deep_stages.MANY_AXES and not best.misses_target  # it would take an hour
         again = self.effort == 1 or not (hopeless or slow)
         return again and best.wants(self.effort) and best.candidate.start.origin != "planned"
@@ -140,8 +142,10 @@ class Imitation:
     survey: Survey
 
     def suits(self, best: GameAnswer | None) -> bool:
-        descended = best is not None and best.candidate.start.origin == "descended" and best.wants(1)
-        return descended and not (self.survey.problem.diffusion or self.survey.job.settings.fixed_effort)
+        if best is None or best.candidate.start.origin != "descended" or not best.wants(1):
+            return False
+        near = best.evidence.gap is not None and best.evidence.gap < LOST_A_WAY
+        return not (near or self.survey.problem.diffusion or best.settings.fixed_effort)
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.imitated(self.survey)
