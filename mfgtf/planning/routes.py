@@ -30,7 +30,7 @@ MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02)  # times the agents, for 
 FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01), Schedule(steps=3000, batch=256, rate=0.01)
 EARLY, EVEN = 0.07, np.ones(LEGS - 1)  # of the horizon, for a close fit; and the legs' chances in any other
 AMPLE = 32  # routes for each axis, which no fit learns by heart
-BY_HEART = 0.35  # of its first error on other agents' routes: what such a fit leaves
+BY_HEART = 0.38  # of its first error on other agents' routes: what such a fit leaves
 FIT_TOLERANCE = 0.1  # of a typical control
 
 
@@ -85,17 +85,18 @@ class Routes:
         places, costates = (getattr(self.paths, name) - getattr(self.plain, name) for name in ("middles", "costates"))
         return np.sqrt(lengths @ np.mean(places**2, 2)), np.sqrt(lengths @ np.mean(costates**2, 2))
 
-    def teach(self, job: Job, potential: BasePotential, share: float) -> None:
-        """Fit a potential to the routes, unless it only learns them by heart, which sends other agents astray."""
+    def teach(self, job: Job, potential: BasePotential, share: float) -> bool:
+        """Fit a potential to the routes. Say whether the fit is kept: one by heart would send other agents astray."""
         before, descent, chunk = potential.arrays(), self._regression(job, potential), self.terrain.own_search.chunk
         descent.run("fit to routes", self.draw, FIT, share=share)
         if len(self.paths.cost) >= AMPLE * potential.dim or job.out_of_time():
-            return
+            return True
         fresh, fitted = self.more(job, chunk).draw(4 * FIT.batch, job.rng("held out")), potential.arrays()
         missed, at_first = (descent.score(weights, fresh, FIT.batch) for weights in (fitted, before))
         job.display.say(f"The fit leaves {missed / at_first:.0%} of other agents' detours")
-        if job.agreed(missed > BY_HEART * at_first):
+        if by_heart := job.agreed(missed > BY_HEART * at_first):
             potential.assign(before)
+        return not by_heart
 
     def teach_closely(self, job: Job, potential: BasePotential, share: float) -> None:
         """Fit a potential to many more routes, and most of all to their start, where they part."""

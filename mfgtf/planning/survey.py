@@ -104,14 +104,12 @@ class Survey:
         return Routes.search(self.job, self.terrain) if self.terrain and wanted else None
 
     @cached_property
-    def first_guess(self) -> GuidedPotential:
-        """The Riccati solution, fitted to any routes. Train a copy."""
+    def first_guess(self) -> tuple[GuidedPotential, bool]:
+        """The Riccati solution, and whether it follows any routes that there are. Train a copy."""
         assert self.terrain
         routes = self.routes
         potential = guide.guided(self.terrain.regulator, self.job.settings, *routes.detours if routes else ())
-        if routes:
-            routes.teach(self.job, potential, share=0.2)
-        return potential
+        return potential, not routes or routes.teach(self.job, potential, share=0.2)
 
     @cached_property
     def known_cost(self) -> float | None:

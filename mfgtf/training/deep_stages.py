@@ -22,6 +22,7 @@ from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
+UNLED_STEPS = 750  # with no routes to follow, a longer one learns to dodge a cost between its legs
 LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
 MANY_AXES = 64  # with more, a cost takes longer than the network, and is sampled once on each leg
 PUSHED = 0.33  # of the agents
@@ -114,7 +115,8 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
         potential = (whole.flows[0] if isinstance(whole, ProductPotential) else whole).copy()
         pace = Pace(steps // effort, effort, ceiling=LAST_CEILING)
         return _descent(survey, f"deep descent-{effort}", potential, pace)
-    potential = survey.first_guess.copy()
+    first, led = survey.first_guess
+    potential, steps = first.copy(), steps if led else longer * UNLED_STEPS
     if system.diffusion:
         potential = with_noise(survey, potential, *moments(system, potential, survey.terrain.regulator.crowds.cov))
     return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort))
@@ -126,7 +128,7 @@ def imitated(survey: Survey) -> Candidate | None:
     Where a smooth feedback leaves agents on the ridge between two ways, a descent moves the ridge off the crowd, and
     all go one way. A sharp ridge stays.
     """
-    job, routes, potential = survey.job, survey.routes, survey.first_guess.copy()
+    job, routes, potential = survey.job, survey.routes, survey.first_guess[0].copy()
     if not routes or not job.agreed(routes.excess(potential) < LEARNABLE):
         return None
     routes.teach_closely(job, potential, share=0.4)

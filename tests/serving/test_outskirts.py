@@ -57,6 +57,8 @@ def test_the_far_tails_are_solved_for_and_the_crowd_is_left_alone(bridge):
     crowd = exact.transport(exact.problem.initial.sample(500, rng), 0, t[:500]).position
     np.testing.assert_allclose(extended.velocity(crowd, t[:500]), exact.velocity(crowd, t[:500]), atol=1e-3)
     np.testing.assert_allclose(extended.log_density(x, t), exact.log_density(x, t))
+    ours, plain = (own.transport([[0.2, 2], [-3, -3]]).position for own in (extended, exact))
+    assert np.abs(ours - plain)[0].max() < 1e-9 < np.abs(ours - plain)[1].max()
 
 
 def test_the_blended_flow_has_its_exact_divergence(bridge):
