@@ -40,7 +40,8 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
     module, offered = tf.Module(), signatures.of(live.problem)
     if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
-    examples, functions, calls = accuracy.examples(live, 4, dtype), {}, {}
+    functions: dict[str, Any] = {}
+    examples, calls = accuracy.examples(live, 4, dtype), {}
     repeat = None if any(own.model.quick for own in live.members.values()) else "exact_density"
     with ThreadPoolExecutor(1) as helper:
         for name, keys in offered.items():

@@ -49,7 +49,7 @@ def ways_for(model: SolutionModel, slow_ones: bool = True) -> list[Way]:
         return []
     ways: list[Way] = [networks] * (problem.dim <= LEARNED_DIM)
     if problem.dim == 2:
-        ways.insert(int(not (problem.clouds or problem.domain)), tables)
+        ways.insert(int(problem.task in ("game", "equilibrium") and not problem.domain), tables)
     elif problem.dim > 2:
         ways.append(lambda *_: map(FewSteps, FEW_STEPS))
     return [affine_maps, *ways * slow_ones]
