@@ -22,7 +22,7 @@ from mfgtf.training.rollouts import Shape
 
 SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati solution is the optimum
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
-UNLED_STEPS = 750  # with no routes to follow, a longer one learns to dodge a cost between its legs
+UNLED_STEPS = 750  # with no routes to follow, a longer one learns to dodge a tall cost between its legs
 LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
 MANY_AXES = 64  # with more, a cost takes longer than the network, and is sampled once on each leg
 PUSHED = 0.33  # of the agents
@@ -116,7 +116,7 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
         pace = Pace(steps // effort, effort, ceiling=LAST_CEILING)
         return _descent(survey, f"deep descent-{effort}", potential, pace)
     first, led = survey.first_guess
-    potential, steps = first.copy(), steps if led else longer * UNLED_STEPS
+    potential, steps = first.copy(), steps if led or survey.terrain.roughness <= TALL else longer * UNLED_STEPS
     if system.diffusion:
         potential = with_noise(survey, potential, *moments(system, potential, survey.terrain.regulator.crowds.cov))
     return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort))
