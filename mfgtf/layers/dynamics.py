@@ -16,8 +16,6 @@ from mfgtf.layers.resnet import Weights
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
 
-LOG_SLACK = 5  # how much more a logarithm may be off than a position, in solver lengths
-
 
 class State(NamedTuple):
     """What an agent carries. `log_mass` is its log-density without the part that depends on time alone.
@@ -290,7 +288,9 @@ class Flow:
         def slope_at(time: Tensor, rows: Tensor) -> Tensor:
             return tf.concat([rate + 0 * time for rate in tf.nest.flatten(self.at(time, unpacked(rows)).slope)], 0)
 
-        rows = tf.concat(parts, 0)
-        allowed = self.tolerance * column([1] * self.system.dim + [LOG_SLACK] * (rows.shape[0] - self.system.dim), rows)
-        rows, steps = adaptive.integrate(slope_at, rows, start, end, allowed, self.potential.least_steps)
+        # The divergence jumps wherever an agent reaches or leaves a limit.
+        pair = adaptive.THREE_EIGHTHS if self.system.problem.limited else adaptive.DORMAND_PRINCE
+        rows, dim = tf.concat(parts, 0), self.system.dim
+        allowed = self.tolerance * column([1] * dim + [pair.log_slack] * (rows.shape[0] - dim), rows)
+        rows, steps = adaptive.integrate(slope_at, rows, start, end, allowed, self.potential.least_steps, pair)
         return self.at(end, unpacked(rows)), steps
