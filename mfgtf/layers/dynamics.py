@@ -29,6 +29,11 @@ class State(NamedTuple):
     score: Tensor = ()
     log_growth: Tensor = ()
 
+    def density_set_out_with(self, system: System) -> Tensor:
+        """For agents `carried` back to the start from a log-density of zero: what that truly was."""
+        grown = 0.0 if isinstance(self.log_growth, tuple) else self.log_growth
+        return system.initial.log_density(self.position) - self.log_mass - grown
+
 
 class Instant:
     """Everything about a batch of agents at one time, each part built when first asked for.
@@ -57,10 +62,9 @@ class Instant:
         return self.state.log_mass - self.mobility * self.jet.log_volume
 
     @property
-    def carried_density(self) -> Tensor:
-        """For agents who have gone back to the start, from a log-density of zero: what that truly was."""
-        grown = self.state.log_growth if self.flow.potential.growth else 0.0
-        return self.system.initial.log_density(self.state.position) - self.log_density - grown
+    def carried(self) -> State:
+        """The state, with the whole log-density as its `log_mass`."""
+        return self.state._replace(log_mass=self.log_density)
 
     @cached_property
     def phi(self) -> Tensor:

@@ -35,8 +35,8 @@ class PopulationsModel(keras.Model):
     def system(self) -> System:
         return self.members[0].system
 
-    def signature(self, name: str) -> Answering:
-        return routed([member.signature(name) for member in self.members])
+    def signature(self, name: str, traces: dict[Any, Any] | None = None) -> Answering:
+        return routed([member.signature(name, traces) for member in self.members])
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t, population = (inputs[key] for key in ("x", "t", "population")) if isinstance(inputs, dict) else inputs
@@ -74,8 +74,8 @@ class FamilyModel(keras.Model):
     def system(self) -> System:
         return self.lifted.system
 
-    def signature(self, name: str) -> Answering:
-        return partial(self.lowered, self.lifted.signature(name))
+    def signature(self, name: str, traces: dict[Any, Any] | None = None) -> Answering:
+        return partial(self.lowered, self.lifted.signature(name, traces))
 
     def lowered(self, answer: Answering, x: Tensor, *rest: Tensor) -> dict[str, Tensor]:
         """Ask the lifted model, and leave the parameters' axes out of what it says."""

@@ -29,4 +29,4 @@ class FewSteps(Weighted):
         flow = copy.copy(now.flow)
         flow.tolerance = None
         first = flow.carry(flow.place(now.time, now.state.position), now.time, tf.zeros_like(now.time), self.steps)
-        return first.carried_density
+        return first.carried.density_set_out_with(now.system)

@@ -1,6 +1,7 @@
 """A solved problem as a Keras model: what `model.keras` holds."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -74,8 +75,9 @@ class SolutionModel(keras.Model):
             level = self.level.numpy()
         return self._queries(weights, level, Weighted.arrays)
 
-    def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
-        return self.queries().signature(name)
+    def signature(self, name: str, traces: dict[Any, Any] | None = None) -> Callable[..., dict[str, Tensor]]:
+        """Signatures that are given the same `traces` share their integrator."""
+        return replace(self.queries(), traces={} if traces is None else traces).signature(name)
 
     def call(self, inputs: Any) -> dict[str, Tensor]:
         x, t = (inputs["x"], inputs["t"]) if isinstance(inputs, dict) else inputs

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -48,6 +48,7 @@ class Queries:
         steps: RK4 steps between any two times; for a costly potential, over the whole horizon.
         outskirts: which steer those who are away from the crowd, and have no part in its density.
         tolerance: on each step's error, if agents choose their own steps instead.
+        traces: what several signatures of one export may share, since tracing an integrator takes a second.
     """
 
     system: System
@@ -60,6 +61,7 @@ class Queries:
     coverage: Coverage | None = None
     outskirts: Outskirts | None = None
     stored: Callable[[Weighted], Weights] = Weighted.arrays  # how to read those three's weights
+    traces: dict[Any, Any] = field(default_factory=dict)
 
     def signature(self, name: str) -> Callable[..., dict[str, Tensor]]:
         """Return a signature without input checks. Its outputs are clipped to the finite range."""
@@ -95,12 +97,12 @@ class Queries:
 
     def exact_density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         """ρ(x, t) = ρ₀(x₀) · det ∂x₀/∂x · exp ∫ g dt, where x₀ is where the agent at x started."""
-        own = replace(self, outskirts=None)
-        careful = replace(own, tolerance=self.tolerance and self.tolerance / BACKWARD_CARE)
-        first = careful._carry(x, t, constant([self.system.units.origin], t))
-        log_density = first.carried_density
+        own, origin = replace(self, outskirts=None), constant([self.system.units.origin], t)
+        there, now, start = self._columns(x), self._time(t), self._time(origin)
+        first = own._moved(there, now, start, BACKWARD_CARE)
+        log_density = first.density_set_out_with(self.system)
         if self.potential.costly and not self.potential.straight:
-            log_density -= own._doubt(first, x, t)
+            log_density -= _doubt(there, first, own._moved(first.position, start, now))
         return self._density(log_density)
 
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
@@ -123,9 +125,22 @@ class Queries:
         return routed(ways)(x, *times, tf.cast(self._covers(self._columns(x), self._time(start)), tf.int32))
 
     def _transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
-        last = self._carry(x, t0, t1)
-        grown = {"log_growth": last.state.log_growth[0]} if self.potential.growth else {}
-        return {"position": self._rows(last.state.position), "log_det": -last.log_density[0]} | grown
+        last = self._moved(self._columns(x), self._time(t0), self._time(t1))
+        grown = {"log_growth": last.log_growth[0]} if self.potential.growth else {}
+        return {"position": self._rows(last.position), "log_det": -last.log_mass[0]} | grown
+
+    def _moved(self, position: Tensor, start: Tensor, end: Tensor, care: int = 1) -> State:
+        """Return agents `carried` to `end`, whose log-density was zero at `start`. `care` tightens the tolerance."""
+
+        def move(position: Tensor, start: Tensor, end: Tensor, tolerance: Tensor) -> State:
+            flow = self._flow(position)
+            flow.tolerance = self.tolerance and tolerance
+            return flow.carry(flow.place(start, position), start, end, self.steps).carried
+
+        if (key := (id(self.potential), position.dtype, self.outskirts is None)) not in self.traces:
+            specs = [tf.TensorSpec(shape, position.dtype) for shape in ([self.system.dim, None], *[[1, None]] * 2, [])]
+            self.traces[key] = tf.function(move, autograph=False).get_concrete_function(*specs)
+        return self.traces[key](position, start, end, constant((self.tolerance or 0) / care, position))
 
     def _trajectory(self, x: Tensor) -> dict[str, Tensor]:
         flow, times = (
@@ -168,17 +183,6 @@ class Queries:
         log_density = tf.maximum(in_units[0] + self.system.units.log_det, constant(OUTSIDE, in_units))
         return {"log_density": log_density, "density": tf.exp(log_density)}
 
-    def _doubt(self, first: Instant, x: Tensor, t: Tensor) -> Tensor:
-        """Return what to take off the log-density at x, if the agent that starts at `first` does not come back there.
-
-        Away from the crowd a deep potential is untrained and stiff, so the way back can end anywhere, with any volume.
-        """
-        flow = self._flow(x)
-        again = flow.carry(flow.place(first.time, first.state.position), first.time, self._time(t), self.steps)
-        missed = total(tf.square(again.state.position - self._columns(x))) / RETURN_DISTANCE**2
-        swollen = tf.square((first.log_density + again.log_density) / RETURN_LOG_DET)
-        return tf.nn.relu(missed - 1) + tf.nn.relu(swollen - 1)
-
     def _phi(self, now: Instant) -> dict[str, Tensor]:
         return {"phi": (now.phi[0] + between(self._tensor(self.level, now.time), now.time[0])) * self.system.units.cost}
 
@@ -191,17 +195,13 @@ class Queries:
         if not self.system.diffusion or self.potential.steers:
             return flow.at(time, State(position, tf.zeros_like(position[:1])))
         # The density and its score come from the agent's start: back for the one, and forward again for the other.
-        first = self._carry(x, t, constant([self.system.units.origin], t))
-        launched = flow.launch(first.state.position)
-        state = flow.place(time, position, flow.at(first.time, launched).log_density - first.log_density)
+        start = self._time(constant([self.system.units.origin], t))
+        first = self._moved(position, time, start)
+        launched = flow.launch(first.position)
+        state = flow.place(time, position, flow.at(start, launched).log_density - first.log_mass)
         if scored:
-            state = state._replace(score=flow.carry(launched, first.time, time, self.steps).state.score)
+            state = state._replace(score=flow.carry(launched, start, time, self.steps).state.score)
         return flow.at(time, state)
-
-    def _carry(self, x: Tensor, t0: Tensor, t1: Tensor) -> Instant:
-        """Return agents at `t1` that had log-density zero at (x, t0)."""
-        flow, start = self._flow(x), self._time(t0)
-        return flow.carry(flow.place(start, self._columns(x)), start, self._time(t1), self.steps)
 
     def _flow(self, like: Tensor, tracks_density: bool = True) -> Flow:
         system = copy.copy(self.system)
@@ -229,3 +229,13 @@ class Queries:
     @staticmethod
     def _tensor(value: Any, like: Tensor) -> Tensor:
         return constant(value, like) if isinstance(value, np.ndarray) else value
+
+
+def _doubt(position: Tensor, back: State, again: State) -> Tensor:
+    """Return what to take off the log-density at `position`, if the agent who goes `back` does not come there `again`.
+
+    Away from the crowd a deep potential is untrained and stiff, so the way back can end anywhere, with any volume.
+    """
+    missed = total(tf.square(again.position - position)) / RETURN_DISTANCE**2
+    swollen = tf.square((back.log_mass + again.log_mass) / RETURN_LOG_DET)
+    return tf.nn.relu(missed - 1) + tf.nn.relu(swollen - 1)

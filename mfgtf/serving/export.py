@@ -41,11 +41,11 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
     if not all(np.isfinite(values).all() for values in live.model.get_weights()):
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
     functions: dict[str, Any] = {}
+    traces: dict[Any, Any] = {}
     examples, calls = accuracy.examples(live, 4, dtype), {}
-    repeat = None if any(own.model.quick for own in live.members.values()) else "exact_density"
     with ThreadPoolExecutor(1) as helper:
         for name, keys in offered.items():
-            functions[name] = functions["density"] if name == repeat else _checked(live, name, dtype)
+            functions[name] = _checked(live, name, dtype, traces)
             calls[name] = partial(functions[name], *(tf.constant(examples[key][:1]) for key in keys))
             if timed:  # a first call prepares its graph, which can go on while the next is traced
                 helper.submit(calls[name])
@@ -96,10 +96,10 @@ def _number(unnumbered: Path, base: Path) -> Path:
                 raise
 
 
-def _checked(live: LiveModel, signature: str, dtype: str) -> Any:
+def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
     (first, last), dim = live.problem.span, live.problem.dim
-    unchecked = live.model.signature(signature)
+    unchecked = live.model.signature(signature, traces)
     slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 
     def require(holds: Tensor, *message: Any) -> Any:
