@@ -28,7 +28,7 @@ class Terrain:
         self.devices, self.regulator, self.system = devices, regulator, regulator.system
         self.warp = guide_warp(regulator)
         self.nodes = polylines.nodes(LEGS, self.warp)
-        self.times = (self.nodes[1:] + self.nodes[:-1]) / 2
+        self.times = polylines.legs(self.nodes)[0]
         self.crowds = regulator.at(self.times)
 
     @cached_property
@@ -96,8 +96,8 @@ class Terrain:
         places, costates = self._following(starts)
         return costates[:-1] - self.crowds.gain @ places[:-1], np.concatenate([places[-1], costates[-1]])
 
-    def retraced(self, potential: BasePotential, starts: Array) -> tuple[Array, Array]:
-        """Return the same for a potential's paths."""
+    def retraced(self, potential: BasePotential, starts: Array, begin: float = 0.0) -> tuple[Array, Array]:
+        """Return the same for a potential's paths, from the time `begin`."""
         system, weights = self.system, potential.tensors()
 
         def leg(position: Tensor, velocity: Tensor, time: Tensor, length: Tensor) -> tuple[Tensor, ...]:
@@ -109,7 +109,7 @@ class Terrain:
         specs = [tf.TensorSpec(shape, tf.float64) for shape in (starts.shape, starts.shape, [1, 1], [1, 1])]
         traced = tf.function(leg, autograph=False).get_concrete_function(*specs)
         state, offsets = [tf.constant(starts), tf.constant(0 * starts)], []
-        for time, length, gain in zip(self.times, np.diff(self.nodes), self.crowds.gain, strict=True):
+        for time, length, gain in zip(*polylines.legs(np.maximum(self.nodes, begin)), self.crowds.gain, strict=True):
             *state, middle, costate = traced(*state, *(tf.constant([[value]], tf.float64) for value in (time, length)))
             offsets.append(costate.numpy() - gain @ middle.numpy())
         return _finite(np.array(offsets)), _finite(np.concatenate([state[0], costate]))

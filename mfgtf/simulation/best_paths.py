@@ -79,7 +79,7 @@ class PathSearch:
     ) -> None:
         self.system, self.devices, self.nodes, self.gains, self.whitener = system, devices, nodes, gains, whitener
         self.typical, self.least_blur, self.surroundings = typical, least_blur, surroundings
-        self.times = (nodes[1:] + nodes[:-1]) / 2
+        self.times = polylines.legs(nodes)[0]
         self.waves = np.cos(np.pi * np.outer(self.times, range(WAVES))) * np.sqrt(np.r_[1, [2] * (WAVES - 1)])
         self.size = np.sqrt(2 * typical / whitener.shape[1])  # of a control
         self.chunk = int(np.clip(1 << int(np.log2(2048 / system.dim)), 16, 128))
@@ -94,21 +94,35 @@ class PathSearch:
         return self.whitener @ np.tensordot(self.waves, series, 1)
 
     def improved(
-        self, starts: Array, offsets: Array, anchors: Array, how: Persistence, rng: np.random.Generator
+        self,
+        starts: Array,
+        offsets: Array,
+        anchors: Array,
+        how: Persistence,
+        rng: np.random.Generator,
+        begin: float = 0.0,
     ) -> Paths:
-        """Return the paths that a search reaches from these offsets. With no steps, they are the offsets' own."""
+        """Return the paths that a search reaches from these offsets. With no steps, they are the offsets' own.
+
+        Agents set out at the time `begin`: the legs before it have no length.
+        """
         (dim, count), legs = starts.shape, len(self.times)
         members = np.arange(count + -count % self.chunk).reshape(-1, self.chunk) % count
         chunks = [[part[..., own].astype(np.float32) for part in (starts, offsets, anchors)] for own in members]
-        noise = rng.normal(size=(NOISES, dim, 1, self.chunk))
-        shared = (np.array([how.steps, how.reach * self.size, how.blur, how.taming]), noise)
+        noise, nodes = rng.normal(size=(NOISES, dim, 1, self.chunk)), np.maximum(self.nodes, begin)
+        shared = (
+            np.array([how.steps, how.reach * self.size, how.blur, how.taming]),
+            noise,
+            nodes[1:],
+            *polylines.legs(nodes),
+        )
         rows = self.devices.map(self.kernel, [part.astype(np.float32) for part in shared], self.devices.place(chunks))
         cost, ends, tables = np.split(np.concatenate(rows, 1)[:, :count], [1, 1 + dim])
         offsets, middles, costates = tables.reshape(3, legs, dim, count)
         return Paths(starts, offsets, anchors, np.nan_to_num(cost[0], nan=np.inf), middles, costates, ends)
 
-    def _search(self, settings: Tensor, noise: Tensor, starts: Tensor, offsets: Tensor, anchors: Tensor) -> Tensor:
-        steps, reach, blur, taming = tf.unstack(settings)
+    def _search(self, settings: Tensor, noise: Tensor, *given: Tensor) -> Tensor:
+        (steps, reach, blur, taming), (*clock, starts, offsets, anchors) = tf.unstack(settings), given
 
         def step(index: Tensor, series: Tensor, mean: Tensor, square: Tensor, cost: Tensor, _: Any) -> Any:
             left = tf.nn.relu(steps - index) / tf.maximum(steps, 1)
@@ -124,7 +138,7 @@ class PathSearch:
                     constant(self.waves, series), series, 1
                 )
                 shift = tf.where(left > 0, index * GOLDEN % 1, (index - steps + 0.5) / RESTING)
-                paid, found = self._paid(starts, changed, anchors, shift, softness)
+                paid, found = self._paid(clock, starts, changed, anchors, shift, softness)
             slope = tape.gradient(paid, series)
             slope = tf.where(tf.math.is_finite(slope), slope, 0.0)
             mean = 0.9 * mean + 0.1 * slope
@@ -138,7 +152,7 @@ class PathSearch:
         return tf.concat(tf.while_loop(lambda index, *_: index < steps + RESTING, step, first)[-2:], 0)
 
     def _paid(
-        self, starts: Tensor, offsets: Tensor, anchors: Tensor, shift: Tensor, softness: Softness
+        self, clock: list[Tensor], starts: Tensor, offsets: Tensor, anchors: Tensor, shift: Tensor, softness: Softness
     ) -> tuple[Tensor, Tensor]:
         """Return each agent's cost, and in rows its end, offsets, middles and costates."""
         system, (dim, agents), one = self.system, starts.shape, tf.ones_like(starts[:1])
@@ -154,21 +168,21 @@ class PathSearch:
                 effort.jet.gradient,
             )
 
-        lengths = np.diff(self.nodes)[:, None, None]
-        clock = (constant(part, starts) for part in (self.times[:, None, None], lengths, self.gains))
+        ends, times, lengths = (part[:, None, None] for part in clock)
+        rows = (times, lengths, constant(self.gains, starts), offsets)
         first = (starts, 0 * starts, 0 * one, starts, starts)
-        path, _, price, middles, costates = polylines.scan(leg, (), (*clock, offsets), first)
+        path, _, price, middles, costates = polylines.scan(leg, (), rows, first)
         levels, paid = self.surroundings(path, anchors)
         paid += tf.reduce_sum(price, 0)
         if system.problem.running:
-            times = constant(self.nodes[1:, None, None], one) * one
-            place, time, level = [polylines.along(part, shift * one, PLACES) for part in (path, times, levels[:, None])]
+            at_nodes = (path, ends * one, levels[:, None])
+            place, time, level = [polylines.along(part, shift * one, PLACES) for part in at_nodes]
             noise = tf.reshape(tf.tile(softness.noise, [1, place.shape[1] // agents, 1]), [dim, -1])
             crowd = Crowd(place, time, level, tf.ones_like(time))
             rates = softened(
                 lambda at: system.running(at).for_one(), crowd, softness._replace(noise=noise), self.least_blur > 0
             ).cost
-            paid += constant(lengths[1:, 0].T, one) @ polylines.leg_means(rates, PLACES, agents)
+            paid += tf.transpose(lengths[1:, 0]) @ polylines.leg_means(rates, PLACES, agents)
         if system.problem.terminal:
             sharp = Softness(UNTAMED**2 * self.typical, softness.blur * (self.least_blur > 0), softness.noise[:, 0])
             crowd = Crowd(path[-1], one[:, :1], levels[-1:], one)

@@ -26,6 +26,11 @@ def nodes(legs: int, warp: float, shift: float = 0.0) -> Array:
     return np.interp(marks, (1 - END_SHARE) * fine + END_SHARE * clock.warped(fine, warp), fine)
 
 
+def legs(nodes: Array | Tensor) -> tuple[Array | Tensor, Array | Tensor]:
+    """Return the middle and the length of each leg."""
+    return (nodes[1:] + nodes[:-1]) / 2, nodes[1:] - nodes[:-1]
+
+
 def moved(system: System, effort: Effort, position: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     """Return the end of a leg from `position` under this effort, and the velocity that predicts the next middle.
 

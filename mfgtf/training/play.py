@@ -93,7 +93,7 @@ class Play:
     @property
     def times(self) -> Array:
         """Those of a score's `level`."""
-        return (self._nodes(SCORED_LEGS)[1:] + self._nodes(SCORED_LEGS)[:-1]) / 2
+        return polylines.legs(self._nodes(SCORED_LEGS))[0]
 
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job

@@ -149,7 +149,7 @@ class Rollouts:
 
     def _path(self, weights: Weights, nodes: Tensor, crowd: Agents, counted: Tensor) -> Path:
         system, potential, shape, zero = self.system, self.potential, self.shape, tf.zeros_like(crowd.share)
-        times, lengths = (nodes[1:] + nodes[:-1]) / 2, nodes[1:] - nodes[:-1]
+        times, lengths = polylines.legs(nodes)
         schedule = potential.schedule(weights, times[None])
         sizes = {name: rows.shape[0] for name, rows in schedule.items()}
         probes = tf.reshape(crowd.probes, [system.dim, -1, zero.shape[1]])
