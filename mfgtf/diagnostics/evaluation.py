@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.layers import rk4
+from mfgtf.layers.deep import MANY_AXES
 from mfgtf.simulation import agents
 from mfgtf.simulation.scoring import MAX_STEPS, Score, Scorer
 
@@ -17,7 +18,6 @@ AGENTS = 65_536
 REPLICATES = 16  # independent draws, whose spread gives the standard error of quasi-random agents
 STEP_TOLERANCE = 2e-5  # of the objective's size
 COSTLY_AGENTS, COSTLY_TOLERANCE = 8192, 3e-4  # for a deep potential, whose own error is larger too
-MANY_AXES = 64  # with more, or with a stiff flow, a quarter as many serve
 FORESEEN = 16_384  # agents for each draw, whose Φ alone is taken
 EVALUATION = 4  # random stream
 

@@ -13,6 +13,7 @@ from mfgtf.layers.activations import Keep, silu
 from mfgtf.layers.potential import BasePotential, Jet, Series, whole_number
 from mfgtf.layers.resnet import Weights
 
+MANY_AXES = 64  # with more, the Laplacian's pass for each axis makes every agent dear
 QUADRATIC_TERMS = 3  # of time, in the quadratic part
 FIXED = ("frequencies", "travel", "scales")
 TIME_RANGE = 0.97  # of the Chebyshev polynomials' interval, at whose very ends the angle has no derivative

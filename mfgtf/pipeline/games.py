@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mfgtf.diagnostics.verdict import breach
 from mfgtf.errors import InputError
 from mfgtf.judging.games import GameAnswer, GameJudge
+from mfgtf.layers.deep import MANY_AXES
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
@@ -127,7 +128,7 @@ class DeepDescent:
         if best is None or not terrain:
             return bool(terrain)
         hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH and best.figures["steps"] < TOO_SHARP
-        slow = terrain.system.dim > deep_stages.MANY_AXES and not best.misses_target  # it would take an hour
+        slow = terrain.system.dim > MANY_AXES and not best.misses_target  # it would take an hour
         again = self.effort == 1 or not (hopeless or slow)
         return again and best.wants(self.effort) and best.candidate.start.origin != "planned"
 

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.errors import SolverError
+from mfgtf.layers.deep import MANY_AXES
 from mfgtf.layers.dynamics import Flow
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
@@ -57,7 +58,7 @@ def choose_steps(model: SolutionModel) -> PathFigures:
     A few equal steps serve a shallow potential. Otherwise each agent chooses its own.
     """
     problem, potential = model.problem, model.potential
-    fewest = 32 if problem.dim <= 64 else 8  # a deep Laplacian takes a pass for each axis
+    fewest = 32 if problem.dim <= MANY_AXES else 8
     count = int(np.clip(2 * AGENTS // problem.dim, fewest, AGENTS // 2)) if potential.costly else AGENTS
     starts = problem.initial.sample(count, np.random.default_rng(0), "sobol")
     if potential.straight:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfgtf.backend import Array
+from mfgtf.layers.deep import MANY_AXES
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.product import ProductPotential
 from mfgtf.optimize.minibatch import Schedule
@@ -24,7 +25,6 @@ SOLVED = 1e-3  # of the objective's size: an HJB residual under which a Riccati 
 STEPS, RATE = 1500, 3e-3  # of a descent in up to eight dimensions
 UNLED_STEPS = 750  # with no routes to follow, a longer one learns to dodge a tall cost between its legs
 LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few legs would not be its true flow
-MANY_AXES = 64  # with more, a cost takes longer than the network, and is sampled once on each leg
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
@@ -128,9 +128,10 @@ def imitated(survey: Survey) -> Candidate | None:
     Where a smooth feedback leaves agents on the ridge between two ways, a descent moves the ridge off the crowd, and
     all go one way. A sharp ridge stays.
     """
-    job, routes, potential = survey.job, survey.routes, survey.first_guess[0].copy()
-    if not routes or not job.agreed(routes.excess(potential) < LEARNABLE):
+    job, routes = survey.job, survey.routes
+    if not routes or not job.agreed(routes.excess(survey.first_guess[0]) < LEARNABLE):
         return None
+    potential = survey.first_guess[0].copy()
     routes.teach_closely(job, potential, share=0.4)
     return _descent(survey, "gentle descent", potential, GENTLE)
 
@@ -142,7 +143,7 @@ def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -
     legs = pace.effort * (2 * LEGS if terrain.roughness > TALL else 3 * LEGS // 2 if problem.feels_density else LEGS)
     shape = Shape(
         legs=max(legs, min(2 * potential.least_steps, 256)),
-        places=3 if system.dim <= MANY_AXES else 1,
+        places=3 if system.dim <= MANY_AXES else 1,  # then a cost takes longer than the network
         value_weight=VALUE_WEIGHT * job.settings.hjb_weight,
         typical=typical,
         pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
