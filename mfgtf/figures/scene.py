@@ -113,7 +113,7 @@ class Scene:
         """Return the density at time `shown` of agents who are distributed as `crowd` at time `stated`."""
         if self.exact:
             points, log_det = self.plane.lift(self.pixels, np.zeros(self.problem.dim)), 0.0
-            if self.answer.on_grid and stated == 0 < shown:  # it has its own, which its paths only approximate
+            if stated == self.first < shown:  # the crowd's own, which a grid's paths only approximate
                 return self.answer.density(points, shown).reshape(self.shape)
             if stated != shown:
                 points, log_det = self.answer.transport(points, shown, stated)

@@ -1,13 +1,15 @@
 """Fill a `DensityTable` from the densities that agents carry."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import tensorflow as tf
-from matplotlib.tri import LinearTriInterpolator, Triangulation
 from scipy import ndimage
+from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array
 from mfgtf.layers import clock
@@ -36,9 +38,9 @@ def tables(job: Job, model: SolutionModel, own_steps: int) -> Iterator[DensityTa
         )
         levels = system.initial.log_density(tf.constant(starts.T)).numpy() + walked.value[:, :, 0].cumsum(0)
         try:
-            frames, slices = zip(
-                *map(partial(_slice, nodes=nodes), system.units.points(walked.position), levels), strict=True
-            )
+            with threadpool_limits(1, "blas"), ThreadPoolExecutor(job.devices.chunks) as threads:
+                filled = threads.map(partial(_slice, nodes=nodes), system.units.points(walked.position), levels)
+                frames, slices = zip(*filled, strict=True)
         except (RuntimeError, ValueError):  # a crowd that has shrunk to a line has no triangles
             return
         table.assign({"frames": np.c_[times, frames], "levels": np.ravel(slices)})
@@ -56,7 +58,7 @@ def _slice(places: Array, levels: Array, nodes: int) -> tuple[Array, Array]:
     first, spacing = low - 0.03 * (high - low), 1.06 * (high - low) / (nodes - 1) + 1e-12
     places, grid = (places - first) / spacing, np.indices((nodes, nodes)).reshape(2, -1).T.astype(float)
     places += 1e-6 * np.random.default_rng(0).normal(size=places.shape)  # merged agents would make no triangles
-    values = LinearTriInterpolator(Triangulation(*places.T), levels)(*grid.T).filled(np.nan)
+    values = LinearNDInterpolator(places, levels)(grid)
     reach = KDTree(places).query(grid)[0] ** 2 * spacing.prod()
     known = values + np.log(reach * len(places) + 1e-300) < np.log(HOLLOW)
     apart, source = ndimage.distance_transform_edt(~known.reshape(nodes, nodes), return_indices=True)
