@@ -55,6 +55,7 @@ class Bound:
         exploitability: what an agent saves on average.
         slack: of the running costs and of the terminal ones, unless the bound is `withheld`.
         searched_widely: whether agents tried routes far from their own.
+        terrain: where they did, if there is something to go round and no cost feels the crowd.
     """
 
     exploitability: tuple[float, float] | None = None
@@ -64,6 +65,7 @@ class Bound:
     blind: float = 0.0  # a saving that the search could not have found
     selfish: bool = False  # whether no cost feels the crowd, so that every agent could have its saving at once
     own_tangent: bool = True  # whether the costs are those of this very crowd, and not of a Gaussian fitted to it
+    terrain: Terrain | None = None
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class Bound:
             found = cls(searched_widely=terrain is not None, blind=blind, selfish=not problem.feels_crowd)
             if terrain and found.selfish:
                 gains = responses.gains(terrain, terrain.own_search, potential, rng, figures["objective"] / cost)
+                found = replace(found, terrain=terrain if problem.obstructed else None)
                 return replace(found, exploitability=_total(gains, cost), slack=np.zeros((2, 2)))
             duality = _Duality(system, potential, figures["steps"], rng)
             found = replace(found, exploitability=_total(duality.gains(terrain), cost), own_tangent=duality.own_tangent)

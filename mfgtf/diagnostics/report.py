@@ -83,6 +83,12 @@ class Report:
         if verdict.word == "poor" and settings.iterations is not None and self.stop_reason == "converged":
             self.stop_reason = "max_iterations"
 
+    def record_exports(self, each: dict[str, dict[str, Any]], worst: dict[str, Any]) -> None:
+        """Keep the `export` of all populations together, and where there are several, that of each."""
+        self.export = worst
+        if self.populations and len(each) > 1:
+            self.populations = {name: own | {"export": each[name]} for name, own in self.populations.items()}
+
     def history(self, rows: list[dict[str, float]]) -> list[dict[str, float]]:
         """Return the stages' rows with the same columns in each, and this answer's own objective in the last."""
         parts = ("objective", "transport", "running", "terminal", "hjb")

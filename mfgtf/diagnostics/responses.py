@@ -31,10 +31,37 @@ def gains(
         before = np.full_like(before, max(paid, near.mean()))
     if not terrain.system.problem.obstructed:
         return [before - near]
-    few, plain, best = np.arange(search.chunk), terrain.unhindered(starts)[0], near[: search.chunk]
-    borrowed = (offsets - plain)[:, :, rng.integers(len(before), size=BORROWED * len(few))]
-    for changes, how in ((borrowed, JOINING), (search.detours(FRESH * len(few), rng), SCOUTING)):
+    elsewhere = _by_other_routes(terrain, search, starts, offsets, anchors, FRESH, rng)
+    return [before - near, np.maximum(near[: search.chunk] - elsewhere, 0)]
+
+
+def savings(terrain: Terrain, potential: BasePotential, starts: Array, begin: float) -> Array:
+    """Return what the first few agents at `starts [d, N]` save from the time `begin`, where no cost feels the crowd."""
+    search, rng = terrain.own_search, np.random.default_rng(0)
+    starts = starts[:, : search.chunk]
+    offsets, anchors = terrain.retraced(potential, starts, begin)
+    before, near = (
+        search.improved(starts, offsets, anchors, how, rng, begin).cost for how in (Persistence(0), FROM_OWN_PATH)
+    )
+    elsewhere = _by_other_routes(terrain, search, starts, offsets, anchors, FRESH // 2, rng, begin)
+    return before - np.minimum.reduce([before, near, elsewhere])
+
+
+def _by_other_routes(
+    terrain: Terrain,
+    search: PathSearch,
+    starts: Array,
+    offsets: Array,
+    anchors: Array,
+    fresh: int,
+    rng: np.random.Generator,
+    begin: float = 0.0,
+) -> Array:
+    """Return the least that the first chunk of agents pay from other agents' routes, and from `fresh` random ones."""
+    few, plain, costs = np.arange(min(search.chunk, starts.shape[1])), terrain.unhindered(starts)[0], []
+    borrowed = (offsets - plain)[:, :, rng.integers(starts.shape[1], size=BORROWED * len(few))]
+    for changes, how in ((borrowed, JOINING), (search.detours(fresh * len(few), rng), SCOUTING)):
         own = np.tile(few, changes.shape[2] // len(few))
-        found = search.improved(starts[:, own], plain[:, :, own] + changes, anchors[:, own], how, rng)
-        best = np.minimum(best, found.cost.reshape(-1, len(few)).min(0))
-    return [before - near, near[few] - best]
+        found = search.improved(starts[:, own], plain[:, :, own] + changes, anchors[:, own], how, rng, begin)
+        costs.append(found.cost.reshape(-1, len(few)).min(0))
+    return np.min(costs, 0)

@@ -10,6 +10,7 @@ from mfgtf.diagnostics.critic import Critic
 from mfgtf.diagnostics.match import Comparison, Yardstick
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import CloudEvidence
+from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
@@ -62,7 +63,7 @@ class CloudJudge:
         word = verdict.of_clouds(self._evidence(best, best.candidate.start)).word
         return word == "good" or (word == "unchecked" and best.comparison.within_noise)
 
-    def conclude(self, best: CloudAnswer) -> tuple[SolutionModel, Report]:
+    def conclude(self, best: CloudAnswer) -> Conclusion:
         """Finishing uses up the held-out rows, which then flatter the answer. So it must pass before and after."""
         job, start = self.job, best.candidate.start
         findings = [self._evidence(best, start)]
@@ -81,7 +82,7 @@ class CloudJudge:
         report.training_seconds, report.bound_seconds = training_seconds, self.seconds
         linear = self._moved(LinearPlanner(self.seen).start(job), self.starts)
         report.match = match.figures(self.starts, best.moved, self.yardstick, self.held_out_rows, linear)
-        return model, report
+        return Conclusion(model, report)
 
     def _compared(self, candidate: Candidate, start: Start) -> CloudAnswer:
         moved = self._moved(start, self.starts)

@@ -12,6 +12,7 @@ from mfgtf.diagnostics.match import Yardstick
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import CloudEvidence, SnapshotEvidence
 from mfgtf.judging.clouds import CRITIC_ROWS
+from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.clouds.course_planner import CoursePlanner
@@ -50,7 +51,7 @@ class CourseJudge:
         """A fit that matches the snapshots may still follow their rows' sampling noise."""
         return False
 
-    def conclude(self, best: CourseAnswer) -> tuple[SolutionModel, Report]:
+    def conclude(self, best: CourseAnswer) -> Conclusion:
         """Finishing uses up the held-out rows, which then flatter the answer. So it must pass before and after."""
         job, model, planner = self.job, best.model, self.planner
         evidence, matches = self._examined(model)
@@ -69,7 +70,7 @@ class CourseJudge:
         report.pronounce(verdict.worst(findings), job.settings)
         report.snapshots, report.training_seconds, report.bound_seconds = matches, training_seconds, self.seconds
         report.growth, report.terminal_kl_weight = planner.growth and planner.growth * planner.length, None
-        return model, report
+        return Conclusion(model, report)
 
     @cached_property
     def _yardsticks(self) -> list[Yardstick]:

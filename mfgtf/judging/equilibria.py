@@ -13,6 +13,7 @@ from mfgtf.diagnostics import checks, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import PlayerEvidence, Verdict
 from mfgtf.errors import SolverError
+from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.ensemble import PopulationsModel
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning.candidate import Candidate
@@ -64,7 +65,7 @@ class PlayJudge:
     def settles(self, best: PlayAnswer) -> bool:
         return best.verdict.word == "good"
 
-    def conclude(self, best: PlayAnswer) -> tuple[Any, Report]:
+    def conclude(self, best: PlayAnswer) -> Conclusion:
         job, problem, play, models = self.job, self.job.problem, best.candidate.play, best.candidate.play.models
         play.joint.assign(best.weights)
         for model, level in zip(models, best.levels, strict=True):
@@ -77,8 +78,10 @@ class PlayJudge:
         ]
         report.through_walls = max(crossing, default=None)
         if not problem.selectors:
-            return models[0], report
-        return PopulationsModel(models, list(problem.members), list(problem.masses_by_name.values())), report
+            return Conclusion(models[0], report)
+        return Conclusion(
+            PopulationsModel(models, list(problem.members), list(problem.masses_by_name.values())), report
+        )
 
     def _answer(self, candidate: Played, scored: Callable[..., PlayAnswer]) -> PlayAnswer:
         return scored()

@@ -14,6 +14,7 @@ from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import Verdict
 from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.judging.games import GameAnswer, GameJudge
+from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.ensemble import FamilyModel
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning import slices
@@ -78,13 +79,13 @@ class FamilyJudge:
     def settles(self, best: FamilyAnswer) -> bool:
         return best.verdict.word == "good"
 
-    def conclude(self, best: FamilyAnswer) -> tuple[Any, Report]:
+    def conclude(self, best: FamilyAnswer) -> Conclusion:
         """The report's objective and gap are those at the worst values."""
         report = Report.of(self.job.on(self.family), best.worst.figures, best.candidate.planner, "converged")
         report.pronounce(best.verdict, self.job.settings)
         report.parameters, report.bound_seconds = best.figures, self.seconds
         report.training_seconds = self.job.seconds - self.seconds
-        return FamilyModel(best.lifted), report
+        return Conclusion(FamilyModel(best.lifted), report)
 
     def _judged(self, lifted: SolutionModel, values: Array) -> GameAnswer:
         model = slices.at(lifted, values)
@@ -106,10 +107,10 @@ class FamilyJudge:
 class FamilyPlayJudge(PlayJudge):
     """For agents who meet others. `job` is that of the lifted problem, and one best response serves all values."""
 
-    def conclude(self, best: PlayAnswer) -> tuple[Any, Report]:
-        model, report = super().conclude(best)
+    def conclude(self, best: PlayAnswer) -> Conclusion:
+        model, report, _ = super().conclude(best)
         report.dim = best.candidate.play.dim
-        return FamilyModel(model), report
+        return Conclusion(FamilyModel(model), report)
 
     def _answer(self, candidate: Played, scored: Callable[..., PlayAnswer]) -> PlayAnswer:
         play, seed, ranges = candidate.play, self.job.settings.seed, candidate.play.ranges

@@ -2,17 +2,20 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from mfgtf.diagnostics import bound, checks, evaluation, exits, match, verdict
+from mfgtf.diagnostics import bound, checks, evaluation, exits, match, responses, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import GameEvidence, Verdict
 from mfgtf.errors import SolverError
+from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.survey import Reference, Survey
 from mfgtf.problem.system import System
+from mfgtf.serving.trust import Savings
 from mfgtf.settings import Settings
 from mfgtf.simulation.scoring import SIZE, Scorer
 
@@ -31,6 +34,7 @@ class GameAnswer:
     evidence: GameEvidence
     scale: float
     settings: Settings
+    savings: Savings | None
 
     @property
     def verdict(self) -> Verdict:
@@ -73,7 +77,7 @@ class GameJudge:
         figures = scored.figures
         # What a gap is a share of: the objective, unless its parts cancel or the crowd hardly moves.
         scale = max(abs(figures["objective"]), scored.score.size / 2, 0.01 * start.units.cost)
-        found = bound.Bound.of(model.system, start.potential, figures, job.settings.seed, self.survey)
+        found = bound.Bound.of(System(problem, start.units), start.potential, figures, job.settings.seed, self.survey)
         evidence = GameEvidence(
             gap=None if found.gap is None else (found.gap + found.doubt) / scale,
             source="the agents' best responses",
@@ -87,7 +91,8 @@ class GameJudge:
         if found.gap is None and start.origin == "solved":
             error = figures["standard_error"] + figures["time_step_error"]
             evidence = evidence._replace(gap=error / scale, source="its closed form")
-        answer = GameAnswer(candidate, model, figures | found.figures(figures), evidence, scale, job.settings)
+        savings = partial(responses.savings, found.terrain, start.potential) if found.terrain else None
+        answer = GameAnswer(candidate, model, figures | found.figures(figures), evidence, scale, job.settings, savings)
         self._consult_plans(answer)
         self.seconds += time.monotonic() - began
         broken = verdict.breach(answer.evidence)
@@ -103,7 +108,7 @@ class GameJudge:
     def settles(self, best: GameAnswer) -> bool:
         return best.verdict.word == "good" and not best.misses_target
 
-    def conclude(self, best: GameAnswer) -> tuple[SolutionModel, Report]:
+    def conclude(self, best: GameAnswer) -> Conclusion:
         job, model, candidate = self.job, best.model, best.candidate
         first = sum(abs(job.history[0].get(part, float("inf"))) for part in SIZE) if job.history else float("inf")
         if sum(abs(best.figures[part]) for part in SIZE) > BLOWN_UP * max(first, model.system.units.cost):
@@ -117,7 +122,7 @@ class GameJudge:
         report.training_seconds, report.bound_seconds = training_seconds, self.seconds
         report.trained_dim, report.through_walls = candidate.trained_dim or job.problem.dim, best.evidence.through_walls
         report.match, report.exits = match.of_model(model), exits.of_model(model)
-        return model, report
+        return Conclusion(model, report, best.savings)
 
     def _consult_plans(self, answer: GameAnswer) -> None:
         """Hold an answer against a global plan, unless nothing could hide from its best responses."""

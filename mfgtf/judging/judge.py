@@ -1,12 +1,20 @@
 """What the loop asks of a judge."""
 
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mfgtf.diagnostics.report import Report
-from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
+from mfgtf.serving.trust import Savings
 
 Answer = TypeVar("Answer")
+
+
+class Conclusion(NamedTuple):
+    """The model to export, the report on those very weights, and any search for paths that beat the model's."""
+
+    model: Any
+    report: Report
+    savings: Savings | None = None
 
 
 class Judge(Protocol[Answer]):
@@ -17,5 +25,4 @@ class Judge(Protocol[Answer]):
     def settles(self, best: Answer) -> bool:
         """Say whether no further stage is worth its time."""
 
-    def conclude(self, best: Answer) -> tuple[SolutionModel, Report]:
-        """Return the model to export, and the report on those very weights."""
+    def conclude(self, best: Answer) -> Conclusion: ...

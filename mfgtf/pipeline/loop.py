@@ -3,10 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-from mfgtf.diagnostics.report import Report
 from mfgtf.errors import SolverError
-from mfgtf.judging.judge import Judge
-from mfgtf.layers.model import SolutionModel
+from mfgtf.judging.judge import Conclusion, Judge
 from mfgtf.planning.candidate import Candidate
 from mfgtf.simulation.job import Job
 
@@ -21,7 +19,7 @@ class Stage(Protocol):
         """Return another answer, or nothing if this way is not getting there."""
 
 
-def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> tuple[SolutionModel, Report]:
+def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> Conclusion:
     """Every branch is the chief's, so that workers whose processors round differently stay together."""
     best = None
     for stage in stages:

@@ -40,10 +40,13 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
         )
     with Display(show) as display, host.undisturbed():
         job = Job(problem, settings, hardware, display, folder)
-        model, report = loop.solve(job, *PROGRAMS[problem.task](job, earlier))
+        model, report, savings = loop.solve(job, *PROGRAMS[problem.task](job, earlier))
         solution, sound = opened(model, settings, {}, []), report.verdict != "poor"
-        each = [readiness.prepare(job, own.model, own.positions, sound) for own in solution.members.values()]
-        report.export = readiness.worst(each)
+        each = {
+            name: readiness.prepare(job, own.model, own.positions, sound, savings)
+            for name, own in solution.members.items()
+        }
+        report.record_exports(each, readiness.worst(list(each.values())))
         report = replace(report, seconds=job.seconds, devices=hardware.names, versions=versions.software())
         if job.hurried:
             report.stop_reason = "max_minutes"

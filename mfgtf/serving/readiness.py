@@ -12,7 +12,13 @@ from mfgtf.simulation.job import Job
 LOST = 1.0  # a log-density's error that shows merged paths, even where agents keep apart
 
 
-def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], Array], sound: bool) -> dict[str, Any]:
+def prepare(
+    job: Job,
+    model: SolutionModel,
+    positions: Callable[[Array, Array], Array],
+    sound: bool,
+    savings: trust.Savings | None,
+) -> dict[str, Any]:
     """Choose its steps, its way to the density and its trusted region, and return the report's `export`.
 
     An answer that is not `sound`, or whose effort the user has fixed, gets only what every signature needs. A closed
@@ -27,7 +33,7 @@ def prepare(job: Job, model: SolutionModel, positions: Callable[[Array, Array], 
     explore = worthwhile and not job.out_of_time()
     trained = job.history and job.problem.task == "game" and job.settings.recipe != "paper"
     off = extension.extend(model, positions) if explore and trained else None
-    figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts)}
+    figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts, savings)}
     ways = quickening.ways_for(model, job.agreed(job.history and not merged)) if worthwhile else []
     figures |= quickening.quicken(job, model, paths["steps"], ways)
     return figures | {

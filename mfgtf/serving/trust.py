@@ -1,7 +1,8 @@
-"""Find where an answer holds: round the crowd, and as far beyond as pushed agents pay what Φ says."""
+"""Find where an answer holds: round the crowd, and as far beyond as Φ and its paths are near an agent's best."""
 
 from collections.abc import Callable
-from typing import TypedDict
+from dataclasses import dataclass
+from typing import Any, TypedDict
 
 import numpy as np
 import tensorflow as tf
@@ -13,20 +14,28 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.simulation.walker import Walker
 
 ROOM = 1.15  # times the distance from the paths within which all but one in 200 of the crowd stay
-PUSHED, PUSH_TIMES = 512, (0.0, 0.25, 0.5, 0.75)
+PUSHED, PUSH_TIMES = 512, np.arange(5) * 3 / 16
 LARGEST_PUSH = 3  # of the start's spread, along every axis
 OFF, MOST_OFF = 0.1, 0.01  # a Φ that misses what an agent pays by this share, and the share of agents that may
 SMALL = 0.1  # of the mean cost to go: under this, an error counts against it and not the agent's own
 
+# From agents `[d, N]` and a time, in solver units: what the first few of them save on their best paths.
+Savings = Callable[[Array, float], Array]
+
 
 class TrustFigures(TypedDict):
-    """How many of the start's spreads the trusted region reaches beyond the crowd, and Φ's mean error there."""
+    """By how many of the start's spreads the region always reaches beyond the crowd, and Φ's mean error in it."""
 
     trusted_reach: float
     trusted_error: float | None
 
 
-def cover(model: SolutionModel, positions: Callable[[Array, Array], Array], explore: bool = True) -> TrustFigures:
+def cover(
+    model: SolutionModel,
+    positions: Callable[[Array, Array], Array],
+    explore: bool = True,
+    savings: Savings | None = None,
+) -> TrustFigures:
     """Give the model its coverage. `positions(x, times)` follows agents, and `explore` looks beyond the crowd."""
     problem, units, rng = model.problem, model.system.units, np.random.default_rng(3)
     count, times = int(np.clip(2048 // problem.dim, 4, 256)), np.linspace(0, 1, 2 * TIMES - 1)
@@ -46,21 +55,50 @@ def cover(model: SolutionModel, positions: Callable[[Array, Array], Array], expl
         for time in PUSH_TIMES:
             near = paths[round(time * (len(times) - 1)), rng.integers(len(starts), size=PUSHED)]
             push = rng.uniform(0, LARGEST_PUSH, (PUSHED, 1)) * rng.standard_normal(near.shape) * model.system.moves
-            points = near + spread * push
-            points, errors = _errors(model, points, time, rng)
+            points, phi, paid = _followed(model, near + spread * push, time, rng)
             beyond = np.sqrt(np.maximum(distance(points, time) ** 2 - np.interp(time, times[::2], radius) ** 2, 0))
-            found.append((beyond, errors))
-        beyond, errors = np.hstack(found)
-        reach = _reach(beyond, errors > OFF)
-        radius = np.hypot(radius, reach)
-        figures = {"trusted_reach": reach, "trusted_error": float(np.minimum(errors[beyond <= reach], 1).mean())}
+            found.append(_Pushed(time, points, beyond, phi, paid).reach(savings))
+        reaches, errors = np.array(found).T
+        around = (np.searchsorted(PUSH_TIMES, times[::2], side) - (side == "right") for side in ("left", "right"))
+        radius = np.hypot(radius, np.minimum(*(reaches.take(nearest, mode="clip") for nearest in around)))
+        figures = {"trusted_reach": float(reaches.min()), "trusted_error": float(errors.mean())}
     coverage.assign({"radius": radius})
     model.coverage = coverage
     return figures
 
 
-def _errors(model: SolutionModel, points: Array, time: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return the points, and by what share Φ misses what an agent pays from each. On a floor, half are anywhere."""
+@dataclass(frozen=True)
+class _Pushed:
+    """Agents at `points` at one time, how far `beyond` the crowd each is, its Φ and what it pays, in solver units."""
+
+    time: float
+    points: Array
+    beyond: Array
+    phi: Array
+    paid: Array
+
+    def reach(self, savings: Savings | None) -> tuple[float, float]:
+        """Return how far out few are off, first by what they pay and then by their best paths, and the error there."""
+        errors = self._errors(self.paid, slice(None))
+        reach = _reach(self.beyond, errors > OFF)
+        if savings and reach:
+            rows = np.flatnonzero(self.beyond <= reach)
+            rows = rows[: len(saved := savings(self.points[rows].T, self.time))]
+            errors[rows] = self._errors(self.paid[rows] - saved, rows)
+            reach = _reach(self.beyond[rows], errors[rows] > OFF) if errors[rows].max() > OFF else reach
+        return reach, float(np.minimum(errors[self.beyond <= max(reach, self.beyond.min())], 1).mean())
+
+    def _errors(self, least: Array, rows: Any) -> Array:
+        """Return by what share Φ, or what is paid, misses the `least` that these rows could pay."""
+        with np.errstate(all="ignore"):
+            scale = np.maximum(np.abs(least), SMALL * np.nanmedian(np.abs(self.paid)))
+            return np.nan_to_num(
+                np.maximum(np.abs(self.phi[rows] - least), self.paid[rows] - least) / scale, nan=np.inf
+            )
+
+
+def _followed(model: SolutionModel, points: Array, time: float, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Return the points, their Φ and what each pays, or NaN through a wall. On a floor, half are anywhere."""
     units, domain = model.system.units, model.problem.domain
     x, now = units.user_points(points), time * units.time
     walker = Walker.of(model.system, model.potential)
@@ -68,13 +106,9 @@ def _errors(model: SolutionModel, points: Array, time: float, rng: np.random.Gen
         x[::2, domain.axes] = rng.uniform(domain.region.bounds[0], domain.region.bounds[1], (len(x[::2]), 2))
         x = x[domain.contains(x)]
     paid = walker.walk(x, now, units.time, max(96, 2 * model.potential.least_steps), "paid").value
-    with np.errstate(all="ignore"):
-        errors = np.abs(LiveModel(model).phi(x, now) - paid) / np.maximum(
-            np.abs(paid), SMALL * np.nanmedian(np.abs(paid))
-        )
     if domain:
-        errors[~walker.stays_inside(x, now)] = np.inf
-    return units.points(x), np.nan_to_num(errors, nan=np.inf)
+        paid[~walker.stays_inside(x, now)] = np.nan
+    return units.points(x), LiveModel(model).phi(x, now) / units.cost, paid / units.cost
 
 
 def _reach(beyond: Array, off: Array) -> float:

@@ -7,7 +7,10 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
+from mfgtf.diagnostics import responses
 from mfgtf.layers.model import SolutionModel
+from mfgtf.planning.riccati import Regulator
+from mfgtf.planning.terrain import Terrain
 from mfgtf.serving import accuracy, quickening, trust
 from mfgtf.serving.distillation import networks
 from mfgtf.serving.tabulation import tables
@@ -88,6 +91,26 @@ def test_an_exact_answer_is_trusted_beyond_its_crowd(trained):
     assert solution.report["export"]["trusted_reach"] > 3 and solution.report["export"]["trusted_error"] < 0.01
     assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "quick"
     assert solution.trusted([[1 + 4 * 0.2**0.5, 0], [60, 0]], 0).tolist() == [1, 0]
+
+
+@pytest.mark.xdist_group("serving")
+def test_trust_stops_short_of_where_better_paths_are_found_and_only_at_those_times(trained):
+    solution = mfgtf.load(trained("cart")[1])
+
+    def savings(points, time):
+        return np.full(points.shape[1], 1e3 * (time > 0.7))
+
+    assert trust.cover(solution.model, solution.positions, savings=savings)["trusted_reach"] == 0
+    aside = solution.transport([[1, 0], [1, 0]], 0, [0, 1.8]).position + [4 * 0.2**0.5, 0]
+    assert solution.trusted(aside, [0, 1.8]).tolist() == [1, 0]
+
+
+def test_agents_who_set_out_late_save_what_the_closed_form_says():
+    model, x, begin = stretching(mfgtf.Gaussian([0, 0], 1)).model, np.random.default_rng(0).normal(size=(2, 40)), 0.4
+    velocity, left = (x + [[3], [0]]) / (1 + begin), 1 - begin
+    paid = (left * velocity**2 + (x + left * velocity) ** 2).sum(0) / 2
+    found = responses.savings(Terrain(Regulator.of(model.system), Devices()), model.potential, x, begin)
+    np.testing.assert_allclose(found, paid - (x**2).sum(0) / 2 / (1 + left), rtol=0.02, atol=0.01)
 
 
 def test_a_run_of_an_earlier_format_trusts_its_crowd():
