@@ -13,7 +13,8 @@ from mfgtf.simulation.job import Job
 from mfgtf.training import first_moves, linear_game
 from mfgtf.training.play import Play
 
-STEPS, QUADRATIC_STEPS = 1000, 400  # where every cost is quadratic, the networks have only the means to learn
+STEPS, QUADRATIC_STEPS = 700, 400  # where every cost is quadratic, the networks have only the means to learn
+SECOND_STEPS = 2000
 RATE, RATE_ROUND_CORNERS = 3e-3, 1.5e-3
 
 
@@ -27,7 +28,7 @@ def rounds(job: Job, longer: int = 1) -> list[Stage]:
     require_playable(problem := job.problem)
     quadratic = not problem.domain and all(term.quadratic for own in problem.members.values() for term in own.terms)
     first, play = QUADRATIC_STEPS if quadratic else STEPS, cache(partial(first_moves.apart, job))
-    return [Round(job, play, effort=1, steps=longer * first), Round(job, play, effort=2, steps=2 * longer * STEPS)]
+    return [Round(job, play, effort=1, steps=longer * first), Round(job, play, effort=2, steps=longer * SECOND_STEPS)]
 
 
 @dataclass
