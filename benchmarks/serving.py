@@ -1,33 +1,26 @@
 """Latency and rows a second of each kind of answer, through TensorFlow's C loader. It needs a C compiler.
 
-The runs are kept under `--out`, so a second call only measures. `--cases` may also name run folders of your own.
+It measures the exports of `runs`, and solves those that are missing. `--cases` may also name run folders of your own.
 """
 
 import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mfgtf
-from benchmarks import coupled, hard
+from benchmarks import runs
 from benchmarks.timing import Row
 from tests import problems
 
 ROWS, SECONDS = 1000, 1.0
 TIMED = ("phi", "serving_default", "exact_density", "transport")
-KINDS: dict[str, Callable[[], mfgtf.Problem]] = {
-    "crowd": mfgtf.crowd,
-    "gates": hard.GATES,
-    "dome": lambda: coupled.PROBLEMS["dome"]().problem,
-    "building": problems.building,
-    "clouds": lambda: hard.known_map(2, 5000).problem,
-    "course": lambda: mfgtf.snapshots(problems.lineage(), time="day", growth=1.0, columns=["a", "b"]),
-}
+KINDS = ("crowd", "gates", "dome", "building", "evacuation", "clouds", "course", "ring-2", "wind")
 
 
 def milliseconds(program: Path, model: Path, signature: str, inputs: dict[str, Any]) -> float:
@@ -46,12 +39,13 @@ def measure(options: Any) -> Iterator[Row]:
     program = options.out.resolve() / "query"
     subprocess.run(["make", "-sC", problems.ROOT / "export", f"PYTHON={sys.executable}", f"OUT={program}"], check=True)
     for name in options.cases or KINDS:
-        run = options.out / name if name in KINDS else Path(name)
-        solution = mfgtf.solve(KINDS[name](), run) if name in KINDS else mfgtf.load(run)
+        run = options.out / runs.solved(name, options.out)["problem"] if name in runs.CASES else Path(name)
+        solution = mfgtf.load(run)
         (first, last), rng = solution.problem.span, np.random.default_rng(0)
         which: Any = {own.name: own.examples(ROWS, rng) for own in solution.problem.selectors}
         x, late = solution.problem.starts(ROWS, rng, *which.values()), np.full(ROWS, first + 0.9 * (last - first))
         there, row = solution.transport(x, first, late, **which).position, {"problem": run.name}
+        row["density"] = solution.report["export"]["density"]
         for signature in TIMED:
             inputs = (
                 {"x": x, "t0": 0 * late + first, "t1": late} if signature == "transport" else {"x": there, "t": late}

@@ -93,6 +93,8 @@ def building():
 
 
 PURSUIT = ([[0, 4], [-1, 0]], [0, 4], [[-2, 0], [0, 0]], [[0, 0], [0, 2]])
+ROOTS = np.c_[np.cos(2 * np.pi * np.arange(3) / 3), np.sin(2 * np.pi * np.arange(3) / 3)]
+CYCLE = (3 * np.roll(np.eye(3), 1, 1) - np.roll(np.eye(3), -1, 1), [1, 1, 1], ROOTS, ROOTS)
 
 
 def chase(pulls, weights, starts, goals, dim=2, **options):
@@ -104,6 +106,16 @@ def chase(pulls, weights, starts, goals, dim=2, **options):
         ]
         start, goal = (np.pad(np.array(point, float), (0, dim - 2)) for point in (start, goal))
         each[name] = mfgtf.Problem(mfgtf.Gaussian(start, 0.1), running, [mfgtf.Quadratic(weight, goal)], **options)
+    return mfgtf.Populations(each)
+
+
+def ring(count):
+    """Populations on a circle each cross to the far side, and keep away from all the others."""
+    names, each = "abcdefgh"[:count], {}
+    for name, angle in zip(names, 2 * np.pi * np.arange(count) / count, strict=True):
+        place = 4 * np.array([np.cos(angle), np.sin(angle)])
+        running = [mfgtf.Interaction("gaussian", 20, 0.5, of=[other for other in names if other != name])]
+        each[name] = mfgtf.Problem(mfgtf.Gaussian(place, 0.1), running, [mfgtf.Quadratic(10, -place)])
     return mfgtf.Populations(each)
 
 

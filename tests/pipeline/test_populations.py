@@ -14,13 +14,11 @@ from mfgtf.simulation.job import Job
 from mfgtf.solution import Solution
 from mfgtf.training import couplings, first_moves
 from tests import problems, truth
-from tests.problems import HOSTILE, MFGTF, shell
+from tests.problems import CYCLE, HOSTILE, MFGTF, shell
 
 pytestmark = pytest.mark.xdist_group(
     "beside serving"
 )  # so that one worker trains these while the other trains the rest
-ROOTS = np.c_[np.cos(2 * np.pi * np.arange(3) / 3), np.sin(2 * np.pi * np.arange(3) / 3)]
-CYCLE = (3 * np.roll(np.eye(3), 1, 1) - np.roll(np.eye(3), -1, 1), [1, 1, 1], ROOTS, ROOTS)
 
 
 def velocity_errors(solution, pulls, weights, starts, goals):
@@ -62,6 +60,7 @@ def test_a_pursuer_and_its_evader_train_to_their_equilibrium(trained):
     for name, own in solution.report["populations"].items():
         x = solution[name].problem.initial.sample(256, np.random.default_rng(0), "sobol")
         assert solution[name].phi(x, 0).mean() == pytest.approx(own["cost"], abs=0.01 * own["scale"])
+        assert solution[name].report["export"] == own["export"] != solution.report["export"]
 
 
 def closed_form(problem):
@@ -125,21 +124,6 @@ def test_a_crowd_cut_in_two_costs_what_the_whole_does():
 
     halves = mfgtf.Populations({name: crowd(of=["a", "b"]) for name in "ab"}, [0.3, 0.7])
     assert mfgtf.solve(halves).report["objective"] == pytest.approx(mfgtf.solve(crowd()).report["objective"], rel=5e-3)
-
-
-@pytest.mark.long
-def test_eight_populations_cross_a_circle():
-    names, each = list("abcdefgh"), {}
-    for name, angle in zip(names, np.arange(8) * np.pi / 4, strict=True):
-        place, others = 4 * np.array([np.cos(angle), np.sin(angle)]), [other for other in names if other != name]
-        running = [mfgtf.Interaction("gaussian", 20, 0.5, of=others)]
-        each[name] = mfgtf.Problem(mfgtf.Gaussian(place, 0.1), running, [mfgtf.Quadratic(10, -place)])
-    report = mfgtf.solve(mfgtf.Populations(each)).report
-    shares = [own["exploitability"] / own["cost"] for own in report["populations"].values()]
-    print(
-        np.round(shares, 4), report["verdict"], report["training_seconds"], report["bound_seconds"], report["seconds"]
-    )
-    assert max(shares) < 0.02
 
 
 def test_every_command_takes_a_population(trained, tmp_path):
