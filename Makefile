@@ -3,17 +3,22 @@ BIN := .venv/bin
 # Python compiles and keeps the modules it imports, which takes minutes less than pip compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test test-all lint
+.PHONY: train test test-slow test-all lint
 
 train: .venv/installed
 	$(BIN)/mfgtf train --problem=ot --dim=2 --out=runs/ot
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not long"
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow and not long"
 
-# Also the examples, an experiment, jobs of two workers and the serving guide's commands: hours.
+test-slow: .venv/installed
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
+
+# Also the examples, an experiment, jobs of two workers and the serving guide's commands: over an hour.
 test-all: .venv/older/installed
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(MAKE) test
+	$(MAKE) test-slow
+	$(BIN)/pytest -n 2 --dist loadgroup -m long
 
 # TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
 # It has the newest pandas too, which the table reader is tried with.

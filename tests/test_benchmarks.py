@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import mfgtf
 from benchmarks.kernel import WIDTH, AutodiffPotential
@@ -8,6 +9,7 @@ from mfgtf.simulation.devices import Devices
 from mfgtf.training.trainer import Trainer
 
 
+@pytest.mark.slow
 def test_the_autodiff_rival_computes_the_same_objective_and_gradient():
     problem, settings, results = mfgtf.ot(WIDTH + 1), Settings(recipe="paper", agents=32), []
     exact = paper_start(problem, settings)

@@ -38,6 +38,7 @@ def test_an_export_gives_the_answers_it_gave():
         np.testing.assert_allclose(found, ANSWERS[name], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path):
     earlier = mfgtf.load(shutil.copytree(FIXTURES / "run-1", tmp_path / "run"))
     resumed = mfgtf.solve(earlier.problem, tmp_path / "run", width=2, agents=128, iterations=50)
@@ -71,6 +72,7 @@ def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
             np.testing.assert_allclose(found, outputs[output], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stages_checkpoint_resumes(tmp_path, monkeypatch):
     earlier = mfgtf.load(shutil.copytree(FIXTURES / "course-2", tmp_path / "run"))
     (tmp_path / "run" / "report.json").unlink()

@@ -8,6 +8,8 @@ from scipy.stats import kstest
 import mfgtf
 from tests import truth
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_noisy_linear_quadratic_game_with_cohesion_meets_its_closed_form():
     """Under control, cohesion adds twice its weight to the running weight of the spread, and none to the mean's."""

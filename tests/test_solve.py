@@ -11,6 +11,7 @@ from tests import problems, truth
 CROWD_OPTIMUM = 19.690 - 0.008185 * 2  # in four dimensions; docs/accuracy.md gives the source
 
 
+@pytest.mark.slow
 def test_gaussian_to_gaussian_meets_its_closed_form_far_from_the_origin():
     rng = np.random.default_rng(0)
     ends = [part for _ in range(2) for part in (1e4 + rng.normal(size=2), truth.random_cov(2, 100, rng))]

@@ -24,6 +24,7 @@ def test_a_spoiled_models_bound_holds_or_is_withheld(trained, damage, given):
     assert not given or figures["lower_bound"] <= CROWD_OPTIMUM + 3 * figures["lower_bound_error"]
 
 
+@pytest.mark.slow
 def test_an_exact_solution_has_no_gap_and_a_concave_cost_no_bound():
     start = mfgtf.Gaussian(np.zeros(30), 1)
     solution = mfgtf.solve(mfgtf.Problem(start, terminal=[mfgtf.KL(mfgtf.Gaussian(np.ones(30), 0.3), 5)]))

@@ -20,6 +20,7 @@ def bridge(**options):
     return mfgtf.Problem(mfgtf.Gaussian(*ENDS[:2]), terminal=[target], transport_weight=2, horizon=1.5, **options)
 
 
+@pytest.mark.slow
 def test_the_grid_converges_to_a_closed_form_and_keeps_its_mass():
     answers = [solve_on_grid(bridge(), GridSettings(cells, 1e-6, 4000)) for cells in (16, 32, 128)]
     errors = [abs(answer.report["objective"] / EXACT.objective - 1) for answer in answers]
@@ -72,6 +73,7 @@ def test_what_the_grid_cannot_solve_is_refused_with_the_reason(build, message):
         solve_on_grid(build(), GridSettings())
 
 
+@pytest.mark.slow
 def test_the_finite_volume_score_converges_at_first_order_and_checks_its_cfl_number():
     def velocity(x, t):
         share, stretch = t / 1.5, EXACT.map[0, 0] - 1

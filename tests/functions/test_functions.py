@@ -121,6 +121,7 @@ def writing_cost(path):
     return cost
 
 
+@pytest.mark.slow
 def test_a_stored_function_that_writes_a_file_runs_only_on_trust(trained, tmp_path):
     model, mark = mfgtf.load(trained("crowd")[1]).model, tmp_path / "mark"
     model.problem = mfgtf.Problem(model.problem.initial, [writing_cost(mark)])

@@ -44,6 +44,7 @@ def test_the_report_shows_the_match_beside_its_floor_and_the_linear_maps(trained
     assert max(match["energy_distance"], match["energy_distance_floor"]) < match["energy_distance_linear"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["source", "target"])
 def test_a_stray_row_is_named_and_does_not_bend_the_map(side):
     clouds = {"source": normal(0, 1000), "target": 3 + normal(1, 1000)}
@@ -73,12 +74,14 @@ def test_a_histograms_equal_bumps_get_halves():
     assert np.mean(moved > 0) == pytest.approx(0.5, abs=0.02) and np.mean(np.abs(moved) < 1) < 0.05
 
 
+@pytest.mark.slow
 def test_a_tie_in_the_source_is_warned_of():
     problem = mfgtf.snapshots([np.r_[np.zeros(400), normal(0, 600)], normal(1, 1000)])
     warnings = mfgtf.solve(problem, max_minutes=0).report["warnings"]
     assert any("40% of the source is tied" in warning and "split a tie" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 def test_rows_moved_to_themselves_stay_put_without_a_warning():
     rows = normal(0, 300, 2) ** 3
     solution = mfgtf.solve(mfgtf.snapshots([rows, rows]))

@@ -36,6 +36,7 @@ def test_the_grid_meets_a_closed_form_with_diffusion():
     assert found == pytest.approx(gain / 2 * 1.925 + 0.25 * level, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_noisy_game_planned_with_more_effort_keeps_further_from_its_wall():
     def cliff(x, t, log_density):
         return 500 * tf.nn.softplus(50 * (x[:, 0] - 1))
@@ -58,6 +59,7 @@ def test_a_run_cut_short_is_poor_and_says_so_wherever_it_goes(trained, tmp_path)
     assert trained("crowd")[0].report["verdict"] == "good"
 
 
+@pytest.mark.slow
 def test_the_grid_finds_a_gate_outside_the_box_that_the_crowd_would_fill():
     report = solve_on_grid(hard.walk(hard.far_fence), GridSettings(64, 1e-3, 400)).report
     assert report["objective"] < 47.5 and report["domain"][1][1] > 55 and report["global"]

@@ -58,8 +58,8 @@ def assert_live(solution, answers):
             )
 
 
-def assert_python_answers_alike(python, trained):
-    runs = {str(trained(name)[1] / "saved_model"): trained(name)[0] for name in TRAINED}
+def assert_python_answers_alike(python, trained, names):
+    runs = {str(trained(name)[1] / "saved_model"): trained(name)[0] for name in names}
     asked = json.dumps({path: questions(solution) for path, solution in runs.items()})
     done = shell(python, "-c", ASK_ALL, ROOT / "export" / "app.py", input=asked)
     assert done.returncode == 0, done.stderr
@@ -68,14 +68,15 @@ def assert_python_answers_alike(python, trained):
 
 
 def test_tensorflow_alone_gives_the_live_answers(trained):
-    assert_python_answers_alike(sys.executable, trained)
+    """This one was stated with TFP and Python functions. The C loader, which has no Python at all, tries every kind."""
+    assert_python_answers_alike(sys.executable, trained, ["custom"])
 
 
 def test_an_older_tensorflow_gives_the_live_answers(trained):
     python = ROOT / ".venv" / "older" / "bin" / "python"
     if not python.exists():
         pytest.skip("needs the environment that `make .venv/older/installed` builds")
-    assert_python_answers_alike(python, trained)
+    assert_python_answers_alike(python, trained, TRAINED)
 
 
 @pytest.mark.parametrize("name", TRAINED)

@@ -100,6 +100,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_replicas_give_one_devices_objective_and_gradient():
     done = shell(sys.executable, "-c", COMPARE, "mirrored")
     assert done.stdout == "2\n", done.stderr

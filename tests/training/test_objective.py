@@ -65,6 +65,7 @@ def test_the_tuned_kernel_equals_the_public_layer():
         np.testing.assert_allclose(loss(flat, tf.constant(value_only))[:2], wanted, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_objective_scores_as_the_scorer_does_even_beyond_its_capacity():
     start, device = default_start(busy(), Settings(width=4)), devices.Devices()
     system, potential = System(busy(), start.units), shake(start.potential, 0, 0.05)
