@@ -102,8 +102,8 @@ def test_digits_stay_near_the_data():
 def test_a_run_killed_in_its_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
     from mfgtf.simulation.job import Job
 
-    def killed_after_a_while(job, stage, arrays, force=True, save=Job.save):
-        save(job, stage, arrays)
+    def killed_after_a_while(job, stage, arrays, origin=None, force=True, save=Job.save):
+        save(job, stage, arrays, origin)
         if stage == "fit" and arrays["round"] == 3:
             raise KeyboardInterrupt
 
