@@ -45,10 +45,15 @@ class GameAnswer:
         gap, target = self.figures["gap"], self.settings.target_gap
         return bool(target and gap is not None and gap > target * abs(self.figures["objective"]))
 
+    @property
+    def cut_short(self) -> bool:
+        """Whether it has used up the iterations that the user allows, so that no stage follows."""
+        return self.settings.iterations is not None and self.candidate.stop_reason == "max_iterations"
+
     def wants(self, effort: int) -> bool:
         """Say whether a stage of this effort may do better. A user who has fixed the effort gets no more."""
         settings, word = self.settings, self.verdict.word
-        if settings.iterations is not None and self.candidate.stop_reason == "max_iterations":
+        if self.cut_short:
             return False
         if effort > 1:
             return not settings.fixed_effort and (word == "poor" or self.misses_target)
@@ -129,9 +134,11 @@ class GameJudge:
         survey, job, hidden = self.survey, self.job, self.job.problem.may_hide_a_better_way
         if job.agreed(job.settings.recipe == "paper" or (self.settles(answer) and not hidden)):
             return
-        if job.problem.diffusion and survey.blocks and not (hidden or job.problem.domain or job.out_of_time()):
+        # A rough grid may be enough: noise makes a fine one slow, and an answer that was cut short is often far off.
+        noisy = bool(job.problem.diffusion) and not hidden
+        if (noisy or answer.cut_short) and survey.blocks and not (job.problem.domain or job.out_of_time()):
             self._hold(answer, survey.optimum(GridPlanner.solving(job, survey.blocks, rough=True)))
-            if job.agreed(self.settles(answer)):  # noise makes fine grids slow
+            if job.agreed((noisy and self.settles(answer)) or (answer.cut_short and answer.verdict.word == "poor")):
                 return
         self._hold(answer, survey.reference)
 
