@@ -65,6 +65,7 @@ def test_a_frozen_function_has_the_originals_value_and_gradient(function):
     np.testing.assert_allclose([results[1], compiled(tf.constant(X))], [results[0]] * 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_problem_keeps_a_function_as_it_was_when_given():
     gain, problems = tf.Variable(1.0, dtype="float64"), []
     for wind in (1, -2):

@@ -15,6 +15,7 @@ def normal(seed, *shape):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+@pytest.mark.slow
 def test_the_dual_finds_a_known_map_and_its_inverse(trained):
     solution, x = trained("known map")[0], normal(5, 2000, 5)
     y, moved = problems.bent(x), solution.transport(x)
@@ -29,7 +30,7 @@ def test_the_dual_finds_a_known_map_and_its_inverse(trained):
     assert solution.report["objective"] == pytest.approx(((y - x) ** 2).sum(1).mean() / 2, rel=0.05)
 
 
-@pytest.mark.parametrize("name", ["clouds", "known map"])
+@pytest.mark.parametrize("name", ["clouds", pytest.param("known map", marks=pytest.mark.slow)])
 def test_phi_falls_by_the_work_done_and_a_stored_run_scores_again(trained, name):
     solution = mfgtf.load(trained(name)[1])
     x = solution.problem.initial.shown[:200]

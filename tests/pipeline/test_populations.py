@@ -6,6 +6,7 @@ import tensorflow as tf
 from scipy.integrate import solve_bvp, solve_ivp
 
 import mfgtf
+from mfgtf.cli.main import main
 from mfgtf.diagnostics import verdict
 from mfgtf.diagnostics.verdict import PlayerEvidence
 from mfgtf.settings import Settings
@@ -126,14 +127,14 @@ def test_a_crowd_cut_in_two_costs_what_the_whole_does():
     assert mfgtf.solve(halves).report["objective"] == pytest.approx(mfgtf.solve(crowd()).report["objective"], rel=5e-3)
 
 
-def test_every_command_takes_a_population(trained, tmp_path):
+def test_every_command_takes_a_population(trained, tmp_path, capsys):
     (solution, run), table = trained("pursuit"), tmp_path / "rows.csv"
     table.write_text(f"x1,population,x2\n0,{HOSTILE},0.1\n-2,hound,0\n0.2,1,0\n")
     done = shell(*MFGTF, "query", run, f"--points={table}", "--signature=phi", "--t=0")
     wanted = [solution[HOSTILE].phi([0, 0.1], 0), solution["hound"].phi([-2, 0], 0), solution[1].phi([0.2, 0], 0)]
     np.testing.assert_allclose([float(line.split(",")[-1]) for line in done.stdout.splitlines()[1:]], np.ravel(wanted))
-    wrong = shell(*MFGTF, "query", run, f"--points={table}", "--population=fox")
-    assert wrong.returncode == 2 and "'fox'. Give one of 0 (hound), 1 (" in wrong.stderr
+    assert main(["query", str(run), f"--points={table}", "--population=fox"]) == 2
+    assert "'fox'. Give one of 0 (hound), 1 (" in capsys.readouterr().err
     with pytest.raises(tf.errors.InvalidArgumentError, match=r"population must be one of 0 \(hound\)"):
         tf.saved_model.load(str(run / "saved_model/1")).signatures["phi"](x=[[0.0, 0]], t=[0.0], population=[2])
     assert HOSTILE not in (run / "report.html").read_text()

@@ -110,6 +110,7 @@ def test_it_declines_where_shortest_paths_are_not_the_optimum(problem):
     assert planner(problem) is None
 
 
+@pytest.mark.slow
 def test_a_crowd_leaves_by_its_nearest_exits_within_a_speed_limit(trained):
     solution = mfgtf.load(trained("building")[1])
     problem, report, exits = solution.problem, solution.report, solution.report["exits"]

@@ -18,6 +18,9 @@ from mfgtf.serving import accuracy, export
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
+SLOW = ["known map", "building"]  # `make test` does without these
+QUICK = [name for name in TRAINED if name not in SLOW]
+KINDS = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TRAINED]
 ASK_ALL = """
 import json, runpy, sys
 sys.modules["mfgtf"] = sys.modules["tensorflow_probability"] = None  # importing either now fails
@@ -72,14 +75,15 @@ def test_tensorflow_alone_gives_the_live_answers(trained):
     assert_python_answers_alike(sys.executable, trained, ["custom"])
 
 
-def test_an_older_tensorflow_gives_the_live_answers(trained):
+@pytest.mark.parametrize("names", [QUICK, pytest.param(SLOW, marks=pytest.mark.slow)], ids="+".join)
+def test_an_older_tensorflow_gives_the_live_answers(trained, names):
     python = ROOT / ".venv" / "older" / "bin" / "python"
     if not python.exists():
         pytest.skip("needs the environment that `make .venv/older/installed` builds")
-    assert_python_answers_alike(python, trained, TRAINED)
+    assert_python_answers_alike(python, trained, names)
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", KINDS)
 def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
     solution, run = trained(name)
     words = []
@@ -95,7 +99,7 @@ def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
     assert done.returncode == 1 and f"t must be a time from {solution.problem.span[0]:g} to" in done.stderr
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", KINDS)
 def test_the_graph_holds_nothing_that_the_server_cannot_run(trained, name):
     model = saved_model_pb2.SavedModel.FromString((trained(name)[1] / "saved_model/1/saved_model.pb").read_bytes())
     (meta,) = model.meta_graphs
@@ -119,7 +123,7 @@ def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature)
 
 
 @pytest.mark.parametrize("signature", SIGNATURES)
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", KINDS)
 def test_outputs_stay_finite_far_from_the_crowd(trained, name, signature):
     solution, run = trained(name)
     x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
