@@ -184,7 +184,7 @@ def cubic(x, p, t):
         {"hamiltonian": cubic},
         {"max_speed": 0.8},
     ],
-    ids=str,
+    ids="+".join,
 )
 def test_agents_go_straight_at_the_speed_that_their_own_small_problem_gives(options):
     power, limit = (
