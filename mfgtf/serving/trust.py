@@ -57,8 +57,9 @@ def cover(
             push = rng.uniform(0, LARGEST_PUSH, (PUSHED, 1)) * rng.standard_normal(near.shape) * model.system.moves
             points, phi, paid = _followed(model, near + spread * push, time, rng)
             beyond = np.sqrt(np.maximum(distance(points, time) ** 2 - np.interp(time, times[::2], radius) ** 2, 0))
-            found.append(_Pushed(time, points, beyond, phi, paid).reach(savings))
-        reaches, errors = np.array(found).T
+            found.append(_Pushed(time, points, beyond, phi, paid))
+        reaches, errors = np.array([each.reach(savings) for each in found]).T
+        reaches = np.minimum(reaches, max(each.beyond.max() for each in found))
         around = (np.searchsorted(PUSH_TIMES, times[::2], side) - (side == "right") for side in ("left", "right"))
         radius = np.hypot(radius, np.minimum(*(reaches.take(nearest, mode="clip") for nearest in around)))
         figures = {"trusted_reach": float(reaches.min()), "trusted_error": float(errors.mean())}
@@ -85,7 +86,7 @@ class _Pushed:
             rows = np.flatnonzero(self.beyond <= reach)
             rows = rows[: len(saved := savings(self.points[rows].T, self.time))]
             errors[rows] = self._errors(self.paid[rows] - saved, rows)
-            reach = _reach(self.beyond[rows], errors[rows] > OFF) if errors[rows].max() > OFF else reach
+            reach = min(reach, _reach(self.beyond[rows], errors[rows] > OFF))
         return reach, float(np.minimum(errors[self.beyond <= max(reach, self.beyond.min())], 1).mean())
 
     def _errors(self, least: Array, rows: Any) -> Array:
@@ -112,10 +113,10 @@ def _followed(model: SolutionModel, points: Array, time: float, rng: np.random.G
 
 
 def _reach(beyond: Array, off: Array) -> float:
-    """Return the largest distance within which few are off, both overall and in its outer quarter."""
+    """Return the largest distance within which few are off, overall and in its outer quarter, or else no limit."""
     order = np.argsort(beyond)
     beyond, wrong = beyond[order], np.cumsum(off[order])
     counts = np.arange(1, len(beyond) + 1)
     inner = counts * 3 // 4
     sound = (wrong <= MOST_OFF * counts) & (wrong - wrong[np.maximum(inner - 1, 0)] <= 2 * MOST_OFF * (counts - inner))
-    return float(beyond[sound].max(initial=0))
+    return np.inf if sound[-1] else float(beyond[sound].max(initial=0))

@@ -125,4 +125,5 @@ def test_a_crowd_leaves_by_its_nearest_exits_within_a_speed_limit(trained):
     assert np.linalg.norm(solution.velocity(x, 0), axis=1).max() == pytest.approx(1.2, rel=1e-5)
     assert exits["goals"][1]["share"] == pytest.approx(each.argmin(0).mean(), abs=0.03)
     assert 0 < exits["half_arrived"] < exits["nine_tenths_arrived"] <= 4 and solution.trusted(x, 0).mean() > 0.98
+    assert solution.trusted(x, 0.5).mean() > 0.98  # the crowd has left the far corners by then
     assert any("singular" in warning for warning in report["warnings"])
