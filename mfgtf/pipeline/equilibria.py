@@ -14,7 +14,7 @@ from mfgtf.training import first_moves, linear_game
 from mfgtf.training.play import Play
 
 STEPS, QUADRATIC_STEPS = 700, 400  # where every cost is quadratic, the networks have only the means to learn
-SECOND_STEPS = 2000
+FLOOR_STEPS, SECOND_STEPS = 1000, 2000  # a crowd that is pressed to a wall settles slowly
 RATE, RATE_ROUND_CORNERS = 3e-3, 1.5e-3
 
 
@@ -26,8 +26,9 @@ def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
 
 def rounds(job: Job, longer: int = 1) -> list[Stage]:
     require_playable(problem := job.problem)
-    quadratic = not problem.domain and all(term.quadratic for own in problem.members.values() for term in own.terms)
-    first, play = QUADRATIC_STEPS if quadratic else STEPS, cache(partial(first_moves.apart, job))
+    quadratic = all(term.quadratic for own in problem.members.values() for term in own.terms)
+    first = FLOOR_STEPS if problem.domain else QUADRATIC_STEPS if quadratic else STEPS
+    play = cache(partial(first_moves.apart, job))
     return [Round(job, play, effort=1, steps=longer * first), Round(job, play, effort=2, steps=longer * SECOND_STEPS)]
 
 
