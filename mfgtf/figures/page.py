@@ -73,7 +73,9 @@ def _table(rows: Iterable[tuple[str, str]]) -> str:
 
 def _problem_rows(description: dict[str, Any]) -> Iterable[tuple[str, str]]:
     for key, value in description.items():
-        for item in value if key in ("running", "terminal", "population") else [value]:
+        if key == "parameters":  # their names are the user's, and may be any that `_brief` leaves out
+            value = [f"{name} from {low:g} to {high:g}" for name, (low, high) in value.items()]
+        for item in value if key in ("running", "terminal", "population", "parameters") else [value]:
             yield key, _brief(item)
 
 

@@ -72,7 +72,8 @@ class Devices:
         self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
         self._threads = ThreadPoolExecutor(self._cores)
         self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
-        self.names = [f"CPU ({self._cores} cores)" if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
+        cpu = f"CPU ({self._cores} core{'s' * (self._cores > 1)})"
+        self.names = [cpu if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
 
     def chunk(self, dim: int, costly: bool = False) -> int:
         """Return the best number of agents to run at once, for a potential that may be `costly`."""
