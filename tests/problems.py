@@ -109,6 +109,16 @@ def chase(pulls, weights, starts, goals, dim=2, **options):
     return mfgtf.Populations(each)
 
 
+TOLLS = {"toll": (10, 100), "place": (-2, 2)}
+
+
+def tolled(toll="toll", place="place", **options):
+    """The paper's crowd, with another weight and place for its obstacle."""
+    plain = mfgtf.crowd()
+    running = [mfgtf.Obstacle(toll, center=[place, 0], cov=[1, 0.5]), mfgtf.Entropy(0.01)]
+    return mfgtf.Problem(plain.initial, running, plain.terminal, transport_weight=plain.transport_weight, **options)
+
+
 def ring(count):
     """Populations on a circle each cross to the far side, and keep away from all the others."""
     names, each = "abcdefgh"[:count], {}

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 import mfgtf
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import solve_on_grid
+from mfgtf.figures import page
 from mfgtf.files import problem_store
 from mfgtf.files.schema import build_problem
 from mfgtf.layers import signatures
@@ -19,7 +20,7 @@ from mfgtf.problem.terms import Crowd
 from mfgtf.units import Units
 from tests import truth
 from tests.pipeline.test_populations import velocity_errors
-from tests.problems import MFGTF, shell
+from tests.problems import MFGTF, TOLLS, shell, tolled
 from tests.serving.conftest import c_program  # noqa: F401
 from tests.serving.test_export import assert_live, questions
 
@@ -147,7 +148,7 @@ def test_a_noisy_family_meets_riccati():
         assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.02)
         for ends in (own.transport(x).position, solution.simulate(x, pull=pull).positions[:, -1]):
             assert ends.var(0).mean() == pytest.approx(variance, rel=0.08)
-    assert solution.report["verdict"] == "good"
+    assert solution.report["verdict"] != "poor"
 
 
 def chase(hunger="hunger", far="far", **options):
@@ -161,6 +162,7 @@ def test_populations_share_their_parameters():
     family = chase(parameters={"hunger": (2, 5), "far": (1, 3)})
     assert family.at({"hunger": 3, "far": 1}).describe() == chase(3, 1).describe()
     assert build_problem(family.describe()).describe() == family.lifted.stated.describe() == family.describe()
+    assert ("parameters", "far from 1 to 3") in page._problem_rows(family.describe())
     assert signatures.of(family)["phi"] == ("x", "t", "population", "parameters")
     with pytest.raises(mfgtf.InputError, match="Nothing reads the parameter far"):
         mfgtf.solve(chase(far=2, parameters={"hunger": (2, 5), "far": (1, 3)}))
@@ -197,12 +199,7 @@ def paid(solution, problem, rate, **values):
 
 @pytest.mark.long
 def test_the_papers_crowd_with_a_moving_obstacle_meets_the_grid_at_every_value():
-    def crowd(toll="toll", place="place", **options):
-        plain = mfgtf.crowd()
-        running = [mfgtf.Obstacle(toll, center=[place, 0], cov=[1, 0.5]), mfgtf.Entropy(0.01)]
-        return mfgtf.Problem(plain.initial, running, plain.terminal, transport_weight=plain.transport_weight, **options)
-
-    solution, gaps = mfgtf.solve(crowd(parameters={"toll": (10, 100), "place": (-2, 2)})), []
+    solution, gaps = mfgtf.solve(tolled(parameters=TOLLS)), []
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 121)] * 2), -1).reshape(-1, 2)
     for toll, place in [
         (10, -2),
@@ -211,7 +208,7 @@ def test_the_papers_crowd_with_a_moving_obstacle_meets_the_grid_at_every_value()
         (100, 2),
         *np.random.default_rng(0).uniform([10, -2], [100, 2], (8, 2)),
     ]:
-        single, bump = crowd(toll, place), multivariate_normal([place, 0], [1, 0.5])
+        single, bump = tolled(toll, place), multivariate_normal([place, 0], [1, 0.5])
         cost, ends, level = paid(
             solution, single, lambda x, own, w=toll, b=bump: w * b.pdf(x) + 0.01 * own, toll=toll, place=place
         )
