@@ -30,6 +30,7 @@ CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "cycle": partial(problems.chase, *problems.CYCLE, dim=50, diffusion=0.1),
     "lanes": partial(mfgtf.read_problem, EXAMPLES / "lanes.toml"),
     **{f"ring-{count}": partial(problems.ring, count) for count in (2, 4, 8)},
+    "tolls": partial(problems.tolled, parameters=problems.TOLLS),
     "wind": lambda: runpy.run_path(str(EXAMPLES / "wind.py"))["problem"],
 }
 

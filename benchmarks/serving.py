@@ -18,21 +18,27 @@ from benchmarks import runs
 from benchmarks.timing import Row
 from tests import problems
 
-ROWS, SECONDS = 1000, 1.0
+ROWS = 1000
+FEW, MANY, BRIEF = 2, 100, 20  # repeats, and the milliseconds under which a query gets many
 TIMED = ("phi", "serving_default", "exact_density", "transport")
-KINDS = ("crowd", "gates", "dome", "building", "evacuation", "clouds", "course", "ring-2", "wind")
+KINDS = ("crowd", "dome", "building", "evacuation", "clouds", "course", "cycle", "ring-8", "lanes", "tolls")
 
 
-def milliseconds(program: Path, model: Path, signature: str, inputs: dict[str, Any]) -> float:
-    words = [f"{name}={','.join(f'{value:.6g}' for value in np.ravel(values))}" for name, values in inputs.items()]
+def milliseconds(program: Path, model: Path, queries: list[tuple[str, dict[str, Any]]]) -> list[float]:
+    """Return the time of each signature on its inputs. Loading takes seconds, so one process answers many."""
 
-    def run(repeats: int) -> float:
-        command = [str(program), str(model), signature, str(len(inputs["x"])), *words]
+    def run(chosen: Any, repeats: int) -> list[float]:
+        command = [str(program), str(model)]
+        for signature, inputs in (queries[index] for index in chosen):
+            command += [signature, str(len(inputs["x"]))]
+            command += [f"{name}={','.join(f'{value:.6g}' for value in np.ravel(own))}" for name, own in inputs.items()]
         done = subprocess.run(command, env=os.environ | {"REPEAT": str(repeats)}, capture_output=True, check=True)
-        return json.loads(done.stdout)["milliseconds"]
+        return [json.loads(line)["milliseconds"] for line in done.stdout.splitlines()]
 
-    first = run(3)
-    return run(int(1000 * SECONDS / first)) if first < 100 * SECONDS else first
+    times = np.array(run(range(len(queries)), FEW))
+    if len(brief := np.flatnonzero(times < BRIEF)):
+        times[brief] = run(brief, MANY)
+    return times.tolist()
 
 
 def measure(options: Any) -> Iterator[Row]:
@@ -46,15 +52,13 @@ def measure(options: Any) -> Iterator[Row]:
         x, late = solution.problem.starts(ROWS, rng, *which.values()), np.full(ROWS, first + 0.9 * (last - first))
         there, row = solution.transport(x, first, late, **which).position, {"problem": run.name}
         row["density"] = solution.report["export"]["density"]
-        for signature in TIMED:
-            inputs = (
-                {"x": x, "t0": 0 * late + first, "t1": late} if signature == "transport" else {"x": there, "t": late}
-            )
-            one, many = (
-                milliseconds(
-                    program, run / "saved_model/1", signature, {k: v[:count] for k, v in (inputs | which).items()}
-                )
-                for count in (1, ROWS)
-            )
+        at, way = {"x": there, "t": late} | which, {"x": x, "t0": 0 * late + first, "t1": late} | which
+        queries = [
+            (signature, {key: values[:count] for key, values in (way if signature == "transport" else at).items()})
+            for signature in TIMED
+            for count in (1, ROWS)
+        ]
+        times = milliseconds(program, run / "saved_model/1", queries)
+        for signature, one, many in zip(TIMED, times[::2], times[1::2], strict=True):
             row[signature] = f"{float(f'{one:.2g}'):g} ms; {float(f'{1000 * ROWS / many:.2g}'):,.0f}/s"
         yield row
