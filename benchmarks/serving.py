@@ -18,7 +18,7 @@ from benchmarks import runs
 from benchmarks.timing import Row
 from tests import problems
 
-ROWS = 1000
+ROWS, MOST_NUMBERS = 1000, 10_000  # in a batch. One word of a command line holds no more.
 FEW, MANY, BRIEF = 2, 100, 20  # repeats, and the milliseconds under which a query gets many
 TIMED = ("phi", "serving_default", "exact_density", "transport")
 KINDS = ("crowd", "dome", "building", "evacuation", "clouds", "course", "cycle", "ring-8", "lanes", "tolls")
@@ -52,13 +52,14 @@ def measure(options: Any) -> Iterator[Row]:
         x, late = solution.problem.starts(ROWS, rng, *which.values()), np.full(ROWS, first + 0.9 * (last - first))
         there, row = solution.transport(x, first, late, **which).position, {"problem": run.name}
         row["density"] = solution.report["export"]["density"]
+        batch = min(ROWS, MOST_NUMBERS // solution.problem.dim)
         at, way = {"x": there, "t": late} | which, {"x": x, "t0": 0 * late + first, "t1": late} | which
         queries = [
             (signature, {key: values[:count] for key, values in (way if signature == "transport" else at).items()})
             for signature in TIMED
-            for count in (1, ROWS)
+            for count in (1, batch)
         ]
         times = milliseconds(program, run / "saved_model/1", queries)
         for signature, one, many in zip(TIMED, times[::2], times[1::2], strict=True):
-            row[signature] = f"{float(f'{one:.2g}'):g} ms; {float(f'{1000 * ROWS / many:.2g}'):,.0f}/s"
+            row[signature] = f"{float(f'{one:.2g}'):g} ms; {float(f'{1000 * batch / many:.2g}'):,.0f}/s"
         yield row
