@@ -14,7 +14,7 @@ test: .venv/installed
 test-slow: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
-# Also the examples, an experiment, jobs of two workers and the serving guide's commands: over an hour.
+# Also the examples, an experiment, jobs of two workers and the serving guide's commands: about two hours.
 test-all: .venv/older/installed
 	$(MAKE) test
 	$(MAKE) test-slow
