@@ -140,7 +140,7 @@ class GameJudge:
             self._hold(answer, survey.optimum(GridPlanner.solving(job, survey.blocks, rough=True)))
             if job.agreed((noisy and self.settles(answer)) or (answer.cut_short and answer.verdict.word == "poor")):
                 return
-        self._hold(answer, survey.reference)
+        self._hold(answer, survey.reference or survey.closed_form)
 
     def _hold(self, answer: GameAnswer, reference: Reference | None) -> None:
         """A reference is global, so it overrules best responses unless they agree with it."""

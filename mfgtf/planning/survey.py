@@ -69,6 +69,17 @@ class Survey:
     def reference(self) -> Reference | None:
         return self.optimum(self.shortest or self.grid)
 
+    @cached_property
+    def closed_form(self) -> Reference | None:
+        """The cost of the Gaussian flow, where that is the optimum. A trained answer may still differ from it."""
+        relaxed = self.relaxed
+        if not relaxed or relaxed.domain or not relaxed.smooth_noise:
+            return None
+        units, active = active_axes(relaxed, reduce=True)
+        if active:
+            return None
+        return Reference(inert.gaussian_cost(System(relaxed, units)), 0.0, "its closed form", self.problem.limited)
+
     def optimum(self, planner: GlobalPlanner | None) -> Reference | None:
         if not planner or not self.blocks or self.blocks.problem.diffusion != self.problem.diffusion:
             return None

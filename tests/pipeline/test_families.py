@@ -148,7 +148,7 @@ def test_a_noisy_family_meets_riccati():
         assert own.evaluate(agents=4096)["objective"] == pytest.approx(least, rel=0.02)
         for ends in (own.transport(x).position, solution.simulate(x, pull=pull).positions[:, -1]):
             assert ends.var(0).mean() == pytest.approx(variance, rel=0.08)
-    assert solution.report["verdict"] != "poor"
+    assert solution.report["verdict"] == "good"
 
 
 def chase(hunger="hunger", far="far", **options):

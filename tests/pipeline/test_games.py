@@ -36,6 +36,16 @@ def test_the_grid_meets_a_closed_form_with_diffusion():
     assert found == pytest.approx(gain / 2 * 1.925 + 0.25 * level, rel=3e-3)
 
 
+def test_only_a_game_whose_optimum_is_a_gaussian_flow_has_a_closed_form_to_be_judged_by():
+    def closed_form(start):
+        problem = mfgtf.Problem(start, [mfgtf.Quadratic(1)], [mfgtf.Quadratic(2)], diffusion=0.25)
+        return Survey(Job(problem, Settings(reduce=False), Devices())).closed_form
+
+    gain, level = truth.riccati(1, 2, 1, 1)(0)
+    assert closed_form(mfgtf.Gaussian([1, 0, 2], 0.3)).cost == pytest.approx(gain / 2 * 5.9 + 0.75 * level, rel=1e-3)
+    assert closed_form(mfgtf.Mixture([-1, 1.5], 0.3)) is None
+
+
 @pytest.mark.slow
 def test_a_noisy_game_planned_with_more_effort_keeps_further_from_its_wall():
     def cliff(x, t, log_density):
