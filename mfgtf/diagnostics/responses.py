@@ -23,10 +23,9 @@ def gains(
     """
     starts = terrain.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
     offsets, anchors = terrain.retraced(potential, starts)
-    before = search.improved(starts, offsets, anchors, Persistence(0), rng).cost
+    before, near = _near_own_paths(search, starts, offsets, anchors, rng)
     if not np.isfinite(before).all():
         return [before]
-    near = np.minimum(search.improved(starts, offsets, anchors, FROM_OWN_PATH, rng).cost, before)
     if before.mean() - paid > 3 * before.std() / np.sqrt(len(before)):
         before = np.full_like(before, max(paid, near.mean()))
     if not terrain.system.problem.obstructed:
@@ -40,11 +39,19 @@ def savings(terrain: Terrain, potential: BasePotential, starts: Array, begin: fl
     search, rng = terrain.own_search, np.random.default_rng(0)
     starts = starts[:, : search.chunk]
     offsets, anchors = terrain.retraced(potential, starts, begin)
+    before, near = _near_own_paths(search, starts, offsets, anchors, rng, begin)
+    elsewhere = _by_other_routes(terrain, search, starts, offsets, anchors, FRESH // 2, rng, begin)
+    return before - np.minimum(near, elsewhere)
+
+
+def _near_own_paths(
+    search: PathSearch, starts: Array, offsets: Array, anchors: Array, rng: np.random.Generator, begin: float = 0.0
+) -> tuple[Array, Array]:
+    """Return what agents pay on their own paths, and the least that they pay near them."""
     before, near = (
         search.improved(starts, offsets, anchors, how, rng, begin).cost for how in (Persistence(0), FROM_OWN_PATH)
     )
-    elsewhere = _by_other_routes(terrain, search, starts, offsets, anchors, FRESH // 2, rng, begin)
-    return before - np.minimum.reduce([before, near, elsewhere])
+    return before, np.minimum(near, before)
 
 
 def _by_other_routes(

@@ -22,7 +22,6 @@ PATH_STEPS = 32
 class GridAnswer:
     """Queries interpolate linearly between cells, and hold the edge's value outside them."""
 
-    on_grid = True
     costly = False
 
     def __init__(

@@ -22,7 +22,6 @@ PATHS, PATH_POINTS, PIXELS = 48, 33, 96
 class Answer(Protocol):
     """What the figures need of a solution, neural or on a grid."""
 
-    on_grid: bool
     report: dict[str, Any]
     history: list[dict[str, float]]
 

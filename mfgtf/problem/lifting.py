@@ -72,8 +72,7 @@ class LiftedTerm(Term):
     def factor(self, rows: Tensor) -> Any:
         if self.scaling is None:
             return 1.0
-        index = self.scaling - self.dim
-        return tf.minimum(tf.maximum(rows[..., self.scaling], self.ranges.low[index]), self.ranges.high[index])
+        return _clipped(rows[..., self.scaling], self.ranges, self.scaling - self.dim)
 
     def price(self, units: Units, control: bool) -> Price:
         matrix, offset = self._from(units)
@@ -101,8 +100,7 @@ class LiftedTerm(Term):
 
 def within_range(points: Tensor, ranges: ByParameters, index: int) -> Tensor:
     """Return a parameter's row of lifted points, for a cost that may fail outside its range."""
-    row = points[points.shape[0] - len(ranges.names) + index][None]
-    return tf.minimum(tf.maximum(row, ranges.low[index]), ranges.high[index])
+    return _clipped(points[points.shape[0] - len(ranges.names) + index][None], ranges, index)
 
 
 def lifted_function(function: Callable[..., Any], names: Sequence[str], ranges: ByParameters) -> Callable[..., Any]:
@@ -113,6 +111,10 @@ def lifted_function(function: Callable[..., Any], names: Sequence[str], ranges: 
         return function(rows[:, : -len(ranges.names)], *rest, *values)
 
     return of_lifted
+
+
+def _clipped(values: Tensor, ranges: ByParameters, index: int) -> Tensor:
+    return tf.minimum(tf.maximum(values, ranges.low[index]), ranges.high[index])
 
 
 def _variances(ranges: ByParameters) -> Array:

@@ -43,7 +43,7 @@ class Solution(LiveModel):
         model: the Keras model.
     """
 
-    on_grid = False
+    on_grid = False  # for programs written against earlier releases
 
     def __init__(
         self, model: SolutionModel, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]
