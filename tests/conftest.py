@@ -1,6 +1,6 @@
 import os
 
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # some tests read all that a command writes to stderr
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the other test worker has the other core
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     # TensorFlow makes a thread for each core that it may use, and idle ones spin on the other worker's.
