@@ -54,7 +54,8 @@ def multiply(matrix: Array, points: Tensor) -> Tensor:
         return tf.matmul(constant(matrix, points), points)
     rows, picked = np.arange(len(matrix)), size.argmax(1)
     if not np.array_equal(picked, rows):
-        return column(-matrix[rows, picked], points) * tf.gather(-points, picked)  # negating keeps the gradient dense
+        # A gather's gradient is sparse, and that of the product before it is dense again.
+        return column(matrix[rows, picked] / 2, points) * tf.gather(2 * points, picked)
     if len(matrix) < matrix.shape[1]:
         points = points[: len(matrix)]
     return column(matrix[rows, picked], points) * points

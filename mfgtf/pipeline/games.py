@@ -124,13 +124,14 @@ class DeepDescent:
     effort: int
 
     def suits(self, best: GameAnswer | None) -> bool:
+        if best and (not best.wants(self.effort) or best.candidate.start.origin == "planned"):
+            return False
         terrain = self.survey.terrain
         if best is None or not terrain:
             return bool(terrain)
         hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH and best.figures["steps"] < TOO_SHARP
         slow = terrain.system.dim > MANY_AXES and not best.misses_target  # it would take an hour
-        again = self.effort == 1 or not (hopeless or slow)
-        return again and best.wants(self.effort) and best.candidate.start.origin != "planned"
+        return self.effort == 1 or not (hopeless or slow)
 
     def attempt(self, best: GameAnswer | None) -> Candidate:
         return deep_stages.descended(self.survey, self.effort, best.candidate if best else None)
