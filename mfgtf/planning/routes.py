@@ -23,6 +23,7 @@ GUESSES = 8  # of each scout
 NEIGHBOURS = 3  # whose routes each agent tries
 SCOUTING = Persistence(steps=120, reach=0.08, blur=1.0, taming=1.0)
 JOINING = Persistence(steps=80, reach=0.04, blur=0.2, taming=10.0)
+SHARINGS, WORTH_SHARING = 3, 0.02  # rounds, and the share of the effort that each must save
 CAUGHT = 10  # times the effort without obstacles: scouts who pay more are still inside one
 ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0)
 WIDE_BLUR = 0.4  # of the crowd's way along an axis
@@ -54,9 +55,22 @@ class Routes:
             way = np.sqrt(np.mean(np.ptp(terrain.crowds.center, axis=0) ** 2))
             escaping = replace(ESCAPING, blur=WIDE_BLUR * way)
             freed = _best_of(search, scouts, guesses[:, :, : 2 * search.chunk], escaping, rng)
-            scouted = Paths(*(np.where(freed.cost < scouted.cost, *pair) for pair in zip(freed, scouted, strict=True)))
-        few = cls(terrain, scouted, scouts)
+            scouted = _cheaper(freed, scouted)
+        few = cls(terrain, scouted, scouts)._shared(job)
         return few if job.out_of_time() else few._joined(plain, few._nearest(plain, NEIGHBOURS), JOINING, rng)
+
+    def _shared(self, job: Job) -> "Routes":
+        """Return the routes once agents have tried each other's, so that a narrow way which few have found spreads."""
+        routes, rng, count = self, job.rng("shared routes"), len(self.paths.cost)
+        for _ in range(SHARINGS):
+            if job.out_of_time():
+                break
+            tried = routes._joined(self.plain, rng.integers(count, size=(NEIGHBOURS, count)), JOINING, rng)
+            best = _cheaper(tried.paths, routes.paths)
+            if job.agreed(np.mean(routes.paths.cost - best.cost) < WORTH_SHARING * self.terrain.regulator.effort):
+                break
+            routes = replace(self, paths=best)
+        return routes
 
     def more(self, job: Job, count: int) -> "Routes":
         """Return other agents' routes. Each also tries that of any agent, since its neighbours may be misled."""
@@ -137,6 +151,10 @@ class Routes:
 def _plain(terrain: Terrain, count: int, rng: np.random.Generator) -> Paths:
     starts = terrain.system.initial.sample(count, rng, "sobol").T
     return terrain.own_search.improved(starts, *terrain.unhindered(starts), Persistence(0), rng)
+
+
+def _cheaper(first: Paths, second: Paths) -> Paths:
+    return Paths(*(np.where(first.cost < second.cost, *pair) for pair in zip(first, second, strict=True)))
 
 
 def _best_of(search: PathSearch, plain: Paths, changes: Array, how: Persistence, rng: np.random.Generator) -> Paths:

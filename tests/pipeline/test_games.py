@@ -93,14 +93,29 @@ def test_the_crowd_finds_the_gate():
     assert error(solution) < 1 and solution.report["verdict"] == "good"
 
 
-@pytest.mark.long
-def test_the_crowd_finds_a_window_that_no_grid_can_hold():
+def windowed():
     def wall(x, t, log_density):
         off = tf.sqrt((x[:, 1] - 2) ** 2 + (x[:, 2] + 1) ** 2 + 1e-6)
         return 300 * tf.sigmoid((0.3 - tf.abs(x[:, 0])) / 0.08) * tf.sigmoid((off - 0.8) / 0.08)
 
-    start = mfgtf.Gaussian([3.5, 0, 0], 0.15)
-    solution = mfgtf.solve(mfgtf.Problem(start, [wall], [mfgtf.KL(mfgtf.Gaussian([-3.5, 0, 0], 0.15), 5)]))
-    paths = solution.trajectory(start.sample(200, np.random.default_rng(0))).positions
-    crossing = paths[range(200), np.abs(paths[:, :, 0]).argmin(1), 1:]
-    assert np.mean(np.linalg.norm(crossing - [2, -1], axis=1) < 0.8) > 0.95
+    start, target = mfgtf.Gaussian([3.5, 0, 0], 0.15), mfgtf.Gaussian([-3.5, 0, 0], 0.15)
+    return mfgtf.Problem(start, [wall], [mfgtf.KL(target, 5)])
+
+
+def share_through_the_window(paths):
+    crossing = paths[range(len(paths)), np.abs(paths[:, :, 0]).argmin(1), 1:]
+    return np.mean(np.linalg.norm(crossing - [2, -1], axis=1) < 0.8)
+
+
+@pytest.mark.slow
+def test_a_way_that_few_scouts_find_spreads_to_the_rest():
+    routes = Survey(Job(windowed(), Settings(), Devices())).routes
+    paths = np.stack([routes.terrain.system.units.user_points(leg.T) for leg in routes.paths.middles], 1)
+    assert share_through_the_window(paths) > 0.9
+
+
+@pytest.mark.long
+def test_the_crowd_finds_a_window_that_no_grid_can_hold():
+    problem = windowed()
+    paths = mfgtf.solve(problem).trajectory(problem.initial.sample(200, np.random.default_rng(0))).positions
+    assert share_through_the_window(paths) > 0.95
