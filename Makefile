@@ -14,11 +14,17 @@ test: .venv/installed
 test-slow: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
-# Also the examples, an experiment, jobs of two workers and the serving guide's commands: about two hours.
+# Also the examples, an experiment, jobs of two workers and the serving guide's commands: one to two hours.
+# They run in three parts, since a process runs out of memory maps after some thirty solves.
+LONG := $(BIN)/pytest -n 2 --dist loadgroup -m long
+FIRST := test_examples.py or test_families.py or test_games.py
+SECOND := test_resuming.py or test_vehicles.py
 test-all: .venv/older/installed
 	$(MAKE) test
 	$(MAKE) test-slow
-	$(BIN)/pytest -n 2 --dist loadgroup -m long
+	$(LONG) -k "$(FIRST)"
+	$(LONG) -k "$(SECOND)"
+	$(LONG) -k "not ($(FIRST) or $(SECOND))"
 
 # TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
 # It has the newest pandas too, which the table reader is tried with.

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from mfgtf import host
 from tests.problems import shell
 
 
@@ -16,6 +17,17 @@ def test_a_solution_can_be_copied_and_pickled(trained, twin):
     other = twin(solution)
     np.testing.assert_array_equal(other.velocity([[2.0, 1.5]], 0.7), solution.velocity([[2.0, 1.5]], 0.7))
     assert other.report == solution.report and other.report is not solution.report
+
+
+@pytest.mark.parametrize(("limit", "warned"), [("100\n", 1), ("1000\n", 0), (None, 0)])
+def test_a_process_near_its_last_memory_map_is_warned(tmp_path, monkeypatch, recwarn, limit, warned):
+    monkeypatch.setattr(host, "MAPS", tmp_path / "maps")
+    monkeypatch.setattr(host, "MOST_MAPS", tmp_path / "most")
+    host.MAPS.write_text("a map\n" * 90)
+    if limit:
+        host.MOST_MAPS.write_text(limit)
+    host.warn_if_nearly_full()
+    assert sum("90 of its 100 memory maps" in str(each.message) for each in recwarn) == len(recwarn) == warned
 
 
 @pytest.mark.long

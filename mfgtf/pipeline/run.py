@@ -28,6 +28,7 @@ PROGRAMS: dict[str, Any] = {
 
 def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_start: Any, show: bool) -> Solution:
     """Solve `problem`, in a claimed `folder` if there is one."""
+    host.warn_if_nearly_full()
     hardware = devices.connect(settings.strategy)
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
