@@ -31,7 +31,7 @@ if __name__ == "__main__":
             if not rows:
                 print(f"| {' | '.join(cells)} |\n|{'---|' * len(cells)}")
             print(
-                "|", " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in cells.values()), "|", flush=True
+                "|", " | ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in cells.values()), "|", flush=True
             )
             rows.append(row)
             (options.out / f"{part}.json").write_text(json.dumps(rows))

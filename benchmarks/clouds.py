@@ -19,7 +19,7 @@ def race(trials: dict[str, Callable[[], Trial]], options: Any) -> Iterator[Row]:
                 began = time.perf_counter()
                 solution = mfgtf.solve(problem, seed=seed, max_minutes=limit / 60 or None)
                 found = {"s": time.perf_counter() - began, "error %": error(solution)}
-                said = {key: solution.report[key] for key in ("planner", "verdict")}
+                said = {key: solution.report[key] for key in ("objective", "planner", "verdict")}
                 yield {"problem": name, "limit s": limit or "none", "seed": seed} | found | said
 
 

@@ -8,10 +8,11 @@ import tensorflow as tf
 
 import mfgtf
 from benchmarks.clouds import race
-from benchmarks.hard import Trial
+from benchmarks.hard import Trial, game
 from benchmarks.timing import Row
 
 AGENTS, GUESSES, LEGS, WAVES, STEPS, WEIGHT = 48, 6, 192, 24, 400, 25.0
+NEURAL_OC = 1333.0  # what its released network pays on `swap`, to within 10
 
 
 def crossing(start: Any, variance: float, running: Callable[[Any], Any]) -> Trial:
@@ -75,11 +76,30 @@ def junction(x: Any) -> Any:
     return 150 * tf.add_n([tf.exp(-tf.minimum(2 * tf.reduce_sum(apart**2, 1), 40)) for apart in [*pairs, *carts]])
 
 
+def swap() -> Trial:
+    """Twelve agents change places in pairs, as in Onken et al. (2022). A collision's cost jumps, so no search is sure.
+
+    The error is how much more ours pay than the network released with that paper's NeuralOC, and may be negative.
+    """
+    east = np.array([[2, 2], [10, 0], [5, 5], [-4, 2], [5, -5], [2, -2]])
+    west = np.array([[0, 0], [-10, 0], [-5, -5], [-6, -1], [-5, 5], [-2, -2]])
+    start, goal = (np.hstack(sides).ravel() for sides in ((west, east), (east, west)))
+    first, second = np.triu_indices(12, 1)
+    differences = np.eye(12)[:, first] - np.eye(12)[:, second]
+
+    def collisions(x: Any, t: Any, log_density: Any) -> Any:
+        squares = tf.add_n([tf.square(x[:, axis::2] @ tf.constant(differences, x.dtype)) for axis in (0, 1)])
+        return 1e5 * tf.reduce_sum(tf.where(squares < 1, tf.exp(-2 * tf.minimum(squares, 1)), 0 * squares), 1)
+
+    return game(mfgtf.Problem(mfgtf.Gaussian(start, 1), [collisions], [mfgtf.Quadratic(300, goal)]), NEURAL_OC)
+
+
 PROBLEMS: dict[str, Callable[[], Trial]] = {
     "window": lambda: crossing([-3.5, 0, 0], 0.15, window),
     "dome": lambda: crossing([-4, *[0] * 7], 0.1, dome),
     "junction": lambda: crossing([3, 0.5, -0.5, 3, -4, 0, 0, -2.5], 0.08, junction),
     "dome-40": lambda: crossing([-4, *[0] * 39], 0.02, dome),
+    "swap": swap,
 }
 
 

@@ -37,6 +37,7 @@ def gaussians(dim: int) -> Case:
 CASES: dict[str, Callable[[], Case]] = {
     "ot-2": lambda: (mfgtf.ot(2), OT),
     "ot-50": lambda: (mfgtf.ot(50), OT),
+    "ot-1000": lambda: (mfgtf.ot(1000), OT),
     "crowd-2": lambda: (mfgtf.crowd(2), CROWD),
     "crowd-50": lambda: (mfgtf.crowd(50), CROWD + 48 * CROWD_PER_AXIS),
     "rotated-20": lambda: rotated_ot(20),
