@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
-from mfgtf.diagnostics.verdict import TOLERANCE
+from mfgtf.diagnostics.verdict import TOLERANCE, VISIBLE
 from mfgtf.errors import InputError
 from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.pipeline.loop import Stage
@@ -56,7 +56,7 @@ class Round:
     steps: int
 
     def suits(self, best: PlayAnswer | None) -> bool:
-        unsettled = best is not None and (best.verdict.word == "poor" or best.worst > TOLERANCE)
+        unsettled = best is not None and (best.verdict.word == "poor" or best.worst > VISIBLE * TOLERANCE)
         return best is None or (unsettled and not self.job.settings.fixed_effort)
 
     def attempt(self, best: PlayAnswer | None) -> Played:

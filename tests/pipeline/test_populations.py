@@ -1,5 +1,7 @@
 """Several populations, and games with no potential, against the equations of their means."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -9,6 +11,7 @@ import mfgtf
 from mfgtf.cli.main import main
 from mfgtf.diagnostics import verdict
 from mfgtf.diagnostics.verdict import PlayerEvidence
+from mfgtf.pipeline.equilibria import Round
 from mfgtf.settings import Settings
 from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
@@ -211,3 +214,10 @@ def test_a_coupling_is_its_integral_over_a_gaussian_of_half_a_mass(term, wanted)
 )
 def test_the_verdict_is_that_of_the_worst_population(second, word):
     assert verdict.of_play([PlayerEvidence("first", 0.001, 0.001), PlayerEvidence("second", *second)]).word == word
+
+
+@pytest.mark.parametrize("saving", [0.001, 0.011, 0.013, 0.019, 0.05])
+def test_a_second_round_follows_any_saving_that_is_too_large_to_be_good(saving):
+    said = verdict.of_play([PlayerEvidence("only", saving, 0.0)])
+    second = Round(SimpleNamespace(settings=Settings()), None, effort=2, steps=1)
+    assert second.suits(SimpleNamespace(verdict=said, worst=saving)) == (said.word != "good")
