@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
-from benchmarks import hard
+from benchmarks import coupled, hard
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.planning import blocks, gridded
@@ -94,12 +94,8 @@ def test_the_crowd_finds_the_gate():
 
 
 def windowed():
-    def wall(x, t, log_density):
-        off = tf.sqrt((x[:, 1] - 2) ** 2 + (x[:, 2] + 1) ** 2 + 1e-6)
-        return 300 * tf.sigmoid((0.3 - tf.abs(x[:, 0])) / 0.08) * tf.sigmoid((off - 0.8) / 0.08)
-
     start, target = mfgtf.Gaussian([3.5, 0, 0], 0.15), mfgtf.Gaussian([-3.5, 0, 0], 0.15)
-    return mfgtf.Problem(start, [wall], [mfgtf.KL(target, 5)])
+    return mfgtf.Problem(start, [lambda x, t, log_density: coupled.window(x)], [mfgtf.KL(target, 5)])
 
 
 def share_through_the_window(paths):
