@@ -31,6 +31,11 @@ def parse(words: Sequence[str], groups: Sequence[Any]) -> tuple[list[str], list[
     return positional, [group(**{item.name: values[item.name].value for item in fields(group)}) for group in groups]
 
 
+def listed(value: str | None) -> list[str] | None:
+    """Return the names in a flag that has commas between them."""
+    return [name.strip() for name in value.split(",")] if value else None
+
+
 def describe(groups: Sequence[Any]) -> str:
     lines = []
     for item in (item for group in groups for item in fields(group)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mfgtf.cli import flags
 from mfgtf.errors import InputError, within
 from mfgtf.layers.signatures import INPUTS
 from mfgtf.settings import check_options, option
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Query:
     points: str | None = option(None, str, "The table of points.")
+    columns: str | None = option(None, str, "Its own names for the run's coordinates, in their order.")
     signature: str = option("transport", (*INPUTS, "simulate"), "What to compute; simulate is trajectory with noise.")
     seed: int = option(0, int, "Seed of the noise in simulate.")
     t: float | None = option(None, float, "The time (the table's column t, or else the first).", -math.inf)
@@ -79,21 +81,22 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
         else solution.query(query.signature, points, *times, **which)
     )
     if labels is not None:
-        outputs |= _fates(solution, points, times, rows.frame[labels], Path(str(query.out)))
+        outputs |= _fates(solution, points, times, rows.frame[labels], Path(str(query.out)), table.encoding)
     if (query.out or "").lower().endswith(".h5ad"):
         binary.write_annotated(table.path, outputs, Path(str(query.out)))
     else:
         own = dict(zip(coordinates, points.T, strict=True))
-        writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None)
+        writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None, table.encoding)
 
 
 def _opened(
     problem: dict[str, Any], names: list[str], query: Query, options: TableOptions
 ) -> tuple["Table", list[int], dict[str, int]]:
     """Return the table, its coordinates, and its other inputs' columns. That of the snapshots' time is `own`."""
-    from mfgtf.tables import annotated, reader
+    from mfgtf.tables import annotated, reader, rows
 
     own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
+    stated = problem.get("columns") or ()
     options = replace(options, obsm=options.obsm or annotated.key_of(names))
     table = reader.Table(Path(str(query.points)), options, problem["dim"], [own])
     keys = {
@@ -109,7 +112,13 @@ def _opened(
     clocks |= {name: keys[reader.key(name)] for name in problem.get("parameters", ()) if reader.key(name) in keys}
     if reader.key(own) in keys and ("snapshots" in problem or query.label):
         clocks["own"] = keys[reader.key(own)]
-    coordinates = table.coordinates(names, [*clocks.values(), *([table.find(query.label)] if query.label else [])])
+    if picked := flags.listed(query.columns):
+        coordinates = [table.find(name) for name in picked]
+        clocks = {name: index for name, index in clocks.items() if index not in coordinates}
+    else:
+        coordinates = table.coordinates(names, [*clocks.values(), *([table.find(query.label)] if query.label else [])])
+        found = [table.names[index] for index in coordinates if table.named]
+        rows.require_same(table.path, found, stated, "list them in that order with --columns")
     if len(coordinates) != len(names):
         raise InputError(
             f"{table.path} has {len(coordinates)} coordinate columns, and the run has {len(names)}. "
@@ -188,7 +197,7 @@ def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], 
     return {"parameters": selector.rows(own | given, len(rows.frame))}
 
 
-def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path) -> dict[str, Any]:
+def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path, encoding: str) -> dict[str, Any]:
     """Write the transitions and their figure beside `out`, and return the rows' own answers."""
     import numpy as np
 
@@ -200,7 +209,7 @@ def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path)
         raise InputError("--label needs one time for all the rows to end at. Set --t1.")
     found = fates.of_rows(solution, points, np.broadcast_to(times[0], len(points)), labels, times[1][0])
     table, stem = found.transitions.reset_index(allow_duplicates=True), f"{out.with_suffix('')}-transitions"
-    writer.write([(name, cells.to_numpy()) for name, cells in table.items()], Path(f"{stem}.csv"))
+    writer.write([(name, cells.to_numpy()) for name, cells in table.items()], Path(f"{stem}.csv"), encoding)
     plots.save(found.figure(), Path(f"{stem}.png"))
     print(f"Transitions: {stem}.csv and {stem}.png", file=sys.stderr)
     return {"fate": found.fate.astype(object), "fate_share": found.share}
@@ -215,10 +224,11 @@ def _columns(
     if "times" in outputs:
         outputs = {"time": outputs["times"].ravel(), "position": outputs["positions"].reshape(-1, len(names))}
     for output, values in outputs.items():
+        axes = names if values.shape[1:] == (len(names),) else range(1, values.shape[-1] + 1)  # controls may be fewer
         parts = (
             [(output, values)]
             if values.ndim == 1
-            else [(f"{output}_{n}", v) for n, v in zip(names, values.T, strict=True)]
+            else [(f"{output}_{a}", v) for a, v in zip(axes, values.T, strict=True)]
         )
         columns += [(f"mfgtf_{name}" if name in table.names else name, part) for name, part in parts]
     return columns

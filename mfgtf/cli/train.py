@@ -1,10 +1,10 @@
 """Solve a problem, score the answer on fresh agents, and export it. Repeat the command to resume."""
 
-import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mfgtf.cli import flags
 from mfgtf.errors import InputError
 from mfgtf.figures import summary
 from mfgtf.settings import Settings, check_options, option
@@ -30,6 +30,7 @@ class Clouds:
     source: str | None = option(None, str, "A table of starting points, in place of --problem.")
     target: str | None = option(None, str, "A table of points to arrive at.")
     columns: str | None = option(None, str, "The tables' coordinate columns, with commas between (all numeric ones).")
+    target_columns: str | None = option(None, str, "The target's own names for those columns, in the same order.")
     weights: str | None = option(None, str, "The tables' column of weights.")
 
 
@@ -79,7 +80,7 @@ def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier:
     from mfgtf import solver
     from mfgtf.files.run_folder import RunFolder
 
-    if os.environ.get("TF_CONFIG") and ".py" in (task.problem or ""):
+    if settings.strategy == "multiworker" and ".py" in (task.problem or ""):
         from mfgtf.simulation import devices
 
         devices.connect(settings.strategy)  # workers must meet before the user's file runs an op
@@ -97,8 +98,9 @@ def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier:
 def _problem(task: Task, clouds: Clouds, series: Series, table: TableOptions) -> "Problem":
     from mfgtf.files import problem_file
 
-    columns = clouds.columns and [name.strip() for name in clouds.columns.split(",")]
-    keys = {"columns": columns, "weights": clouds.weights} | asdict(table)
+    if clouds.target_columns and not clouds.target:
+        raise InputError("--target_columns goes with --target. Leave it out.")
+    keys = {"columns": flags.listed(clouds.columns), "weights": clouds.weights} | asdict(table)
     keys = {name: value for name, value in keys.items() if value is not None}
     if task.problem:
         if keys:
@@ -109,6 +111,7 @@ def _problem(task: Task, clouds: Clouds, series: Series, table: TableOptions) ->
     if series.snapshots:
         return problem_file.with_tables({"dim": task.dim, "snapshots": series.keys() | keys}, Path())
     source, target = ({"type": "points", "file": file} | keys for file in (clouds.source, clouds.target))
+    target["columns"] = flags.listed(clouds.target_columns or clouds.columns)
     return problem_file.with_tables(
         {"dim": task.dim, "initial": source, "terminal": [{"type": "kl", "target": target}]}, Path()
     )

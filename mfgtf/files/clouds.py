@@ -14,7 +14,7 @@ from mfgtf.problem.points import Points
 from mfgtf.problem.snapshots import by_time
 from mfgtf.tables import reader, spelling, timeline
 from mfgtf.tables.options import TableOptions
-from mfgtf.tables.rows import Rows
+from mfgtf.tables.rows import Rows, require_same
 
 
 class CloudReader:
@@ -37,7 +37,7 @@ class CloudReader:
         rows, found, shares = self._read(keys, dim, keys.time)
         table, column = rows.table, rows.table.find(keys.time)
         times, labels = timeline.read(
-            f"{table.path}: column {keys.time}", rows.frame[column], keys.times, table.decimal
+            f"{table.path}: column {keys.time}", rows.frame[column], keys.times or None, table.decimal
         )
         clouds, moments = by_time(str(table.path), found, times, shares, rows.frame.index)
         return Course(clouds, moments, growth, keys.diffusion or 0.0, {"column": table.names[column], "labels": labels})
@@ -69,15 +69,8 @@ class CloudReader:
                 f"{path} has {len(columns)} coordinate columns ({', '.join(names[:8])}) but dim is {dim}. "
                 "Name the ones to use with columns."
             )
-        if (
-            wanted
-            and table.named
-            and not keys.columns
-            and list(map(reader.key, names)) != list(map(reader.key, wanted))
-        ):
-            warnings.warn(
-                f"{path} shares no column name with the first table, so its columns go by position.", stacklevel=1
-            )
+        if wanted and table.named and not keys.columns:
+            require_same(path, names, wanted, "list them in that order with columns, or --target_columns")
         rows = table.read([*columns, *weights])
         for index, value in filters.items():
             rows = _where(rows, index, value)
@@ -85,7 +78,7 @@ class CloudReader:
         if shares is not None and (shares < 0).any():
             row = rows.frame.index[shares.argmin()]
             raise InputError(f"{path}: row {row}, column {keys.weights} is negative. Give weights of zero or more.")
-        return rows, Rows(points, names if table.named else None), shares
+        return rows, Rows(points, (wanted or names) if table.named else None), shares
 
 
 def _mention_unused(table: reader.Table, used: list[int]) -> None:

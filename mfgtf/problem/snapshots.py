@@ -45,6 +45,9 @@ def snapshots(
             "clouds is a list, so it needs two or more arrays, frames or mfgtf.Points, and no time column."
         )
     found = []
+    headers = [[str(name) for name in frame] for frame in map(rows.as_frame, clouds) if frame is not None]
+    for header in headers if columns else ():  # `columns` would rename a frame that has none of them
+        rows.require_same("A frame", header, headers[0], "give arrays in one order")
     for index, cloud in enumerate(clouds):
         with within(f"clouds[{index}]: "):
             frame, names = annotated.as_frame(cloud, obsm) if annotated.is_annotated(cloud) else (cloud, None)
@@ -84,7 +87,7 @@ def _of_frame(
         )
     own = [str(label) for label in frame.columns]
     apart = [rows.find("clouds", own, name) for name in (time, weights) if name is not None]
-    moments, labels = timeline.read(f"clouds: column {time}", frame.iloc[:, apart[0]], times)
+    moments, labels = timeline.read(f"clouds: column {time}", frame.iloc[:, apart[0]], times or None)
     shares = None if weights is None else rows.read("weights", frame.iloc[:, apart[1:]], [weights]).values[:, 0]
     rest = frame.iloc[:, [index for index in range(len(own)) if index not in apart]]
     for name in columns or ():

@@ -14,10 +14,13 @@ def is_annotated(value: Any) -> bool:
 
 
 def as_frame(data: Any, obsm: str | None) -> tuple[Any, list[str]]:
-    """Return the frame and the names of its coordinates: the array `obsm`, or `X_pca`, or a narrow X."""
+    """Return the frame and the names of its coordinates: the array `obsm`, or its PCA, or a narrow X."""
     import pandas as pd
 
-    obsm = obsm or (USUAL if USUAL in data.obsm else "X")
+    reduced = [name for name in data.obsm if "pca" in name.lower()]
+    if not obsm and USUAL not in reduced and len(reduced) > 1:
+        raise InputError(f"The AnnData has the arrays {', '.join(reduced)}. Name its coordinates with obsm.")
+    obsm = obsm or (USUAL if USUAL in reduced else next(iter(reduced), "X"))
     if obsm == "X":
         if data.n_vars > MOST_GENES or data.X is None:
             raise InputError(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from mfgtf.checks import MAX_DIM
 from mfgtf.errors import InputError
-from mfgtf.tables import spelling, text
+from mfgtf.tables import spelling
 from mfgtf.tables.rows import key
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # a space stands for any run of white space
@@ -75,15 +75,18 @@ def detect(
             and not _is_data(rows[index - 1], numeric)
         ):
             first = index
-    first += _starts_with_numbered_header(rows[first:], numeric, header)
     names = None if header is False else _names([row for row in rows[:first] if row], width, separator)
+    if header is not False and _is_header(rows[first:], numeric, header and not names):
+        names, first = _names([rows[first]], width, separator), first + 1
     body = [row for row in rows[first:] if row]
     if not body:
         raise InputError("it has a header and no rows. Give one point in each row.")
     names = names and [*names, *[""] * (width - len(names))]
     width = len(names) if names else width
     numeric = [index for index in range(width) if _mostly_numbers(_column(body, index))]
-    decimal = decimal or text.decimal_mark((row[i] for row in body for i in numeric if i < len(row)), separator)
+    decimal = decimal or spelling.decimal_mark(
+        (row[i] for row in body for i in numeric if i < len(row)), separator == ";"
+    )
     labels = [name or f"column {index + 1}" for index, name in enumerate(names or [""] * width)]
     for index in set(range(width)) - set(numeric):
         cells = [cell for cell in _column(body, index) if cell]
@@ -165,17 +168,21 @@ def _column(rows: list[Row], index: int) -> list[str]:
     return [row[index] if index < len(row) else "" for row in rows]
 
 
+def _cells(row: Row, columns: list[int]) -> list[str]:
+    return [row[index] if index < len(row) else "" for index in columns]
+
+
 def _mostly_numbers(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.casefold() not in spelling.MISSING]
     if not filled:
-        return any(cell.casefold() in ("nan", "inf", "-inf") for cell in cells)
+        return any(cell.casefold() in spelling.NOT_FINITE | spelling.ERRORS for cell in cells)
     return 2 * sum(map(spelling.is_number, filled)) >= len(filled)
 
 
 def _is_data(row: Row, numeric: list[int]) -> bool:
     if not row or row[0].startswith("#") and not any(map(spelling.is_number, row[1:])):
         return False
-    cells = [row[index] if index < len(row) else "" for index in numeric]
+    cells = _cells(row, numeric)
     given = sum(
         spelling.is_number(cell) or (bool(cell) and cell.casefold() in spelling.MISSING - {"na"}) for cell in cells
     )
@@ -183,22 +190,24 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
 
 
 def _is_point(row: Row, numeric: list[int]) -> bool:
-    return all(index < len(row) and spelling.is_number(row[index]) for index in numeric)
+    return all(map(spelling.is_number, _cells(row, numeric)))
 
 
-def _starts_with_numbered_header(rows: list[Row], numeric: list[int], header: bool | None) -> bool:
-    """Say whether the first row of numbers is really names, as in a data frame whose columns are 0, 1, 2."""
-    first, rest = [cell for cell in rows[0] if cell], [row for row in rows[1:] if row]
-    if header is False or not all(cell.isdecimal() for cell in first) or not rest:
-        return False
-    counts = first == [str(index) for index in range(len(first))]
-    if header or (counts and not rows[0][0]):
+def _is_header(rows: list[Row], numeric: list[int], stated: bool | None) -> bool:
+    """Say whether the first row with numbers is really names, as in a data frame whose columns are 0, 1, day."""
+    first, rest = rows[0], [row for row in rows[1:] if row]
+    places = [index for index, cell in enumerate(first) if spelling.is_number(cell)]
+    if stated or not rest or not places or not all(first[index].isdecimal() for index in places):
+        return bool(stated)
+    numbers = [int(first[index]) for index in places]
+    counts = numbers == list(range(len(numbers)))
+    named = any(first[i].casefold() not in spelling.MISSING for i in numeric if i < len(first) and i not in places)
+    shift = max(len(rest[0]) - len(first), 0)  # under R's header stand row names too
+    whole_below = any(all(cell.lstrip("+-").isdecimal() for cell in _cells(row[shift:], places)) for row in rest)
+    if counts and (not first[0] or named or (not whole_below and len(rest) > 3)):
         return True
-    whole_below = any(all(cell.lstrip("+-").isdecimal() for cell in row[len(row) - len(first) :]) for row in rest)
-    if counts and not whole_below and len(rest) > 3:
-        return True
-    rising = len(first) > 1 and all(int(a) < int(b) for a, b in itertools.pairwise(first))
-    if len(first) > 1 and (counts or (rising and not whole_below and len(rest) > 10)):
+    rising = len(numbers) > 1 and all(a < b for a, b in itertools.pairwise(numbers))
+    if len(numbers) > 1 and (counts or (rising and (named or (not whole_below and len(rest) > 10)))):
         raise InputError(
             f"its row {','.join(first[:6])} could be column names or a point. Set header to true or false."
         )
@@ -206,13 +215,13 @@ def _starts_with_numbered_header(rows: list[Row], numeric: list[int], header: bo
 
 
 def _names(above: list[Row], width: int, separator: str) -> Row | None:
-    """Return the header among the rows above the data, if there is one."""
+    """Return the header among the rows above the data, if there is one. That of a comment has its own separator."""
+    comments = [re.findall(r"[^\s,;|]+", " ".join(row).lstrip("#% ")) for row in above if row[0].startswith(("#", "%"))]
     above = [[row[0].lstrip("#% "), *row[1:]] if row[0] != "#" or separator == " " else row for row in above]
     if separator == " ":
         above = [row if row[0] or len(row) == width else row[1:] for row in above]
     full = [row for row in above if len(row) >= max(width - 1, min(width, 2)) and not row[0].startswith("sep=")]
-    if separator == " ":
-        full = [row for row in full if len(row) <= width]
+    full = [row for row in full if len(row) <= width or separator != " "] or [c for c in comments if len(c) == width]
     if not full:
         return None
     units = len(full) > 1 and (len(set(full[-1])) < len(full[-1]) or all(c[:1] in "([-" for c in full[-1]))

@@ -12,7 +12,7 @@ class TableOptions:
     encoding: str | None = option(None, str, "The encoding of a text table, such as cp1251.")
     separator: str | None = option(None, str, "The character between cells, or tab or space.")
     decimal: str | None = option(None, (".", ","), "The decimal mark.")
-    header: bool | None = option(None, bool, "Whether a first row of whole numbers is column names.")
+    header: bool | None = option(None, bool, "Whether a first row with numbers is column names.")
     obsm: str | None = option(None, str, "The coordinates of an .h5ad file (X_pca).")
 
     def __post_init__(self) -> None:

@@ -57,7 +57,7 @@ class Table:
 
     def __init__(self, path: Path, options: TableOptions, dim: int | None = None, labels: Sequence[str] = ()) -> None:
         """`labels` name columns that may hold anything, such as 1.5h."""
-        self.path, self.decimal, self.float_type = path, ".", "float64"
+        self.path, self.decimal, self.float_type, self.encoding = path, ".", "float64", "utf-8"
         self._broken: dict[int, str] = {}
         self._array: pd.DataFrame | None = None
         self.annotated = (first := binary.mark(path)) == binary.HDF5
@@ -74,9 +74,12 @@ class Table:
             if data.startswith(mark):
                 raise InputError(f"{path} is {kind}. Save it as CSV, TSV, xlsx or NPY.")
         self._typed = data.startswith(b"PK\x03\x04")
-        self._text = (
-            workbook.as_text(data, path, options.sheet) if self._typed else text.decode(data, path, options.encoding)
-        )
+        if self._typed:
+            self._text = workbook.as_text(data, path, options.sheet)
+        else:
+            self._text, self.encoding = text.decode(data, path, options.encoding)
+        if "\0" in self._text:
+            raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
         with within(f"{path}: "):
             self._layout = dialect.detect(
                 self._text, "\t" if self._typed else options.mark, options.decimal, options.header, dim, labels
@@ -89,7 +92,8 @@ class Table:
 
     def find(self, name: str) -> int:
         """Return the column with this name, in any letter case."""
-        return rows.find(self.path, self.names, name)
+        with within(suffix=" If these are garbled, set encoding." * (not "".join(self.names).isascii())):
+            return rows.find(self.path, self.names, name)
 
     def coordinates(self, wanted: Sequence[str] | None, apart: Sequence[int] = ()) -> list[int]:
         """Return the columns of the coordinates: all numeric ones but `apart`, matched by name to `wanted` if given."""

@@ -38,8 +38,13 @@ def find(owner: object, names: Sequence[str], name: str) -> int:
     return found[0]
 
 
+def are_names(names: Sequence[str]) -> bool:
+    """Say whether these are more than a data frame's own numbers for its columns."""
+    return bool(names) and list(names) != [str(index) for index in range(len(names))]
+
+
 def by_name(owner: object, names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
-    """Return the place of each wanted column, or `None` if no name is shared and they must go by position."""
+    """Return the place of each wanted column, or `None` if no name is shared."""
     own = {key(name) for name in names}
     shared = [name for name in wanted if key(name) in own]
     if not shared:
@@ -47,6 +52,15 @@ def by_name(owner: object, names: Sequence[str], wanted: Sequence[str]) -> list[
     if absent := [name for name in wanted if name not in shared]:
         raise InputError(f"{owner} has the column {shared[0]!r} but not {absent[0]!r}. Use the same names throughout.")
     return [find(owner, names, name) for name in wanted]
+
+
+def require_same(owner: object, names: Sequence[str], wanted: Sequence[str], remedy: str) -> None:
+    """Refuse to match columns by position where both sides have names: lat,lon may meet longitude,latitude."""
+    if are_names(names) and are_names(wanted) and not set(map(key, names)) & set(map(key, wanted)):
+        raise InputError(
+            f"{owner} has the columns {', '.join(names[:8])}, and not {', '.join(wanted[:8])}. Which is which? "
+            f"Use the same names, or {remedy}."
+        )
 
 
 def cell_numbers(cells: Any, decimal: str = ".") -> Array:
@@ -106,7 +120,7 @@ def queried(name: str, value: Any, names: Sequence[str], named: bool) -> Array:
 
     Args:
         names: the problem's coordinates.
-        named: whether those are the user's own names, so that a frame without them deserves a warning.
+        named: whether those are the user's own names, which a frame must then have too.
     """
     dim = len(names)
     if annotated.is_annotated(value):
@@ -115,8 +129,7 @@ def queried(name: str, value: Any, names: Sequence[str], named: bool) -> Array:
         value = value.to_frame().T.infer_objects()
     if (frame := as_frame(value)) is not None:
         points, own = _from_frame(name, frame, names)
-        if named and own and list(map(key, own)) != list(map(key, names)) and len(own) == dim:
-            warn_of_position(name)
+        require_same(name, own or (), names if named else (), "give an array in that order")
     elif 0 in getattr(value, "shape", ()) or (isinstance(value, list | tuple) and not value):
         return np.zeros((0, dim))
     else:
@@ -126,10 +139,6 @@ def queried(name: str, value: Any, names: Sequence[str], named: bool) -> Array:
     if points.ndim != 2 or points.shape[1] != dim:
         raise InputError(f"{name} has shape {list(points.shape)}. Give [N, {dim}]: one row for each point.")
     return points.astype(float, copy=False)
-
-
-def warn_of_position(owner: object) -> None:
-    warnings.warn(f"{owner} shares no column name with the start, so its columns go by position.", stacklevel=1)
 
 
 def measured(frame: Any, count: int = 0) -> list[int]:

@@ -20,7 +20,6 @@ MAX_BYTES = 2 << 30  # unpacked
 UNCOMPUTED = "a formula with no saved value"
 RECOMPUTE = "Open the workbook in a spreadsheet and save it, or name the columns to use."
 _TYPED = re.compile(r"-?\d+e[+-]\d{4}")
-_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 
 
 def as_text(data: bytes, path: Path, sheet: str | None) -> str:
@@ -64,7 +63,11 @@ def broken_columns(content: str, skip: int, numeric: Sequence[int]) -> dict[int,
     faults = {}
     for index, cells in enumerate(itertools.zip_longest(*rows, fillvalue="")):
         words = {cell for cell in cells if cell and not spelling.is_number(cell)}
-        if index not in numeric and words and all(word == UNCOMPUTED or _ERROR.fullmatch(word) for word in words):
+        if (
+            index not in numeric
+            and words
+            and all(word == UNCOMPUTED or word.lower() in spelling.ERRORS for word in words)
+        ):
             found = "formulas with no saved values" if UNCOMPUTED in words else f"errors such as {min(words)}"
             faults[index] = f"holds {found}. {RECOMPUTE}"
     return faults

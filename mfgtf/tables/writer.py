@@ -19,15 +19,16 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not spelling.is_number(cell) else cell
 
 
-def write(columns: Sequence[tuple[str, Any]], path: Path | None) -> None:
+def write(columns: Sequence[tuple[str, Any]], path: Path | None, encoding: str = "utf-8") -> None:
     """Write named columns to `path` (tab-separated if it ends in .tsv), or to standard output."""
     frame = pd.DataFrame({index: values for index, (_, values) in enumerate(columns)})
     for index in frame.columns:
         if frame[index].dtype.kind == "O":
             frame[index] = frame[index].map(as_text)
     options: dict[str, Any] = {"header": [as_text(name) for name, _ in columns], "index": False, "lineterminator": "\n"}
-    if path is None:
-        frame.to_csv(sys.stdout, **options)
+    options |= {"encoding": encoding, "errors": "backslashreplace"}
+    if path is None:  # Unicode is printed as the terminal wants it, and a code page as the bytes that came
+        frame.to_csv(sys.stdout if encoding.lower().startswith("utf") else sys.stdout.buffer, **options)
         return
     with atomic.replacing(path) as partial:
         frame.to_csv(partial, sep="\t" if path.suffix.lower() == ".tsv" else ",", **options)

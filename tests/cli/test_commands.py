@@ -37,6 +37,23 @@ def test_query_writes_a_trajectory_with_one_row_for_each_time(trained, tmp_path)
     np.testing.assert_allclose(out.filter(like="position_"), wanted, atol=2e-3)
 
 
+def test_query_asks_which_of_other_names_is_which_and_answers_in_the_tables_encoding(trained, tmp_path):
+    (solution, run), points = trained("clouds"), f"--points={tmp_path / 'in.csv'}"
+    (tmp_path / "in.csv").write_bytes("town,north,across\nŁódź,0.25,0.5\n".encode("cp1250"))
+    with pytest.raises(mfgtf.InputError, match="north, across.*--columns"):
+        call(query, run, points)
+    call(query, run, points, "--columns=across,north", "--signature=phi", f"--out={tmp_path / 'out.csv'}")
+    out = pd.read_csv(tmp_path / "out.csv", encoding="cp1250")
+    assert out["town"][0] == "Łódź" and out["phi"][0] == pytest.approx(solution.phi([0.5, 0.25], 0)[0])
+
+
+def test_query_gives_a_vehicles_one_control(trained, tmp_path):
+    solution, run = trained("cart")
+    (tmp_path / "in.csv").write_text("x1,x2\n0.5,0.25\n")
+    call(query, run, f"--points={tmp_path / 'in.csv'}", "--signature=control", f"--out={tmp_path / 'out.csv'}")
+    assert pd.read_csv(tmp_path / "out.csv")["control_1"][0] == pytest.approx(solution.control([0.5, 0.25], 0)[0, 0])
+
+
 def test_evaluate_agrees_with_the_report_on_other_agents(trained, capsys):
     solution, run = trained("crowd")
     call(evaluate, run, "--agents=4000", "--steps=20", "--json")

@@ -4,6 +4,8 @@ import pytest
 from scipy import sparse
 
 import mfgtf
+from mfgtf.cli import train
+from mfgtf.tables.options import TableOptions
 from tests.problems import HOSTILE
 
 ROWS = np.random.default_rng(0).normal(size=(40, 2)) + [0, 10]
@@ -22,6 +24,31 @@ def test_a_querys_columns_are_matched_by_name(trained):
     wanted = solution.velocity([[0.5, 0.1], [0.3, -0.2]], 0)
     np.testing.assert_array_equal(solution.velocity(frame, 0), wanted)
     np.testing.assert_allclose(solution.velocity(frame.iloc[1], 0), wanted[1:])
+
+
+def test_columns_with_other_names_are_never_matched_by_position(trained, tmp_path):
+    source, target = (
+        FRAME.set_axis(["lat", "lon"], axis=1),
+        FRAME[["b", "a"]].set_axis(["longitude", "latitude"], axis=1),
+    )
+    source.to_csv(tmp_path / "a.csv", index=False)
+    target.to_csv(tmp_path / "b.csv", index=False)
+
+    def of_files(**flags):
+        clouds = train.Clouds(str(tmp_path / "a.csv"), str(tmp_path / "b.csv"), **flags)
+        return train._problem(train.Task(), clouds, train.Series(), TableOptions())
+
+    for attempt in (
+        of_files,
+        lambda: mfgtf.snapshots([source, target]),
+        lambda: mfgtf.snapshots([source, target], columns=["lat", "lon"]),
+        lambda: mfgtf.snapshots([source, target, source]),
+        lambda: trained("clouds")[0].velocity(target, 0),
+    ):
+        with pytest.raises(mfgtf.InputError, match="longitude, latitude.*Which is which"):
+            attempt()
+    for problem in (of_files(target_columns="latitude,longitude"), mfgtf.snapshots([source, pd.DataFrame(ROWS)])):
+        np.testing.assert_array_equal(problem.target.cloud.points, ROWS)
 
 
 def test_columns_picks_a_frames_own_and_names_any_others():

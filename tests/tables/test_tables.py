@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgtf
-from mfgtf.tables import text, writer
+from mfgtf.tables import writer
 from mfgtf.tables.options import TableOptions
 from mfgtf.tables.reader import Table
 from tests.problems import ROOT, shell
@@ -108,6 +108,7 @@ def test_columns_are_matched_by_name_in_any_order_and_case(tmp_path):
         (CLEAN.replace("-2.25", "NaN"), "row 2, column depth is 'NaN'"),
         ("Title\n\n" + CLEAN.replace("8.75", "inf"), "row 7, column depth is 'inf'"),
         (BODY.replace("1.5,", ","), "row 1, column 1 is missing"),
+        (re.sub(r",[-\d.]+\n", ",#DIV/0!\n", CLEAN, count=4), "row 2, column depth is '#DIV/0!'"),
         (CLEAN.replace("3.0", "3.O"), "row 3, column depth is '3.O'"),
         (CLEAN.replace("-7.0,8.75", "-7.0"), "row 5, column depth is missing"),
         (CLEAN + BODY * 5 + "1,5,2,5\n", "row 32 has more than 2 cells"),
@@ -157,9 +158,56 @@ def test_written_text_cannot_become_a_formula(tmp_path):
     assert (tmp_path / "o.csv").read_text() == "'=name,v\n'=1+1,-1.0\n-5,2.0\n'@x,3.0\n\"a,b\",4.0\n"
 
 
-def test_a_stray_byte_in_utf8_is_named_and_does_not_turn_the_file_into_a_code_page():
-    with pytest.raises(mfgtf.InputError, match="stray byte in line 3"):
-        text.decode("höhe,größe\n1,2\n".encode() + b"\xff3,4\n", "points.csv")
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [
+        ("Łódź", "cp1250"),
+        ("день", "cp1251"),
+        ("高さ", "cp932"),
+        ("Łódź µm", "utf-8"),
+        ("Łódź", "utf-8-sig"),
+        ("Łódź", "utf-16"),
+    ],
+)
+def test_a_label_is_written_as_it_came_in(tmp_path, label, encoding):
+    content = ("name,a\n" + f"{label},1.5\n" + "plain,2.5\n" * 200).encode(encoding)
+    (tmp_path / "in.csv").write_bytes(content)
+    table = Table(tmp_path / "in.csv", TableOptions())
+    writer.write(
+        list(zip(table.names, table.read([1]).frame.T.to_numpy(), strict=True)), tmp_path / "out.csv", table.encoding
+    )
+    assert (tmp_path / "out.csv").read_bytes() == content
+
+
+@pytest.mark.parametrize("options", [{}, {"header": True}])
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("extra", [{"cell_type": "stem"}, {"day": 3}, {"day": 0.5, "cell_type": "stem"}], ids=str)
+def test_numbered_columns_beside_named_ones_are_a_header(tmp_path, extra, index, options):
+    names, points = read(tmp_path / "t", pd.DataFrame(POINTS).assign(**extra).to_csv(index=index), **options)
+    assert names == ["0", "1", *["day"] * ("day" in extra)]
+    np.testing.assert_array_equal(points[:, :2], POINTS)
+
+
+def test_whole_numbers_that_may_be_a_header_are_asked_about_and_a_true_one_costs_no_row(tmp_path):
+    with pytest.raises(mfgtf.InputError, match="Set header"):
+        read(tmp_path / "t", "0,1,kind\n3,4,a\n5,6,b\n7,2,a\n1,1,b\n")
+    assert read(tmp_path / "t", "a,b\n3,4\n5,6\n7,2\n", header=True)[1].tolist() == [[3, 4], [5, 6], [7, 2]]
+
+
+@pytest.mark.parametrize(
+    ("comment", "separator"), [("# id frame x/m y/m", "\t"), ("%id,frame,x/m,y/m", " "), ("# id\tframe\tx/m\ty/m", ",")]
+)
+def test_a_header_in_a_comment_may_have_its_own_separator(tmp_path, comment, separator):
+    lines = [separator.join(map(str, [7, 100 + row, *point])) for row, point in enumerate(POINTS)]
+    names, points = read(tmp_path / "t", "\n".join(["# framerate: 25", comment, *lines]))
+    assert names == ["x/m", "y/m"] and Table(tmp_path / "t", TableOptions()).names == ["id", "frame", "x/m", "y/m"]
+    np.testing.assert_array_equal(points, POINTS)
+
+
+@pytest.mark.parametrize("spelt", ["{}-", "{} -", "\u2013{}", "-{}D+00"])
+def test_a_minus_is_read_wherever_it_is_written(tmp_path, spelt):
+    content = "a;b\n" + "".join(f"{a};{spelt.format(abs(b))}\n" for a, b in POINTS)
+    np.testing.assert_array_equal(read(tmp_path / "t", content)[1], np.c_[POINTS[:, 0], -np.abs(POINTS[:, 1])])
 
 
 @pytest.mark.parametrize("options", [{}, {"decimal": ","}])

@@ -10,7 +10,7 @@ import mfgtf
 from mfgtf.cli import query
 from mfgtf.planning.clouds.exact_coupling import earth_movers
 from mfgtf.problem.cloud import Cloud
-from mfgtf.tables import binary, reader, timeline
+from mfgtf.tables import annotated, binary, reader, timeline
 from mfgtf.tables.options import TableOptions
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
@@ -29,6 +29,7 @@ def times(*labels, dtype=None):
         (["t_−4", "t_0.5"], [-4, 0.5]),
         (["-2h", "0h", "6h"], [-2, 0, 6]),
         (["day-0", "day-3", "day-7"], [0, 3, 7]),
+        (["day01", "day1", "day2"], [1, 1, 2]),
     ],
 )
 def test_a_hyphen_is_a_sign_where_other_labels_go_without(labels, wanted):
@@ -36,24 +37,63 @@ def test_a_hyphen_is_a_sign_where_other_labels_go_without(labels, wanted):
         assert times(*labels) == wanted
 
 
-@pytest.mark.parametrize("labels", [["Day-1", "Day_2"], ["Day-0", "Day1"], ["Day-1", "Day 1", "Day2"]], ids=str)
+@pytest.mark.parametrize(
+    "labels",
+    [["Day-1", "Day_2"], ["Day-0", "Day1"], ["Day-1", "Day 1", "Day2"], ["Day-3", "Day-2", "Day-1"], ["D-1", "D-3"]],
+    ids=str,
+)
 def test_a_hyphen_that_may_be_either_is_asked_about(labels):
     with pytest.raises(mfgtf.InputError, match="Which time is each"):
         times(*labels)
 
 
 @pytest.mark.parametrize(
-    ("labels", "note"),
+    ("labels", "wanted"),
     [
-        ([20240228, 20240301, 20240305], "looks like dates"),
-        (["202412", "202501"], "looks like dates"),
-        (["day01", "day1", "day2"], "pooled"),
-        (["D-3", "D-2", "D-1"], "taken as no sign"),
+        ([20240131, 20240201], [0, 1]),
+        ([20240228.0, 20240301.0], [0, 2]),
+        (["202412311200", "202501010000"], [0, 0.5]),
+        (["500 h", "1,000 h", "1,000,000 h"], [500, 1000, 1e6]),
+        (["0,5 h", "1,125 h"], [0.5, 1.125]),
+        (["E8.125", "E9.250"], [8.125, 9.25]),
+        ([1200, 2000, 2400], [1200, 2000, 2400]),
     ],
+    ids=str,
 )
-def test_a_doubtful_reading_of_times_comes_with_a_note(labels, note):
-    with pytest.warns(UserWarning, match=note):
+def test_packed_dates_count_in_days_and_marks_are_read_by_the_whole_column(labels, wanted):
+    assert times(*labels) == wanted
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [202412, 202501],
+        [240131, 240201],
+        [31012024, 1022024],
+        ["0930", "1000"],
+        ["500 h", "1,000 h"],
+        ["500 h", "1.000 h"],
+    ],
+    ids=str,
+)
+def test_digits_that_may_mean_two_things_are_asked_about(labels):
+    with pytest.raises(mfgtf.InputError, match="Which time is each"):
         times(*labels)
+
+
+def test_a_spreadsheets_error_among_the_times_is_named_by_its_row():
+    with pytest.raises(mfgtf.InputError, match="day is #DIV/0! in row 2"):
+        times("1", "2", "#DIV/0!", "2")
+
+
+def test_a_pca_is_found_under_any_name_and_two_are_asked_about():
+    import anndata
+
+    data = anndata.AnnData(np.ones((40, 40)), obsm={"X_PCA": FRAME.to_numpy(), "X_umap": np.zeros((40, 2))})
+    assert annotated.as_frame(data, None)[1] == ["X_PCA_1", "X_PCA_2"]
+    data.obsm["pca_harmony"] = FRAME.to_numpy()
+    with pytest.raises(mfgtf.InputError, match="X_PCA, pca_harmony.*obsm"):
+        annotated.as_frame(data, None)
 
 
 def test_float32_days_are_those_that_were_written(tmp_path):
