@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ADMITTED = ContextVar("admitted", default=False)
 
 
 class InputError(ValueError):
@@ -29,3 +32,19 @@ def within(prefix: str = "", suffix: str = "") -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{prefix}{error}{suffix}") from None
+
+
+def refuse(message: str) -> None:
+    """Raise an `InputError` about a problem, unless it is one that has been `admitted`."""
+    if not _ADMITTED.get():
+        raise InputError(message)
+
+
+@contextmanager
+def admitted() -> Iterator[None]:
+    """Build a problem that was accepted before: a stored run's, which must open, or one restated in other units."""
+    token = _ADMITTED.set(True)
+    try:
+        yield
+    finally:
+        _ADMITTED.reset(token)

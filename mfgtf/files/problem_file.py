@@ -13,6 +13,7 @@ from typing import Any
 
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files.schema import build_problem, snapshots_keys
+from mfgtf.geometry import features
 from mfgtf.problem.builtin import BUILTIN
 from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
@@ -24,7 +25,7 @@ MAX_TOML_BYTES = 256 << 20
 def read_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a TOML problem file. This runs no code."""
     path = Path(path)
-    content = text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)
+    content = text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)[0]
     try:
         description = tomllib.loads(content)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -48,7 +49,8 @@ def with_tables(description: dict[str, Any], folder: Path) -> Problem:
 
     def read_text(file: str) -> str:
         path = folder / Path(file).expanduser()
-        return text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)
+        features.require_readable(path)
+        return text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)[0]
 
     return require_read(build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text))
 

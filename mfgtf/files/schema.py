@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mfgtf import checks
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files import versions
-from mfgtf.geometry import plans
+from mfgtf.geometry import features, plans
 from mfgtf.problem import terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
 from mfgtf.problem.impact import Impact
@@ -73,6 +73,8 @@ class _Domain(_Keys):
     floor: Table | None = None
     walls: Table | None = None
     wall_thickness: float | None = None
+    shared_edges: str | None = None
+    openings: Table | None = None
     axes: list[int] | None = None
 
 
@@ -225,7 +227,9 @@ def build_problem(
             raise InputError("file is given beside the polygon itself. Give one of them.")
         if isinstance(stated, dict) and stated.keys() in ({"file"}, {"wkt"}):
             return shape(stated.get("wkt"), stated.get("file"))
-        named = isinstance(stated, str) and stated.lower().endswith((".wkt", ".json", ".geojson", ".txt"))
+        named = isinstance(stated, str) and stated.lower().endswith(
+            (".wkt", ".json", ".geojson", ".txt", *features.DRAWINGS)
+        )
         return read_text(file or stated) if file or named else stated
 
     drawing, floor, axes = None, None, None
@@ -235,7 +239,7 @@ def build_problem(
             if not (plan.file or plan.wkt):
                 raise InputError("file or wkt is missing. Give the floor plan as one of them.")
             drawing, axes = shape(plan.wkt, plan.file), plan.axes
-        floor = plans.walkable("domain", drawing, plan.floor, plan.walls, plan.wall_thickness)
+        floor = plans.walkable("domain", drawing, **plan.model_dump(exclude={"file", "wkt", "axes"}))
 
     def distribution(table: Table, path: str) -> Distribution:
         if table.get("type") == "python":

@@ -3,6 +3,7 @@
 Dijkstra's method settles one corner after another, and each casts the pieces of floor that it hides from the last.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from mfgtf.geometry.region import cross
 from mfgtf.geometry.sight import Sight
 
 GRAZING = 1e-6  # of the floor's size: the least margin, since a path may touch a wall
+Progress = Callable[[float], None]  # is told the share of the work that is done
+
+
+def silent(_: float) -> None:
+    pass
 
 
 class Root(NamedTuple):
@@ -32,7 +38,7 @@ class Root(NamedTuple):
 class Geodesics:
     """Paths keep `margin` from every wall, except beside a goal. A point in `pieces[i]` can head for `owners[i]`."""
 
-    def __init__(self, floor: Any, goal: Any, margin: float = 0.0) -> None:
+    def __init__(self, floor: Any, goal: Any, margin: float = 0.0, progress: Progress = silent) -> None:
         import shapely
 
         self.floor, size = floor, np.ptp(np.reshape(floor.bounds, (2, 2)), axis=0).max()
@@ -42,7 +48,7 @@ class Geodesics:
         beside = floor.intersection(goal.buffer(3 * margin, **square)).union(goal.buffer(margin / 4, **square))
         self.free = shapely.simplify(floor.buffer(-margin, **square).union(beside), 1e-3 * GRAZING * size)
         self._sight, self._slack = Sight(self.free), 1e-2 * GRAZING * size
-        found = [(root, pieces) for root, pieces in self._cast(goal) if len(pieces) or root.following >= 0]
+        found = [(root, pieces) for root, pieces in self._cast(goal, progress) if len(pieces) or root.following >= 0]
         self.roots = np.array([root for root, _ in found])
         self.pieces = np.concatenate([pieces for _, pieces in found])
         self.owners = np.repeat(np.arange(len(found)), [len(pieces) for _, pieces in found])
@@ -65,7 +71,7 @@ class Geodesics:
         lengths[point], ahead[point] = each[best], roots[:, 6:] * (foot(points[point], roots) - points[point])
         return lengths, ahead / (np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300)
 
-    def _cast(self, goal: Any) -> list[tuple[Root, Array]]:
+    def _cast(self, goal: Any, progress: Progress) -> list[tuple[Root, Array]]:
         import shapely
 
         corners, onward, backward = jutting_corners(self.free)
@@ -87,6 +93,7 @@ class Geodesics:
         while np.isfinite(best[waiting]).any():
             at = np.where(waiting, best, np.inf).argmin()
             waiting[at], (x, y) = False, corners[at]
+            progress(1 - waiting.mean())
             ahead = corners[at] - foot(corners[at][None], np.array([found[via[at]][0]]))[0]
             # Angles count from the onward wall, through the floor, to the other one.
             zero, span, onto = (np.arctan2(*way[::-1]) for way in (onward[at], backward[at], ahead))

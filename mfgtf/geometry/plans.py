@@ -1,31 +1,33 @@
-"""Geometry as people save it: shapely, WKT or GeoJSON. Nothing is dropped or merged without a word."""
+"""The floor of a plan: its rooms joined, and its walls taken out. No room is lost, and no wall, without a question."""
 
-import json
-import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mfgtf import checks
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, refuse, suggestion
+from mfgtf.geometry import features, picking
+from mfgtf.geometry.features import Feature, extent, place
+from mfgtf.geometry.picking import DOOR_WORDS, STOREY_KEYS, WALL_WORDS
 
-WALL_WORDS = re.compile(r"\b(wall|obstacle|pillar|column|barrier|fence)s?\b", re.IGNORECASE)
-STOREY_KEYS = ("level", "storey", "story", "floor")
-CURVED = re.compile(r"\b(circularstring|compoundcurve|curvepolygon|multicurve|multisurface)\b", re.IGNORECASE)
 COVERED = 0.5  # of a polygon's area: with more inside the others, it may be a wall drawn on the floor
+HAIRLINE = 2e-6  # of a plan's size: a crack or a sliver that only rounding can have made
+TOUCHING = 2e-4  # of its size: rooms that are nearer share an edge, as those drawn to the millimetre do
+SHARED_EDGES = ("walls", "open")
 ASK = "Say which with the keys floor and walls of [domain], or in Python with mfgtf.floor_plan"
+SQUARE: Any = {"cap_style": "square", "join_style": "mitre"}
 
 
-class Feature(NamedTuple):
-    """One point, line or polygon, with the properties of the GeoJSON feature that held it."""
-
-    shape: Any
-    properties: Mapping[str, Any]
-
-
-def floor_plan(plan: Any, floor: Any = None, walls: Any = None, wall_thickness: float | None = None) -> Any:
+def floor_plan(
+    plan: Any,
+    floor: Any = None,
+    walls: Any = None,
+    wall_thickness: float | None = None,
+    shared_edges: str | None = None,
+    openings: Any = None,
+) -> Any:
     """Return the floor of a plan as a shapely polygon, with its walls taken out.
 
     Args:
@@ -33,173 +35,192 @@ def floor_plan(plan: Any, floor: Any = None, walls: Any = None, wall_thickness: 
         floor: the features that are floor, by their properties: `{"type": ["room", "door"], "level": 0}`. By default
             all but the walls, or else all that the walls enclose. Lines count by what they enclose.
         walls: likewise, the features that are walls.
-        wall_thickness: of those that are lines.
+        wall_thickness: of those that are lines, and of shared edges.
+        shared_edges: whether an edge that two rooms share is one of the `"walls"`, or `"open"`.
+        openings: the features that are ways through walls: polygons, or lines along the wall.
     """
-    return walkable("plan", plan, floor, walls, wall_thickness)
+    return walkable("plan", plan, floor, walls, wall_thickness, shared_edges, openings)
 
 
-def walkable(name: str, plan: Any, floor: Any = None, walls: Any = None, wall_thickness: float | None = None) -> Any:
+def walkable(
+    name: str,
+    plan: Any,
+    floor: Any = None,
+    walls: Any = None,
+    wall_thickness: float | None = None,
+    shared_edges: str | None = None,
+    openings: Any = None,
+) -> Any:
     """See `floor_plan`. `name` is the field that errors blame."""
     import shapely
 
-    found = features(name, plan)
-    blocking = _chosen("walls", found, walls) if walls is not None else []
-    rest = [feature for feature in found if not any(feature is wall for wall in blocking)]
-    ground = rest if floor is None else _chosen("floor", rest, floor)
-    _require_one_storey(name, ground)
-    if floor is None:
-        _require_only_floor(name, ground)
-    if walls is None and floor is None and len({id(feature.properties) for feature in ground}) > 1:
-        warnings.warn(f"{name}: all its features count as floor. If some are walls: {ASK}.", stacklevel=1)
-    elif unused := len(rest) - len(ground):
-        warnings.warn(f"{name}: {unused} of its shapes are neither floor nor walls, and were left out.", stacklevel=1)
-    solid = [_solid(feature.shape, wall_thickness) for feature in blocking]
-    lines = [feature.shape for feature in ground if not feature.shape.area]
-    areas = [feature.shape for feature in ground if feature.shape.area]
-    areas += list(shapely.polygonize([shapely.union_all(lines)]).geoms) if lines else []
-    if not ground:
-        areas = [shapely.Polygon(part.exterior) for part in shapely.get_parts(shapely.union_all(solid))]
-    shape = areas[0] if len(areas) == 1 else shapely.union_all(areas)
-    return shape.difference(shapely.union_all(solid)) if solid else shape
+    if shared_edges not in (None, *SHARED_EDGES):
+        raise InputError(f"shared_edges is {shared_edges!r}. {suggestion(str(shared_edges), SHARED_EDGES)}")
+    picked = picking.pick(name, features.read(name, plan), floor, walls, openings)
+    if not (picked.floor or picked.walls):
+        return shapely.Polygon()
+    size = extent([feature.shape for feature in picked.floor + picked.walls])
+    _require_only_floor(name, picked.floor, floor or {}, size)
+    solid = [_thick(feature.shape, wall_thickness) for feature in picked.walls]
+    rooms = [room for room in picked.floor if room.shape.area] + _outlined(name, picked.floor, size)
+    rooms = rooms or _enclosed(name, shapely.union_all(solid), size)
+    _require_no_walls_among(name, picked.left_out, rooms, size)
+    if edges := _shared(rooms, size):
+        if not shared_edges:
+            raise InputError(
+                f"{name} has rooms that share an edge, as at {place(edges[0].centroid.coords[0], size)}. Is such an "
+                'edge a wall? Set shared_edges to "open"; or to "walls", with wall_thickness and the doors as '
+                "openings. These are keys of [domain], and arguments of mfgtf.floor_plan."
+            )
+        solid += [_thick(edge, wall_thickness) for edge in edges if shared_edges == "walls"]
+    doors = [_doorway(feature.shape, wall_thickness) for feature in picked.openings]
+    areas = [room.shape for room in rooms]
+    shape = _mended(areas[0] if len(areas) == 1 else shapely.union_all(areas), size * (TOUCHING if edges else HAIRLINE))
+    if doors:  # one that is drawn in an outer wall leads nowhere
+        shape = shape.union(shapely.union_all(doors).intersection(shape.convex_hull))
+    if solid:
+        shape = shape.difference(shapely.union_all(solid).difference(shapely.union_all(doors)))
+    return _mended(shape, HAIRLINE * size) if solid or doors else shape
 
 
-def features(name: str, value: Any) -> list[Feature]:
-    """Return every simple shape that `value` holds."""
-    import shapely
-
-    found = []
-    for shape, properties in _parsed(name, value):
-        parts = np.array([shape])
-        while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-            parts = shapely.get_parts(parts)
-        found += [Feature(_valid(name, part), properties) for part in parts if not part.is_empty]
-    return found
-
-
-def warn_of_degrees(name: str, shape: Any) -> None:
-    """A small plan far from the origin, within the globe's range, is most likely in longitude and latitude."""
-    (low, high), far = np.reshape(shape.bounds, (2, 2)), np.abs(shape.bounds).max()
-    if (high - low).max() < min(0.1, far / 50) and far <= 180 and np.abs([low, high]).max(0).min() <= 90:
-        warnings.warn(
-            f"{name} looks like longitude and latitude, and degrees are not lengths. Project it to metres first, "
-            "as GeoPandas does with to_crs(estimate_utm_crs()).",
-            stacklevel=1,
+def require_lengths(name: str, shape: Any) -> None:
+    """A small plan far from the origin, within the globe's range, is in longitude and latitude."""
+    corners = np.abs(np.reshape(shape.bounds, (2, 2)))
+    if extent(shape) < min(0.5, corners.max() / 50) and corners.max() <= 180 and corners.max(0).min() <= 90:
+        refuse(
+            f"{name} looks like longitude and latitude, and degrees are not lengths. Project it to metres first, as "
+            "GeoPandas does with to_crs(estimate_utm_crs()). If these are lengths, move the plan to the origin."
         )
 
 
-def _parsed(name: str, value: Any) -> list[Feature]:
-    import shapely
-
-    if isinstance(value, shapely.Geometry):
-        return [Feature(value, {})]
-    stated = getattr(value, "__geo_interface__", value)
-    if not isinstance(stated, str | dict):
-        raise InputError(f"{name} is a {type(value).__name__}. Give a shapely polygon, or its WKT or GeoJSON.")
-    text = stated.strip() if isinstance(stated, str) else json.dumps(stated, default=str)
-    if not text.startswith("{") and (curve := CURVED.search(text)):
-        raise InputError(
-            f"{name} holds a {curve[0]}, and curves cannot be read. Save it with straight sides, as "
-            "ogr2ogr -nlt CONVERT_TO_LINEAR does."
-        )
-    try:
-        if not text.startswith("{"):
-            return [Feature(shapely.from_wkt(re.sub(r"(?i)^srid=-?\d+\s*;", "", text)), {})]
-        whole = json.loads(text)
-        entries = whole["features"] if whole.get("type") == "FeatureCollection" else [whole]
-        pairs = [(e.get("geometry"), e.get("properties")) if e["type"] == "Feature" else (e, None) for e in entries]
-        return [Feature(shapely.from_geojson(json.dumps(shape)), dict(own or {})) for shape, own in pairs if shape]
-    except (shapely.errors.ShapelyError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        reason = " ".join((str(error).partition(": ")[2] or repr(error)).split())[:200]
-        raise InputError(
-            f"{name} cannot be read as WKT or GeoJSON ({reason}). Give POLYGON ((x y, x y, ...))."
-        ) from None
-
-
-def _valid(name: str, shape: Any) -> Any:
-    """Holes that meet each other or the outline are still walls, so they are merged."""
-    import shapely
-
-    if shape.is_valid or shape.geom_type != "Polygon":
-        return shape
-    outline, *holes = map(shapely.Polygon, shapely.get_rings(shape))
-    if outline.is_valid and all(hole.is_valid and hole.intersects(outline) for hole in holes):
-        return outline.difference(shapely.union_all(holes))
-    raise InputError(f"{name} is not a valid polygon: {shapely.is_valid_reason(shape)}. Correct it there.")
-
-
-def _chosen(role: str, found: list[Feature], wanted: Any) -> list[Feature]:
-    """`geometry` stands for a shape's own type, unless the features have such a property."""
-    if not isinstance(wanted, Mapping) or not wanted:
-        raise InputError(f'{role} is {wanted!r}. Give a property and its values, such as {{ type = "{role}" }}.')
-
-    def own(feature: Feature, key: str) -> str:
-        return str(feature.properties.get(key, feature.shape.geom_type if key == "geometry" else None))
-
-    def same(value: Any) -> str:
-        return str(value).casefold().removesuffix(".0")
-
-    for key, values in wanted.items():
-        allowed = set(map(same, values if isinstance(values, list | tuple | set) else [values]))
-        if missing := allowed - {same(own(feature, key)) for feature in found}:
-            seen = ", ".join(sorted({own(feature, key) for feature in found})[:8])
-            raise InputError(f"{role}: no feature has {key} = {min(missing)!r}. Its values include {seen}.")
-        found = [feature for feature in found if same(own(feature, key)) in allowed]
-    return found
-
-
-def _solid(wall: Any, thickness: float | None) -> Any:
+def _thick(wall: Any, thickness: float | None) -> Any:
     if wall.area:
         return wall
     if thickness is None:
         raise InputError("wall_thickness is missing, and some walls are lines. Give it, in the plan's lengths.")
-    return wall.buffer(checks.positive("wall_thickness", thickness) / 2, cap_style="square", join_style="mitre")
+    return wall.buffer(checks.positive("wall_thickness", thickness) / 2, **SQUARE)
 
 
-def _require_one_storey(name: str, ground: list[Feature]) -> None:
-    """Shapes may lie at several heights, as along a ramp, but not one above another."""
+def _doorway(opening: Any, thickness: float | None) -> Any:
+    """Return an opening as an area that goes right through its wall."""
+    if opening.area:
+        return opening
+    if not opening.length or thickness is None:
+        raise InputError("openings must be polygons, or else lines along a wall of a stated wall_thickness.")
+    return opening.buffer(0.55 * checks.positive("wall_thickness", thickness), cap_style="flat", join_style="mitre")
+
+
+def _mended(shape: Any, width: float) -> Any:
+    """Return a shape without cracks and slivers that are narrower than `width`. One that has none stays as it is."""
     import shapely
 
-    def storey(feature: Feature) -> tuple[str, ...]:
-        heights = np.nan_to_num(shapely.get_coordinates(feature.shape, include_z=True)[:, 2])
-        stated = [f"{key} {value}" for key, value in feature.properties.items() if key.casefold() in STOREY_KEYS]
-        return (*stated, *[f"height {np.median(heights):g}"] * feature.shape.has_z)
-
-    storeys, shapes = list(map(storey, ground)), [feature.shape for feature in ground]
-    for one, other in shapely.STRtree(shapes).query(shapes, "intersects").T if len(set(storeys)) > 1 else ():
-        shared = shapes[one].intersection(shapes[other]).area
-        if storeys[one] != storeys[other] and shared > 0.05 * min(shapes[one].area, shapes[other].area):
-            listed = "; ".join(sorted({", ".join(each) for each in storeys})[:8])
-            raise InputError(
-                f"{name} has storeys above each other ({listed}). Give one, or pick it with the key floor."
-            )
+    if shape.is_empty:
+        return shape
+    corner = np.array(shape.bounds[:2])  # buffers lose digits far from the origin
+    near = shapely.transform(shape, lambda points: points - corner)
+    whole = near.buffer(width / 2, **SQUARE).buffer(-width, **SQUARE).buffer(width / 2, **SQUARE).simplify(width)
+    if abs(whole.length - near.length) < 1e-3 * extent(shape):
+        return shape
+    return shapely.make_valid(shapely.transform(whole, lambda points: points + corner), method="structure")
 
 
-def _require_only_floor(name: str, ground: list[Feature]) -> None:
+def _outlined(name: str, ground: list[Feature], size: float) -> list[Feature]:
+    """Return the rooms that the floor's lines enclose. Ends that all but meet are joined."""
+    import shapely
+
+    lines = shapely.force_2d([feature.shape for feature in ground if feature.shape.geom_type.startswith("Line")])
+    if not len(lines):
+        return []
+    ends = np.concatenate([shapely.get_point(lines, at) for at in (0, -1)])
+    pairs = shapely.STRtree([*ends, *lines]).query(ends, "dwithin", TOUCHING * size)
+    gaps = shapely.shortest_line(ends[pairs[0]], np.array([*ends, *lines])[pairs[1]])
+    # A bridge overshoots a little, since rounding could leave it short of the line that it is to meet.
+    steps = shapely.get_coordinates(gaps[shapely.length(gaps) > 0]).reshape(-1, 2, 2)
+    bridges = [shapely.LineString([end, met, met + (met - end) / 2]) for end, met in steps]
+    cells, cuts, dangles, _ = shapely.polygonize_full([shapely.union_all([*lines, *bridges])])
+    for loose in (part for part in (*dangles.geoms, *cuts.geoms) if part.length > 2 * TOUCHING * size):
+        free = min(
+            shapely.get_point(loose, [0, -1]), key=lambda end: shapely.dwithin(lines, end, TOUCHING * size).sum()
+        )
+        raise InputError(
+            f"{name} has a line of the floor that encloses nothing: it ends at {place(free.coords[0], size)}. Close "
+            "the gap there, or pick the line with the key walls."
+        )
+    rooms = [cell for cell in cells.geoms if cell.area > TOUCHING * size * cell.length / 2]
+    return [Feature(room, {}, -1 - index) for index, room in enumerate(rooms)]
+
+
+def _enclosed(name: str, solid: Any, size: float) -> list[Feature]:
+    """Return all that walls enclose, unless a gap in them leaves a room outside."""
+    import shapely
+
+    def filled(shape: Any) -> Any:
+        return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(shape))))
+
+    inside = filled(_mended(solid, TOUCHING * size))
+    for gap in (size / 200, size / 20):
+        wider = solid.buffer(gap / 2, **SQUARE)
+        for room in shapely.get_parts(filled(wider).difference(wider)):
+            if room.area > gap**2 and not inside.contains(room.representative_point()):
+                spot = place(room.representative_point().coords[0], size)
+                raise InputError(f"{name} has a gap in the walls round {spot}. Close it, or draw the floor too.")
+    return [Feature(inside, {})]
+
+
+def _shared(rooms: list[Feature], size: float) -> list[Any]:
+    """Return the lines along which one feature ends and another begins. A door's own edges are no walls."""
+    import shapely.ops
+
+    rooms, near = [room for room in rooms if not picking.saying(DOOR_WORDS, room)], TOUCHING * size
+    shapes, edges = [room.shape for room in rooms], []
+    for one, other in shapely.STRtree(shapes).query(shapes, "dwithin", near).T:
+        if rooms[one].number < rooms[other].number:
+            along = shapes[one].boundary.intersection(shapes[other].boundary.buffer(near, **SQUARE))
+            along = [part for part in shapely.get_parts(shapely.line_merge(along)) if part.length > 10 * near]
+            both = shapes[one].intersection(shapes[other]).buffer(-near).buffer(3 * near)  # overlapping, they are one
+            edges += [part for part in along if not both.covers(part)]
+    hook = near * (1 + 1e-6)  # by which a line turns the corner at each end
+    return [edge if edge.is_closed else shapely.ops.substring(edge, hook, edge.length - hook) for edge in edges]
+
+
+def _require_no_walls_among(name: str, left_out: list[Feature], rooms: list[Feature], size: float) -> None:
+    import shapely
+
+    if left_out:
+        floor = shapely.union_all([room.shape for room in rooms]).buffer(TOUCHING * size).buffer(-2 * TOUCHING * size)
+        for feature in left_out:
+            if (said := picking.saying(WALL_WORDS, feature)) and floor.intersects(shapely.make_valid(feature.shape)):
+                raise InputError(_wall_question(name, *said))
+        warnings.warn(f"{name}: {len(left_out)} shapes are neither floor nor walls, and were left out.", stacklevel=1)
+
+
+def _wall_question(name: str, key: str, value: Any) -> str:
+    return f"{name} has a feature with {key} = {value!r}. Which features are walls? {ASK}."
+
+
+def _require_only_floor(name: str, ground: list[Feature], wanted: Mapping[str, Any], size: float) -> None:
     """Refuse what would vanish into the floor. A door lies mostly inside its rooms too, but it joins them."""
     import shapely
 
-    for shape, properties in ground:
-        if shape.geom_type != "Polygon" and not shape.area:
-            advice = (
-                f"Which features are walls? {ASK}" if properties else "Give polygons of the floor, with walls as holes"
-            )
-            raise InputError(f"{name} holds a {shape.geom_type}. {advice}.")
-        for key, value in properties.items():
-            if value is True and WALL_WORDS.search(key) or WALL_WORDS.search(str(value).replace("_", " ")):
-                raise InputError(f"{name} has a feature with {key} = {value!r}. Which features are walls? {ASK}.")
+    if not all(map(STOREY_KEYS.fullmatch, wanted)):  # the user has said what is floor, unless that was only a storey
+        for said in filter(None, (picking.saying(WALL_WORDS, feature) for feature in ground)):
+            if said[0] not in wanted and str(said[0]).lower() != "name":
+                raise InputError(_wall_question(name, *said))
+        return
+    for feature in ground:
+        if not feature.shape.area:
+            advice = f"Which features are walls? {ASK}" if feature.properties else "Give polygons, with walls as holes"
+            raise InputError(f"{name} holds a {feature.shape.geom_type}. {advice}.")
+        if wall := picking.saying(WALL_WORDS, feature):
+            raise InputError(_wall_question(name, *wall))
     shapes = list({feature.shape.normalize().wkb: feature.shape for feature in ground}.values())
     tree = shapely.STRtree(shapes)
     for index, shape in enumerate(shapes):
         others = shapely.union_all([shapes[other] for other in tree.query(shape, "intersects") if other != index])
         inside = shape.intersection(others)
-        thin = shape.area < 0.25 * others.area
-        if (
-            inside.area > COVERED * shape.area
-            and thin
-            and (shape.area - inside.area < 1e-9 or inside.geom_type == "Polygon")
-        ):
-            x, y = shape.representative_point().coords[0][:2]
+        lone = shape.area - inside.area < 1e-9 * shape.area or inside.geom_type == "Polygon"
+        if inside.area > COVERED * shape.area and shape.area < 0.25 * others.area and lone:
             raise InputError(
-                f"{name} has a polygon at ({x:g}, {y:g}) that lies on another. Which features are walls? {ASK}; or "
-                "make the walls holes."
+                f"{name} has a polygon at {place(shape.representative_point().coords[0], size)} that lies on another. "
+                f"Which features are walls? {ASK}; or make the walls holes."
             )

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.geometry.geodesics import Geodesics, by_root
-from mfgtf.geometry.region import segments
+from mfgtf.geometry.geodesics import Geodesics, Progress, by_root, silent
+from mfgtf.geometry.region import cross, segments
 
 CHOICES = 10  # pieces in each cell
 OPEN = 2  # radii from every wall, where any of some pieces whose ways are alike leads a point right
 MOST_CELLS = 400_000
+PAIRS = 1 << 15  # of a cell and a piece, at a time
 QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
@@ -69,16 +70,21 @@ def strictness(ways: Geodesics) -> float:
     return 4 * np.ptp(np.reshape(ways.floor.bounds, (2, 2)), axis=0).max() / ways.margin
 
 
-def of_ways(ways: Geodesics) -> Quadtree:
+def of_ways(ways: Geodesics, progress: Progress = silent) -> Quadtree:
     """Cells part until few pieces are left, or until an error within one would stay inside the margin."""
     import shapely
 
     walls = shapely.STRtree(shapely.linestrings(np.stack(segments(ways.floor), 1).cumsum(1)))
+    levels = np.log2(np.sqrt(2) * strictness(ways) / 4) + 1
 
     def sieve(centers: Array, radius: float, cell: Array, piece: Array) -> tuple[Array, Array, Array]:
         places, own = shapely.points(centers), np.arange(len(centers))
-        apart = shapely.distance(places[cell], ways.outlines[piece])
-        length = by_root(centers[cell], ways.roots[ways.owners[piece]])
+        (apart, length), left = np.empty((2, len(cell))), np.log2(radius / ways.margin * 2) + 1
+        for begin in range(0, len(cell), PAIRS):
+            some = slice(begin, begin + PAIRS)
+            apart[some] = _distances(centers[cell[some]], ways.pieces[piece[some]])
+            length[some] = by_root(centers[cell[some]], ways.roots[ways.owners[piece[some]]])
+            progress(float(np.clip(1 - (left - begin / len(cell)) / levels, 0, 1)))
         order = np.lexsort((length + strictness(ways) * apart, cell))
         cell, piece, apart, length = cell[order], piece[order], apart[order], length[order]
         best, clearance = np.searchsorted(cell, own), np.zeros(len(own))
@@ -93,3 +99,12 @@ def of_ways(ways: Geodesics) -> Quadtree:
         return cell[kept], piece[kept], (-radius < clearance) & ~(alike & (clearance > OPEN * radius)) & (not tiny)
 
     return Quadtree.grown(ways.floor, len(ways.pieces), sieve)
+
+
+def _distances(points: Array, pieces: Array) -> Array:
+    """Return the distance from each point to its own convex piece `[4, 2]`."""
+    sides, offsets = np.roll(pieces, -1, 1) - pieces, points[:, None] - pieces
+    along = np.einsum("nkd,nkd->nk", offsets, sides) / (np.einsum("nkd,nkd->nk", sides, sides) + 1e-300)
+    off = offsets - np.clip(along, 0, 1)[:, :, None] * sides
+    turns = cross(sides, offsets)
+    return np.sqrt(np.einsum("nkd,nkd->nk", off, off).min(1)) * ((turns < 0).any(1) | ~turns.any(1))

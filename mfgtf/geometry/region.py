@@ -16,10 +16,14 @@ BOUNCES = 6
 class Region:
     """One polygon or several, which may have holes. `name` is the field that errors blame."""
 
-    def __init__(self, name: str, value: Any) -> None:
+    def __init__(self, name: str, value: Any, shared_edges: str | None = "open") -> None:
         import shapely
 
-        self.shape: Any = value.shape if isinstance(value, Region) else shapely.force_2d(plans.walkable(name, value))
+        self.shape: Any = (
+            value.shape
+            if isinstance(value, Region)
+            else shapely.force_2d(plans.walkable(name, value, shared_edges=shared_edges))
+        )
         if not self.shape.area > 0:
             raise InputError(f"{name} is empty. Give a polygon with an area.")
         if (corners := shapely.get_num_coordinates(self.shape)) > MAX_CORNERS:
@@ -95,11 +99,11 @@ class Region:
             else np.zeros(len(points), int)
         )
 
-    def clearance(self, points: Tensor) -> Tensor:
-        """Map `[2, N]` to the distance from the edge, `[1, N]`, which is negative outside."""
+    def clearance(self, points: Tensor, origin: Array | float = 0.0) -> Tensor:
+        """Map `[2, N]`, counted from `origin`, to the distance from the edge, `[1, N]`, which is negative outside."""
         middle = self.bounds.mean(0)  # far from the origin, float32 needs small differences
         first, edges = self._edges[0] - middle, self._edges[1]
-        x, y = tf.split(points - column(middle, points), 2)
+        x, y = tf.split(points - column(middle - origin, points), 2)
         east, north = x - column(first[:, 0], x), y - column(first[:, 1], x)
         run, rise = column(edges[:, 0], x), column(edges[:, 1], x)
         along = tf.stop_gradient(tf.clip_by_value((east * run + north * rise) / (run * run + rise * rise), 0, 1))

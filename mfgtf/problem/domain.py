@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mfgtf import checks
-from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
-from mfgtf.errors import InputError
-from mfgtf.geometry import plans
+from mfgtf.backend import Array, Tensor, constant, multiply, tf
+from mfgtf.errors import InputError, refuse
+from mfgtf.geometry import features, plans
 from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.points import Points
 from mfgtf.problem.terms import Crowd, Match, NearestGoal, Price, Quadratic, Term
 from mfgtf.units import Units
 
@@ -24,18 +25,16 @@ class Domain:
     """A region in the plane of two of the problem's `axes`."""
 
     def __init__(self, region: Any, axes: Any, dim: int) -> None:
-        self.region, self.axes = Region("domain", region), checks.plane("domain axes", axes, dim)
+        self.region, self.axes = Region("domain", region, shared_edges=None), checks.plane("domain axes", axes, dim)
         self.cautions: list[str] = []
-        plans.warn_of_degrees("domain", self.region.shape)
+        plans.require_lengths("domain", self.region.shape)
 
     def contains(self, points: Array) -> Array:
         return self.region.contains(points[..., self.axes])
 
     def clearance(self, position: Tensor, units: Units) -> Tensor:
         """Return how far inside agents `[k, N]` in `units` are, in the user's lengths."""
-        return self.region.clearance(
-            multiply(units.inverse[self.axes], position) + column(units.center[self.axes], position)
-        )
+        return self.region.clearance(multiply(units.inverse[self.axes], position), units.center[self.axes])
 
     def reflected(self, starts: Array, ends: Array) -> Array:
         """Return where steps between these rows end, if they bounce off the walls."""
@@ -72,10 +71,10 @@ class Domain:
                 here, there = np.mean(rooms == room), np.mean(wanted == room)
                 if there and (isinstance(term, NearestGoal) or here - there <= SHARE_TOLERANCE):
                     continue
-                x, y = np.median(starts[rooms == room], 0)
+                spot = features.place(np.median(starts[rooms == room], 0), features.extent(self.region.shape))
                 fault = (
                     f"The goal of terminal[{index}] cannot be reached: {here:.1%} of the crowd starts in the closed "
-                    f"room at ({x:.4g}, {y:.4g}), which holds {there:.0%} of the goal. Add a door."
+                    f"room at {spot}, which holds {there:.0%} of the goal. Add a door."
                 )
                 if here - there > SHARE_TOLERANCE:
                     raise InputError(fault)
@@ -94,6 +93,8 @@ class Confined(Distribution):
     def __init__(self, whole: Distribution, domain: Domain) -> None:
         self.whole, self.domain, self.dim, self.quasi_random = whole, domain, whole.dim, whole.quasi_random
         self.units = Units.identity(whole.dim)
+        if isinstance(whole, Points):
+            _require_on_floor(whole.cloud.points, domain)
         self.mass = float(
             domain.contains(whole.sample(SAMPLES // max(1, whole.dim // 16), np.random.default_rng(0), "sobol")).mean()
         )
@@ -127,6 +128,15 @@ class Confined(Distribution):
 
     def describe(self) -> dict[str, Any]:
         return self.whole.describe()
+
+
+def _require_on_floor(rows: Array, domain: Domain) -> None:
+    size, spots = features.extent(domain.region.shape), rows[:, domain.axes].astype(float)
+    if (off := ~domain.region.covers(np.stack([spots, spots], 1), plans.TOUCHING * size)).any():
+        refuse(
+            f"{off.sum():,} of the {len(rows):,} rows of initial lie off the floor, as at "
+            f"{features.place(spots[off.argmax()], size)}. Move them or remove them, or check the plan's units."
+        )
 
 
 class Walls(Term):

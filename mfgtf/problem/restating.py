@@ -4,6 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array
+from mfgtf.errors import admitted
 from mfgtf.problem import terms
 from mfgtf.problem.domain import Confined
 from mfgtf.problem.interaction import Interaction
@@ -13,6 +14,7 @@ from mfgtf.problem.terms import Crowd, Term
 from mfgtf.units import Units
 
 
+@admitted()
 def restated(system: System) -> Problem:
     """Return a system as a problem of its own, in the solver's units."""
     problem, units = system.problem, system.units

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf import checks
-from mfgtf.backend import Array, Tensor, column, constant, tf
+from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
 from mfgtf.errors import InputError
 from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
@@ -48,11 +48,13 @@ class Uniform(Distribution):
         return soft
 
     def log_density(self, points: Tensor) -> Tensor:
-        x, level = self.units.to_user(points), -self.log_volume - self.units.log_det
+        # Counted from the units' centre, since far from the origin float32 could not tell the two sides of an edge.
+        x, origin = multiply(self.units.inverse, points), self.units.center
+        level = -self.log_volume - self.units.log_det
         sides = (
-            self.region.clearance(x)
+            self.region.clearance(x, origin)
             if self.region
-            else tf.concat([x - column(self.low, x), column(self.high, x) - x], 0)
+            else tf.concat([x - column(self.low - origin, x), column(self.high - origin, x) - x], 0)
         )
         if self.edge:
             return level - tf.reduce_sum(tf.nn.softplus(-sides / self.edge), 0, keepdims=True)
