@@ -15,23 +15,17 @@ test-slow: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 # Also the examples, an experiment, jobs of two workers and the serving guide's commands: one to two hours.
-# They run in three parts, since a process runs out of memory maps after some thirty solves.
-LONG := $(BIN)/pytest -n 2 --dist loadgroup -m long
-FIRST := test_examples.py or test_families.py or test_games.py
-SECOND := test_resuming.py or test_vehicles.py
 test-all: .venv/older/installed
 	$(MAKE) test
 	$(MAKE) test-slow
-	$(LONG) -k "$(FIRST)"
-	$(LONG) -k "$(SECOND)"
-	$(LONG) -k "not ($(FIRST) or $(SECOND))"
+	$(BIN)/pytest -n 2 --dist loadgroup -m long
 
-# TF Serving trails TensorFlow, so with this environment in place the tests also load exports two releases back.
+# With this environment in place the tests also load exports in the TensorFlow of the compose file's server.
 # It has the newest pandas too, which the table reader is tried with.
-.venv/older/installed: .venv/installed
+SERVER := $(shell sed -n 's|.*image: tensorflow/serving:||p' export/compose.yaml)
+.venv/older/installed: .venv/installed export/compose.yaml
 	$(PYTHON) -m venv .venv/older
-	.venv/older/bin/pip install --quiet --no-compile pandas "tensorflow==$$($(BIN)/python -c "import importlib.metadata as m; \
-		major, minor = m.version('tensorflow').split('.')[:2]; print(f'{major}.{int(minor) - 2}.*')")"
+	.venv/older/bin/pip install --quiet --no-compile chardet pandas "tensorflow==$(SERVER)"
 	touch $@
 
 lint: .venv/installed

@@ -5,7 +5,10 @@ from pathlib import Path
 
 import benchmarks
 
-PARTS = ("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration", "rows", "scaling", "serving", "tables")
+PARTS = (
+    *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration"),
+    *("rows", "scaling", "serving", "solves", "tables"),
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=benchmarks.__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+# A GPU would multiply with ten bits, and the answers would be much further off than their report says.
+tf.config.experimental.enable_tensor_float_32_execution(False)
+
 
 class Model:
     """One version's folder, or the newest version under a serving folder. Threads may share it."""

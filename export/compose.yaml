@@ -7,6 +7,8 @@ services:
       file: batching.yaml
       service: batching-${BATCHING:-false}
     image: tensorflow/serving:2.19.1
+    environment:
+      NVIDIA_TF32_OVERRIDE: "0"  # or a GPU multiplies with ten bits
     ports:
       - 127.0.0.1:${GRPC_PORT:-8500}:8500
       - 127.0.0.1:${REST_PORT:-8501}:8501

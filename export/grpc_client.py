@@ -5,6 +5,7 @@ python grpc_client.py localhost:8500 velocity '{"x": [[4, 0]], "t": [0.5]}' [flo
 
 import json
 import sys
+from collections import defaultdict
 from typing import Any
 
 import grpc
@@ -12,11 +13,15 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
 
+TIMEOUT = 600  # seconds, as in batching.yaml
+
 
 def predict(
     address: str, signature: str, inputs: dict[str, Any], dtype: str = "float32", model: str = "mfgtf"
 ) -> dict[str, np.ndarray]:
     """Return the signature's outputs by name. `dtype` must be the export's."""
+    if not len(inputs.get("x", [0])):  # no rows, which under batching would fail the others in their batch
+        return defaultdict(lambda: np.zeros(0, dtype))
     request = predict_pb2.PredictRequest()
     request.model_spec.name, request.model_spec.signature_name = model, signature
     for name, values in inputs.items():
@@ -24,7 +29,7 @@ def predict(
             tf.make_tensor_proto(np.asarray(values, "int32" if name == "population" else dtype))
         )
     with grpc.insecure_channel(address, [("grpc.max_receive_message_length", -1)]) as channel:
-        response = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(request, timeout=60)
+        response = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(request, timeout=TIMEOUT)
     return {name: tf.make_ndarray(tensor) for name, tensor in response.outputs.items()}
 
 

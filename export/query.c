@@ -5,6 +5,7 @@
  * Values are in row order. Each query prints one line of JSON: every output, flattened.
  * With REPEAT=n in the environment it runs n more times, and adds their mean time as "milliseconds".
  */
+#define _POSIX_C_SOURCE 200809L /* for setenv */
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -156,6 +157,7 @@ static char **query(TF_Session *session, TF_Graph *graph, Bytes meta, char **wor
 
 int main(int count, char **words) {
   if (count < 5) fail("usage: ", "query VERSION_FOLDER SIGNATURE ROWS x=4,0,0,4 t=0,0.5");
+  setenv("NVIDIA_TF32_OVERRIDE", "0", 1); /* or a GPU multiplies with ten bits */
   const char *tag = "serve";
   TF_Status *status = TF_NewStatus();
   TF_Graph *graph = TF_NewGraph();

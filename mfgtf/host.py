@@ -4,10 +4,10 @@ import contextlib
 import gc
 import logging
 import os
-import warnings
 from collections.abc import Iterator
-from importlib import metadata
-from pathlib import Path
+from typing import Any
+
+import wrapt
 
 from mfgtf.backend import tf
 
@@ -28,8 +28,6 @@ MEASURED_FLAGS = [
     "--xla_cpu_prefer_vector_width=512",
     "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true,xla_cpu_small_while_loop_byte_threshold=0",
 ]
-MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-NEARLY_FULL = 0.8  # of the most maps
 
 
 def tune() -> None:
@@ -37,27 +35,15 @@ def tune() -> None:
 
     It sets `XLA_FLAGS`, unless you have, and makes Python collect garbage less often.
     """
-    try:
-        measured = metadata.version("tensorflow").startswith(MEASURED_ON)
-    except metadata.PackageNotFoundError:
-        measured = False
-    os.environ.setdefault("XLA_FLAGS", " ".join(XLA_FLAGS + MEASURED_FLAGS * measured))
+    wrapt.register_post_import_hook(_set_xla_flags, "tensorflow")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # also announces itself before any log level applies
     gc.set_threshold(100_000)  # importing and tracing make objects by the million, and hardly any garbage
 
 
-def warn_if_nearly_full() -> None:
-    """Warn before Linux refuses the process another memory map, at which XLA crashes without a message."""
-    try:
-        used, most = MAPS.read_bytes().count(b"\n"), int(MOST_MAPS.read_text())
-    except (OSError, ValueError):
-        return
-    if used > NEARLY_FULL * most:
-        warnings.warn(
-            f"This process has used {used:,} of its {most:,} memory maps, and will crash when they run out. TensorFlow "
-            "keeps all the code that a solve compiles. Go on in a new process, or raise the sysctl vm.max_map_count.",
-            stacklevel=2,
-        )
+def _set_xla_flags(tensorflow: Any) -> None:
+    """Ask the module for its version: one wheel may be laid over another, whose metadata stays."""
+    measured = tensorflow.__version__.startswith(MEASURED_ON)
+    os.environ.setdefault("XLA_FLAGS", " ".join(XLA_FLAGS + MEASURED_FLAGS * measured))
 
 
 @contextlib.contextmanager

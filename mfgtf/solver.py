@@ -95,7 +95,7 @@ def _finished(folder: RunFolder, settings: Settings) -> bool:
 
 def _role(settings: Settings) -> tuple[bool, bool]:
     """Return whether this process is one of several workers, and whether it is their chief."""
-    if settings.strategy not in ("auto", "multiworker") or not os.environ.get("TF_CONFIG"):
+    if settings.strategy != "multiworker" or not os.environ.get("TF_CONFIG"):
         return False, True
     try:
         config = json.loads(os.environ["TF_CONFIG"])

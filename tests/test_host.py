@@ -1,14 +1,25 @@
 """The library as a guest in another program."""
 
 import copy
+import os
 import pickle
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from configparser import ConfigParser
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import tensorflow as tf
+from packaging.requirements import Requirement
 
+import mfgtf
 from mfgtf import host
-from tests.problems import shell
+from mfgtf.simulation import compiled
+from mfgtf.simulation.devices import Kernel
+from tests.problems import ROOT, shell
 
 
 @pytest.mark.parametrize("twin", [copy.deepcopy, lambda solution: pickle.loads(pickle.dumps(solution))])
@@ -19,15 +30,61 @@ def test_a_solution_can_be_copied_and_pickled(trained, twin):
     assert other.report == solution.report and other.report is not solution.report
 
 
-@pytest.mark.parametrize(("limit", "warned"), [("100\n", 1), ("1000\n", 0), (None, 0)])
-def test_a_process_near_its_last_memory_map_is_warned(tmp_path, monkeypatch, recwarn, limit, warned):
-    monkeypatch.setattr(host, "MAPS", tmp_path / "maps")
-    monkeypatch.setattr(host, "MOST_MAPS", tmp_path / "most")
-    host.MAPS.write_text("a map\n" * 90)
-    if limit:
-        host.MOST_MAPS.write_text(limit)
-    host.warn_if_nearly_full()
-    assert sum("90 of its 100 memory maps" in str(each.message) for each in recwarn) == len(recwarn) == warned
+def compile_some(count):
+    for index in range(count):
+        assert Kernel(lambda x, index=index: tf.tanh(x) * index + x @ x)(tf.zeros([3, 3])).sum() == 0
+
+
+def maps():
+    return Path("/proc/self/maps").read_text().count("\n")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+def test_an_earlier_solves_code_stays_until_a_later_one_compiles_and_then_goes():
+    kept = Kernel(lambda x: 2 * x)
+    kept(tf.ones(3))
+    compile_some(20)
+    full = maps()
+    compiled.mark_left_over()
+    assert kept(tf.ones(3)).tolist() == [2, 2, 2] and maps() >= full - 5
+    compile_some(1)
+    assert maps() < full - 40 and kept(tf.ones(3)).tolist() == [2, 2, 2]
+
+
+def test_code_is_not_freed_under_a_thread_that_may_be_running_it(monkeypatch):
+    inside, done, freed = threading.Event(), threading.Event(), Mock()
+    waiting = tf.function(lambda: tf.py_function(lambda: (inside.set(), done.wait(60))[1], [], tf.bool))
+    monkeypatch.setattr(tf.raw_ops, "DestroyResourceOp", freed)
+    compiled.mark_left_over()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(waiting)
+        inside.wait(60)
+        compiled.make_room()
+        done.set()
+    assert not freed.called
+    compiled.make_room()
+    assert freed.called
+
+
+def test_a_solve_marks_the_code_before_it_as_left_over(monkeypatch):
+    monkeypatch.setattr(compiled, "mark_left_over", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        mfgtf.solve(mfgtf.ot())
+
+
+@pytest.mark.parametrize(("version", "measured"), [("2.20.0", False), (f"{host.MEASURED_ON}1", True)])
+def test_xlas_flags_go_by_the_version_that_was_imported(monkeypatch, version, measured):
+    monkeypatch.delenv("XLA_FLAGS")
+    monkeypatch.setattr(tf, "__version__", version)
+    mfgtf.tune()
+    assert (host.MEASURED_FLAGS[-1] in os.environ["XLA_FLAGS"]) == measured
+
+
+def test_the_tpu_extra_asks_for_a_tensorflow_that_the_package_allows():
+    (setup := ConfigParser()).read(ROOT / "setup.cfg")
+    lists = setup["options"]["install_requires"], setup["options.extras_require"]["tpu"]
+    wanted = [Requirement(line) for line in "\n".join(lists).split("\n") if line.startswith(("tensorflow", "tf-keras"))]
+    assert "tensorflow-tpu" in {own.name for own in wanted} and all("2.20.0" in own.specifier for own in wanted)
 
 
 @pytest.mark.long

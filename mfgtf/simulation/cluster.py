@@ -75,8 +75,8 @@ def wait_for(others: dict[str, Address], own: Address) -> None:
 def tpu() -> tf.distribute.Strategy:
     if not (os.environ.get("TPU_NAME") or tf.config.list_physical_devices("TPU")):
         raise InputError(
-            "strategy is tpu, but TensorFlow sees none. On a TPU machine install tensorflow-tpu in place of "
-            "tensorflow; for a remote one set TPU_NAME; or use strategy=auto."
+            "strategy is tpu, but TensorFlow sees none. On a TPU machine install mfgtf's tpu extra; "
+            "for a remote one set TPU_NAME; or use strategy=auto."
         )
     name = os.environ.get("TPU_NAME", "local")
     try:

@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.functions.user import ops_named
-from mfgtf.simulation import cluster
+from mfgtf.simulation import cluster, compiled
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 1024, 8192  # agents; a CPU is fastest when a stage fits in its cache
 
@@ -23,6 +23,7 @@ class Kernel:
     """A function of shared arguments and one chunk, under XLA unless a user's function rules that out."""
 
     def __init__(self, function: Callable[..., Tensor], quiet: bool = False) -> None:
+        compiled.make_room()
         self.function, self.tried, self.quiet = function, False, quiet
         self.traced = tf.function(self._call, jit_compile=True, autograph=False)
         self._concrete: dict[Any, Any] = {}
@@ -205,10 +206,8 @@ _WORKERS: list[Replicas] = []  # a process joins its cluster once
 
 def connect(strategy: str) -> Devices:
     """Return the devices of a `strategy` setting. Call it before any other TensorFlow op."""
-    if strategy == "auto":
-        if os.environ.get("TF_CONFIG"):
-            strategy = "multiworker"
-        elif os.environ.get("TPU_NAME") or tf.config.list_physical_devices("TPU"):
+    if strategy == "auto":  # never multiworker, which opens a port: a cluster's launcher sets TF_CONFIG unasked
+        if os.environ.get("TPU_NAME") or tf.config.list_physical_devices("TPU"):
             strategy = "tpu"
         else:
             strategy = "mirrored" if len(tf.config.list_physical_devices("GPU")) > 1 else "single"

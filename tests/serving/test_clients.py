@@ -8,9 +8,11 @@ import socket
 import threading
 import time
 import urllib.error
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from unittest.mock import Mock
 
 import grpc
 import numpy as np
@@ -145,3 +147,29 @@ def test_the_guide_states_what_batching_changes():
     guide = (ROOT / "docs/serving.md").read_text(encoding="utf-8")
     limit = int(re.search(r"(?m)^max_batch_size { value: (\d+)", (ROOT / "export/batching.config").read_text())[1])
     assert all(words in guide for words in (f"{limit:,} rows", "empty request", "merged batch"))
+
+
+def test_the_server_and_the_programs_turn_tf32_off():
+    tf.config.experimental.enable_tensor_float_32_execution(True)
+    program("app")
+    assert not tf.config.experimental.tensor_float_32_execution_enabled()
+    service = yaml.safe_load((ROOT / "export/compose.yaml").read_text())["services"]["mfgtf"]
+    assert service["environment"]["NVIDIA_TF32_OVERRIDE"] == "0"
+    assert 'setenv("NVIDIA_TF32_OVERRIDE", "0", 1)' in (ROOT / "export/query.c").read_text()
+
+
+@pytest.mark.parametrize("name", ["rest_client", "grpc_client"])
+def test_a_client_sends_no_empty_request_and_waits_as_long_as_the_server(name, monkeypatch):
+    for module, opener in ((urllib.request, "urlopen"), (grpc, "insecure_channel")):
+        monkeypatch.setattr(module, opener, Mock(side_effect=AssertionError("it was sent")))
+    client = program(name)
+    assert len(client["predict"]("http://127.0.0.1", "phi", {"x": [], "t": []})["phi"]) == 0
+    for service in yaml.safe_load((ROOT / "export/batching.yaml").read_text())["services"].values():
+        assert f"--rest_api_timeout_in_ms={1000 * client['TIMEOUT']}" in service["command"]
+
+
+def test_the_older_tensorflow_of_the_tests_is_the_servers():
+    if not (python := ROOT / ".venv/older/bin/python").exists():
+        pytest.skip("needs the environment that `make .venv/older/installed` builds")
+    version = shell(python, "-c", "import importlib.metadata as m; print(m.version('tensorflow'))").stdout.strip()
+    assert f"image: tensorflow/serving:{version}\n" in (ROOT / "export/compose.yaml").read_text()

@@ -15,7 +15,9 @@ import tensorflow as tf
 from tensorflow.python.eager import context
 
 import mfgtf
+from mfgtf import solver
 from mfgtf.optimize.optimizers import Tfp
+from mfgtf.settings import Settings
 from mfgtf.simulation import cluster, devices
 from tests.problems import MFGTF, ROOT, shell
 
@@ -120,7 +122,7 @@ def test_two_workers_give_one_devices_objective_and_gradient():
 
 @pytest.mark.long
 def test_a_job_whose_worker_is_killed_fails_and_then_resumes_from_the_chiefs_checkpoint(tmp_path):
-    command, run = [*MFGTF, "train", *SMALL, f"--out={tmp_path}/{{index}}"], tmp_path / "0"
+    command, run = [*MFGTF, "train", *SMALL, "--strategy=multiworker", f"--out={tmp_path}/{{index}}"], tmp_path / "0"
     chief, other = workers(*command)
     while not (run / "checkpoints" / "latest.npz").exists():
         assert chief.poll() is None, chief.stderr.read()
@@ -146,6 +148,14 @@ def cluster_of_two(monkeypatch):
         "TF_CONFIG", json.dumps({"cluster": {"worker": addresses}, "task": {"type": "worker", "index": 0}})
     )
     return addresses
+
+
+def test_a_launchers_tf_config_alone_opens_no_port(monkeypatch):
+    cluster_of_two(monkeypatch)
+    monkeypatch.setenv("TF_CONFIG", os.environ["TF_CONFIG"].replace('"index": 0', '"index": 1'))
+    monkeypatch.setattr(cluster, "join", Mock(side_effect=AssertionError("it joined")))
+    assert type(devices.connect("auto")) is devices.Devices and solver.is_chief(Settings())
+    assert not solver.is_chief(Settings(strategy="multiworker"))
 
 
 def test_a_worker_that_never_joins_is_named_and_not_awaited_for_long(monkeypatch, capsys):
