@@ -101,8 +101,14 @@ def semidefinite(name: str, value: Any) -> Array:
     matrix = np.diag(array) if array.ndim == 1 else array
     if len(matrix) != matrix.shape[1] or np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
         raise InputError(f"{name} is not symmetric. Give a square matrix that equals its transpose, or its diagonal.")
-    if np.linalg.eigvalsh(matrix).min() < -1e-8 * np.abs(matrix).max():
+    matrix, largest = (matrix + matrix.T) / 2, np.abs(matrix).max()
+    values, axes = np.linalg.eigh(matrix)
+    if values.min() >= -1e-8 * largest:
+        return matrix
+    sizes = np.sqrt(np.maximum(np.diag(matrix), 1e-8 * largest))
+    if np.linalg.eigvalsh(matrix / np.outer(sizes, sizes)).min() < -1e-6 * len(matrix):  # more than float32's rounding
         raise InputError(f"{name} has a negative eigenvalue, so the cost has no floor. Give one without.")
+    matrix = axes * np.maximum(values, 0) @ axes.T
     return (matrix + matrix.T) / 2
 
 

@@ -4,9 +4,14 @@
 The runs of later formats lack their exports too, but for `floor-3`.
 """
 
+import errno
 import json
+import os
 import shutil
+import zipfile
+from unittest.mock import Mock
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -107,3 +112,29 @@ def test_problem_files_and_a_stages_checkpoint_of_the_third_formats_open():
     )
     job = Job(family, Settings(), Devices(), folder=RunFolder(FIXTURES / "family-3"))
     assert job.load("deep descent-1")["finished"] and not job.load("deep descent-1", np.ones((1, 3)))
+
+
+@pytest.mark.parametrize("place", ["model", "potential"])
+def test_a_model_that_holds_anothers_layer_is_refused_unopened(tmp_path, place):
+    run = shutil.copytree(FIXTURES / "floor-3", tmp_path / "run")
+    foreign = {"module": "keras.layers", "class_name": "TFSMLayer", "config": {"filepath": str(run / "saved_model/1")}}
+    with zipfile.ZipFile(FIXTURES / "floor-3/model.keras") as old, zipfile.ZipFile(run / "model.keras", "w") as new:
+        config = json.loads(old.read("config.json"))
+        config["config"]["potential"] = foreign
+        for name in old.namelist():
+            new.writestr(
+                name, json.dumps(foreign if place == "model" else config) if name == "config.json" else old.read(name)
+            )
+    with pytest.raises(mfgtf.InputError, match="TFSMLayer, which is no layer of mfgtf"):
+        mfgtf.load(run)
+    if place == "potential":
+        with pytest.raises((TypeError, ValueError), match="no layer of mfgtf"):
+            keras.saving.load_model(run / "model.keras")
+
+
+def test_a_full_temporary_folder_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(
+        zipfile.ZipFile, "extractall", Mock(side_effect=OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+    )
+    with pytest.raises(OSError, match="No space left.*TMPDIR"):
+        mfgtf.load(FIXTURES / "floor-3")

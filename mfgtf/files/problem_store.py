@@ -9,7 +9,7 @@ import numpy as np
 
 from mfgtf import atomic
 from mfgtf.backend import tf
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, admitted
 from mfgtf.files import safety, versions
 from mfgtf.files.schema import FUNCTIONS, build_problem
 from mfgtf.functions.graph import Graph
@@ -64,6 +64,7 @@ def ops(problem: Problem) -> set[str]:
     return {op for member in problem.members.values() for op in _ops(_functions(member))}
 
 
+@admitted()
 def read(folder: Path, trust: bool = False) -> Problem:
     """Return the stored problem. Unless the user gives their `trust`, only functions of plain arithmetic are run."""
     description = atomic.read_json(folder / "problem.json")
@@ -101,9 +102,9 @@ def _graphs(folder: Path, trust: bool) -> Callable[[str], Any]:
 
 def _first_format(folder: Path, trust: bool) -> Callable[[str], Any]:
     """Format 1 kept the functions as a SavedModel. They are frozen as they are read."""
-    safety.require_safe(safety.ops_of_saved_model(folder), trust)
     with atomic.plain_folder() as plain:
-        holder = tf.saved_model.load(str(shutil.copytree(folder, plain / "functions")))
+        safety.vet_saved_model(own := shutil.copytree(folder, plain / "functions"), trust)
+        holder = tf.saved_model.load(str(own))
     return lambda path: lambda *arguments: holder.functions[path](*arguments)
 
 

@@ -17,6 +17,7 @@ from mfgtf.backend import Tensor, tf
 
 GRADIENT_ORDERS = 3  # training differentiates the score's slope, which differentiates a drift's divergence
 CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+PRINT = "PrintV2"
 Functions = dict[str, Any]  # FunctionDef messages by name
 
 
@@ -63,7 +64,7 @@ class Graph:
 
     @property
     def ops(self) -> set[str]:
-        own = {node.op for function in self._functions.values() for node in function.node_def}
+        own = {op_name(node) for function in self._functions.values() for node in function.node_def}
         return own | self.pullback.ops if self.pullback else own
 
     def reads(self, argument: int) -> bool:
@@ -115,6 +116,11 @@ class Graph:
         library = tf.compat.v1.GraphDef().library
         library.ParseFromString(self.library)
         return {function.signature.name: function for function in library.function}
+
+
+def op_name(node: Any) -> str:
+    to_a_file = node.op == PRINT and node.attr["output_stream"].s.startswith(b"file:")
+    return f"{PRINT} to a file" if to_a_file else node.op
 
 
 def _array(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, refuse
 from mfgtf.functions.graph import Graph
 from mfgtf.units import Units
 
@@ -27,13 +27,21 @@ class UserFunction:
     It may be written for float32, float64 or both: `examples` are tried in each. `function` may also be the `graphs`
     of an earlier one. One that calls Python is not `portable`: it has no graph, and is called as it stands.
     Each row of the result is a `vector` like x or a number; `None` accepts any shape.
+
+    It must be finite at the `examples`. A stored run knows it by its values there, or else at the `marks`.
     """
 
     graphs: Stored
     python: Callable[..., Any] | None
 
     def __init__(
-        self, name: str, function: Any, examples: Sequence[Array], vector: bool | None, names: Sequence[str] = ()
+        self,
+        name: str,
+        function: Any,
+        examples: Sequence[Array],
+        vector: bool | None,
+        names: Sequence[str] = (),
+        marks: Sequence[Array] = (),
     ) -> None:
         if isinstance(function, UserFunction):
             function = function.graphs or function.python
@@ -66,8 +74,15 @@ class UserFunction:
             )
         if not np.isfinite(self.fingerprint).all():
             row = np.argwhere(~np.isfinite(self.fingerprint))[0, 0]
-            raise InputError(f"{name} is not finite at x = {examples[0][row].round(4).tolist()}. Make it finite.")
-        self._identity = {"graph": self.graphs[self.dtypes[-1]].digest} if self.portable else self._far_values(examples)
+            when = f" and t = {examples[1][row]:g}" if len(examples) > 1 and examples[1].ndim == 1 else ""
+            refuse(f"{name} is not finite at x = {examples[0][row].round(4).tolist()}{when}. Make it finite.")
+        if not isinstance(function, Stored):
+            self._require_independent_rows(examples)
+        if marks:
+            self.fingerprint = self._values_at(marks)
+        self._identity = (
+            {"graph": self.graphs[self.dtypes[-1]].digest} if self.portable else self._far_values(marks or examples)
+        )
         if not self.portable and len(examples) == 3 and examples[1].ndim == 1 and self._lacks_gradient(examples):
             self._step = np.append(examples[0].std(0), 1.0) * (1e-4 if "float64" in self.dtypes else 1e-2)
 
@@ -95,6 +110,29 @@ class UserFunction:
         arguments = [tf.cast(row, inner) for row in rows]
         result = self.python(*arguments) if self.python else self.graphs[inner](*arguments)[0]
         return tf.cast(tf.ensure_shape(result, [rows[0].shape[0], *self.result_shape]), outer)
+
+    def _require_independent_rows(self, examples: Sequence[Array]) -> None:
+        """A batch is whatever rows a solver or a server puts together, so a mean over it means nothing."""
+
+        def values(rows: Array) -> Array:
+            return np.asarray(self._plain(*(tf.constant(example[rows], tf.float64) for example in examples)))
+
+        rows = np.arange(len(examples[0]))
+        whole, some = values(rows), rows[:-6:-2]
+        noise = 10 * np.abs(values(rows) - whole).max()  # of a function that draws random numbers
+        if np.abs(values(some) - whole[some]).max() > 1e-4 * np.abs(whole).max() + noise:
+            refuse(
+                f"{self.name} gives a row another result among other rows, as a mean over axis 0 does. A batch is not "
+                'the crowd. To draw agents to the crowd\'s mean, use the term mfgtf.Interaction("quadratic"); for the '
+                "mean of K(x, y) over the crowd, mfgtf.Interaction(K); and for one over its velocities, mfgtf.Impact."
+            )
+
+    def _values_at(self, marks: Sequence[Array]) -> Array:
+        try:
+            values = self._plain(*(tf.constant(mark, self.dtypes[-1]) for mark in marks))
+        except Exception:  # the user's code need not work there
+            return self.fingerprint
+        return np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0)
 
     def _far_values(self, examples: Sequence[Array]) -> dict[str, Any]:
         """Tell functions without a graph apart by their values, out to a hundred times the start's spread."""

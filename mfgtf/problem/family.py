@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf import checks
 from mfgtf.backend import Tensor, constant, tf
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.functions.user import UserFunction
@@ -166,8 +167,12 @@ class Family(Problem):
 
         if names:
             values = ranges.examples(16, rng)[:, [ranges.names.index(name) for name in names]].T
-            examples = [self._start.sample(16, rng), np.linspace(0, 1, 16), np.linspace(-3, 0, 16)][: len(usual)]
-            frozen = UserFunction(place, positional, [*examples, *values], None, (*usual, *names))
+            points, horizon = self._start.sample(16, rng), checks.positive("horizon", self._options.get("horizon", 1))
+            examples, marks = (
+                [*[points, np.linspace(*span, 16), np.linspace(-3, 0, 16)][: len(usual)], *values]
+                for span in ((horizon * place.startswith("terminal"), horizon), Cost.span)
+            )
+            frozen = UserFunction(place, positional, examples, None, (*usual, *names), marks)
             self.readings[place] = Reading(frozen.require_portable(), names)
 
     def _of_lifted(self, place: str, plain: Any) -> Callable[..., Any]:

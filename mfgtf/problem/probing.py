@@ -24,12 +24,11 @@ def probes(mean: Array, spread: Array, count: int, rng: np.random.Generator) -> 
     return mean + spread * np.geomspace(0.5, REACH, count)[:, None] * rng.standard_normal((count, len(mean)))
 
 
-def dependence(cost: Callable[..., Tensor], mean: Array, spread: Array, horizon: float) -> Dependence | None:
+def dependence(cost: Callable[..., Tensor], mean: Array, spread: Array, span: tuple[float, float]) -> Dependence | None:
     """Return what the cost's gradients span, if it then holds on fresh points too. `None` means anything."""
     rng, count = np.random.default_rng(0), max(PROBES, 4 * len(mean))
     x, t, level = (
-        tf.constant(v)
-        for v in (probes(mean, spread, count, rng), horizon * rng.random(count), rng.normal(-2, 3, count))
+        tf.constant(v) for v in (probes(mean, spread, count, rng), rng.uniform(*span, count), rng.normal(-2, 3, count))
     )
     with tf.GradientTape() as tape:
         tape.watch([x, level])

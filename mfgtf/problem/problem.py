@@ -327,9 +327,7 @@ class Problem:
                 if isinstance(term, Match) and isinstance(term.target, Points) and self.columns:
                     ordered, term = term.target.in_order("target", self.columns), copy.copy(term)
                     term.target = ordered
-                term = term.settled(self.initial)
-                if isinstance(term, Cost):
-                    term.horizon = self.horizon
+                term = term.during((self.horizon * (role == "terminal"), self.horizon)).settled(self.initial)
                 if isinstance(term, KL) and term.weight is None:
                     if role == "running":
                         raise InputError("weight is missing. Only a terminal kl may go without one.")

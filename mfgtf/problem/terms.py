@@ -97,6 +97,10 @@ class Term(ABC):
         """Return what parameters multiply its weight by, for agents at `rows [..., d]` in the user's units."""
         return 1.0
 
+    def during(self, span: tuple[float, float]) -> "Term":
+        """Return the term, to be paid between these two times."""
+        return self
+
     def settled(self, initial: Distribution) -> "Term":
         """Check the term against the start, and return it with its defaults filled in."""
         return self
@@ -222,8 +226,8 @@ class NearestGoal(Term):
 
     def price(self, units: Units, control: bool) -> Price:
         def price(crowd: Crowd) -> tuple[Tensor, Tensor]:
-            place = multiply(units.inverse[self.axes], crowd.position) + column(units.center[self.axes], crowd.position)
-            cost = self.goals.squared_distance(place) / 2
+            place = multiply(units.inverse[self.axes], crowd.position)
+            cost = self.goals.squared_distance(place, units.center[self.axes]) / 2
             return cost, cost
 
         return price
@@ -411,7 +415,7 @@ class Cost(Term):
 
     type = "python"
     obstructs = True
-    horizon = 1.0  # the problem's, up to which the cost is probed
+    span = (0.0, 1.0)  # the times at which it is paid
     _crowd: tuple[Array, Array]  # the start's mean and spreads
 
     def __init__(self, function: Callable[..., Any], weight: float = 1.0) -> None:
@@ -420,11 +424,16 @@ class Cost(Term):
         self.weight = float(checks.numbers("weight", weight, (0,)))
         self.function: Any = function
 
+    def during(self, span: tuple[float, float]) -> Term:
+        timed = copy.copy(self)
+        timed.span = span
+        return timed
+
     def settled(self, initial: Distribution) -> Term:
         points = initial.sample(16, np.random.default_rng(0))
-        examples = [points, np.linspace(0, 1, 16), np.asarray(initial.log_density(tf.constant(points.T)))[0]]
-        ready = copy.copy(self)
-        ready.function = UserFunction("function", self.function, examples, vector=False)
+        levels, ready = np.asarray(initial.log_density(tf.constant(points.T)))[0], copy.copy(self)
+        examples, marks = ([points, np.linspace(*span, 16), levels] for span in (self.span, Cost.span))
+        ready.function = UserFunction("function", self.function, examples, vector=False, marks=marks)
         vars(ready).pop("_dependence", None)
         mean, cov = initial.moments()
         ready.feels_density = ready.function.reads(2)
@@ -441,7 +450,7 @@ class Cost(Term):
     def _dependence(self) -> probing.Dependence | None:
         """In a plane there is nothing to gain by knowing it."""
         worth_it = len(self._crowd[0]) > 2 and self.function.portable and (self.weight or 0) > 0
-        return probing.dependence(self.function, *self._crowd, self.horizon) if worth_it else None
+        return probing.dependence(self.function, *self._crowd, self.span) if worth_it else None
 
     def price(self, units: Units, control: bool) -> Price:
         def price(crowd: Crowd) -> tuple[Tensor, Tensor]:

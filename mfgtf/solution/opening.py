@@ -1,6 +1,10 @@
 """Give a model the kind of solution that suits it, and open a run folder."""
 
+import errno
+import json
 import os
+import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +19,8 @@ from mfgtf.settings import Settings
 from mfgtf.solution.several import Parametrised, Populated
 from mfgtf.solution.single import Solution
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
 
 def opened(model: Any, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]) -> Solution:
     return {PopulationsModel: Populated, FamilyModel: Parametrised}.get(type(model), Solution)(
@@ -23,17 +29,23 @@ def opened(model: Any, settings: Settings, report: dict[str, Any], history: list
 
 
 def load(run: str | os.PathLike[str], trust: bool = False) -> Solution:
-    """Open a run folder. Without `trust`, a stored function that does more than arithmetic is refused."""
+    """Open a run folder. Without `trust`, another's layer or a function that does more than arithmetic is refused."""
     folder = RunFolder(Path(run))
     settings = Settings.from_keywords(folder.require_network()["settings"])
+    temporary = tempfile.gettempdir()  # which raises its own error if no folder has room
     try:
+        with zipfile.ZipFile(folder.model) as archive:
+            safety.require_own_layers(json.loads(archive.read("config.json")), trust)
         with host.undisturbed():
             model = keras.saving.load_model(folder.model, safe_mode=not trust)
-    except InputError:
+    except (InputError, PermissionError):
         raise
-    except (ValueError, TypeError, OSError, KeyError) as error:
-        if safety.TRUST in (cause := str(error)):  # Keras wraps our refusal
+    except (ValueError, TypeError, OSError, KeyError, zipfile.BadZipFile) as error:
+        if safety.TRUST in (cause := str(error)):  # Keras wraps errors, and keeps only their text
             raise InputError(next(line for line in cause.splitlines() if safety.TRUST in line)) from None
-        reason = str(error).strip().splitlines()[-1]
+        for code in (code for code in NO_ROOM if os.strerror(code) in cause):
+            advice = "The model is unpacked in this temporary folder: make room there, or set TMPDIR to another"
+            raise OSError(code, f"{os.strerror(code)}. {advice}", temporary) from None
+        reason = cause.strip().splitlines()[-1]
         raise InputError(f"{folder.model} cannot be loaded ({reason}). Restore it from a copy.") from None
     return opened(model, settings, atomic.read_json(folder.report), folder.read_history())

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
+from tensorflow.core.protobuf import saved_model_pb2
 
 import mfgtf
 from mfgtf.files import problem_store, safety
@@ -27,7 +28,7 @@ def looped(x):
 
 
 def branched(x):
-    if tf.reduce_sum(x) > 0:
+    if tf.size(x) > 0:
         return x[:, 0] ** 2
     return x[:, 1] ** 3
 
@@ -149,3 +150,67 @@ def test_a_first_format_function_that_writes_a_file_is_refused_too(tmp_path):
     with pytest.raises(mfgtf.InputError, match="uses WriteFile"):
         problem_store.read(tmp_path)
     assert not (tmp_path / "mark").exists()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"drift": lambda x, t: tf.reduce_mean(x, 0) - x},
+        {"running": [lambda x, t, log_density: tf.reduce_sum(tf.square(x - tf.reduce_mean(x, 0)), 1)]},
+        {"running": [lambda x, t, log_density: log_density - tf.reduce_max(log_density)]},
+        {"running": [lambda x, t, log_density: x[:, 0] / tf.norm(x)]},
+        {"drift": lambda x, t, k: k[:, None] * (tf.reduce_mean(x, 0) - x), "parameters": {"k": (1, 2)}},
+    ],
+    ids=range(5),
+)
+def test_a_function_whose_rows_depend_on_each_other_is_refused_with_the_way_to_state_a_mean(options):
+    with pytest.raises(mfgtf.InputError, match="among other rows.*Interaction"):
+        mfgtf.Problem(START, terminal=[mfgtf.Quadratic()], **options)
+
+
+def downhill(x, t):
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        height = tf.reduce_sum(tf.reduce_sum(x**4, 1))
+    return -tape.gradient(height, x)
+
+
+def resized(x, t, log_density):
+    picture = tf.image.resize(tf.reshape(tf.concat([x, x * x], 1), [-1, 1, 2, 1]), [2, 4])
+    return tf.cast(tf.reduce_sum(picture, [1, 2, 3]), x.dtype)
+
+
+def test_gradient_tapes_and_image_ops_are_arithmetic(tmp_path):
+    problem = mfgtf.Problem(START, [resized], drift=downhill)
+    problem_store.write(problem, tmp_path)
+    assert (
+        "ResizeBilinear" in problem_store.ops(problem) and problem_store.read(tmp_path).describe() == problem.describe()
+    )
+    assert not safety.unsafe(["DynamicStitch", "SparseToDense"])
+    assert len(safety.unsafe(["ReadFile", "PyFuncStateless", "DecodeProtoV2", "PrintV2 to a file", "Abort"])) == 5
+
+
+def test_a_cost_is_tried_only_when_it_is_paid():
+    early, late = (lambda x, t, log_density: tf.sqrt(0.6 - t)), (lambda x, t, log_density: x[:, 0] * tf.math.log(t))
+    assert mfgtf.Problem(START, [early], [late], horizon=0.5).describe()["running"][0]["values"][0] > 0
+    assert mfgtf.Problem(
+        START, [lambda x, t, log_density, k: k * early(x, t, 0)], horizon=0.5, parameters={"k": (1, 2)}
+    )
+    with pytest.raises(mfgtf.InputError, match="not finite at .* t = 2"):
+        mfgtf.Problem(START, [lambda x, t, log_density: tf.sqrt(2 - t)], horizon=3)
+
+
+@pytest.mark.parametrize("name", ["__inference_unlisted_1", "__inference__traced_save_1"])
+def test_a_first_format_op_outside_the_listed_functions_is_refused(tmp_path, name):
+    problem_store.write(mfgtf.Problem(START, [lambda x, t, log_density: x[:, 0]]), tmp_path)
+    holder, specs = tf.Module(), [tf.TensorSpec(shape, "float64") for shape in ([None, 1], [None], [None])]
+    holder.functions = {"running[0]": tf.function(lambda x, t, log_density: x[:, 0], input_signature=specs)}
+    tf.saved_model.save(holder, str(tmp_path / "functions"), signatures={})
+    assert problem_store.read(tmp_path).running
+    saved = saved_model_pb2.SavedModel.FromString((file := tmp_path / "functions/saved_model.pb").read_bytes())
+    hidden = saved.meta_graphs[0].graph_def.library.function.add()
+    hidden.CopyFrom(tf.function(writing_cost(tmp_path / "mark")).get_concrete_function(*specs).function_def)
+    hidden.signature.name = name
+    file.write_bytes(saved.SerializeToString())
+    with pytest.raises(mfgtf.InputError, match="uses WriteFile"):
+        problem_store.read(tmp_path)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mfgtf
@@ -67,3 +69,14 @@ def test_a_term_adds_its_integral_and_its_marginal_cost_is_the_variation(case):
 def test_a_problem_that_cannot_work_is_refused_at_once(options, message):
     with pytest.raises(mfgtf.InputError, match=message):
         mfgtf.Problem(mfgtf.Gaussian([0, 0], 1), **options)
+
+
+@given(st.integers(0, 999), st.integers(2, 40))
+def test_a_singular_matrix_that_float32_has_rounded_is_accepted_and_an_indefinite_one_is_not(seed, dim):
+    rng = np.random.default_rng(seed)
+    for rows in (np.float32([[0.3, 0.7]]), (rng.normal(size=(dim // 2, dim)) * rng.lognormal(size=dim)).astype("f4")):
+        matrix = mfgtf.Quadratic(matrix=rows.T @ rows).matrix
+        np.testing.assert_allclose(matrix, rows.T @ rows, atol=1e-5 * matrix.max())
+        assert np.linalg.eigvalsh(matrix).min() > -1e-8 * matrix.max()
+    with pytest.raises(mfgtf.InputError, match="negative eigenvalue"):
+        mfgtf.Quadratic(matrix=[[1e6, 1100], [1100, 1]])
