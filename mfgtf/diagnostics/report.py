@@ -1,7 +1,7 @@
 """What `report.json` holds. `docs/accuracy.md` gives the meaning of each field."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from mfgtf.diagnostics.course import SnapshotFigures
 from mfgtf.diagnostics.exits import ExitFigures
@@ -16,7 +16,7 @@ from mfgtf.simulation.job import Job
 @dataclass(kw_only=True)
 class Report:
     format: int = formats.RUN
-    verdict: str = "unchecked"
+    verdict: Literal["good", "poor", "unchecked"] = "unchecked"
     verdict_reason: str = ""
     objective: float
     transport: float

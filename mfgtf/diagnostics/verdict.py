@@ -4,7 +4,7 @@ Doubt counts against an answer, and a figure that is not a number is no evidence
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from mfgtf.diagnostics.critic import Mismatch
 from mfgtf.diagnostics.match import Comparison
@@ -18,6 +18,7 @@ HIDDEN = 1.5  # times the columns over the rows: the mismatch that sampling leav
 ENERGY_TOLERANCE = 0.01
 EXCESS_SHARE = 0.04
 MASS_TOLERANCE = 0.05  # beyond which a snapshot's mass is surely off
+FAR_CHANCE = 0.25  # of the variance: under this, an error on a handful of rows may be that of their sample
 ROWS_A_COLUMN = 100
 LEAST_HELD_OUT = 200
 MORE = "Give it more time, iterations or width."
@@ -135,7 +136,7 @@ def of_play(players: Sequence[PlayerEvidence]) -> Verdict:
 class CloudEvidence(NamedTuple):
     """`waste` is by how much the work exceeds the least for the same ends: a squared distance over the variance.
 
-    `rows` are those of the smaller cloud, which has `dim` columns.
+    `rows` are those of the smaller cloud, which has `dim` columns. `far_error` is that on rows far from the rest.
     """
 
     comparison: Comparison
@@ -144,13 +145,14 @@ class CloudEvidence(NamedTuple):
     held_out_rows: int
     rows: float
     dim: int
+    far_error: float = 0.0
 
     @property
     def most_error(self) -> float:
         """What the map may get wrong of the target's variance."""
         assert self.mismatch
         seen = abs(self.mismatch.share) + self.mismatch.error  # a critic that does worse than chance has gone astray
-        return seen / VISIBLE + UNSEEN + HIDDEN * self.dim / self.rows + (self.waste or 0)
+        return seen / VISIBLE + UNSEEN + HIDDEN * self.dim / self.rows + (self.waste or 0) + self.far_error
 
 
 def can_tell(rows: float, held_out_rows: int, dim: int) -> bool:
@@ -175,6 +177,12 @@ def of_clouds(evidence: CloudEvidence) -> Verdict:
         )
     if (evidence.waste or 0) > TOLERANCE:
         return Verdict("poor", f"Shorter paths reach the same places, by {evidence.waste:.1%} of the variance. {MORE}")
+    if (far := evidence.far_error) > TOLERANCE:
+        word: Any = "poor" if far > FAR_CHANCE else "unchecked"
+        missed = f"On the rows that lie far from the rest, the map is off by {far:.1%} of the target's variance."
+        return Verdict(
+            word, f"{missed} Remove any that are mistakes, take logarithms of a long tail, or give more rows."
+        )
     if not can_tell(evidence.rows, rows, evidence.dim):
         few = f"{evidence.rows:,.0f} rows, of which {rows:,} are held out, are too few to tell 2%"
         return Verdict("unchecked", f"No mismatch shows, but {few} in {evidence.dim} dimensions. Give more rows.")
@@ -189,6 +197,15 @@ def of_clouds(evidence: CloudEvidence) -> Verdict:
         "good",
         f"The error is at most about {evidence.most_error:.1%} of the target's variance, by {rows:,} held-out rows.",
     )
+
+
+def without_lone_rows(verdict: Verdict, unmodelled: float) -> Verdict:
+    """Return the verdict on a game whose densities lack rows that hold this share of a cloud's variance."""
+    reason = (
+        f"A few rows lie alone, far from the rest, and hold {unmodelled:.0%} of their cloud's variance. No density can "
+        "be fitted to them. Remove any that are mistakes, or take logarithms of a long tail."
+    )
+    return worst([verdict, Verdict("unchecked", reason)]) if unmodelled > TOLERANCE else verdict
 
 
 class SnapshotEvidence(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfgtf.diagnostics import arrival, match, verdict
+from mfgtf.diagnostics import arrival, far_rows, match, verdict
 from mfgtf.diagnostics.critic import Critic
 from mfgtf.diagnostics.match import Comparison, Yardstick
 from mfgtf.diagnostics.report import Report
@@ -15,7 +15,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.start import Start
-from mfgtf.problem.cloud import Cloud
+from mfgtf.problem.cloud import FAR, STRAY_REACH, Cloud
 from mfgtf.problem.points import Points
 from mfgtf.problem.system import System
 from mfgtf.simulation.job import Job
@@ -30,14 +30,16 @@ class CloudAnswer:
     candidate: Candidate
     moved: Cloud  # the source's held-out rows
     comparison: Comparison
+    far_error: float
     evidence: CloudEvidence | None = None
 
 
 class CloudJudge:
-    """Planners get the `seen` rows of `everything`, and the rest are `held_out`."""
+    """Planners get the `seen` rows of `everything`, and the rest are `held_out`. Only the `whole` has the strays."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.everything, self.critic = job, _ends(job), Critic(job)
+        self.job, self.whole, self.critic = job, _ends(job), Critic(job)
+        self.everything = Ends(*(cloud.core for cloud in self.whole))
         (source, new_source), (target, new_target) = (cloud.split(job.rng("held out")) for cloud in self.everything)
         self.seen, self.held_out = Ends(source, target), Ends(new_source, new_target)
         self.held_out_rows = 0 if new_target is target else len(new_target)
@@ -53,15 +55,26 @@ class CloudJudge:
     def prefers(self, new: CloudAnswer, old: CloudAnswer) -> bool:
         """The linear map stays unless it is clearly beaten. The dual's own held-out value is the sharper test."""
         ours, theirs, gain = new.comparison, old.comparison, new.candidate.start.gain
+        if abs(new.far_error - old.far_error) > verdict.TOLERANCE and ours.roughly_alike and theirs.roughly_alike:
+            nearer, other = sorted((new, old), key=lambda answer: answer.far_error)
+            if nearer.comparison.within_noise or not other.comparison.within_noise:
+                return nearer is new
         if gain is not None and old.candidate.start.potential.straight:
             return gain > (old.candidate.start.gain or 0) and ours.badness < theirs.badness + ours.noise
         return ours.badness < theirs.badness - ours.noise / 4 * (old.candidate.planner == LinearPlanner.name)
 
     def settles(self, best: CloudAnswer) -> bool:
+        if self.far_rows_wait(best):
+            return False
         if self.judged == 1:
             return self._linear_suffices()
-        word = verdict.of_clouds(self._evidence(best, best.candidate.start)).word
+        word = verdict.of_clouds(self._evidence(best, best.candidate.start)._replace(far_error=0.0)).word
         return word == "good" or (word == "unchecked" and best.comparison.within_noise)
+
+    def far_rows_wait(self, best: CloudAnswer) -> bool:
+        """Say whether the first answer, the linear map, fails far rows that a flow could serve."""
+        served = any(own.beyond(own.points, FAR).sum() > len(own.loners) for own in self.whole)
+        return self.judged == 1 and best.far_error > verdict.TOLERANCE / 2 and served
 
     def conclude(self, best: CloudAnswer) -> Conclusion:
         """Finishing uses up the held-out rows, which then flatter the answer. So it must pass before and after."""
@@ -72,7 +85,7 @@ class CloudJudge:
             findings.append(self._evidence(self._compared(best.candidate, start), start))
         job.display.say("Scoring on the rows")
         training_seconds, model = job.seconds, SolutionModel.of(job.problem, start.units, start.potential)
-        figures, level = arrival.evaluate(model, self.everything.source, job.settings.seed)
+        figures, level = arrival.evaluate(model, self.whole.source, job.settings.seed)
         model.level.assign(level)
         spread = np.trace(job.problem.transport_weight @ self.seen.target.moments[1]) / job.problem.horizon
         waste = 2 * figures["gap"] / spread
@@ -85,8 +98,12 @@ class CloudJudge:
         return Conclusion(model, report)
 
     def _compared(self, candidate: Candidate, start: Start) -> CloudAnswer:
-        moved = self._moved(start, self.starts)
-        return CloudAnswer(candidate, moved, self.yardstick.compare(moved))
+        moved = self._carried(start, self.starts)
+        source, target = self.whole
+        far = (
+            far_rows.error(self._carried(start, far_rows.starts(source)), target) if far_rows.among(self.whole) else 0.0
+        )
+        return CloudAnswer(candidate, moved, self.yardstick.compare(self._near(moved)), far)
 
     def _evidence(self, answer: CloudAnswer, start: Start) -> CloudEvidence:
         if answer.evidence is None:
@@ -100,7 +117,7 @@ class CloudJudge:
                 )
                 (mismatch,) = self.critic.mismatches([seen], [held_out])
             answer.evidence = CloudEvidence(
-                answer.comparison, mismatch, None, self.held_out_rows, rows, job.problem.dim
+                answer.comparison, mismatch, None, self.held_out_rows, rows, job.problem.dim, answer.far_error
             )
             self.seconds += time.monotonic() - began
         return answer.evidence
@@ -129,6 +146,15 @@ class CloudJudge:
         return None
 
     def _moved(self, start: Start, cloud: Cloud) -> Cloud:
+        return self._near(self._carried(start, cloud))
+
+    def _near(self, moved: Cloud) -> Cloud:
+        """Return the rows to compare with the target's core. Those that go to its strays count in `far_error`."""
+        target = self.whole.target
+        gone = target.beyond(moved.points, STRAY_REACH) if len(target.strays) else np.zeros(0, bool)
+        return moved.without(np.flatnonzero(gone)) if gone.sum() < len(moved) / 2 else moved
+
+    def _carried(self, start: Start, cloud: Cloud) -> Cloud:
         walker = Walker.of(System(self.job.problem, start.units), start.potential)
         return Cloud(walker.walk(cloud.points, *self.job.problem.span).position, cloud.weights)
 

@@ -2,9 +2,9 @@
 
 import time
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
-from mfgtf.diagnostics import checks, match, verdict
+from mfgtf.diagnostics import checks, far_rows, match, verdict
 from mfgtf.diagnostics import course as figures_of
 from mfgtf.diagnostics.course import SnapshotFigures
 from mfgtf.diagnostics.critic import Critic
@@ -30,9 +30,7 @@ class CourseAnswer:
 class CourseJudge:
     def __init__(self, job: Job, course: Course) -> None:
         self.job, self.course, self.critic, self.seconds = job, course, Critic(job), 0.0
-        self.seen, self.held_out = zip(
-            *(points.cloud.split(job.rng("held out")) for points in course.clouds), strict=True
-        )
+        self.seen, self.held_out = zip(*(cloud.split(job.rng("held out")) for cloud in course.followed), strict=True)
         self.planner = CoursePlanner(job, course, list(self.seen))
 
     def judge(self, candidate: Candidate) -> CourseAnswer:
@@ -93,11 +91,14 @@ class CourseJudge:
             )
             mismatches = dict(zip(told, self.critic.mismatches(*pairs), strict=True))
         noisy = checks.noisy_agents(model, course.times) if course.diffusion else [None] * len(later)
-        evidence, figures = [], []
+        first, evidence, figures = course.clouds[0].cloud, [], []
+        everyone = cache(lambda: figures_of.moved(model, far_rows.starts(first), course.times))
         for index in later:
             cloud, mass, yardstick = carried[index][0], trained[index][1], self._yardsticks[index]
             found, rows = yardstick.compare(cloud), (min(spared[0], spared[index]), min(sizes[0], sizes[index]))
-            of_rows = CloudEvidence(found, mismatches.get(index), None, *rows, course.dim)
+            ends = Ends(first, course.clouds[index].cloud)
+            far = far_rows.error(everyone()[index][0], ends.target) if far_rows.among(ends) else 0.0
+            of_rows = CloudEvidence(found, mismatches.get(index), None, *rows, course.dim, far)
             evidence.append(
                 SnapshotEvidence(course.times[index], of_rows, mass / course.masses[index] - 1, noisy[index - 1])
             )

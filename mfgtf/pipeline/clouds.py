@@ -10,7 +10,7 @@ from mfgtf.layers.deep import DeepPotential
 from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
-from mfgtf.planning.clouds.coupling_planner import CouplingPlanner
+from mfgtf.planning.clouds.coupling_planner import CouplingPlanner, FarRowsPlanner
 from mfgtf.planning.clouds.dual_planner import DualPlanner
 from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.plan import Planner
@@ -45,7 +45,13 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], Cloud
     if mixture.earlier or (ROWS_A_COLUMN * dim <= rows < MANY_ROWS and all(cloud.even for cloud in seen)):
         order.insert(int(dim <= COUPLED_DIM and rows >= COUPLED_ROWS and not mixture.earlier), mixture)
     harder: list[CloudPlanner] = [CouplingPlanner(seen, effort=2), DualPlanner(seen, held_out, effort=2)]
-    return [stage(LinearPlanner(seen)), *map(stage, order), *(stage(planner, again=True) for planner in harder)], judge
+    far = ForFarRows(judge, FarRowsPlanner(seen, judge.whole))
+    return [
+        stage(LinearPlanner(seen)),
+        far,
+        *map(stage, order),
+        *(stage(planner, again=True) for planner in harder),
+    ], judge
 
 
 @dataclass
@@ -63,3 +69,8 @@ class Planned:
     def attempt(self, best: CloudAnswer | None) -> Candidate:
         job, planner = self.judge.job, self.planner
         return Candidate(planner.start(job), planner.name, finish=partial(planner.finish, job, self.judge.everything))
+
+
+class ForFarRows(Planned):
+    def suits(self, best: CloudAnswer | None) -> bool:
+        return best is not None and self.judge.far_rows_wait(best)

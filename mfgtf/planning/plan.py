@@ -11,6 +11,8 @@ from mfgtf.problem.cloud import Cloud
 from mfgtf.simulation.job import Job
 
 NUDGE = 0.045  # of the crowd's spread
+RARE_SHARE = 0.1
+CLEAR = 0.3  # of the crowd's spread: how far a rare path is from the crowd when its extra samples begin
 
 
 class Planner(Protocol):
@@ -57,3 +59,23 @@ class StraightPaths:
     def draw(self, count: int, rng: np.random.Generator) -> Samples:
         (start, end), time = np.split(self.pairs.draw(count, rng).T, 2), spread_times(count, rng)[None]
         return nudged(Samples(start + time * (end - start), time, end - start), 1 - time, rng)
+
+
+@dataclass(frozen=True)
+class DwellingPaths:
+    """Straight paths, of which some `rare` ones get a fixed share of the samples.
+
+    Those are taken at times when they are clear of the others, so that the share of the crowd that follows is right.
+    """
+
+    pairs: Cloud
+    rare: Cloud
+
+    def draw(self, count: int, rng: np.random.Generator) -> Samples:
+        start, end = np.split(self.rare.draw(extra := int(RARE_SHARE * count), rng).T, 2)
+        clear = np.minimum(CLEAR / np.linalg.norm(end - start, axis=0), 0.5)
+        leaving = np.linalg.norm(end, axis=0) > np.linalg.norm(start, axis=0)
+        time = np.where(leaving, late := clear + (1 - clear) * rng.random(extra) ** 2, 1 - late)[None]
+        rare = nudged(Samples(start + time * (end - start), time, end - start), 1 - time, rng)
+        usual, order = StraightPaths(self.pairs).draw(count - extra, rng), rng.permutation(count)
+        return Samples(*(np.hstack(pair)[:, order] for pair in zip(usual, rare, strict=True)))

@@ -9,6 +9,10 @@ from mfgtf.backend import Array
 
 BLOCK = 1 << 14  # rows at a time, where a copy of all of them would double the memory
 STRAY_REACH, STRAY_SHARE = 8, 0.01  # half-ranges from the median; the most mass that may be called stray
+FAR = 2  # half-ranges, beyond which a Gaussian has about one row in 300,000
+OUT_OF_REACH = 100  # half-ranges
+ALONE = 0.75  # of a row's distance from the median, with no other row so near
+LEAST_GROUP = 5
 MOST_HELD_OUT = 8192
 SUMMARISED_ROWS = 20_000  # enough for a quantile
 
@@ -94,14 +98,63 @@ class Cloud:
         sample = self.thinned(SUMMARISED_ROWS, np.random.default_rng(0))
         return np.quantile(sample.points, shares, 0, method="inverted_cdf", weights=sample.weights)
 
+    def beyond(self, points: Array, reach: float) -> Array:
+        """Say which points lie further from the median, along some column, than so many of its half-ranges."""
+        middle, half = self._ranges
+        return np.asarray(((points > middle + reach * half) | (points < middle - reach * half)).any(1) & half.any())
+
+    @cached_property
     def strays(self) -> Array:
-        """Return the numbers of a few light rows that lie very far from all the rest, such as a 999 for "missing"."""
-        tail = max(STRAY_SHARE, 1.01 / len(self) if len(self) >= 30 else 0)
-        low, lower, middle, upper, high = self.quantiles([tail, 0.25, 0.5, 0.75, 1 - tail])
+        """The numbers of a few light rows that lie very far from all the rest: a rare kind, or a 999 for "missing"."""
+        far = self.beyond(self.points, STRAY_REACH)
+        return np.flatnonzero(far) if self.weights[far].sum() <= self._tail else np.zeros(0, int)
+
+    @cached_property
+    def stray_groups(self) -> list[Array]:
+        """The numbers of the strays that have company, in groups."""
+        if len(self.strays) < LEAST_GROUP:
+            return []
+        from sklearn.cluster import DBSCAN
+
+        middle, half = self._ranges
+        offsets = (self.points[self.strays] - middle) / np.where(half > 0, half, half.max())
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        groups = DBSCAN(0.5, min_samples=LEAST_GROUP).fit_predict(np.c_[offsets / lengths, np.log(lengths)])
+        groups[self.beyond(self.points[self.strays], OUT_OF_REACH)] = -1
+        return [self.strays[groups == own] for own in range(groups.max() + 1) if np.sum(groups == own) >= LEAST_GROUP]
+
+    @cached_property
+    def loners(self) -> Array:
+        """The numbers of the strays that no flow can serve without harm to the rest: those alone, or out of reach."""
+        from scipy.spatial import KDTree
+
+        if not len(self.strays):
+            return self.strays
+        far, out = self.points[self.beyond(self.points, FAR)], self.points[self.strays]
+        alone = KDTree(far).query(out, [2])[0][:, 0] > ALONE * np.linalg.norm(out - self._ranges[0], axis=1)
+        return self.strays[alone | self.beyond(out, OUT_OF_REACH)]
+
+    def without(self, rows: Array) -> "Cloud":
+        return self.take(np.delete(np.arange(len(self)), rows)) if len(rows) else self
+
+    @property
+    def core(self) -> "Cloud":
+        """The rows without the strays, which would set the scale of any fit."""
+        return self._core if len(self.strays) else self
+
+    @cached_property
+    def _core(self) -> "Cloud":
+        return self.without(self.strays)
+
+    @property
+    def _tail(self) -> float:
+        return max(STRAY_SHARE, 1.01 / len(self) if len(self) >= 30 else 0)
+
+    @cached_property
+    def _ranges(self) -> tuple[Array, Array]:
+        low, lower, middle, upper, high = self.quantiles([self._tail, 0.25, 0.5, 0.75, 1 - self._tail])
         half = np.maximum(high - middle, middle - low)
-        reach = STRAY_REACH * np.where(upper > lower, half, half.max())  # a column of rare events has no scale
-        far = ((self.points > middle + reach) | (self.points < middle - reach)).any(1)
-        return np.flatnonzero(far) if half.any() and self.weights[far].sum() <= tail else np.zeros(0, int)
+        return middle, np.where(upper > lower, half, half.max())  # a column of rare events has no scale
 
     def heaviest_point(self) -> tuple[Array, float]:
         """Return the point that equal rows give the most mass, and that mass."""

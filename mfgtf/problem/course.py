@@ -62,6 +62,11 @@ class Course(Problem):
     def task(self) -> str:
         return "clouds" if self.plain else "course"
 
+    @property
+    def followed(self) -> list[Cloud]:
+        """The rows that a flow is fitted to: all but the loners, which are only judged."""
+        return [points.cloud.without(points.cloud.loners) for points in self.clouds]
+
     def without(self, index: int) -> "Course":
         clouds = [cloud for own, cloud in enumerate(self.clouds) if own != index]
         return Course(clouds, np.delete(self.times, index), self.growth, self.diffusion, self.clock)

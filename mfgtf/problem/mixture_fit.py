@@ -37,6 +37,17 @@ def fit(cloud: Cloud, for_new_rows: bool = False) -> Mixture:
     return Mixture(means, covs=growth * parts["covs"], weights=parts["weights"])
 
 
+def with_strays(core: Mixture, cloud: Cloud) -> Mixture:
+    """Add a component for each group of the cloud's strays. A few rows give no density, and it would disclose them."""
+    if not (groups := cloud.stray_groups):
+        return core
+    masses, blur = [cloud.weights[rows].sum() for rows in groups], core.moments()[1]
+    means, spreads = zip(*(cloud.take(rows).moments for rows in groups), strict=True)
+    covs = [cov + blur * (cloud.dim / len(rows)) for cov, rows in zip(spreads, groups, strict=True)]
+    own = np.broadcast_to(core.covs, (len(core.means), cloud.dim, cloud.dim))
+    return Mixture([*core.means, *means], covs=[*own, *covs], weights=[*core.weights * (1 - sum(masses)), *masses])
+
+
 def _lattice(values: Array) -> float:
     """Return the spacing of a column of counts, codes or rounded readings, or 0 for a continuous one."""
     levels = np.unique(values)

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from mfgtf.tables import rows as row_reader
 KEPT_ROWS = 2_000  # of each of `shown` and `held_out`
 TIE = 0.05  # the share of a start at one point that is worth a warning
 MOST_AT_ONE_POINT = 0.99
+DISCLOSING = re.compile(r"^Rows? |is tied at one point")  # the cautions that give a row, or its label
 
 
 class Points(Mixture):
@@ -28,9 +30,9 @@ class Points(Mixture):
     it is that of a Gaussian mixture, which is fitted on first use and sized by held-out likelihood.
 
     Attributes:
-        cloud: the rows, without those of no weight and without strays.
+        cloud: the rows, without those of no weight.
         mass: the number of rows, or the sum of their weights.
-        stray_rows: the labels of a few rows that lie so far from the rest that they were left out.
+        stray_rows: the labels of a few rows that lie very far from the rest.
         shown: some of the fitted rows, for figures.
         held_out: rows that the mixture never saw: from a cloud of 100 or more, a twentieth, within 20 to 2,000.
     """
@@ -48,12 +50,10 @@ class Points(Mixture):
         shares = checks.shares("weights", weights, len(table))
         self.digest, self.mass = _digest(table, shares), float(len(table) if weights is None else np.sum(weights))
         kept = np.flatnonzero(shares)
-        cloud = Cloud(table, shares) if len(kept) == len(table) else Cloud(table, shares).take(kept)
-        strays = cloud.strays()
-        self.stray_rows = [str(row if frame is None else frame.index[row]) for row in kept[strays]]
-        self.cloud = cloud.take(np.delete(np.arange(len(cloud)), strays)) if len(strays) else cloud
+        self.cloud = Cloud(table, shares) if len(kept) == len(table) else Cloud(table, shares).take(kept)
+        self.stray_rows = [str(row if frame is None else frame.index[row]) for row in kept[self.cloud.strays]]
         self._require_spread()
-        self._hold_out(np.clip(len(self.cloud) // 20, 20, KEPT_ROWS) if self.cloud.can_hold_out() else 0)
+        self._hold_out(np.clip(len(self.cloud.core) // 20, 20, KEPT_ROWS) if self.cloud.core.can_hold_out() else 0)
 
     @classmethod
     def of(cls, cloud: Cloud) -> "Points":
@@ -76,9 +76,8 @@ class Points(Mixture):
         """Return the cloud with its columns in the order of `names`, if it has names of its own."""
         if not self.columns or self._restored:
             return self
+        row_reader.require_same(owner, self.columns, names, "give an array in that order")
         order = row_reader.by_name(owner, self.columns, names)
-        if order is None and self.dim == len(names):
-            row_reader.warn_of_position(owner)
         if order is None or order == list(range(self.dim)):
             return self
         weights = None if self.cloud.even else self.cloud.weights
@@ -92,7 +91,7 @@ class Points(Mixture):
         if strays := self.stray_rows:
             listed = ", ".join(strays[:8]) + (f" and {len(strays) - 8} more" if len(strays) > 8 else "")
             subject = f"Rows {listed} of the {role} lie" if len(strays) > 1 else f"Row {listed} of the {role} lies"
-            found.append(f"{subject} very far from all the others, and took no part. Check for a stray value.")
+            found.append(f"{subject} very far from all the others. Remove any that is a mistake.")
         point, mass = self.cloud.heaviest_point()
         if splits and mass > max(TIE, 3 / len(self.cloud)):
             place = ", ".join(f"{value:.4g}" for value in point[:4]) + (", …" if self.dim > 4 else "")
@@ -105,7 +104,7 @@ class Points(Mixture):
         return found
 
     def plain_moments(self) -> tuple[Array, Array]:
-        return self.cloud.moments
+        return self.cloud.core.moments
 
     @property
     def means(self) -> Array:  # type: ignore[override]
@@ -145,14 +144,14 @@ class Points(Mixture):
 
     @cached_property
     def _mixture(self) -> Mixture:
-        return mixture_fit.fit(self._fitted, self._for_new_rows)
+        return mixture_fit.with_strays(mixture_fit.fit(self._fitted, self._for_new_rows), self.cloud)
 
     @cached_property
     def _fitted(self) -> Cloud:
-        return self.cloud.take(np.delete(np.arange(len(self.cloud)), self._held)) if len(self._held) else self.cloud
+        return self.cloud.core.without(self._held)
 
     def _hold_out(self, count: int) -> None:
-        cloud, rng = self.cloud, np.random.default_rng(0)
+        cloud, rng = self.cloud.core, np.random.default_rng(0)
         self._held, used = np.split(rng.permutation(len(cloud)), [count])
         vars(self).pop("_fitted", None)
         self.held_out, self.held_out_weights = cloud.points[self._held].astype(float), cloud.weights[self._held]
@@ -161,7 +160,7 @@ class Points(Mixture):
         self.shown = cloud.points[used[:KEPT_ROWS]].astype(float)
 
     def _require_spread(self) -> None:
-        if not np.ptp(self.cloud.points, axis=0).any():
+        if not np.ptp(self.cloud.core.points, axis=0).any():
             raise InputError("rows hold only one distinct point. Give more, or state a narrow gaussian instead.")
         if (mass := self.cloud.heaviest_point()[1]) > MOST_AT_ONE_POINT:
             raise InputError(

@@ -8,6 +8,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 import mfgtf
+from mfgtf.diagnostics import far_rows, verdict
 from tests import problems, truth
 
 
@@ -54,6 +55,42 @@ def test_a_stray_row_is_named_and_does_not_bend_the_map(side):
     moved = solution.transport(normal(2, 5000)).position
     np.testing.assert_allclose(np.quantile(moved, [0.05, 0.95]), [1.35, 4.65], atol=0.25)
     assert [warning for warning in solution.report["warnings"] if f"Row 17 of the {side}" in warning]
+    assert solution.report["verdict"] == "poor" and "far from the rest" in solution.report["verdict_reason"]
+
+
+def with_rare_kind():
+    rows = 3 + normal(1, 5000, 2)
+    rows[:15, 0] += 30
+    return rows
+
+
+@pytest.mark.parametrize(
+    "target", [with_rare_kind(), np.random.default_rng(0).pareto(2, (5000, 2))], ids=["rare", "long"]
+)
+def test_far_rows_are_kept_and_a_map_without_them_is_off_by_their_share(target):
+    cloud = mfgtf.Points(target).cloud
+    assert len(cloud) == 5000 and len(cloud.strays) > 0 and far_rows.error(cloud, cloud) < 1e-9
+    lost = 1 - np.trace(cloud.core.moments[1]) / np.trace(cloud.moments[1])
+    assert lost / 5 < far_rows.error(cloud.core, cloud) < lost
+
+
+def test_a_fitted_density_holds_a_rare_kind_and_a_game_is_unchecked_without_a_lone_row():
+    rows = with_rare_kind()
+    assert np.mean(mfgtf.Points(rows).sample(1 << 15, np.random.default_rng(0), "sobol")[:, 0] > 20) == pytest.approx(
+        0.003, rel=0.1
+    )
+    assert far_rows.unmodelled(mfgtf.Problem(mfgtf.Points(rows), terminal=[mfgtf.Quadratic()])) == 0
+    rows[20] = 999
+    share = far_rows.unmodelled(mfgtf.Problem(mfgtf.Points(rows), terminal=[mfgtf.Quadratic()]))
+    assert verdict.without_lone_rows(verdict.Verdict("good", ""), share).word == "unchecked"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("between", [[], [with_rare_kind() * 0.5]], ids=["two clouds", "a course"])
+def test_a_rare_kind_gets_its_share_of_the_source(between):
+    solution = mfgtf.solve(mfgtf.snapshots([normal(0, 5000, 2), *between, with_rare_kind()]))
+    moved = solution.transport(x := normal(2, 20_000, 2)).position
+    assert np.mean(moved[:, 0] > 20) == pytest.approx(0.003, rel=0.5) and np.median(np.abs(moved - x - 3)) < 0.1
 
 
 @pytest.mark.long

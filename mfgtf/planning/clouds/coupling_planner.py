@@ -9,9 +9,9 @@ from mfgtf.optimize.minibatch import Schedule
 from mfgtf.planning import fit
 from mfgtf.planning.clouds import exact_coupling
 from mfgtf.planning.clouds.linear_map import Ends
-from mfgtf.planning.plan import StraightPaths
+from mfgtf.planning.plan import DwellingPaths, StraightPaths
 from mfgtf.planning.start import Start, natural_units
-from mfgtf.problem.cloud import Cloud
+from mfgtf.problem.cloud import FAR, Cloud
 from mfgtf.simulation.job import Arrays, Job
 
 MOST_BLOCKS = 10
@@ -72,3 +72,26 @@ class CouplingPlanner:
 
         found = exact_coupling.Pairs(**job.cached(stage, pairs))
         return StraightPaths(Cloud(np.c_[source.points[found.source], target.points[found.target]], found.mass))
+
+
+class FarRowsPlanner(CouplingPlanner):
+    """Couples the `whole` clouds but for their loners, in the frame of the other rows, and dwells on the far ones."""
+
+    name = "coupling of far rows"
+
+    def __init__(self, ends: Ends, whole: Ends) -> None:
+        super().__init__(ends)
+        self.whole = Ends(*(cloud.without(cloud.loners) for cloud in whole))
+
+    def start(self, job: Job) -> Start:
+        self.result = self._first_start(job)
+        pairs = self._plan(job, self.name, self.whole).pairs
+        first, last = (self.result.units.user_points(side) for side in np.split(pairs.points, 2, 1))
+        far = self.whole.source.beyond(first, FAR) | self.whole.target.beyond(last, FAR)
+        plan = DwellingPaths(pairs, pairs.take(far)) if far.any() else StraightPaths(pairs)
+        descent = fit.regression(job, self.result.potential, 0.05)
+        descent.run("fit to far rows", plan.draw, Schedule(MOST_STEPS, 512, 0.012), share=0.7)
+        return self.result
+
+    def finish(self, job: Job, everything: Ends) -> Start:
+        return self.result

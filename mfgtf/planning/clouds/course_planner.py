@@ -70,7 +70,7 @@ class CoursePlanner:
 
     def finish(self, job: Job) -> Start:
         """Go on for a while, on chains of all the rows."""
-        self._plan(job, "chains of all rows", [points.cloud for points in self.course.clouds])
+        self._plan(job, "chains of all rows", self.course.followed)
         shorter = replace(self.schedule, steps=self.schedule.steps // 2, rate=self.schedule.rate / 3, hold=0.0)
         return self._fit(job, " to all rows", shorter)
 
