@@ -19,6 +19,7 @@ HOMES = {
     "AffineDensity": "affine_density",
     "QuickDensity": "quick_density",
     "DensityTable": "density_table",
+    "BlurredDensity": "blurred_density",
     "Outskirts": "outskirts",
     "FewSteps": "few_steps",
     "Coverage": "coverage",

@@ -10,16 +10,17 @@ from mfgtf.settings import check_options, option
 @dataclass(frozen=True)
 class Export:
     out: str | None = option(None, str, "The serving folder (RUN/saved_model).")
-    dtype: str = option("float32", ("float32", "float64"), "Float type of the signatures.")
+    dtype: str | None = option(None, ("float32", "float64"), "Of the signatures (float32, if that holds the answer).")
+    force: bool = option(False, bool, "Publish the run even if its verdict is poor.")
     tflite: str | None = option(None, str, "Write phi and velocity to this TFLite file instead.")
 
     def __post_init__(self) -> None:
         check_options(self)
-        if self.tflite and (self.out or self.dtype != "float32" or not self.tflite.endswith(".tflite")):
+        if self.tflite and (self.out or self.dtype == "float64" or not self.tflite.endswith(".tflite")):
             raise InputError("--tflite takes a file name that ends in .tflite, and neither --out nor --dtype.")
 
 
-USAGE = "mfgtf export RUN [--out=FOLDER] [--dtype=float64]"
+USAGE = "mfgtf export RUN [--out=FOLDER] [--dtype=float64] [--force]"
 OPTIONS = (Export,)
 
 
@@ -28,6 +29,6 @@ def run(folder: str, export: Export) -> None:
 
     solution = runs.load(folder)
     if export.tflite:
-        print(solution.export_tflite(export.tflite))
+        print(solution.export_tflite(export.tflite, export.force))
     else:
-        print(solution.export(export.out or Path(folder, "saved_model"), export.dtype))
+        print(solution.export(export.out or Path(folder, "saved_model"), export.dtype, export.force))

@@ -31,22 +31,9 @@ def of(system: System, report: Report, settings: Settings) -> list[str]:
         found.append(f"The target gap of {settings.target_gap:g} was not {fate}.")
     if report.export["position_error"] > accuracy.POSITION_TOLERANCE:
         found.append("Some agents are on a knife edge between two ways, so the served transport misses its tolerance.")
-    found += _of_densities(report)
-    if advice := accuracy.float32_warning(problem):
-        found.append(advice)
     if report.match and not report.match["held_out_rows"]:
         found.append("The target has no rows to spare, so the match is to the rows that were fitted.")
     return found + (problem.domain.cautions if problem.domain else []) + _of_clouds(problem)
-
-
-def _of_densities(report: Report) -> list[str]:
-    several = {f" of {name}": own["export"] for name, own in (report.populations or {}).items() if "export" in own}
-    return [
-        f"The density{whose} is singular, or nearly so: paths merge, as they do along a wall or behind a corner when "
-        "no cost feels crowding. Count transported points there, or add congestion."
-        for whose, own in (several or {"": report.export}).items()
-        if own["log_density_error"] > accuracy.SINGULAR and own["density"] == "exact"
-    ]
 
 
 def _of_clouds(problem: Problem) -> list[str]:

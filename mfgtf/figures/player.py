@@ -14,6 +14,7 @@ from PIL import Image
 
 from mfgtf.backend import Array
 from mfgtf.figures.scene import COLOURS, Scene
+from mfgtf.geometry import features
 
 AGENTS, WALL_PIXELS = 400, 600
 SCRIPT = resources.files("mfgtf.figures").joinpath("player.js").read_text(encoding="utf-8")
@@ -59,7 +60,8 @@ def html(scene: Scene) -> str:
         "last": times[-1],
     }
     ranges = [
-        f"{name} from {a:.3g} to {b:.3g}" for name, a, b in zip(scene.plane.labels, scene.low, scene.high, strict=True)
+        f"{name} from {features.digits(a, b - a)} to {features.digits(b, b - a)}"
+        for name, a, b in zip(scene.plane.labels, scene.low, scene.high, strict=True)
     ]
     axes = "; ".join(f"{way}: {text}" for way, text in zip(("Across", "up"), ranges, strict=False))
     keys = (

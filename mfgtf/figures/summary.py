@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mfgtf.geometry import features
+
 
 def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     """Return (label, text) for whichever figures `report` has."""
@@ -81,7 +83,7 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:
     def place(entry: dict[str, Any]) -> str:
-        return "({:.4g}, {:.4g})".format(*entry["place"])
+        return features.place(entry["place"], 100 * exits["radius"])
 
     found = [
         (f"goal {i}", f"{goal['share']:.1%} of the crowd, at {place(goal)}") for i, goal in enumerate(exits["goals"], 1)
@@ -101,6 +103,8 @@ def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
     way = f"quick, and within {export['density_error']:.1%}" if export["density"] == "quick" else "exact"
+    if export.get("density_blur"):
+        way = f"paths merge, so the crowd is blurred by a width of up to {export['density_blur']:.2g}"
     region = "along the crowd's paths"
     if export["trusted_error"] is not None:
         region = (
@@ -108,7 +112,8 @@ def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
         )
     if export.get("whole_box"):
         region = "in the whole plotted box"
-    return [("served density", way), ("trusted", region)]
+    wide = [("served in", "float64, since float32 cannot hold this answer")] * (export.get("dtype") == "float64")
+    return [("served density", way), ("trusted", region), *wide]
 
 
 def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:

@@ -5,11 +5,11 @@ from typing import Any
 
 from mfgtf.errors import InputError
 
-PROBLEM = 3  # problem files, and problem.json
+PROBLEM = 4  # problem files, and problem.json
 RUN = 3  # run.json, report.json and history.csv
 CHECKPOINT = 1  # of a descent on the objective
 STAGE = 2  # the checkpoint of a plan or a fit
-MODEL = 3  # model.keras
+MODEL = 4  # model.keras
 GRID = 1  # grid.npz
 EXPORT = 2  # the SavedModel's signatures and its description
 

@@ -132,7 +132,9 @@ class ConvexPotential(BasePotential):
     def jet(self, prepared: Weights, scheduled: Weights, position: Tensor, keep: Keep | None = None) -> Jet:
         return _StraightPaths(self, prepared, position, scheduled["time"])
 
-    def displace(self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    def displace(
+        self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor, onward: bool = False
+    ) -> tuple[Tensor, Tensor]:
         paths = _StraightPaths(self, prepared, position, start)
         return position - (end - start) * paths.gradient, paths.log_det(end)
 

@@ -264,11 +264,11 @@ class Flow:
         state, record = rk4.integrate(slope_at, grid.stage, grid.stages, state, record)
         return self.at(end, state, share), record
 
-    def carry(self, state: State, start: Tensor, end: Tensor, steps: Any) -> Instant:
+    def carry(self, state: State, start: Tensor, end: Tensor, steps: Any, onward: bool = False) -> Instant:
         """`advance` without the costs, which lets straight paths and inert axes move in closed form."""
         potential = self.potential
         if potential.straight:
-            position, log_det = potential.displace(self.prepared, state.position, start, end)
+            position, log_det = potential.displace(self.prepared, state.position, start, end, onward)
             return self.at(end, State(position, state.log_mass - log_det))
         if self.tolerance is not None:
             return self.adapt(state, start, end)[0]

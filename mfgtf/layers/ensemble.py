@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Tensor
 from mfgtf.files import versions
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.model import SolutionModel, vet
 from mfgtf.layers.routing import Answering, routed
 from mfgtf.problem.populations import Populations
 from mfgtf.problem.system import System
@@ -50,7 +50,7 @@ class PopulationsModel(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "PopulationsModel":
-        versions.check("model.keras", config["format"], versions.MODEL)
+        vet(config)
         members = [keras.saving.deserialize_keras_object(member) for member in config["members"]]
         return cls(members, config["names"], config["masses"], name=config["name"])
 
@@ -100,5 +100,5 @@ class FamilyModel(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "FamilyModel":
-        versions.check("model.keras", config["format"], versions.MODEL)
+        vet(config)
         return cls(keras.saving.deserialize_keras_object(config["lifted"]), name=config["name"])

@@ -11,7 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Tensor
-from mfgtf.files import problem_store, versions
+from mfgtf.errors import admitted
+from mfgtf.files import problem_store, safety, versions
 from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.outskirts import Outskirts
@@ -94,7 +95,7 @@ class SolutionModel(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "SolutionModel":
-        versions.check("model.keras", config["format"], versions.MODEL)
+        vet(config)
         model = cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
         for name in EXTRAS:
             setattr(model, name, keras.saving.deserialize_keras_object(config.get(name)))
@@ -104,8 +105,15 @@ class SolutionModel(keras.Model):
     def save_assets(self, folder: str) -> None:
         problem_store.write(self.problem.stated, Path(folder))
 
+    @admitted()
     def load_assets(self, folder: str) -> None:
         self.problem = problem_store.read(Path(folder), self._trusted).lifted
+
+
+def vet(config: dict[str, Any]) -> None:
+    """Refuse a stored model of a newer format, or one that holds a layer that is not ours."""
+    versions.check("model.keras", config["format"], versions.MODEL)
+    safety.require_own_layers(config, _safe_mode_is_off())
 
 
 def _safe_mode_is_off() -> bool:

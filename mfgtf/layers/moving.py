@@ -130,6 +130,10 @@ class MovingPotential(BasePotential):
         """Return the weights of the same potential on the active axes alone."""
         return {name: value[: self.active] if name in FRAME else value for name, value in weights.items()}
 
+    @property
+    def curved_axes(self) -> int:
+        return self.active
+
     def coast(self, weights: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         """Return where the frame alone carries the inert axes, and the factor by which it stretches each."""
         before, after = (self.schedule(weights, time) for time in (start, end))

@@ -64,6 +64,7 @@ class BasePotential(Weighted):
     costly = False  # whether its Laplacian is too dear to take for every pixel of a figure
     steers = False  # whether its jets have a `control`: the cost to go under diffusion, which then needs no score
     straight = False  # whether `displace` gives its flow in closed form
+    merges = False  # whether paths join at `merging_times`, so that the way back takes a search
     elementwise = 0  # how many of the schedule's first entries cost a jet no more with a column for each agent
 
     def __init__(self, dim: int, width: int, depth: int, **kwargs: Any) -> None:
@@ -103,9 +104,23 @@ class BasePotential(Weighted):
         """
         raise NotImplementedError
 
-    def displace(self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-        """Return where a `straight` potential's flow carries `position`, and the log-determinant of that map."""
+    def displace(
+        self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor, onward: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return where a `straight` potential's flow carries `position`, and the log-determinant of that map.
+
+        `onward` promises that nobody goes back in time, which may spare much compiling.
+        """
         raise NotImplementedError
+
+    def merging_times(self, starts: Array) -> Array:
+        """Return when the path from each of `starts [N, d]` joins others', for a potential that `merges`."""
+        raise NotImplementedError
+
+    @property
+    def curved_axes(self) -> int:
+        """How many of the first axes its flow bends. Along the others it is that of an independent Gaussian."""
+        return self.dim
 
     def call(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         """Map `x [N, d]` and `t [N]` to `phi`, `gradient [N, d]`, `time_derivative` and `laplacian`."""

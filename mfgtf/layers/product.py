@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Tensor, total
+from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential, Jet
@@ -49,6 +49,27 @@ class ProductPotential(Composite):
         super().__init__(sum(flow.dim for flow in flows), max(flow.width for flow in flows), 0, **kwargs)
         self.flows, self.controls, self.diffusion, self.steers = flows, controls, diffusion, diffusion > 0
         self.knots, self.growth, self.least_steps = flows[0].knots, flows[0].growth, flows[0].least_steps
+        self.straight = flows[0].straight and self.curved_axes == flows[0].dim < self.dim
+        self.merges = self.straight and flows[0].merges
+
+    @property
+    def curved_axes(self) -> int:
+        return self.dim - self.flows[-1].dim + self.flows[-1].curved_axes
+
+    def prepare(self, weights: Weights) -> Weights:
+        return weights | super().prepare(weights) if self.straight else super().prepare(weights)
+
+    def displace(
+        self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor, onward: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The Gaussian's part of the determinant depends on time alone, and is its jet's `log_volume`."""
+        plane, rest = self.flows
+        assert isinstance(rest, MovingPotential)
+        there, log_det = plane.displace(own(prepared, 0), position[: plane.dim], start, end, onward)
+        return tf.concat([there, rest.coast(own(prepared, 1), position[plane.dim :], start, end)[0]], 0), log_det
+
+    def merging_times(self, starts: Array) -> Array:
+        return self.flows[0].merging_times(starts[:, : self.flows[0].dim])
 
     @property
     def parts(self) -> list[BasePotential]:

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor, constant, multiply, total
 from mfgtf.layers.affine_density import AffineDensity
+from mfgtf.layers.blurred_density import BlurredDensity
 from mfgtf.layers.coverage import Coverage, between
 from mfgtf.layers.density_table import DensityTable
 from mfgtf.layers.dynamics import Flow, Instant, State
@@ -30,7 +31,7 @@ TRAJECTORY_POINTS = 33
 BACKWARD_CARE = 16  # times the accuracy: the way back undoes a crowd's squeezing, which magnifies errors
 RETURN_DISTANCE, RETURN_LOG_DET = 0.02, 0.5  # by which a round trip may miss, in solver units
 
-Quick = AffineDensity | QuickDensity | DensityTable | FewSteps
+Quick = AffineDensity | BlurredDensity | QuickDensity | DensityTable | FewSteps
 
 
 def input_specs(signature: str, problem: Problem, dtype: str) -> list[tf.TensorSpec]:
@@ -154,7 +155,7 @@ class Queries:
 
         def leg(index: Tensor, position: Tensor, visited: Any) -> tuple[Tensor, Tensor, Any]:
             state = State(position, tf.zeros_like(position[:1]))
-            position = flow.carry(state, times[index - 1], times[index], steps).state.position
+            position = flow.carry(state, times[index - 1], times[index], steps, onward=True).state.position
             return index + 1, position, visited.write(index, self._rows(position))
 
         visited = tf.TensorArray(x.dtype, TRAJECTORY_POINTS, element_shape=x.shape).write(0, x)

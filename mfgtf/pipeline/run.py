@@ -4,15 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 from mfgtf import host
-from mfgtf.diagnostics import cautions
+from mfgtf.diagnostics import cautions, far_rows, verdict
 from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.pipeline import clouds, courses, equilibria, families, games, loop
 from mfgtf.problem.problem import Problem
-from mfgtf.serving import readiness
+from mfgtf.serving import fidelity, readiness
 from mfgtf.settings import Settings
-from mfgtf.simulation import devices
+from mfgtf.simulation import compiled, devices
 from mfgtf.simulation.display import Display
 from mfgtf.simulation.job import Job
 from mfgtf.solution import Solution, load, opened, write_results
@@ -28,7 +28,7 @@ PROGRAMS: dict[str, Any] = {
 
 def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_start: Any, show: bool) -> Solution:
     """Solve `problem`, in a claimed `folder` if there is one."""
-    host.warn_if_nearly_full()
+    compiled.mark_left_over()
     hardware = devices.connect(settings.strategy)
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
@@ -42,12 +42,15 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     with Display(show) as display, host.undisturbed():
         job = Job(problem, settings, hardware, display, folder)
         model, report, savings = loop.solve(job, *PROGRAMS[problem.task](job, earlier))
+        if not problem.arrival:
+            found = verdict.Verdict(report.verdict, report.verdict_reason)
+            report.pronounce(verdict.without_lone_rows(found, far_rows.unmodelled(problem)), settings)
         solution, sound = opened(model, settings, {}, []), report.verdict != "poor"
         each = {
             name: readiness.prepare(job, own.model, own.positions, sound, savings)
             for name, own in solution.members.items()
         }
-        report.record_exports(each, readiness.worst(list(each.values())))
+        report.record_exports(each, readiness.worst(list(each.values())) | {"dtype": fidelity.float_type(solution)})
         report = replace(report, seconds=job.seconds, devices=hardware.names, versions=versions.software())
         if job.hurried:
             report.stop_reason = "max_minutes"

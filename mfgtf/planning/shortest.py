@@ -18,9 +18,11 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import NearestGoal, Quadratic
+from mfgtf.simulation.display import Display
 from mfgtf.simulation.job import Job
 
 AGENTS, CHECKED, ENDS, LANDMARKS = 16_384, 256, 1024, 6
+ORIGINS = 2048  # starts that are kept, for those who go back past a corner
 MARGIN = 0.0014  # of a typical way's length: what a caller's thousand steps of the midpoint rule may cut off a corner
 MARGIN_PRICE = 0.009  # of the cost, which the margin may add
 EXACT = 0.004  # the share of the cost that agents may be able to save by ending behind a wall
@@ -32,10 +34,13 @@ class ShortestPathPlanner:
     name, evidence = "shortest", "a sum over shortest paths"
     whole = keeps_limit = True
 
-    def __init__(self, blocks: Blocks, plane: Problem, goals: Goals, weight: float, limit: float) -> None:
+    def __init__(
+        self, display: Display, blocks: Blocks, plane: Problem, goals: Goals, weight: float, limit: float
+    ) -> None:
         assert plane.domain
         self.blocks, self.goals, self.weight, self.limit = blocks, goals, weight, limit
-        self.ways = Geodesics(plane.domain.region.shape, goals.shape)
+        self.counter = display.counter
+        self.ways = Geodesics(plane.domain.region.shape, goals.shape, progress=self.counter("Shortest paths"))
         starts = plane.initial.sample(AGENTS, np.random.default_rng(0), "sobol")
         lengths = self.ways.lengths(starts)
         stranded = float(np.isinf(lengths).mean())  # a few are in the least margin
@@ -53,7 +58,7 @@ class ShortestPathPlanner:
         if plane.running or len(plane.terminal) != 1 or not plane.domain or not (aim := _aim(plane.terminal[0])):
             return None
         job.display.say("Mapping the shortest paths")
-        planner = cls(blocks, plane, *aim, limit)
+        planner = cls(job.display, blocks, plane, *aim, limit)
         return planner if job.agreed(planner.saving <= EXACT * planner.costs.sum() / AGENTS) else None
 
     @property
@@ -68,7 +73,7 @@ class ShortestPathPlanner:
 
         margin = MARGIN * np.sqrt(np.mean(self.lengths**2))
         for _ in range(6):
-            ways = Geodesics(self.ways.floor, self.goals.shape, margin)
+            ways = Geodesics(self.ways.floor, self.goals.shape, margin, self.counter("Paths clear of the walls"))
             clear = shapely.contains_xy(ways.free, *self.starts.T)
             with np.errstate(invalid="ignore"):
                 excess = self._costs(ways.lengths(self.starts[clear])).sum() / self.costs[clear].sum() - 1
@@ -76,7 +81,8 @@ class ShortestPathPlanner:
                 break
             margin *= np.clip(0.95 * MARGIN_PRICE / np.nan_to_num(excess, nan=np.inf), 0.4, 0.9)
         limit = self.limit if np.isfinite(self.limit) else None
-        return beside_the_rest(self.blocks, WayfindingPotential.of(ways, self.weight, limit))
+        potential = WayfindingPotential.of(ways, self.weight, limit, self.starts[:ORIGINS], self.counter("Indexing"))
+        return beside_the_rest(self.blocks, potential)
 
     def _costs(self, lengths: Array) -> Array:
         pace = np.minimum(self.weight * lengths / (1 + self.weight), self.limit)
@@ -103,7 +109,8 @@ class ShortestPathPlanner:
             savings = costs[:, None] - np.where(ways <= self.limit, ways**2 + self.weight * short**2, np.inf) / 2
             if (saving := float(np.maximum(savings.max(1), 0).mean())) <= EXACT / 2 * costs.mean():
                 break
-            landmark = Geodesics(floor, shapely.Point(ends[np.maximum(savings, 0).sum(0).argmax()]))
+            end = shapely.Point(ends[np.maximum(savings, 0).sum(0).argmax()])
+            landmark = Geodesics(floor, end, progress=self.counter("Paths to an end behind a wall"))
         return saving
 
 

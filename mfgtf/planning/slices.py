@@ -3,6 +3,7 @@
 from typing import Any
 
 from mfgtf.backend import Array
+from mfgtf.errors import admitted
 from mfgtf.layers.diffused import DiffusedPotential
 from mfgtf.layers.ensemble import PopulationsModel
 from mfgtf.layers.model import SolutionModel
@@ -12,6 +13,7 @@ from mfgtf.planning import guide
 from mfgtf.planning.start import natural_units
 
 
+@admitted()
 def at(lifted: Any, values: Array) -> Any:
     if isinstance(lifted, PopulationsModel):
         return PopulationsModel([at(member, values) for member in lifted.members], lifted.labels, lifted.masses)

@@ -1,6 +1,6 @@
-"""How accurate an export is: its step count, its float type, and whether it gives the live model's answers."""
+"""How accurately an answer is served: its step count, and the errors of what it integrates."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple, TypedDict
 
@@ -14,12 +14,12 @@ from mfgtf.layers.dynamics import Flow
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.queries import BACKWARD_CARE
-from mfgtf.layers.signatures import of as signatures_of
 from mfgtf.problem.problem import Problem
 
 POSITION_TOLERANCE = 1e-3  # of the crowd's spread along each axis
 LOG_DENSITY_TOLERANCE = 5e-3
 SINGULAR = 0.01  # a log-density's error that shows paths which all but merge
+THINNEST = 1e-3  # of the crowd's spread: a sheet that is thinner counts as having no density
 FIXED_STEPS = (4, 8, 16, 32, 64)
 STEP_TOLERANCES = [2e-4 / 5**index for index in range(5)]  # in solver lengths
 AGENTS = 512
@@ -30,6 +30,7 @@ class PathFigures(TypedDict):
     """`steps` are those of RK4, or with a `step_tolerance` the mean number that agents choose.
 
     The errors hold for 99% of agents: two of `transport` over the horizon, and that of `exact_density` at its end.
+    `lost_share` is that of the agents whom `exact_density` misses by a factor of e, at their place or right beside it.
     """
 
     steps: int
@@ -37,6 +38,7 @@ class PathFigures(TypedDict):
     position_error: float
     log_det_error: float
     log_density_error: float
+    lost_share: float
 
 
 class _Carried(NamedTuple):
@@ -64,7 +66,9 @@ def choose_steps(model: SolutionModel) -> PathFigures:
     if potential.straight:
         model.steps, exact = (
             1,
-            PathFigures(steps=1, step_tolerance=None, position_error=0, log_det_error=0, log_density_error=0),
+            PathFigures(
+                steps=1, step_tolerance=None, position_error=0, log_det_error=0, log_density_error=0, lost_share=0
+            ),
         )
         return next(_trials(problem, starts, _equal_steps(model), (1, 2), 1))[1] if problem.domain else exact
     for steps, figures in () if potential.costly else _trials(problem, starts, _equal_steps(model), FIXED_STEPS, 1):
@@ -93,6 +97,11 @@ def _trials(
     def level(points: Array) -> Array:
         return problem.initial.log_density(tf.constant(points.T)).numpy()[0]
 
+    def missed(ends: Array, effort: Any, carried: Array) -> Array:
+        back = carry(np.nan_to_num(ends), last, first, effort)
+        errors = np.nan_to_num(level(back.position) + back.log_det - carried, nan=MOST_MISSED)
+        return np.clip(errors, -MOST_MISSED, MOST_MISSED)
+
     for (effort, coarse), (finer, fine) in pairwise((each, carry(starts, first, last, each)) for each in efforts):
         with np.errstate(all="ignore"):
             figures = PathFigures(
@@ -103,11 +112,14 @@ def _trials(
                 ),
                 log_det_error=worst(fine.log_det - coarse.log_det),
                 log_density_error=0.0,
+                lost_share=0.0,
             )
         if transports_well(figures) or finer == efforts[-1]:
-            back = carry(fine.position, last, first, effort / care if care > 1 else effort)
-            missed = np.nan_to_num(level(back.position) + back.log_det - level(starts) + fine.log_det, nan=MOST_MISSED)
-            figures["log_density_error"] = worst(np.clip(missed, -MOST_MISSED, MOST_MISSED))
+            back, carried = effort / care if care > 1 else effort, level(starts) - fine.log_det
+            figures["log_density_error"] = worst(missed(fine.position, back, carried))
+            if figures["log_density_error"] > SINGULAR:
+                nudges = THINNEST * _spreads(starts, fine.position) * np.random.default_rng(0).normal(size=starts.shape)
+                figures["lost_share"] = float(np.mean(np.abs(missed(fine.position + nudges, back, carried)) > 1))
             yield effort, figures
 
 
@@ -142,58 +154,3 @@ def _own_steps(model: SolutionModel) -> Carry:
 def _spreads(starts: Array, ends: Array) -> Array:
     """A crowd that gathers at a point has no spread left to measure against, so a tenth of its first counts."""
     return np.maximum(ends.std(0), 0.1 * starts.std(0) + 1e-2 * np.median(ends.std(0)))
-
-
-def rounding(problem: Problem) -> float:
-    """Return float32's resolution where the crowd is, as a share of its spread."""
-    moments = [crowd.plain_moments() for crowd in (problem.initial, problem.target) if crowd]
-    of_time = 2.0**-23 * abs(problem.span[0]) / problem.horizon
-    return of_time + max(
-        float((2.0**-23 * (1 + np.abs(mean) / np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf)))).max())
-        for mean, cov in moments
-    )
-
-
-def float32_warning(problem: Problem) -> str | None:
-    if rounding(problem) < 1e-4:
-        return None
-    return (
-        f"The crowd, or its first time, is far from the origin for its spread: "
-        f"float32 resolves only {rounding(problem):.0e} of it. "
-        "Export with dtype float64, or subtract the offset."
-    )
-
-
-def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
-    """Return inputs for every signature: agents of the crowd, each at its own time."""
-    rng, span = np.random.default_rng(1), live.problem.span
-    t, t1 = rng.uniform(*span, (2, count))
-    which = {own.name: own.examples(count, rng).astype(own.dtype or dtype) for own in live.problem.selectors}
-    x = live.transport(live.problem.starts(count, rng, *which.values()), span[0], t, **which).position
-    return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()} | which
-
-
-def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: str, signatures: Iterable[str]) -> None:
-    """Raise unless a reloaded export, queried by `ask(signature, inputs)`, gives the live model's answers."""
-    inputs = examples(live, 64, dtype)
-    # A user's own functions may compute in float32, whatever the export's type.
-    tolerance = 1e-3 + 20 * rounding(live.problem) if dtype == "float32" else 1e-5
-    if any(
-        member.model.tolerance for member in live.members.values()
-    ):  # rounding may change the steps that an agent chooses
-        tolerance += LOG_DENSITY_TOLERANCE
-    for signature in signatures:
-        names = signatures_of(live.problem)[signature]
-        served = ask(signature, {name: inputs[name] for name in names})
-        for output, wanted in live.query(signature, *(inputs[name] for name in names)).items():
-            given = np.asarray(served[output], float)
-            if output == "density":  # it may underflow, and log_density vouches for it
-                wanted = given if np.isfinite(given).all() else wanted
-            if output == "trusted" and np.mean(given != wanted) < 0.05:  # rounding decides on the edge
-                continue
-            scale = wanted.std() + np.abs(wanted).max() / 100 + ("log" in output) + 1e-30
-            if not np.quantile(np.abs(given - wanted), 0.99) <= tolerance * scale or not np.isfinite(given).all():
-                raise SolverError(
-                    f"The reloaded {signature} signature's {output} differs from the live model's, so nothing was "
-                    "published. Export with dtype float64."
-                )

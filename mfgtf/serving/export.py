@@ -5,7 +5,6 @@ import json
 import shutil
 import time
 import timeit
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,15 +15,16 @@ import tensorflow as tf
 
 from mfgtf import atomic
 from mfgtf.backend import Tensor
-from mfgtf.errors import InputError, SolverError, suggestion
+from mfgtf.errors import InputError, SolverError
 from mfgtf.files import problem_store, versions
 from mfgtf.layers import signatures
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.queries import input_specs
-from mfgtf.serving import accuracy, warmup
+from mfgtf.problem.points import DISCLOSING
+from mfgtf.serving import fidelity, warmup
 
-DTYPES = ("float32", "float64")
 DESCRIPTION = "mfgtf.json"
+USERS_DATA = ("stray_rows", "shown", "held_out", "held_out_weights", "labels")
 STALE_SECONDS = 3600  # a partial version this old was left by a killed export
 
 
@@ -42,7 +42,7 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
         raise SolverError("The model's weights are not finite, so it was not exported. Train it again.")
     functions: dict[str, Any] = {}
     traces: dict[Any, Any] = {}
-    examples, calls = accuracy.examples(live, 4, dtype), {}
+    examples, calls = fidelity.examples(live, 4, dtype), {}
     with ThreadPoolExecutor(1) as helper:
         for name, keys in offered.items():
             functions[name] = _checked(live, name, dtype, traces)
@@ -61,25 +61,28 @@ def write(live: LiveModel, report: dict[str, Any], path: Path, dtype: str, timed
         shutil.move(folder / "model", path)
 
 
-def publish(live: LiveModel, report: dict[str, Any], base: Path, dtype: str) -> Path:
-    """Add the next version under `base`, once a reloaded copy has given the live model's answers."""
-    if dtype not in DTYPES:
-        raise InputError(f"dtype is {dtype!r}. {suggestion(str(dtype), DTYPES)}")
+def publish(live: LiveModel, report: dict[str, Any], base: Path, dtype: str | None) -> Path:
+    """Add the next version under `base`, once a reloaded copy has given the live model's answers.
+
+    Without a `dtype` that is in float32, unless only float64 does.
+    """
+    chosen = fidelity.float_type(live, dtype)
     if base.is_file() or (base / "saved_model.pb").exists():
         raise InputError(f"{base} is a file or a single model. Give the folder that holds the numbered versions.")
-    if dtype == "float32" and (advice := accuracy.float32_warning(live.problem)):
-        warnings.warn(advice, stacklevel=1)
-    if report.get("verdict") == "poor":
-        warnings.warn(f"The answer is poor. {report['verdict_reason']}", stacklevel=1)
     for leftover in base.glob(f"{atomic.PREFIX}*"):
         if leftover.exists() and time.time() - leftover.stat().st_mtime > STALE_SECONDS:
             atomic.remove(leftover)
     with atomic.scratch(base / "version") as unnumbered, atomic.plain_folder() as plain:
-        write(live, report, plain / "model", dtype)
+        write(live, report, plain / "model", chosen)
         loaded = tf.saved_model.load(str(plain / "model"))
-        accuracy.verify(
-            live, lambda name, inputs: loaded.signatures[name](**inputs), dtype, signatures.of(live.problem)
-        )
+        try:
+            fidelity.verify(
+                live, lambda name, given: loaded.signatures[name](**given), chosen, signatures.of(live.problem)
+            )
+        except fidelity.Unfaithful:
+            if dtype or chosen == "float64":
+                raise
+            return publish(live, report, base, "float64")
         shutil.move(plain / "model", unnumbered)
         atomic.flush(unnumbered)
         return _number(unnumbered, base)
@@ -149,7 +152,8 @@ def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]
 
 
 def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[str, Any]:
-    problem = live.problem
+    problem, figures = live.problem, report.get("export", {}) | {"dtype": dtype}
+    warnings = [warning for warning in report.get("warnings", ()) if not DISCLOSING.search(warning)]
     return {
         **{name: report[name] for name in ("verdict", "verdict_reason") if name in report},
         "format": versions.EXPORT,
@@ -158,24 +162,20 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         "span": problem.span,
         "columns": problem.names,
         "dtype": dtype,
-        "steps": report.get("export", {}).get("steps"),
+        "steps": figures.get("steps"),
         **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
         **({"parameters": problem.ranges.describe()} if problem.ranges else {}),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
-        "report": report,
+        "report": report | {"export": figures, "warnings": warnings},
         "versions": versions.software(),
     }
 
 
 def _without_rows(value: Any) -> Any:
-    """Drop the rows that point clouds keep: a served model travels further than the user's data should."""
+    """Drop the rows and labels that point clouds keep: a served model travels further than the user's data should."""
     if isinstance(value, dict):
-        return {
-            k: _without_rows(v)
-            for k, v in value.items()
-            if k not in ("stray_rows", "shown", "held_out", "held_out_weights")
-        }
+        return {key: _without_rows(own) for key, own in value.items() if key not in USERS_DATA}
     return (
         [_without_rows(item) for item in value]
         if value and isinstance(value, list) and isinstance(value[0], dict)

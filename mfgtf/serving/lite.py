@@ -10,10 +10,10 @@ import tensorflow as tf
 
 from mfgtf import atomic
 from mfgtf.backend import Array
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, SolverError
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.queries import input_specs
-from mfgtf.serving import accuracy, export
+from mfgtf.serving import export, fidelity
 
 SIGNATURES = ("phi", "velocity")
 
@@ -24,6 +24,7 @@ def write(live: LiveModel, path: Path) -> Path:
         raise InputError(
             'TFLite holds one answer. In Python, call export_tflite on solution["NAME"] or solution.at(...).'
         )
+    fidelity.float_type(live, "float32")
     try:
         from ai_edge_litert.interpreter import Interpreter
     except ImportError:
@@ -46,9 +47,12 @@ def write(live: LiveModel, path: Path) -> Path:
     interpreter = Interpreter(model_content=content)
 
     def ask(signature: str, inputs: dict[str, Array]) -> Any:
-        return interpreter.get_signature_runner(signature)(**inputs)
+        try:
+            return interpreter.get_signature_runner(signature)(**inputs)
+        except RuntimeError as error:
+            raise SolverError(f"TFLite cannot run this model ({error}). Use the SavedModel.") from None
 
-    accuracy.verify(live, ask, "float32", SIGNATURES)
+    fidelity.verify(live, ask, "float32", SIGNATURES)
     with atomic.replacing(path) as partial:
         partial.write_bytes(content)
     return path

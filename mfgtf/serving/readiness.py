@@ -6,7 +6,7 @@ from typing import Any
 
 from mfgtf.backend import Array
 from mfgtf.layers.model import SolutionModel
-from mfgtf.serving import accuracy, extension, quickening, trust
+from mfgtf.serving import accuracy, blurring, extension, quickening, trust
 from mfgtf.simulation.job import Job
 
 LOST = 1.0  # a log-density's error that shows merged paths, even where agents keep apart
@@ -36,11 +36,21 @@ def prepare(
     figures = {**paths, **trust.cover(model, positions, explore and not model.outskirts, savings)}
     ways = quickening.ways_for(model, job.agreed(job.history and not merged)) if worthwhile else []
     figures |= quickening.quicken(job, model, paths["steps"], ways)
-    return figures | {
-        "whole_box": bool(model.outskirts and model.outskirts.sure),
-        "box_error": off,
-        "seconds": time.monotonic() - began,
-    }
+    return (
+        figures
+        | unmerged(model, paths["lost_share"])
+        | {
+            "whole_box": bool(model.outskirts and model.outskirts.sure),
+            "box_error": off,
+            "seconds": time.monotonic() - began,
+        }
+    )
+
+
+def unmerged(model: SolutionModel, lost: float) -> dict[str, Any]:
+    """Blur the density if nothing quick serves it, and the exact one has `lost` some agents. Return the figures."""
+    width = None if model.quick else blurring.blur(model, lost)
+    return {"density_blur": width} | ({"density": "blurred"} if width else {})
 
 
 def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:
@@ -50,6 +60,8 @@ def worst(exports: list[dict[str, Any]]) -> dict[str, Any]:
         values = [each[key] for each in exports]
         if key == "seconds":
             return sum(values)
+        if key == "density_blur":
+            return max(filter(None, values), default=None)
         return None if None in values else (min if key in ("density", "trusted_reach", "whole_box") else max)(values)
 
     return {key: least_favourable(key) for key in exports[0]}

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 from tqdm import tqdm
@@ -39,6 +40,25 @@ class Display:
         elif time.monotonic() >= self._due:
             self._due = time.monotonic() + LINE_SECONDS
             self.say(f"{self._prefix}iteration {iteration}: {text} ({seconds:.0f} s)")
+
+    def counter(self, stage: str) -> Callable[[float], None]:
+        """Return a function that shows the share of some work that is done, once that has taken a while."""
+        began = time.monotonic()
+        self._close()
+
+        def count(share: float) -> None:
+            if not self.show or (now := time.monotonic()) < began + LINE_SECONDS:
+                return
+            if sys.stderr.isatty():
+                if self._bar is None:
+                    layout = "{desc} |{bar:20}| {percentage:.0f}%, {elapsed}"
+                    self._bar = tqdm(desc=stage, total=1.0, bar_format=layout, file=sys.stderr)
+                self._bar.update(share - self._bar.n)
+            elif now >= self._due:
+                self._due = now + LINE_SECONDS
+                self.say(f"{stage}: {share:.0%} ({now - began:.0f} s)")
+
+        return count
 
     def _close(self) -> None:
         if self._bar is not None:

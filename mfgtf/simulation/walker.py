@@ -32,7 +32,11 @@ class Walker:
     def __init__(self, system: System, potential: BasePotential) -> None:
         self.system, self.potential = system, potential
         self.shapes = {name: value.shape for name, value in potential.arrays().items()}
-        self._kernels = {value: Kernel(partial(self._chunk, value)) for value in READINGS}
+        self._kernels = {
+            (value, onward): Kernel(partial(self._chunk, value, onward))
+            for value in READINGS
+            for onward in (True, False)
+        }
 
     @classmethod
     def of(cls, system: System, potential: BasePotential) -> "Walker":
@@ -48,7 +52,8 @@ class Walker:
         placed = devices.place([[np.ascontiguousarray(part)] for part in np.split(columns, -(-len(x) // CHUNK), 1)])
         flat = np.concatenate([value.ravel() for value in self.potential.arrays().values()]).astype(np.float32)
         times = units.solver_time(np.array([start, end])).astype(np.float32)
-        results = devices.map(self._kernels[value], (flat, times, np.array(steps, np.int32)), placed)
+        kernel = self._kernels[value, self.potential.merges and start <= end]
+        results = devices.map(kernel, (flat, times, np.array(steps, np.int32)), placed)
         rows = np.concatenate(results, 1).T[: len(x)]
         values = rows[:, units.dim :]
         return Walked(units.user_points(rows[:, : units.dim]), values if values.shape[1] > 1 else values[:, 0])
@@ -73,7 +78,7 @@ class Walker:
         length = np.linalg.norm(np.diff(paths, axis=0), axis=2).sum(0).mean()
         return problem.domain.region.covers(paths.swapaxes(0, 1), GRAZING * length)
 
-    def _chunk(self, value: str, flat: Tensor, times: Tensor, steps: Tensor, position: Tensor) -> Tensor:
+    def _chunk(self, value: str, onward: bool, flat: Tensor, times: Tensor, steps: Tensor, position: Tensor) -> Tensor:
         pieces = zip(self.shapes.items(), tf.split(flat, [int(np.prod(s)) for s in self.shapes.values()]), strict=True)
         flow = Flow(self.system, self.potential, {name: tf.reshape(piece, shape) for (name, shape), piece in pieces})
         start, end = tf.split(times[:, None], 2)
@@ -81,7 +86,7 @@ class Walker:
         if value == "paid":
             last, paid = flow.advance(state, start, end, steps, observe=_pay, record=tf.zeros_like(position[:1]))
             return tf.concat([last.state.position, (paid + last.terminal) * self.system.units.cost], 0)
-        last = flow.carry(state, start, end, steps)
+        last = flow.carry(state, start, end, steps, onward)
         return tf.concat([last.state.position, *READINGS[value](last)], 0)
 
 

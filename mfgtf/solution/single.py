@@ -21,7 +21,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.course import Course
 from mfgtf.problem.populations import require_playable
 from mfgtf.problem.system import System
-from mfgtf.serving import export, lite, trust
+from mfgtf.serving import accuracy, export, fidelity, lite, readiness, trust
 from mfgtf.settings import Scoring, Settings
 from mfgtf.simulation import devices
 from mfgtf.simulation.job import Job
@@ -42,8 +42,6 @@ class Solution(LiveModel):
         history: one row for each validation.
         model: the Keras model.
     """
-
-    on_grid = False  # for programs written against earlier releases
 
     def __init__(
         self, model: SolutionModel, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]
@@ -125,15 +123,36 @@ class Solution(LiveModel):
         return fates.of_frame(self, data, label, t1)
 
     @host.undisturbed()
-    def export(self, folder: str | os.PathLike[str], dtype: str = "float32") -> Path:
-        """Publish a SavedModel as the next numbered version under `folder`, and return its path."""
+    def export(self, folder: str | os.PathLike[str], dtype: str | None = None, force: bool = False) -> Path:
+        """Publish a SavedModel as the next numbered version under `folder`, and return its path.
+
+        Its `dtype` is float32 unless only float64 holds the answer. A `poor` answer is published only by `force`.
+        """
+        self._require_publishable(force)
         self._require_coverage()
-        return export.publish(self, self.report, Path(folder), dtype)
+        return export.publish(self, self.report | {"export": self._export_figures()}, Path(folder), dtype)
 
     @host.undisturbed()
-    def export_tflite(self, file: str | os.PathLike[str]) -> Path:
+    def export_tflite(self, file: str | os.PathLike[str], force: bool = False) -> Path:
         """Write `phi` and `velocity` as a TFLite file, after checking it in its runtime."""
+        self._require_publishable(force)
         return lite.write(self, Path(file))
+
+    def _require_publishable(self, force: bool) -> None:
+        if self.report.get("verdict") == "poor" and not force:
+            raise InputError(
+                f"The answer is poor, so it was not published. {self.report['verdict_reason']} To publish it all the "
+                "same, add --force, or force=True."
+            )
+
+    def _export_figures(self) -> dict[str, Any]:
+        """Return the report's `export`. A run from before model format 4 first gets its blur, if its paths merge."""
+        figures = self.report.get("export", {})
+        if "density_blur" not in figures and figures.get("log_density_error", 0) > accuracy.SINGULAR:
+            models = [own.model for own in self.members.values() if not own.model.quick]
+            each = [readiness.unmerged(model, accuracy.choose_steps(model)["lost_share"]) for model in models]
+            self.report["export"] = figures | max(each, key=lambda own: own["density_blur"] or 0, default={})
+        return self.report.get("export", {})
 
     def save(self, run: str | os.PathLike[str]) -> None:
         """Write a run folder. A folder that holds a different run is refused."""
@@ -178,7 +197,7 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
     with atomic.replacing(folder.saved_model) as partial:
         figures = solution.report["export"]
         untimed = "trusted_reach" in figures and "latency_ms" not in figures and solution.settings.iterations is None
-        export.write(solution, solution.report, partial, "float32", untimed)
+        export.write(solution, solution.report, partial, fidelity.float_type(solution), untimed)
     scene = scene_of(solution)
     page.write(scene, plots.draw_all(scene, folder.figures), folder.page)
     atomic.write_json(folder.report, solution.report)

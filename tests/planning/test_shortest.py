@@ -13,6 +13,7 @@ from mfgtf.layers.wayfinding import WayfindingPotential
 from mfgtf.planning import blocks
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.settings import Settings
+from mfgtf.simulation import display
 from mfgtf.simulation.devices import Devices
 from mfgtf.simulation.job import Job
 from tests import truth
@@ -60,7 +61,7 @@ def test_the_map_gives_the_lengths_of_a_graph_of_corners(seed, goal):
 def test_the_potential_reads_the_map_and_its_flow_spends_what_it_says(seed, limit):
     floor = cluttered(rng := np.random.default_rng(seed))[0]
     ways, x = Geodesics(floor, shapely.MultiPoint([GOAL, (0, 5.9)]), 0.01), mfgtf.Uniform(floor).sample(3000, rng)
-    potential, x = WayfindingPotential.of(ways, 20.0, limit), x[np.isfinite(ways.lengths(x))]
+    potential, x = WayfindingPotential.of(ways, 20.0, limit, x), x[np.isfinite(ways.lengths(x))]
     pace = np.minimum(ways.lengths(x) * 20 / 21, limit or np.inf)
     np.testing.assert_allclose(
         potential(x, 0.0)["phi"], pace**2 / 2 + 10 * (ways.lengths(x) - pace) ** 2, rtol=0.02, atol=0.01
@@ -84,7 +85,9 @@ def assert_derivatives_of_autodiff(potential, x, t):
 
 @pytest.mark.parametrize("limit", [None, 3.0])
 def test_its_derivatives_are_those_of_autodiff(limit):
-    potential = WayfindingPotential.of(Geodesics(FLOOR, shapely.LineString([(8, 1), (8, 3)]), 0.01), 20.0, limit)
+    potential = WayfindingPotential.of(
+        Geodesics(FLOOR, shapely.LineString([(8, 1), (8, 3)]), 0.01), 20.0, limit, np.ones((1, 2))
+    )
     x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(50, np.random.default_rng(0))), tf.fill([50], np.float64(0.3))
     assert_derivatives_of_autodiff(potential, x, t)
 
@@ -126,4 +129,13 @@ def test_a_crowd_leaves_by_its_nearest_exits_within_a_speed_limit(trained):
     assert exits["goals"][1]["share"] == pytest.approx(each.argmin(0).mean(), abs=0.03)
     assert 0 < exits["half_arrived"] < exits["nine_tenths_arrived"] <= 4 and solution.trusted(x, 0).mean() > 0.98
     assert solution.trusted(x, 0.5).mean() > 0.98  # the crowd has left the far corners by then
-    assert any("singular" in warning for warning in report["warnings"])
+    assert report["export"]["density"] == "blurred" and not report["warnings"]
+
+
+def test_a_long_mapping_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(display, "LINE_SECONDS", 0)
+    problem = mfgtf.Problem(mfgtf.Uniform(FLOOR), terminal=[mfgtf.Quadratic(20, GOAL)], domain=FLOOR)
+    job = Job(problem, Settings(), Devices(), display.Display(True))
+    ShortestPathPlanner.solving(job, blocks.split(problem, True)).start()
+    shown = capsys.readouterr().err
+    assert "Shortest paths: 100%" in shown and shown.count("Indexing: ") > 2

@@ -14,7 +14,7 @@ from tensorflow_serving.apis import prediction_log_pb2
 import mfgtf
 from mfgtf.layers import signatures
 from mfgtf.layers.signatures import SIGNATURES
-from mfgtf.serving import accuracy, export
+from mfgtf.serving import accuracy, export, fidelity
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
@@ -46,7 +46,7 @@ def ask(run, signature, inputs):
 
 
 def questions(solution):
-    inputs = accuracy.examples(solution, 7, "float32")
+    inputs = fidelity.examples(solution, 7, "float32")
     offered = signatures.of(solution.problem).items()
     return [(signature, {name: inputs[name].tolist() for name in names}) for signature, names in offered]
 
@@ -114,7 +114,7 @@ def test_the_graph_holds_nothing_that_the_server_cannot_run(trained, name):
 @pytest.mark.parametrize("name", ["crowd", "custom"])
 def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature):
     solution, run = trained(name)
-    inputs = accuracy.examples(solution, 5, "float32")
+    inputs = fidelity.examples(solution, 5, "float32")
     whole = ask(run, signature, inputs)
     for rows in (slice(0, 0), slice(2, 3)):
         for output, part in ask(run, signature, {key: values[rows] for key, values in inputs.items()}).items():
@@ -151,7 +151,7 @@ def test_a_bad_input_fails_by_name(trained, signature, change, message):
 def test_eight_threads_get_the_answers_that_one_gets(trained):
     solution, run = trained("clouds")
     jobs = [
-        (signature, accuracy.examples(solution, count, "float32"))
+        (signature, fidelity.examples(solution, count, "float32"))
         for count in (1, 9, 30, 70)
         for signature in SIGNATURES
     ]
@@ -207,7 +207,7 @@ def test_an_export_that_differs_from_the_live_model_is_not_published(trained, tm
     solution.model.level.assign(solution.model.level + 1)
     monkeypatch.setattr(export, "write", lambda _, report, path, dtype: shutil.copytree(run / "saved_model/1", path))
     with pytest.raises(mfgtf.SolverError, match="phi differs"):
-        solution.export(tmp_path)
+        solution.export(tmp_path, "float32")
     assert list(tmp_path.iterdir()) == []
 
 
