@@ -278,7 +278,7 @@ class Flow:
         active, scored = potential.active, not isinstance(state.score, tuple)
         head = State(state.position[:active], state.log_mass, state.score[:active])
         moved = part.advance(head, start, end, steps)[0].state
-        coasted, stretch = potential.coast(self.weights, state.position, start, end)
+        coasted, stretch = (own[active:] for own in potential.coast(self.weights, state.position, start, end))
         score = tf.concat([moved.score, state.score[active:] / stretch], 0) if scored else ()
         return self.at(end, State(tf.concat([moved.position, coasted], 0), moved.log_mass, score))
 

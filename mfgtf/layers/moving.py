@@ -135,10 +135,10 @@ class MovingPotential(BasePotential):
         return self.active
 
     def coast(self, weights: Weights, position: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-        """Return where the frame alone carries the inert axes, and the factor by which it stretches each."""
+        """Return where the frame alone carries agents, and the factor by which it stretches each axis."""
         before, after = (self.schedule(weights, time) for time in (start, end))
         stretch = tf.exp(after["log_spread"] - before["log_spread"])
-        return (after["center"] + stretch * (position - before["center"]))[self.active :], stretch[self.active :]
+        return after["center"] + stretch * (position - before["center"]), stretch
 
 
 def _padded(rows: Tensor, inert: int) -> Tensor:

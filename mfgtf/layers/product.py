@@ -54,7 +54,7 @@ class ProductPotential(Composite):
 
     @property
     def curved_axes(self) -> int:
-        return self.dim - self.flows[-1].dim + self.flows[-1].curved_axes
+        return self.dim - self.flows[-1].dim * isinstance(self.flows[-1], MovingPotential)
 
     def prepare(self, weights: Weights) -> Weights:
         return weights | super().prepare(weights) if self.straight else super().prepare(weights)

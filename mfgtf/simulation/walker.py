@@ -47,10 +47,15 @@ class Walker:
 
     def walk(self, x: Array, start: float, end: float, steps: int = STEPS, value: str = "") -> Walked:
         """Carry rows between two of the user's times."""
+        return self._walk(self._flat(), x, start, end, steps, value)
+
+    def _flat(self) -> Tensor:
+        return tf.constant(np.concatenate([own.ravel() for own in self.potential.arrays().values()]).astype(np.float32))
+
+    def _walk(self, flat: Tensor, x: Array, start: float, end: float, steps: int, value: str) -> Walked:
         units, devices = self.system.units, _local_devices()
         columns = units.points(x[np.arange(len(x) + -len(x) % CHUNK) % len(x)]).T.astype(np.float32)
         placed = devices.place([[np.ascontiguousarray(part)] for part in np.split(columns, -(-len(x) // CHUNK), 1)])
-        flat = np.concatenate([value.ravel() for value in self.potential.arrays().values()]).astype(np.float32)
         times = units.solver_time(np.array([start, end])).astype(np.float32)
         kernel = self._kernels[value, self.potential.merges and start <= end]
         results = devices.map(kernel, (flat, times, np.array(steps, np.int32)), placed)
@@ -60,12 +65,13 @@ class Walker:
 
     def paths(self, x: Array, times: Array, steps: int = STEPS, value: str = "") -> Walked:
         """Return `walk` from the first of `times` to each, along a leading axis."""
-        legs = [self.walk(x, times[0], times[0], 1, value)]
+        walk = partial(self._walk, self._flat())
+        legs = [walk(x, times[0], times[0], 1, value)]
         for earlier, later in zip(times, times[1:], strict=False):
             if self.potential.straight:  # from the start there is nothing to search for
-                legs.append(self.walk(x, times[0], later, 1, value))
+                legs.append(walk(x, times[0], later, 1, value))
             else:
-                legs.append(self.walk(legs[-1].position, earlier, later, -(-steps // (len(times) - 1)), value))
+                legs.append(walk(legs[-1].position, earlier, later, -(-steps // (len(times) - 1)), value))
         return Walked(*(np.stack(values) for values in zip(*legs, strict=True)))
 
     def stays_inside(self, x: Array, start: float) -> Array:
