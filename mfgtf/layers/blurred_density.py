@@ -19,7 +19,7 @@ ROWS = 256  # at a time, which bounds the memory of a large request
 
 @keras.saving.register_keras_serializable("mfgtf")
 class BlurredDensity(Weighted):
-    """Gaussian bumps along the first `axes`, times one Gaussian along the rest, blended between equally spaced times.
+    """Gaussian bumps along the first `axes`, times one Gaussian along the rest, blended from one time to the next.
 
     The last `held` of those axes are a family's parameters, on which the density is conditional. Where the flow knows
     the exact density of agents who have not merged, the bumps are only `partial`: each counts `since` its agent has.
@@ -30,7 +30,7 @@ class BlurredDensity(Weighted):
     def __init__(self, dim: int, axes: int, held: int, count: int, partial: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float64"})
         self.dim, self.axes, self.held, self.count, self.partial = dim, axes, held, count, partial
-        shapes = {"places": (TIMES, axes, count), "heights": (TIMES, count), "since": (count,)}
+        shapes = {"places": (TIMES, axes, count), "heights": (TIMES, count), "since": (count,), "times": (TIMES,)}
         for name, shape in (shapes | {"center": (TIMES, dim), "widths": (TIMES, dim)}).items():
             self._add(name, np.ones(shape), trainable=False)
         self.built = True
@@ -40,7 +40,9 @@ class BlurredDensity(Weighted):
 
     def log_density(self, weights: Weights, now: Instant) -> Tensor:
         flow, position, time = now.flow, now.state.position, now.time
-        rows = tf.transpose(tf.concat([time, position[: self.axes]], 0))
+        times = weights["times"][:, None]
+        passed = total(tf.minimum(tf.maximum((time - times[:-1]) / (times[1:] - times[:-1]), 0), 1))
+        rows = tf.transpose(tf.concat([time, passed, position[: self.axes]], 0))
         pieces, count = (tf.shape(rows)[0] + ROWS - 1) // ROWS, tf.shape(rows)[0]
 
         def onward(index: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +50,9 @@ class BlurredDensity(Weighted):
 
         shapes = (tf.TensorShape([]), tf.TensorShape([None]))
         found = tf.while_loop(lambda index, _: index < pieces, onward, (0, tf.zeros([0], time.dtype)), shapes)[1]
-        center, width = (tf.transpose(between(weights[name], time[0]))[self.axes :] for name in ("center", "widths"))
+        center, width = (
+            tf.transpose(between(weights[name], passed[0] / (TIMES - 1)))[self.axes :] for name in ("center", "widths")
+        )
         apart = (position[self.axes :] - center) / width
         found = tf.reshape(found, [1, count]) - total(apart * apart / 2 + tf.math.log(width * np.sqrt(2 * np.pi)))
         if not self.partial:
@@ -57,13 +61,13 @@ class BlurredDensity(Weighted):
         return tf.reduce_logsumexp(tf.concat([found, first.carried.density_set_out_with(now.system)], 0), 0, True)
 
     def _bumps(self, weights: Weights, rows: Tensor) -> Tensor:
-        """Map rows of a time and a place to the logarithm of the bumps' sum."""
-        place = rows[:, :1] * (TIMES - 1)
+        """Map rows of a time, the number of `times` passed, and a place to the logarithm of the bumps' sum."""
+        place = rows[:, 1:2]
         slices = tf.minimum(tf.floor(place), TIMES - 2) + constant([0, 1], rows)
         places, heights, widths = (
             tf.gather(weights[name], tf.cast(slices, tf.int32)) for name in ("places", "heights", "widths")
         )
-        squares = tf.square((places - rows[:, None, 1:, None]) / widths[:, :, : self.axes, None]) / 2
+        squares = tf.square((places - rows[:, None, 2:, None]) / widths[:, :, : self.axes, None]) / 2
         if self.held:
             heights += tf.nn.log_softmax(-tf.reduce_sum(squares[:, :, -self.held :], 2)) + np.log(self.count)
         levels = heights - tf.reduce_sum(squares[:, :, : self.axes - self.held], 2)

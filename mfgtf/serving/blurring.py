@@ -39,8 +39,8 @@ def blur(model: SolutionModel, lost: float) -> float | None:
         starts, since = starts[picked], since[picked]
     elif lost <= MOST_LOST:
         return None
-    times = units.origin + units.time * np.linspace(0, 1, TIMES)
-    steps, reading = max(4 * TIMES, 2 * potential.least_steps), "ledger" * bool(potential.growth)
+    steps, reading = max(4 * TIMES, 8 * potential.least_steps), "ledger" * bool(potential.growth)
+    times = units.origin + units.time * (paced := _paced(model, starts[:count], steps))
     walked = Walker.of(system, potential).paths(units.user_points(starts[:count]), times, steps, reading)
     finite = np.isfinite(walked.position).all((0, 2))
     paths = units.points(walked.position[:, finite])
@@ -53,11 +53,12 @@ def blur(model: SolutionModel, lost: float) -> float | None:
     # The signatures add every axis's share of the change of units, and a parameter's axis has none.
     volumes += np.log(np.linalg.norm(units.basis[~system.moves], axis=1)).sum()
     layer = BlurredDensity(system.dim, axes, held, paths.shape[1], potential.merges)
-    center, spread = _gaussian_axes(model, axes, times)
+    center, spread = _gaussian_axes(model, axes, times, steps)
     layer.assign(
         {
             "places": places.swapaxes(1, 2),
             "heights": np.log(mass / paths.shape[1] / on_floor) + grown - volumes,
+            "times": paced,
             "since": since[:count][finite],
             "center": np.c_[np.zeros_like(widths), center],
             "widths": np.c_[widths, spread],
@@ -65,6 +66,17 @@ def blur(model: SolutionModel, lost: float) -> float | None:
     )
     model.quick = layer
     return max(float(np.linalg.norm((units.inverse[:, :axes] * own)[:, : axes - held], 2)) for own in widths)
+
+
+def _paced(model: SolutionModel, starts: Array, steps: int) -> Array:
+    """Return times that are close together where the crowd moves fast, and nowhere over four times the mean apart."""
+    units, ends = model.system.units, np.geomspace(1e-4, 1 / 32, 12)[:-1]
+    trial = np.unique(np.r_[np.linspace(0, 1, 33), ends, 1 - ends])
+    some = units.user_points(starts[:: -(-len(starts) // 256)])
+    paths = Walker.of(model.system, model.potential).paths(some, units.origin + units.time * trial, steps).position
+    gone = np.append(0, np.nanmean(np.linalg.norm(np.diff(units.points(paths), axis=0), axis=2), 1).cumsum())
+    pace = trial + 3 * gone / (gone[-1] + 1e-30)
+    return np.interp(np.linspace(0, pace[-1], TIMES), pace, trial)
 
 
 def _widths(places: Array, on_lines: bool) -> Array:
@@ -105,7 +117,7 @@ def _confined(model: SolutionModel, paths: Array, widths: Array) -> tuple[Array,
     return widths, np.maximum(domain.region.contains(spots + steps).mean(2), 2 / PROBES)
 
 
-def _gaussian_axes(model: SolutionModel, axes: int, times: Array) -> tuple[Array, Array]:
+def _gaussian_axes(model: SolutionModel, axes: int, times: Array, steps: int) -> tuple[Array, Array]:
     """Return the mean and the spread along the other axes, on which the flow is affine, at each time."""
     system, units = model.system, model.system.units
     if axes == system.dim:
@@ -113,5 +125,5 @@ def _gaussian_axes(model: SolutionModel, axes: int, times: Array) -> tuple[Array
     mean, cov = system.initial.moments()
     pair = np.tile(system.initial.sample(1, np.random.default_rng(0)), (2, 1))
     pair[:, axes:] = mean[axes:] + np.outer([0, 1], np.sqrt(np.diag(cov))[axes:])
-    moved = units.points(Walker.of(system, model.potential).paths(units.user_points(pair), times, 4 * TIMES).position)
+    moved = units.points(Walker.of(system, model.potential).paths(units.user_points(pair), times, steps).position)
     return moved[:, 0, axes:], np.abs(moved[:, 1, axes:] - moved[:, 0, axes:]) + 1e-12
