@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfgtf.errors import InputError
+from mfgtf.problem.features import CROWDING, DRIFT, FLOOR, NOISE, SNAPSHOTS
 from mfgtf.problem.problem import Problem
 from mfgtf.settings import check_options, option
 
@@ -32,6 +33,8 @@ def require_solvable(problem: Problem) -> None:
         raise InputError("The grid solver takes no control, power, max_speed or hamiltonian. Use mfgtf train.")
     if problem.growth is not None or problem.span[0] or len(problem.clouds) > 2:
         raise InputError("The grid solver takes no time course. Use mfgtf train.")
+    if others := problem.features - NOISE - DRIFT - FLOOR - CROWDING - SNAPSHOTS:
+        raise InputError(f"The grid solver takes no {min(others)}. Use mfgtf train.")
     if problem.diffusion and problem.drift:
         raise InputError("The grid solver takes diffusion or a drift, but not both. Use mfgtf train.")
     if np.count_nonzero(weight) > problem.dim:

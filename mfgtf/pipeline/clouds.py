@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from mfgtf.judging.clouds import MANY_ROWS, CloudAnswer, CloudJudge
 from mfgtf.layers.convex import ConvexPotential
@@ -15,6 +15,11 @@ from mfgtf.planning.clouds.dual_planner import DualPlanner
 from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.plan import Planner
 from mfgtf.planning.start import Start
+from mfgtf.problem.features import (
+    CROWDING,
+    SNAPSHOTS,
+    Features,
+)
 from mfgtf.simulation.job import Job
 from mfgtf.training.mixture import MixturePlanner
 
@@ -58,6 +63,7 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], Cloud
 class Planned:
     """A planner's answer. One that tries `again`, with more effort, must have given the best so far."""
 
+    handles: ClassVar[Features] = CROWDING | SNAPSHOTS
     judge: CloudJudge
     planner: CloudPlanner
     again: bool = False

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 from mfgtf.errors import InputError
 from mfgtf.judging.courses import CourseAnswer, CourseJudge
@@ -11,6 +12,12 @@ from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.clouds.course_planner import CoursePlanner
 from mfgtf.problem.course import Course
+from mfgtf.problem.features import (
+    CROWDING,
+    NOISE,
+    SNAPSHOTS,
+    Features,
+)
 from mfgtf.simulation.job import Job
 
 SMOOTH_DIM = 16
@@ -26,6 +33,7 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], Cours
 
 @dataclass
 class ChainFit:
+    handles: ClassVar[Features] = CROWDING | SNAPSHOTS | NOISE
     job: Job
     planner: CoursePlanner
     smooth: bool

@@ -3,11 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import ClassVar
 
 from mfgtf.diagnostics.verdict import TOLERANCE, VISIBLE
 from mfgtf.errors import InputError
 from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.pipeline.loop import Stage
+from mfgtf.problem.features import (
+    ANY_MOTION,
+    FLOOR,
+    PARAMETERS,
+    RIVALS,
+    Features,
+)
 from mfgtf.problem.populations import require_playable
 from mfgtf.simulation.job import Job
 from mfgtf.training import first_moves, linear_game
@@ -36,6 +44,7 @@ def rounds(job: Job, longer: int = 1) -> list[Stage]:
 class CoupledRiccati:
     """The closed form of a linear-quadratic game. A user who has sized a network or its training gets that."""
 
+    handles: ClassVar[Features] = ANY_MOTION | RIVALS
     job: Job
 
     def suits(self, best: PlayAnswer | None) -> bool:
@@ -50,6 +59,7 @@ class CoupledRiccati:
 class Round:
     """All rounds train the potentials of one `play`."""
 
+    handles: ClassVar[Features] = ANY_MOTION | RIVALS | FLOOR | PARAMETERS
     job: Job
     play: Callable[[], Play]
     effort: int

@@ -1,7 +1,7 @@
 """The stages of a family: the deep descent on its lifted problem, or play where agents meet, with rising effort."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from mfgtf.errors import InputError
 from mfgtf.judging.families import FamilyAnswer, FamilyJudge, FamilyPlayJudge
@@ -11,6 +11,11 @@ from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.family import Family, require_read
+from mfgtf.problem.features import (
+    ANY_MOTION,
+    PARAMETERS,
+    Features,
+)
 from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
 
@@ -30,6 +35,7 @@ def program(job: Job, earlier: object) -> tuple[list[Stage], Judge[Any]]:
 
 @dataclass
 class LiftedDescent:
+    handles: ClassVar[Features] = ANY_MOTION | PARAMETERS
     survey: Survey
     effort: int
 

@@ -1,16 +1,19 @@
 """The one loop: run the stages in turn, judge each answer, and stop at the first that is shown good."""
 
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
-from mfgtf.errors import SolverError
+from mfgtf.errors import InputError, SolverError
 from mfgtf.judging.judge import Conclusion, Judge
 from mfgtf.planning.candidate import Candidate
+from mfgtf.problem.features import Features
 from mfgtf.simulation.job import Job
 
 
 class Stage(Protocol):
     """`best` is the judge's best answer so far, or `None`."""
+
+    handles: ClassVar[Features]  # it is not asked about a problem with any other
 
     def suits(self, best: Any) -> bool:
         """Say at once whether this stage takes the problem, and could do better."""
@@ -21,8 +24,10 @@ class Stage(Protocol):
 
 def solve(job: Job, stages: Iterable[Stage], judge: Judge[Any]) -> Conclusion:
     """Every branch is the chief's, so that workers whose processors round differently stay together."""
-    best = None
-    for stage in stages:
+    best, features = None, job.problem.features
+    if not (able := [stage for stage in stages if features <= stage.handles]):
+        raise InputError(f"No stage takes a problem with {', '.join(sorted(features))}. Leave one of them out.")
+    for stage in able:
         if not job.agreed(stage.suits(best)):
             continue
         if best and (job.agreed(judge.settles(best)) or job.out_of_time()):

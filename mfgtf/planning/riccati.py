@@ -18,6 +18,7 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
 from mfgtf.planning import gaussian
 from mfgtf.planning.start import sketches
+from mfgtf.problem.features import CROWDING, DRIFT, FLOOR, NOISE, RIVALS
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
@@ -27,6 +28,7 @@ _ANGLES = np.sin(np.linspace(0, np.pi / 2, 57)) ** 2
 # Dense at both ends, and more so at the last, where the gain may soar.
 TIMES = np.unique(np.r_[_ANGLES, clock.warped(_ANGLES[1:-1], 60.0)])
 MIDDLES = (TIMES[1:] + TIMES[:-1]) / 2
+LINEAR = NOISE | DRIFT | CROWDING | RIVALS | FLOOR | {"control"}  # features that leave the motion so
 TURNS = 40
 DAMPING = 0.35
 SETTLED = 1e-3
@@ -116,8 +118,7 @@ class Regulator:
 
 
 def _is_linear(problem: Problem) -> bool:
-    steering = problem.steering
-    return not problem.functions and (not steering or (steering.power == 2 and steering.limit is None))
+    return not (problem.functions or problem.features - LINEAR)
 
 
 class _Linearised:

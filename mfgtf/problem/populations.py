@@ -8,6 +8,7 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, suggestion
+from mfgtf.problem.features import Features
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByPopulation
 from mfgtf.problem.steering import MAX_DIM
@@ -56,6 +57,10 @@ class Populations(Problem):
     @property
     def masses_by_name(self) -> dict[str, float]:
         return self._masses
+
+    @property
+    def features(self) -> Features:
+        return frozenset({"populations"}).union(*(member.features for member in self.members.values()))
 
     @property
     def task(self) -> str:

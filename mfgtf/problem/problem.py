@@ -17,12 +17,14 @@ from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
+from mfgtf.problem.features import FLOOR, FREE_VELOCITY, PARAMETERS, PLAIN, RIVALS, SNAPSHOTS, Features, attributes
 from mfgtf.problem.points import Points
 from mfgtf.problem.selection import ByParameters, Selector
 from mfgtf.problem.steering import Steering, checked_power
 from mfgtf.problem.terms import KL, Cost, Match, NearestGoal, Obstacle, Quadratic, Term
 
 KINDS = ("game", "control")
+RELAXABLE = FREE_VELOCITY | FLOOR | RIVALS | PARAMETERS | SNAPSHOTS
 ARRIVAL_MISS = 0.03  # "arrive" stops short of the target by about this share of the target's spread
 
 
@@ -136,9 +138,15 @@ class Problem:
         return 0.0, self.horizon
 
     @property
+    def features(self) -> Features:
+        """See `problem.features`."""
+        own = attributes(self, PLAIN | {"steering", "selectors", "readings", "lifted", "family"})
+        return own.union(*(part.features for part in (*self.terms, self.steering) if part))
+
+    @property
     def arrival(self) -> bool:
         """Whether the whole problem is to arrive at a cloud with the least effort."""
-        if self.running or self.drift or self.steering or self.diffusion or self.domain or len(self.terminal) != 1:
+        if self.running or self.steering or self.features != {"density"} or len(self.terminal) != 1:
             return False
         (term,) = self.terminal
         return isinstance(term, KL) and term.arrive and isinstance(term.target, Points)
@@ -149,7 +157,7 @@ class Problem:
 
         It has no drift that is zero wherever it is probed. So the wording of a motion does not decide how it is solved.
         """
-        if self.steering and self.steering.free_weight is None:
+        if self.features - RELAXABLE or (self.steering and self.steering.free_weight is None):
             return None
         still = self.drift and self._drift_vanishes
         return (

@@ -10,6 +10,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
 from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import compact
+from mfgtf.problem.features import Features, attributes
 from mfgtf.problem.hamiltonian import Actuated, Hamiltonian, Stated
 from mfgtf.units import Units
 
@@ -54,6 +55,11 @@ class Steering:
                 "transport_weight."
             )
         self.hamiltonian = None if hamiltonian is None else _checked_hamiltonian(hamiltonian, points, times)
+
+    @property
+    def features(self) -> Features:
+        own = attributes(self, frozenset({"dim", "weight", "power", "max_speed", "free_weight"}))
+        return own | {"power"} if self.power != 2 else own
 
     @property
     def functions(self) -> dict[str, UserFunction]:

@@ -21,6 +21,7 @@ from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import Distribution, compact
 from mfgtf.problem.external import as_distribution
+from mfgtf.problem.features import Features
 from mfgtf.units import Units
 
 
@@ -70,6 +71,7 @@ class Term(ABC):
     weight: float | None
     feels_density = True
     quadratic = False  # whether it is, in the agents' places
+    arbitrary_zero = False  # whether its user may have added any constant to it
     obstructs = False  # whether agents may have to go round it
     pairwise = False  # whether its price needs a whole crowd at one time, and not just each agent's own place
     of: tuple[str, ...] = ()  # the populations that it feels, if not just the agent's own
@@ -87,6 +89,12 @@ class Term(ABC):
     def needs_equilibrium(self) -> bool:
         """Whether a descent on one crowd's J cannot price it."""
         return bool(self.of)
+
+    @property
+    def features(self) -> Features:
+        """What a solver must handle to take this term, beyond pricing it. See `problem.features`."""
+        traits = {"density": self.feels_density, "pairs": self.pairwise, "equilibrium": self.needs_equilibrium}
+        return frozenset(name for name, has in traits.items() if has)
 
     @property
     def stated(self) -> "Term":
@@ -414,7 +422,7 @@ class Cost(Term):
     """
 
     type = "python"
-    obstructs = True
+    obstructs = arbitrary_zero = True
     span = (0.0, 1.0)  # the times at which it is paid
     _crowd: tuple[Array, Array]  # the start's mean and spreads
 

@@ -1,5 +1,7 @@
 """The stage that descends from the Gaussian flow. It is the quickest and the most exact, wherever it gets there."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from mfgtf.errors import SolverError
@@ -7,6 +9,10 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.local import GaussianFlow, WarmStart
 from mfgtf.planning.survey import Survey
+from mfgtf.problem.features import (
+    FREE_VELOCITY,
+    Features,
+)
 from mfgtf.simulation.scoring import SIZE
 from mfgtf.training import growth, session
 from mfgtf.training.recipes import Progress
@@ -24,6 +30,8 @@ PATIENCE = 150
 class GaussianDescent:
     """It trains on the relaxed problem, from an `earlier` solution if that is of this kind."""
 
+    handles: ClassVar[Features] = FREE_VELOCITY
+
     def __init__(self, survey: Survey, earlier: SolutionModel | None) -> None:
         self.survey, self.job = survey, survey.job
         # A deep potential follows its own problem's plan, so a similar problem is better planned afresh.
@@ -32,7 +40,7 @@ class GaussianDescent:
 
     def suits(self, best: object) -> bool:
         survey, free = self.survey, self.survey.relaxed
-        if not free or free.domain or not free.smooth_noise or survey.limit_binds:
+        if not free or not free.smooth_noise or survey.limit_binds:
             return False
         rough = self.may_leave and free.may_hide_a_better_way and self.planner.name != "warm"
         return not (rough and survey.terrain and survey.terrain.sharp)

@@ -27,7 +27,7 @@ def suits(problem: Problem) -> bool:
     members = problem.members.values()
     linear = all(term.quadratic or _is_price(term) for own in members for term in own.running)
     linear &= all(term.quadratic for own in members for term in own.terminal)
-    return linear and problem.kind == "game" and not problem.domain and len(members) * problem.dim <= MOST_AXES
+    return linear and problem.kind == "game" and len(members) * problem.dim <= MOST_AXES
 
 
 def regulators(problem: Problem, systems: list[System]) -> list[Regulator] | None:
