@@ -31,7 +31,7 @@ from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.scoring import BOUND, withheld
+from mfgtf.simulation.scoring import BOUND, SIZE, withheld
 
 STARTS, DESCENTS, MODES = 3, 60, 7  # for each responding agent: starts, descent steps, and terms of a path's change
 FAR = 0.25  # of the objective's size: beyond this gap, local searches are not trusted
@@ -69,9 +69,19 @@ class Bound:
 
     @classmethod
     def of(
-        cls, system: System, potential: BasePotential, figures: dict[str, Any], seed: int, survey: Survey | None = None
+        cls,
+        system: System,
+        potential: BasePotential,
+        figures: dict[str, Any],
+        seed: int,
+        survey: Survey | None = None,
+        constants: Any = 0.0,
     ) -> "Bound":
-        """Bound the answer with these `figures`. A `survey` lends its devices, its clock and what it has compiled."""
+        """Bound the answer with these `figures`. A `survey` lends its devices, its clock and what it has compiled.
+
+        `constants` are those of `stake.constants`.
+        """
+        parts = np.array([figures[part] for part in SIZE]) - constants
         problem, cost, rng, found = system.problem, system.units.cost, np.random.default_rng([seed, STREAM]), cls()
         try:
             if problem.diffusion:
@@ -79,7 +89,7 @@ class Bound:
             if problem.domain:
                 raise _Withheld("best responses are not searched for on a floor plan")
             terrain = _terrain(system, potential, survey)
-            blind = BLURRED * abs(figures["objective"]) if terrain and terrain.least_blur else 0.0
+            blind = BLURRED * abs(parts.sum()) if terrain and terrain.least_blur else 0.0
             found = cls(searched_widely=terrain is not None, blind=blind, selfish=not problem.feels_crowd)
             if terrain and found.selfish:
                 gains = responses.gains(terrain, terrain.own_search, potential, rng, figures["objective"] / cost)
@@ -88,9 +98,7 @@ class Bound:
             duality = _Duality(system, potential, figures["steps"], rng)
             found = replace(found, exploitability=_total(duality.gains(terrain), cost), own_tangent=duality.own_tangent)
             whole = replace(found, slack=duality.slack() * cost)
-            if not (whole.gap or 0) < FAR * max(
-                sum(abs(figures[part]) for part in ("transport", "running", "terminal")), cost
-            ):
+            if not (whole.gap or 0) < FAR * max(np.abs(parts).sum(), cost):
                 raise _Withheld(
                     "the solution or the tangent costs are too far from optimal for local searches to be trusted"
                 )

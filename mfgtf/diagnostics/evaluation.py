@@ -39,11 +39,11 @@ def evaluate(scorer: Scorer, seed: int, count: int | None = None, steps: int | N
     costly = scorer.potential.costly
     thrifty = costly and not count
     count = count or (
-        COSTLY_AGENTS // (1 + 3 * (scorer.most_steps > MAX_STEPS or scorer.system.dim > MANY_AXES))
+        COSTLY_AGENTS // (1 + 3 * (2 * scorer.potential.least_steps > MAX_STEPS or scorer.system.dim > MANY_AXES))
         if costly
         else AGENTS * (1 if scorer.system.initial.quasi_random else 2)
     )
-    tolerance, most = (COSTLY_TOLERANCE, 512) if costly else (STEP_TOLERANCE, MAX_STEPS // 4)
+    tolerance, most = (COSTLY_TOLERANCE, scorer.potential.most_steps) if costly else (STEP_TOLERANCE, MAX_STEPS // 4)
     each = -(-count // REPLICATES)
     size = min(size, each)
     each += -each % size

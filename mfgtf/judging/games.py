@@ -5,19 +5,25 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from mfgtf.diagnostics import bound, checks, evaluation, exits, match, responses, verdict
 from mfgtf.diagnostics.report import Report
 from mfgtf.diagnostics.verdict import GameEvidence, Verdict
 from mfgtf.errors import SolverError
 from mfgtf.judging.judge import Conclusion
 from mfgtf.layers.model import LEVEL_POINTS, SolutionModel
+from mfgtf.planning.blocks import TIMES, Blocks
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.survey import Reference, Survey
 from mfgtf.problem.system import System
+from mfgtf.problem.terms import Cost
 from mfgtf.serving.trust import Savings
 from mfgtf.settings import Settings
+from mfgtf.simulation import stake
 from mfgtf.simulation.scoring import SIZE, Scorer
+from mfgtf.simulation.walker import Walker
 
 GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its last refinement shows nothing
 DOUBTFUL_RESIDUAL = 0.05  # of the objective: an HJB residual that calls for another stage, where nothing else is known
@@ -80,9 +86,10 @@ class GameJudge:
         )
         model.level.assign(evaluation.true_level(scored.score, start.potential.warp, LEVEL_POINTS))
         figures = scored.figures
-        # What a gap is a share of: the objective, unless its parts cancel or the crowd hardly moves.
-        scale = max(abs(figures["objective"]), scored.score.size / 2, 0.01 * start.units.cost)
-        found = bound.Bound.of(System(problem, start.units), start.potential, figures, job.settings.seed, self.survey)
+        constants = stake.constants(model)
+        scale = stake.of(figures["objective"], np.array([figures[part] for part in SIZE]), constants, start.units.cost)
+        whole = System(problem, start.units)
+        found = bound.Bound.of(whole, start.potential, figures, job.settings.seed, self.survey, constants)
         evidence = GameEvidence(
             gap=None if found.gap is None else (found.gap + found.doubt) / scale,
             source="the agents' best responses",
@@ -134,6 +141,8 @@ class GameJudge:
         survey, job, hidden = self.survey, self.job, self.job.problem.may_hide_a_better_way
         if job.agreed(job.settings.recipe == "paper" or (self.settles(answer) and not hidden)):
             return
+        if survey.blocks and job.agreed(not _separable_on_its_paths(survey.blocks, answer.model)):
+            return
         # A rough grid may be enough: noise makes a fine one slow, and an answer that was cut short is often far off.
         noisy = bool(job.problem.diffusion) and not hidden
         if (noisy or answer.cut_short) and survey.blocks and not (job.problem.domain or job.out_of_time()):
@@ -163,3 +172,12 @@ class GameJudge:
             answer.evidence = answer.evidence._replace(gap=most / scale, source=reference.source)
         surely_over = (excess - error) / scale
         answer.evidence = answer.evidence._replace(surely_over=surely_over, rival=reference.source, local=False)
+
+
+def _separable_on_its_paths(blocks: Blocks, model: SolutionModel) -> bool:
+    """Probes can miss a coupling that lies only where the crowd goes. The blocks' plan is then of another game."""
+    if len(blocks.parts) == 1 or not any(isinstance(term, Cost) for term in model.problem.terms):
+        return True
+    starts = model.problem.initial.sample(64, np.random.default_rng(0), "sobol")
+    paths = Walker.of(model.system, model.potential).paths(starts, TIMES * model.problem.horizon, model.steps).position
+    return blocks.excess(blocks.units.points(np.concatenate(np.nan_to_num(paths).swapaxes(0, 1))).T) is not None

@@ -21,6 +21,7 @@ class DiffusedPotential(Composite):
         super().__init__(value.dim, value.width, value.depth, **kwargs)
         self.value, self.sparsity = value, sparsity
         self.warp, self.guide_warp, self.least_steps = value.warp, value.guide_warp, value.least_steps
+        self.most_steps = value.most_steps
 
     @property
     def parts(self) -> list[BasePotential]:

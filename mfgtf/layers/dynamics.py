@@ -42,6 +42,8 @@ class Instant:
     −div u. The agents' control is v = u + ν∇log ρ and their cost to go Φ = Ψ − λν log ρ: u and Ψ without diffusion.
     """
 
+    density_bias: Tensor = 0.0  # see `DiffusedInstant`
+
     def __init__(
         self,
         flow: "Flow",
@@ -196,7 +198,15 @@ class DiffusedInstant(Instant):
     @cached_property
     def hjb_residual(self) -> Tensor:
         along_flow = self.jet.time_derivative + total(self.jet.gradient * self.flow_velocity)
-        return along_flow + self.transport + self.running_charge.marginal
+        return along_flow + self.transport + self.running_charge.marginal + self.density_bias
+
+    @cached_property
+    def density_bias(self) -> Tensor:
+        """tr(D∇²Φ) + ∇Φ·D∇S: by how much Φ changes faster for noisy agents than along the flow.
+
+        Its mean is zero if S is right. If not, it is what the flow's cost lacks of the noisy agents', to first order.
+        """
+        return self.system.spreading(self.jet) - total(self.jet.gradient * (self.flow_velocity - self.velocity))
 
     @cached_property
     def flow_velocity(self) -> Tensor:

@@ -58,6 +58,7 @@ class GuidedPotential(DeepPotential):
         super().__init__(dim, *sizes, **kwargs)
         self.guide_terms, self.curved, self.warp, self.growth = guide_terms, curved, warp, growth
         self.forms, self.guide_warp, self.least_steps = forms, guide_warp, least_steps
+        self.most_steps = max(self.most_steps, 16 * least_steps)  # a stable step is far from an exact one
         self.knots = np.array(knots, float)  # type: ignore[assignment]
         for name in CURVES:
             self._add(name, np.zeros((1 if name in CURVES[3:] else dim, guide_terms)), trainable=False)

@@ -57,6 +57,7 @@ class BasePotential(Weighted):
     warp = 1.0  # see `clock.warped`
     guide_warp: float | None = None  # the clock on which its gain is smooth, if that soars at the end
     least_steps = 1  # of RK4 over the horizon, under which its flow is unstable
+    most_steps = 512  # that scoring may take, if it is `costly`
     knots: Sequence[float] = ()  # see `clock.paced`
     growth = 0.0  # δ², if mass grows at the rate −Φ/δ²
     reach = 1e9  # solver lengths beyond which a query is drawn in, so that every square is finite in float32

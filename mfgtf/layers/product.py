@@ -49,6 +49,7 @@ class ProductPotential(Composite):
         super().__init__(sum(flow.dim for flow in flows), max(flow.width for flow in flows), 0, **kwargs)
         self.flows, self.controls, self.diffusion, self.steers = flows, controls, diffusion, diffusion > 0
         self.knots, self.growth, self.least_steps = flows[0].knots, flows[0].growth, flows[0].least_steps
+        self.most_steps = flows[0].most_steps
         self.straight = flows[0].straight and self.curved_axes == flows[0].dim < self.dim
         self.merges = self.straight and flows[0].merges
 

@@ -1,6 +1,7 @@
 """The stages of a game or a control problem, cheapest first."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from mfgtf.diagnostics.verdict import breach
 from mfgtf.errors import InputError
@@ -10,7 +11,15 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.meshed import MeshPlanner
+from mfgtf.planning.start import settles_early
 from mfgtf.planning.survey import Survey
+from mfgtf.problem.features import (
+    ANY_MOTION,
+    FLOOR,
+    FREE_VELOCITY,
+    NOISE,
+    Features,
+)
 from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
 from mfgtf.training.gaussian_descent import GaussianDescent
@@ -48,13 +57,16 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJ
 
 @dataclass
 class Riccati:
-    """The closed form of a linear-quadratic problem. Free agents without a drift have theirs in the Gaussian flow."""
+    """The closed form of a linear-quadratic problem. Over a short horizon, free agents have the Gaussian flow."""
 
+    handles: ClassVar[Features] = ANY_MOTION
     survey: Survey
 
     def suits(self, best: GameAnswer | None) -> bool:
         free = self.survey.relaxed
-        return not self.survey.problem.obstructed and not (free and free.smooth_noise and free.state_matrix is None)
+        if self.survey.problem.obstructed:
+            return False
+        return not (free and free.smooth_noise and free.state_matrix is None) or settles_early(free)
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.closed_form(self.survey)
@@ -64,6 +76,7 @@ class Riccati:
 class ShortestPaths:
     """The closed form of a walk to the nearest goal of a floor plan."""
 
+    handles: ClassVar[Features] = FREE_VELOCITY - NOISE | FLOOR
     survey: Survey
 
     def suits(self, best: GameAnswer | None) -> bool:
@@ -77,6 +90,8 @@ class ShortestPaths:
 class Widening:
     """More units and agents for a Gaussian descent that has ended short of the user's target gap."""
 
+    handles: ClassVar[Features] = FREE_VELOCITY
+
     def suits(self, best: GameAnswer | None) -> bool:
         return best is not None and best.misses_target and best.candidate.widened is not None
 
@@ -88,6 +103,7 @@ class Widening:
 class GridPlan:
     """A fit to a solution on a grid, which chooses the basin, and then a descent on J."""
 
+    handles: ClassVar[Features] = FREE_VELOCITY | FLOOR
     survey: Survey
     effort: int
 
@@ -107,6 +123,7 @@ class GridPlan:
 class Splines:
     """A local basis on a floor's triangles, for walls that a network does not hold."""
 
+    handles: ClassVar[Features] = FREE_VELOCITY | FLOOR
     survey: Survey
 
     def suits(self, best: GameAnswer | None) -> bool:
@@ -120,6 +137,7 @@ class Splines:
 class DeepDescent:
     """The general stage: a Riccati solution and a deep correction, fitted to searched routes and trained on J."""
 
+    handles: ClassVar[Features] = ANY_MOTION
     survey: Survey
     effort: int
 
@@ -141,13 +159,14 @@ class DeepDescent:
 class Imitation:
     """A close fit to many routes, where a descent has lost some of them."""
 
+    handles: ClassVar[Features] = ANY_MOTION - NOISE
     survey: Survey
 
     def suits(self, best: GameAnswer | None) -> bool:
         if best is None or best.candidate.start.origin != "descended" or not best.wants(1):
             return False
         near = best.evidence.gap is not None and best.evidence.gap < LOST_A_WAY
-        return not (near or self.survey.problem.diffusion or best.settings.fixed_effort)
+        return not (near or best.settings.fixed_effort)
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.imitated(self.survey)

@@ -17,7 +17,9 @@ from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
 from mfgtf.units import Units
 
-MOST_ACTIVE, PROBES, TOLERANCE = 32, 2048, 1e-4
+MOST_ACTIVE, TOLERANCE = 32, 1e-4
+TIMES = np.linspace(0, 1, 65)  # at which running costs are probed
+PROBES = 64 * len(TIMES)
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,29 @@ class Blocks:
     @property
     def inert(self) -> list[int]:
         return list(range(self.axes[-1][-1] + 1, self.units.dim))
+
+    @property
+    def parts(self) -> list[list[int]]:
+        return [*self.axes, *[self.inert] * bool(self.inert)]
+
+    def excess(self, points: Array) -> float | None:
+        """Return the whole problem's costs less the sum of its parts', or `None` if that depends on the place.
+
+        The columns of `points` take the `TIMES` in turn.
+        """
+        problem, units, parts = self.problem, self.units, self.parts
+        if any(isinstance(term, Interaction) for term in problem.terms):
+            return 0.0 if len(parts) <= 2 else None  # it is quadratic, or it would have made every axis active
+        levels = np.random.default_rng(1).normal(size=(len(parts), 1, points.shape[1]))
+        whole = _charges(System(problem, units), tf.constant(points), tf.constant(levels.sum(0))).numpy()
+        excess = whole - sum(
+            _charges(System(problem, units.along(axes)), tf.constant(points[axes]), tf.constant(level)).numpy()
+            for axes, level in zip(parts, levels, strict=True)
+        )
+        excess, whole = (values.reshape(2, -1, len(TIMES)) for values in (excess, whole))
+        middle = np.median(excess, 1, keepdims=True)
+        alike = (np.abs(excess - middle) <= TOLERANCE * (1 + np.abs(whole))).all()
+        return float(np.trapezoid(middle.sum((0, 1)), TIMES)) if alike else None
 
     def top_speed(self, stated: Problem) -> float | None:
         """Return the `stated` problem's limit in these units, unless it differs by direction or has other axes."""
@@ -63,14 +88,16 @@ def split(problem: Problem, reduce: bool) -> Blocks | None:
     blocks = Blocks(
         problem, units, [list(range(end - len(group), end)) for end, group in zip(ends, groups, strict=True)], 0.0
     )
-    excess = _excess(problem, units, [*blocks.axes, *[blocks.inert] * bool(blocks.inert)])
+    points = probing.probes(np.zeros(units.dim), np.ones(units.dim), PROBES, np.random.default_rng(1)).T
+    excess = blocks.excess(points)
     return None if excess is None else Blocks(problem, units, blocks.axes, excess * units.cost)
 
 
 def _charges(system: System, position: Tensor, log_density: Tensor) -> Tensor:
-    """Return the running cost at half time and the terminal one, `[2, N]`."""
-    crowd = Crowd(position, tf.constant([[0.5]], tf.float64), log_density, tf.ones_like(log_density))
-    return tf.concat([system.running(crowd).cost, system.terminal(crowd).cost], 0)
+    """Return the running cost and the terminal one, `[2, N]`. The columns take the `TIMES` in turn."""
+    one = tf.ones_like(log_density)
+    crowd = Crowd(position, tf.constant(np.resize(TIMES, one.shape)), log_density, one)
+    return tf.concat([system.running(crowd).cost, system.terminal(crowd._replace(time=one)).cost], 0)
 
 
 def _groups(system: System) -> list[list[int]] | None:
@@ -102,21 +129,3 @@ def _groups(system: System) -> list[list[int]] | None:
 def _is_plain(initial: Distribution) -> bool:
     """Whether a start has marginals."""
     return isinstance(initial.whole if isinstance(initial, Confined) else initial, Mixture)
-
-
-def _excess(problem: Problem, units: Units, parts: list[list[int]]) -> float | None:
-    """Return the whole problem's costs less the sum of its parts', or `None` if that is not the same everywhere."""
-    if any(isinstance(term, Interaction) for term in problem.terms):
-        return 0.0 if len(parts) <= 2 else None  # it is quadratic, or it would have made every axis active
-    rng = np.random.default_rng(1)
-    points, levels = (
-        probing.probes(np.zeros(units.dim), np.ones(units.dim), PROBES, rng).T,
-        rng.normal(size=(len(parts), 1, PROBES)),
-    )
-    whole = _charges(System(problem, units), tf.constant(points), tf.constant(levels.sum(0))).numpy()
-    excess = whole - sum(
-        _charges(System(problem, units.along(axes)), tf.constant(points[axes]), tf.constant(level)).numpy()
-        for axes, level in zip(parts, levels, strict=True)
-    )
-    middle = np.median(excess, 1, keepdims=True)
-    return float(middle.sum()) if (np.abs(excess - middle) <= TOLERANCE * (1 + np.abs(whole))).all() else None

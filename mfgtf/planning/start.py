@@ -19,6 +19,7 @@ from mfgtf.units import Units
 
 PAPER_MAX_DIM = 150  # dense BFGS keeps (d + 1)⁴ numbers: 5 GB here
 PROBES = 512
+E_FOLDINGS = 8  # of a decay over the horizon, which those polynomials follow to a ten-thousandth of the cost
 FREE_AXES = 4  # up to this many, every direction trains at full speed
 
 
@@ -85,7 +86,15 @@ def default_start(problem: Problem, settings: Settings) -> Start:
     potential.assign({name: frame[name] / length for name in ("start", "spread", "wind", "path")})
     focus = axes * np.maximum(stress, min(FREE_AXES / active, 1) ** 2) @ axes.T
     potential.assign({"kernel": kernel, "kernel_focus": focus})
-    return Start(units.lengthened(length), potential, "cold" if needed else "solved")
+    return Start(units.lengthened(length), potential, "cold" if needed or settles_early(problem) else "solved")
+
+
+def settles_early(problem: Problem) -> bool:
+    """Say whether running costs bring the crowd to rest too soon for the Gaussian flow's polynomials in time."""
+    if not problem.running:
+        return False
+    running = sketches(System(problem, natural_units(problem, *problem.initial.moments())))[0]
+    return bool(np.linalg.eigvalsh(running.curvature).max() > E_FOLDINGS**2)
 
 
 def natural_units(problem: Problem, mean: Array, cov: Array) -> Units:

@@ -12,7 +12,7 @@ from mfgtf.planning.meshed import MeshPlanner
 from mfgtf.planning.riccati import Regulator
 from mfgtf.planning.routes import Routes
 from mfgtf.planning.shortest import ShortestPathPlanner
-from mfgtf.planning.start import active_axes
+from mfgtf.planning.start import active_axes, settles_early
 from mfgtf.planning.terrain import Terrain
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
@@ -76,7 +76,7 @@ class Survey:
         if not relaxed or relaxed.domain or not relaxed.smooth_noise:
             return None
         units, active = active_axes(relaxed, reduce=True)
-        if active:
+        if active or settles_early(relaxed):
             return None
         return Reference(inert.gaussian_cost(System(relaxed, units)), 0.0, "its closed form", self.problem.limited)
 
@@ -84,6 +84,8 @@ class Survey:
         if not planner or not self.blocks or self.blocks.problem.diffusion != self.problem.diffusion:
             return None
         (cost, error), rest = planner.cost, self.blocks.inert
+        if rest and settles_early(self.blocks.problem):
+            return None
         cost += inert.gaussian_cost(System(self.blocks.problem, self.blocks.units.along(rest))) if rest else 0
         return Reference(cost, error, planner.evidence, self.problem.limited and not planner.keeps_limit, planner.whole)
 

@@ -16,7 +16,7 @@ from mfgtf.problem.lifting import LiftedStart, LiftedTerm, lifted_function, with
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByParameters
 from mfgtf.problem.steering import MAX_DIM
-from mfgtf.problem.terms import Cost, Template, Term
+from mfgtf.problem.terms import KL, Cost, Template, Term
 
 ROLES = ("running", "terminal")
 REFUSED = ("domain", "hamiltonian", "proposal")
@@ -60,6 +60,10 @@ class Family(Problem):
                 self._read(key, options[key], ("x", "t"))
         for values in (ranges.low, ranges.high, ranges.middle):
             middle = self.at(ranges.named(values))
+        # An arrival's weight depends on the price of moving. It is chosen once, since the family is trained with one.
+        for index, term in enumerate(middle.terminal):
+            if isinstance(term, KL) and term.arrive:
+                self._terms["terminal"][index] = term
         vars(self).update(vars(middle))
         self._middle = middle
         self._require_liftable()

@@ -55,7 +55,7 @@ class Score:
 def rates(now: Instant, share: Tensor) -> Tensor:
     """Return `[3, N]`: the rates at which each agent's `transport`, `running` and `hjb` grow."""
     off = tf.zeros_like(share) if now.diffusion else tf.abs(now.hjb_residual - mean(now.hjb_residual, share))
-    return tf.concat([now.transport, now.running, off], 0)
+    return tf.concat([now.transport + now.density_bias, now.running, off], 0)
 
 
 def totals(integrals: Tensor, last: Instant, share: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Scorer:
     def __init__(self, system: System, potential: BasePotential, devices: Devices, dtype: str) -> None:
         self.system, self.potential, self.devices, self.dtype = system, potential, devices, dtype
         self.layout, self.kernel = Layout(potential), Kernel(self._chunk)
-        self.most_steps = max(MAX_STEPS, 2 * potential.least_steps)
+        self.most_steps = max(MAX_STEPS, 2 * potential.most_steps)
 
     def __call__(self, flat: Array, steps: int, placed: Any) -> Score:
         rows = self.devices.map(self.kernel, (flat.astype(self.dtype), np.array(steps, np.int32)), placed)

@@ -23,7 +23,7 @@ from mfgtf.problem.populations import require_playable
 from mfgtf.problem.system import System
 from mfgtf.serving import accuracy, export, fidelity, lite, readiness, trust
 from mfgtf.settings import Scoring, Settings
-from mfgtf.simulation import devices
+from mfgtf.simulation import devices, stake
 from mfgtf.simulation.job import Job
 from mfgtf.simulation.scoring import Scorer
 from mfgtf.simulation.walker import Walker
@@ -102,7 +102,7 @@ class Solution(LiveModel):
             )
             job.settings = replace(self.settings, max_minutes=None)
             soft = Softening(abs(self.report["transport"]) + self.model.system.units.cost)
-            play = Play(job, models, soft)
+            play = Play(job, models, soft, legs=asked.steps)
             return exploitation.figures(play, exploitation.responses_of(play), seed, asked.agents)[0]
         if self.problem.arrival:
             return arrival.evaluate(self.model, arrival.starts(self.problem), seed, asked.agents, asked.steps)[0]
@@ -113,7 +113,10 @@ class Solution(LiveModel):
             self.settings.dtype,
         )
         figures = evaluation.evaluate(scorer, seed, asked.agents, asked.steps).figures
-        return figures | bound.Bound.of(self.model.system, self.model.potential, figures, seed).figures(figures)
+        found = bound.Bound.of(
+            self.model.system, self.model.potential, figures, seed, None, stake.constants(self.model)
+        )
+        return figures | found.figures(figures)
 
     def fates(self, data: Any, label: str, t1: float | None = None) -> fates.Fates:
         """Return the likely `label` of each row of a frame or an AnnData at the time `t1`, by default the last.

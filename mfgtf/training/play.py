@@ -71,10 +71,13 @@ class Play:
     """`models` are the populations' own, in order, and are trained in place. `soft` holds costs in the user's units.
 
     Models that are `solved` in closed form are only ever tried against their best responses.
+    `legs` are the time steps of a score.
     """
 
-    def __init__(self, job: Job, models: Sequence[SolutionModel], soft: Softening, solved: bool = False) -> None:
-        self.solved = solved
+    def __init__(
+        self, job: Job, models: Sequence[SolutionModel], soft: Softening, solved: bool = False, legs: int | None = None
+    ) -> None:
+        self.solved, self.scored_legs = solved, max(legs or SCORED_LEGS, 2)
         self.job, self.problem, self.models, self.soft = job, job.problem, list(models), soft
         self.names, self.masses = list(job.problem.members), list(job.problem.masses_by_name.values())
         self.members, self.joint = list(job.problem.members.values()), Together([model.potential for model in models])
@@ -93,7 +96,7 @@ class Play:
     @property
     def times(self) -> Array:
         """Those of a score's `level`."""
-        return polylines.legs(self._nodes(SCORED_LEGS))[0]
+        return polylines.legs(self._nodes(self.scored_legs))[0]
 
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
@@ -120,8 +123,8 @@ class Play:
             [a.astype(job.settings.dtype) for a in draw(SCORED_CHUNK, rng)]
             for _ in range(max(agents // SCORED_CHUNK, 2))
         ]
-        nodes = self._nodes(SCORED_LEGS // (1 + coarse))
-        nodes = np.pad(nodes, (0, SCORED_LEGS + 2 - len(nodes)), "edge")
+        nodes = self._nodes(self.scored_legs // (1 + coarse))
+        nodes = np.pad(nodes, (0, self.scored_legs + 2 - len(nodes)), "edge")
         given = (weights, weights if self.problem.kind == "control" else self.weights, nodes)
         rows = job.devices.map(
             self._scorer, [part.astype(job.settings.dtype) for part in given], job.devices.place(chunks)
@@ -143,7 +146,7 @@ class Play:
 
     @cached_property
     def _scoring(self) -> list[Rollouts]:
-        shape = Shape(legs=SCORED_LEGS, value_weight=1.0, learns_density=False)
+        shape = Shape(legs=self.scored_legs, value_weight=1.0, learns_density=False)
         return [deep_descent.rollouts(*pair, shape) for pair in zip(self.systems, self.joint.parts, strict=True)]
 
     @cached_property
