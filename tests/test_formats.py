@@ -66,7 +66,7 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
         mfgtf.load(tmp_path / "run")
 
 
-@pytest.mark.parametrize("name", ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3"])
+@pytest.mark.parametrize("name", ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3", "floor-4"])
 def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
     solution, stored = (
         mfgtf.load(FIXTURES / name),
@@ -138,3 +138,7 @@ def test_a_full_temporary_folder_is_named_as_the_cause(monkeypatch):
     )
     with pytest.raises(OSError, match="No space left.*TMPDIR"):
         mfgtf.load(FIXTURES / "floor-3")
+
+
+def test_a_problem_file_of_the_fourth_format_opens():
+    assert mfgtf.read_problem(FIXTURES / "problem-4/rooms.toml").domain.region.shape.area == pytest.approx(39.4)

@@ -21,6 +21,7 @@ MASS_TOLERANCE = 0.05  # beyond which a snapshot's mass is surely off
 FAR_CHANCE = 0.25  # of the variance: under this, an error on a handful of rows may be that of their sample
 ROWS_A_COLUMN = 100
 LEAST_HELD_OUT = 200
+BEST_RESPONSES = "the agents' best responses"
 MORE = "Give it more time, iterations or width."
 
 
@@ -54,7 +55,12 @@ class GameEvidence(NamedTuple):
     through_walls: float | None = None
     noisy: Comparison | None = None
     local: bool = False
-    rival: str = "the agents' best responses"
+    rival: str = BEST_RESPONSES
+
+    @property
+    def searched(self) -> bool:
+        """Whether the gap rests on a search alone."""
+        return self.source == self.rival == BEST_RESPONSES
 
 
 def breach(evidence: GameEvidence) -> str | None:
@@ -83,6 +89,9 @@ def of_game(evidence: GameEvidence) -> Verdict:
         return Verdict(
             "unchecked", f"The objective is within {gap:.1%} of the optimum by {source}, which is too loose to show 2%."
         )
+    if evidence.searched and not evidence.residual <= LARGE_RESIDUAL:
+        off = f"the optimality equation is off by {evidence.residual:.0%}"
+        return Verdict("unchecked", f"A search saves no more than {gap:.1%}, but {off}, so it may have stalled.")
     if evidence.local:
         return Verdict("unchecked", f"No nearby path saves over {gap:.1%}, but other routes could not be ruled out.")
     if (evidence.through_walls or 0) > THROUGH_WALLS / 2:

@@ -92,7 +92,7 @@ class GameJudge:
         found = bound.Bound.of(whole, start.potential, figures, job.settings.seed, self.survey, constants)
         evidence = GameEvidence(
             gap=None if found.gap is None else (found.gap + found.doubt) / scale,
-            source="the agents' best responses",
+            source=verdict.BEST_RESPONSES,
             surely_over=found.surely_over and found.surely_over / scale,
             withheld=found.withheld,
             residual=figures["hjb"] / scale,

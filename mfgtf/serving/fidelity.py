@@ -9,12 +9,13 @@ from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError, suggestion
 from mfgtf.layers.blurred_density import BlurredDensity
 from mfgtf.layers.live import LiveModel
+from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.signatures import of as signatures_of
-from mfgtf.problem.problem import Problem
 from mfgtf.serving.accuracy import LOG_DENSITY_TOLERANCE
 
 TOLERANCES = {"float32": 1e-3, "float64": 1e-5}  # a user's own functions may compute in float32, whatever the type
-COARSEST = 5e-5  # of the crowd's spread: the resolution at which float32 still meets its tolerance
+COARSEST = 1e-4  # of the room that the crowd moves in: the resolution that its places need,
+NARROWEST = 2e-3  # and of its own spread: the one that its density needs
 WIDEST = 1e15  # a length or a cost whose square is still finite in float32
 
 
@@ -26,10 +27,8 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
     """Return float32 if that holds the answer, or else float64. A type that is `wanted` must hold it."""
     if wanted not in (None, *TOLERANCES):
         raise InputError(f"dtype is {wanted!r}. {suggestion(str(wanted), TOLERANCES)}")
-    units, coarseness = live.model.system.units, max(_rounding(own.problem) for own in live.members.values())
-    holds = coarseness < COARSEST and all(
-        1 / WIDEST < size < WIDEST for size in (np.abs(units.inverse).max(), units.cost)
-    )
+    units, coarseness = live.model.system.units, max(_rounding(own.model) for own in live.members.values())
+    holds = coarseness < 1 and all(1 / WIDEST < size < WIDEST for size in (np.abs(units.inverse).max(), units.cost))
     if wanted == "float32" and not holds:
         raise InputError(
             "float32 cannot hold this answer: its places, times or parameters are too far from zero for their spread, "
@@ -38,14 +37,16 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
     return wanted or ("float32" if holds else "float64")
 
 
-def _rounding(problem: Problem) -> float:
-    """Return float32's resolution of the inputs, as a share of their spread."""
-    offsets = [abs(problem.span[0]) / problem.horizon]
+def _rounding(model: SolutionModel) -> float:
+    """Return float32's resolution of the inputs, over the one that they need."""
+    problem, units, room = model.problem, model.system.units, 0.0
+    if model.coverage:
+        room = np.ptp(units.user_points(np.median(model.coverage.arrays()["paths"], 1)), axis=0).max() / 4
+    offsets = [abs(problem.span[0]) / problem.horizon / COARSEST]
     for mean, cov in (crowd.plain_moments() for crowd in (problem.initial, problem.target) if crowd):
-        offsets += list(np.abs(mean) / np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf)))
-    if ranges := problem.ranges:
-        offsets += list(np.abs(ranges.middle) / (ranges.high - ranges.low))
-    return 2.0**-23 * (1 + max(offsets))
+        spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
+        offsets += list(np.abs(mean) / np.clip(COARSEST * room, COARSEST * spread, NARROWEST * spread))
+    return 2.0**-23 * max(offsets)
 
 
 def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:

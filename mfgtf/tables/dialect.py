@@ -182,7 +182,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
 def _is_data(row: Row, numeric: list[int]) -> bool:
     if not row or row[0].startswith("#") and not any(map(spelling.is_number, row[1:])):
         return False
-    cells = _cells(row, numeric)
+    cells = [cell.strip("()") if "." in cell else cell for cell in _cells(row, numeric)]  # an accountant's minus
     given = sum(
         spelling.is_number(cell) or (bool(cell) and cell.casefold() in spelling.MISSING - {"na"}) for cell in cells
     )

@@ -27,8 +27,10 @@ def write(columns: Sequence[tuple[str, Any]], path: Path | None, encoding: str =
             frame[index] = frame[index].map(as_text)
     options: dict[str, Any] = {"header": [as_text(name) for name, _ in columns], "index": False, "lineterminator": "\n"}
     options |= {"encoding": encoding, "errors": "backslashreplace"}
-    if path is None:  # Unicode is printed as the terminal wants it, and a code page as the bytes that came
-        frame.to_csv(sys.stdout if encoding.lower().startswith("utf") else sys.stdout.buffer, **options)
+    if path is None:  # Unicode is printed as UTF-8, and a code page as the bytes that came
+        sys.stdout.flush()
+        own = {"encoding": "utf-8"} if encoding.lower().startswith("utf") else {}
+        frame.to_csv(getattr(sys.stdout, "buffer", sys.stdout), **options | own)
         return
     with atomic.replacing(path) as partial:
         frame.to_csv(partial, sep="\t" if path.suffix.lower() == ".tsv" else ",", **options)

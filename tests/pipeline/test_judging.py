@@ -7,6 +7,7 @@ from scipy import stats
 
 import mfgtf
 from mfgtf import Gaussian, Problem, Quadratic
+from mfgtf.diagnostics import verdict
 from mfgtf.judging import games
 from mfgtf.layers.model import SolutionModel
 from mfgtf.planning import blocks
@@ -97,3 +98,9 @@ def test_a_family_has_one_arrival_weight_at_every_price():
 def test_an_equilibrium_is_scored_on_the_steps_that_are_asked_for(trained):
     coarse, fine = (trained("pursuit")[0].evaluate(256, steps) for steps in (4, 128))
     assert (coarse["steps"], fine["steps"]) == (4, 128) and coarse["time_step_error"] > 10 * fine["time_step_error"]
+
+
+def test_a_large_residual_refutes_a_search_but_not_a_grid():
+    evidence = verdict.GameEvidence(0.0193, verdict.BEST_RESPONSES, None, None, residual=0.36)
+    words = [verdict.of_game(evidence._replace(**own)).word for own in ({}, {"residual": 0.05}, {"rival": "a grid"})]
+    assert words == ["unchecked", "good", "good"]

@@ -11,8 +11,13 @@ import tensorflow as tf
 import mfgtf
 from mfgtf.cli import export
 from mfgtf.figures import summary
+from mfgtf.layers.live import LiveModel
+from mfgtf.layers.model import SolutionModel
+from mfgtf.planning.start import default_start
 from mfgtf.problem.terms import Crowd
 from mfgtf.serving import export as writing
+from mfgtf.serving import fidelity, trust
+from mfgtf.settings import Settings
 from mfgtf.units import Units
 from tests.problems import FIXTURES
 
@@ -84,3 +89,14 @@ def test_the_export_of_a_time_course_holds_no_label(trained):
     solution, run = trained("lineage")
     assert "day 6" in solution.problem.clock["labels"]
     assert not any(b"day 6" in file.read_bytes() for file in (run / "saved_model").rglob("*") if file.is_file())
+
+
+@pytest.mark.parametrize(
+    ("shift", "variance", "wanted"), [(0, 1e-6, "float32"), (0, 1e-10, "float64"), (1e4, 1, "float64")]
+)
+def test_a_narrow_crowd_that_travels_far_keeps_float32_while_its_density_can(shift, variance, wanted):
+    problem = mfgtf.Problem(mfgtf.Gaussian([5 + shift], variance), terminal=[mfgtf.Quadratic(9, [shift])])
+    start = default_start(problem, Settings())
+    model = SolutionModel.of(problem, start.units, start.potential)
+    trust.cover(model, lambda x, times: x + times[:, None, None] * 0.9 * (shift - x), explore=False)
+    assert fidelity.float_type(LiveModel(model)) == wanted

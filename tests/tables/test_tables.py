@@ -109,6 +109,7 @@ def test_columns_are_matched_by_name_in_any_order_and_case(tmp_path):
         ("Title\n\n" + CLEAN.replace("8.75", "inf"), "row 7, column depth is 'inf'"),
         (BODY.replace("1.5,", ","), "row 1, column 1 is missing"),
         (re.sub(r",[-\d.]+\n", ",#DIV/0!\n", CLEAN, count=4), "row 2, column depth is '#DIV/0!'"),
+        (CLEAN.replace("1.5,-2.25", "(1.5),(2.25)"), r"row 2, column höhe is '\(1.5\)'"),
         (CLEAN.replace("3.0", "3.O"), "row 3, column depth is '3.O'"),
         (CLEAN.replace("-7.0,8.75", "-7.0"), "row 5, column depth is missing"),
         (CLEAN + BODY * 5 + "1,5,2,5\n", "row 32 has more than 2 cells"),
@@ -169,7 +170,7 @@ def test_written_text_cannot_become_a_formula(tmp_path):
         ("Łódź", "utf-16"),
     ],
 )
-def test_a_label_is_written_as_it_came_in(tmp_path, label, encoding):
+def test_a_label_is_written_as_it_came_in(tmp_path, capsysbinary, label, encoding):
     content = ("name,a\n" + f"{label},1.5\n" + "plain,2.5\n" * 200).encode(encoding)
     (tmp_path / "in.csv").write_bytes(content)
     table = Table(tmp_path / "in.csv", TableOptions())
@@ -177,6 +178,8 @@ def test_a_label_is_written_as_it_came_in(tmp_path, label, encoding):
         list(zip(table.names, table.read([1]).frame.T.to_numpy(), strict=True)), tmp_path / "out.csv", table.encoding
     )
     assert (tmp_path / "out.csv").read_bytes() == content
+    writer.write([("name", table.read([1]).frame[0].to_numpy())], None, table.encoding)
+    assert label.encode("utf-8" if "utf" in encoding else encoding) in capsysbinary.readouterr().out
 
 
 @pytest.mark.parametrize("options", [{}, {"header": True}])
