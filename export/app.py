@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-# A GPU would multiply with ten bits, and the answers would be much further off than their report says.
-tf.config.experimental.enable_tensor_float_32_execution(False)
-
 
 class Model:
     """One version's folder, or the newest version under a serving folder. Threads may share it."""
 
     def __init__(self, path: str | Path) -> None:
+        # A GPU would multiply with ten bits, and the answers would be much further off than their report says.
+        tf.config.experimental.enable_tensor_float_32_execution(False)
         versions = [entry for entry in Path(path).iterdir() if entry.name.isdecimal()]
         folder = max(versions, key=lambda entry: int(entry.name), default=Path(path))
         self.description = json.loads((folder / "assets" / "mfgtf.json").read_text(encoding="utf-8"))

@@ -22,7 +22,7 @@ def test_gaussian_to_gaussian_meets_its_closed_form_far_from_the_origin():
     assert solution.report["objective"] == pytest.approx(exact.objective, rel=2e-3)
     assert truth.relative_rms(solution.velocity(x, t), velocity) < 0.02
     assert np.abs(solution.phi(x, t) - phi).mean() < 0.01 * phi.std()
-    assert any("float64" in warning for warning in solution.report["warnings"])
+    assert solution.report["export"]["dtype"] == "float64"
 
 
 @pytest.mark.long

@@ -23,7 +23,7 @@ from google.protobuf import text_format
 from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
 from tensorflow_serving.config import model_server_config_pb2
 
-from tests.problems import ROOT, shell
+from tests.problems import FIXTURES, ROOT, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
 INPUTS = {"x": [[0.2, 0.1], [2.5, 1.0]], "t": [0.0, 0.9]}
@@ -151,7 +151,7 @@ def test_the_guide_states_what_batching_changes():
 
 def test_the_server_and_the_programs_turn_tf32_off():
     tf.config.experimental.enable_tensor_float_32_execution(True)
-    program("app")
+    program("app")["Model"](FIXTURES / "floor-3/saved_model")
     assert not tf.config.experimental.tensor_float_32_execution_enabled()
     service = yaml.safe_load((ROOT / "export/compose.yaml").read_text())["services"]["mfgtf"]
     assert service["environment"]["NVIDIA_TF32_OVERRIDE"] == "0"

@@ -259,6 +259,7 @@ def test_a_folders_name_is_no_pattern(trained, tmp_path):
 
 
 def test_an_export_is_checked_at_full_precision(trained, tmp_path, monkeypatch):
+    tf.config.experimental.enable_tensor_float_32_execution(True)
     enabled, seen = tf.config.experimental.tensor_float_32_execution_enabled, []
     monkeypatch.setattr(export, "publish", lambda *_: seen.append(enabled()))
     trained("crowd")[0].export(tmp_path)
