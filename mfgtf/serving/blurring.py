@@ -9,7 +9,7 @@ from mfgtf.backend import Array
 from mfgtf.layers.blurred_density import TIMES, BlurredDensity
 from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.cloud import Cloud
-from mfgtf.simulation.walker import Walker
+from mfgtf.simulation.walker import Walked, Walker
 
 MOST_LOST = 0.01  # the share of the crowd that an exact density may miss
 NUMBERS = 4096  # of the bumps' places at each time
@@ -39,9 +39,8 @@ def blur(model: SolutionModel, lost: float) -> float | None:
         starts, since = starts[picked], since[picked]
     elif lost <= MOST_LOST:
         return None
-    steps, reading = max(4 * TIMES, 8 * potential.least_steps), "ledger" * bool(potential.growth)
-    times = units.origin + units.time * (paced := _paced(model, starts[:count], steps))
-    walked = Walker.of(system, potential).paths(units.user_points(starts[:count]), times, steps, reading)
+    times = _paced(model, starts[:count])
+    walked = _followed(model, starts[:count], times, "ledger" * bool(potential.growth))
     finite = np.isfinite(walked.position).all((0, 2))
     paths = units.points(walked.position[:, finite])
     grown = walked.value[:, finite, 1].cumsum(0) if potential.growth else 0.0
@@ -53,12 +52,12 @@ def blur(model: SolutionModel, lost: float) -> float | None:
     # The signatures add every axis's share of the change of units, and a parameter's axis has none.
     volumes += np.log(np.linalg.norm(units.basis[~system.moves], axis=1)).sum()
     layer = BlurredDensity(system.dim, axes, held, paths.shape[1], potential.merges)
-    center, spread = _gaussian_axes(model, axes, times, steps)
+    center, spread = _gaussian_axes(model, axes, times)
     layer.assign(
         {
             "places": places.swapaxes(1, 2),
             "heights": np.log(mass / paths.shape[1] / on_floor) + grown - volumes,
-            "times": paced,
+            "times": times,
             "since": since[:count][finite],
             "center": np.c_[np.zeros_like(widths), center],
             "widths": np.c_[widths, spread],
@@ -68,12 +67,18 @@ def blur(model: SolutionModel, lost: float) -> float | None:
     return max(float(np.linalg.norm((units.inverse[:, :axes] * own)[:, : axes - held], 2)) for own in widths)
 
 
-def _paced(model: SolutionModel, starts: Array, steps: int) -> Array:
+def _followed(model: SolutionModel, starts: Array, times: Array, reading: str = "") -> Walked:
+    """Carry agents in solver units through uneven times, with as many steps on each leg as its length calls for."""
+    units, steps = model.system.units, 3 + np.ceil(np.diff(times) * max(TIMES, 2 * model.potential.least_steps))
+    walker = Walker.of(model.system, model.potential)
+    return walker.paths(units.user_points(starts), units.origin + units.time * times, steps.astype(int), reading)
+
+
+def _paced(model: SolutionModel, starts: Array) -> Array:
     """Return times that are close together where the crowd moves fast, and nowhere over four times the mean apart."""
     units, ends = model.system.units, np.geomspace(1e-4, 1 / 32, 12)[:-1]
     trial = np.unique(np.r_[np.linspace(0, 1, 33), ends, 1 - ends])
-    some = units.user_points(starts[:: -(-len(starts) // 256)])
-    paths = Walker.of(model.system, model.potential).paths(some, units.origin + units.time * trial, steps).position
+    paths = _followed(model, starts[:: -(-len(starts) // 256)], trial).position
     gone = np.append(0, np.nanmean(np.linalg.norm(np.diff(units.points(paths), axis=0), axis=2), 1).cumsum())
     pace = trial + 3 * gone / (gone[-1] + 1e-30)
     return np.interp(np.linspace(0, pace[-1], TIMES), pace, trial)
@@ -117,7 +122,7 @@ def _confined(model: SolutionModel, paths: Array, widths: Array) -> tuple[Array,
     return widths, np.maximum(domain.region.contains(spots + steps).mean(2), 2 / PROBES)
 
 
-def _gaussian_axes(model: SolutionModel, axes: int, times: Array, steps: int) -> tuple[Array, Array]:
+def _gaussian_axes(model: SolutionModel, axes: int, times: Array) -> tuple[Array, Array]:
     """Return the mean and the spread along the other axes, on which the flow is affine, at each time."""
     system, units = model.system, model.system.units
     if axes == system.dim:
@@ -125,5 +130,5 @@ def _gaussian_axes(model: SolutionModel, axes: int, times: Array, steps: int) ->
     mean, cov = system.initial.moments()
     pair = np.tile(system.initial.sample(1, np.random.default_rng(0)), (2, 1))
     pair[:, axes:] = mean[axes:] + np.outer([0, 1], np.sqrt(np.diag(cov))[axes:])
-    moved = units.points(Walker.of(system, model.potential).paths(units.user_points(pair), times, steps).position)
+    moved = units.points(_followed(model, pair, times).position)
     return moved[:, 0, axes:], np.abs(moved[:, 1, axes:] - moved[:, 0, axes:]) + 1e-12

@@ -52,7 +52,8 @@ def _rounding(model: SolutionModel) -> float:
 def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
     """Return inputs for every signature: agents of the crowd, each at its own time."""
     rng, span = np.random.default_rng(1), live.problem.span
-    t, t1 = rng.uniform(*span, (2, count))
+    shares = rng.random((2, count)) ** np.resize([1, 1, 6], count)  # some early, since a crowd may soon be at rest
+    t, t1 = span[0] + shares * (span[1] - span[0])
     which = {own.name: own.examples(count, rng).astype(own.dtype or dtype) for own in live.problem.selectors}
     x = live.transport(live.problem.starts(count, rng, *which.values()), span[0], t, **which).position
     return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()} | which

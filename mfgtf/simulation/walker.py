@@ -63,15 +63,16 @@ class Walker:
         values = rows[:, units.dim :]
         return Walked(units.user_points(rows[:, : units.dim]), values if values.shape[1] > 1 else values[:, 0])
 
-    def paths(self, x: Array, times: Array, steps: int = STEPS, value: str = "") -> Walked:
-        """Return `walk` from the first of `times` to each, along a leading axis."""
+    def paths(self, x: Array, times: Array, steps: int | Array = STEPS, value: str = "") -> Walked:
+        """Return `walk` from the first of `times` to each, along a leading axis. `steps` may be for each leg."""
         walk = partial(self._walk, self._flat())
         legs = [walk(x, times[0], times[0], 1, value)]
-        for earlier, later in zip(times, times[1:], strict=False):
+        counts = steps if isinstance(steps, np.ndarray) else [-(-steps // max(len(times) - 1, 1))] * len(times)
+        for earlier, later, count in zip(times, times[1:], counts, strict=False):
             if self.potential.straight:  # from the start there is nothing to search for
                 legs.append(walk(x, times[0], later, 1, value))
             else:
-                legs.append(walk(legs[-1].position, earlier, later, -(-steps // (len(times) - 1)), value))
+                legs.append(walk(legs[-1].position, earlier, later, count, value))
         return Walked(*(np.stack(values) for values in zip(*legs, strict=True)))
 
     def stays_inside(self, x: Array, start: float) -> Array:

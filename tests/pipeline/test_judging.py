@@ -20,7 +20,7 @@ def mean_cost_to_go(solution):
 
 
 @pytest.mark.slow
-def test_a_long_regulator_gets_riccatis_answer_and_its_density():
+def test_a_long_regulator_gets_riccatis_answer_and_its_density_and_is_published(tmp_path):
     """Φ = x² tanh(T − t) / 2, so that far from the end x decays at the rate one."""
     solution = mfgtf.solve(Problem(Gaussian([3], 0.1), [Quadratic()], horizon=100))
     assert solution.report["objective"] == pytest.approx(4.55, rel=1e-3) and solution.report["verdict"] == "good"
@@ -30,6 +30,8 @@ def test_a_long_regulator_gets_riccatis_answer_and_its_density():
         assert density.mean() * 6 == pytest.approx(1, abs=0.01)
         assert (density * x).mean() * 6 == pytest.approx(wanted.mean(), abs=0.01)
         assert np.sqrt((density * (x - wanted.mean()) ** 2).mean() * 6) == pytest.approx(wanted.std(), abs=0.04)
+    served = tf.saved_model.load(str(solution.export(tmp_path))).signatures["velocity"]
+    assert served(x=tf.ones([1, 1]), t=tf.zeros(1))["velocity"].numpy() == pytest.approx(-1, rel=1e-3)
 
 
 @pytest.mark.long

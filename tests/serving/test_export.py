@@ -251,7 +251,7 @@ def test_the_session_loader_refuses_a_wrong_shape_and_answers_an_empty_list(sess
 def test_a_folders_name_is_no_pattern(trained, tmp_path):
     solution, name = trained("custom")[0], "serving [v2] *?"
     solution.save(tmp_path / name)
-    version = mfgtf.load(tmp_path / name).export(tmp_path / name / name)
+    version = mfgtf.load(tmp_path / name).export(tmp_path / name / name, force=True)
     served = tf.saved_model.load(str(version.rename(tmp_path / "plain"))).signatures["phi"]
     assert served(x=tf.ones([1, 2]), t=tf.ones(1))["phi"].numpy()[0] == pytest.approx(
         solution.phi([1, 1], 1)[0], rel=1e-4
