@@ -28,7 +28,9 @@ def make_room() -> None:
     """Drop any code that is left over, unless another thread may be running some."""
     if not _left_over.is_set() or not tf.executing_eagerly():
         return
-    handles = [_handle(device.name) for device in tf.config.list_logical_devices("CPU")]
+    task = tf.identity(0).device.partition("/device:")[0]  # a cluster's devices include the other workers'
+    names = [device.name for device in tf.config.list_logical_devices("CPU")]
+    handles = [_handle(name) for name in names if name.startswith(("/device:", f"{task}/"))]
     if not _others_in_tensorflow():
         _left_over.clear()
         for handle in handles:
