@@ -64,6 +64,7 @@ def test_a_worker_follows_the_chiefs_opinions_and_not_its_own():
     class Contrary:
         """A stage and a judge that the chief always disagrees with."""
 
+        handles = mfgtf.ot().features
         suits = prefers = staticmethod(lambda *_: False)
         settles, attempt = staticmethod(lambda best: best < 2), staticmethod(lambda best: (best or 0) + 1)
         judge = conclude = staticmethod(lambda answer: answer)
