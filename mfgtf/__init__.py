@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mfgtf.layers.potential import Potential
     from mfgtf.problem.builtin import crowd, ot
     from mfgtf.problem.distributions import Gaussian, Mixture
+    from mfgtf.problem.formula import Formula
     from mfgtf.problem.impact import Impact
     from mfgtf.problem.interaction import Interaction
     from mfgtf.problem.points import Points
@@ -41,6 +42,7 @@ _HOMES = {
     "layers.potential": ("Potential",),
     "problem.builtin": ("crowd", "ot"),
     "problem.distributions": ("Gaussian", "Mixture"),
+    "problem.formula": ("Formula",),
     "problem.impact": ("Impact",),
     "problem.populations": ("Populations",),
     "problem.interaction": ("Interaction",),

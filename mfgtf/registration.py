@@ -28,6 +28,7 @@ HOMES = {
     "SlicedPotential": "sliced",
     "Characteristics": "characteristics",
     "SolutionModel": "model",
+    "GameModel": "game_model",
 }
 
 

@@ -28,7 +28,8 @@ def run(folder: str, plot: Plot) -> None:
     from mfgtf.figures import page, plots
     from mfgtf.figures.scene import scene_of
 
-    scene = scene_of(answer, plot.plane.split(",") if plot.plane else None)
+    axes = plot.plane.split(",") if plot.plane else None
+    scene = scene_of(answer, axes) if isinstance(answer, GridAnswer) else answer.scene(axes)
     figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation)
     if not plot.out:
         page.write(scene, figures, own.page)

@@ -4,7 +4,6 @@ from mfgtf.diagnostics.report import Report
 from mfgtf.problem.course import Course
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
-from mfgtf.problem.system import System
 from mfgtf.serving import accuracy
 from mfgtf.settings import Settings
 
@@ -15,21 +14,21 @@ EARLY_STOPS = {
 }
 
 
-def of(system: System, report: Report, settings: Settings) -> list[str]:
-    problem, found = system.problem, []
-    size = max(report.size, 0.01 * system.units.cost)  # a crowd that hardly moves has no digits to get wrong
+def of(problem: Problem, unit_cost: float, report: Report, settings: Settings) -> list[str]:
+    found = []
+    size = max(report.size, 0.01 * unit_cost)  # a crowd that hardly moves has no digits to get wrong
     found += [f"The answer is poor. {report.verdict_reason}"] * (report.verdict == "poor")
     as_planned = settings.recipe == "paper" and report.stop_reason == "max_iterations"
     if report.stop_reason in EARLY_STOPS and not as_planned:
         found.append(EARLY_STOPS[report.stop_reason])
-    if report.time_step_error > (1e-2 if problem.arrival else 1e-3) * size:
+    if report.stake is None and report.time_step_error > (1e-2 if problem.arrival else 1e-3) * size:
         found.append("The objective has not settled as the time step shrinks. Train with more steps.")
-    if report.standard_error > 1e-2 * size and not problem.arrival:
+    if report.standard_error > 1e-2 * size and not problem.arrival and report.stake is None:
         found.append("The objective's standard error is over 1%. Evaluate it on more agents.")
     if report.target_gap_met is False:
         fate = "checked, for want of a bound" if report.gap is None else "met"
         found.append(f"The target gap of {settings.target_gap:g} was not {fate}.")
-    if report.export["position_error"] > accuracy.POSITION_TOLERANCE:
+    if report.export.get("position_error", 0) > accuracy.POSITION_TOLERANCE:
         found.append("Some agents are on a knife edge between two ways, so the served transport misses its tolerance.")
     if report.match and not report.match["held_out_rows"]:
         found.append("The target has no rows to spare, so the match is to the rows that were fitted.")

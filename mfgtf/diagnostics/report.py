@@ -34,6 +34,10 @@ class Report:
     exploitability: float | None
     exploitability_error: float | None
     bound_withheld: str | None
+    stake: float | None = None
+    control_error: float | None = None
+    aggregate_error: float | None = None
+    long_run: dict[str, float] | None = None
     bound_seconds: float = 0.0
     target_gap_met: bool | None = None
     planner: str

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from mfgtf.diagnostics.critic import Mismatch
 from mfgtf.diagnostics.match import Comparison
+from mfgtf.diagnostics.regret import Regret
 
 TOLERANCE = 0.02
 THROUGH_WALLS = 0.01  # the share of agents that makes an answer poor; half of it leaves it unchecked
@@ -18,6 +19,7 @@ HIDDEN = 1.5  # times the columns over the rows: the mismatch that sampling leav
 ENERGY_TOLERANCE = 0.01
 EXCESS_SHARE = 0.04
 MASS_TOLERANCE = 0.05  # beyond which a snapshot's mass is surely off
+DENSITY_TOLERANCE = 0.1  # in L1
 FAR_CHANCE = 0.25  # of the variance: under this, an error on a handful of rows may be that of their sample
 ROWS_A_COLUMN = 100
 LEAST_HELD_OUT = 200
@@ -244,3 +246,25 @@ def of_course(snapshots: Sequence[SnapshotEvidence]) -> Verdict:
 
     order = sorted(snapshots, key=lambda each: -each.rows.most_error if each.rows.mismatch else -1 / each.rows.rows - 1)
     return worst([of_snapshot(each) for each in order])
+
+
+def of_regret(regret: Regret, population: str, statistic: str, mismatch: float) -> Verdict:
+    """`mismatch` is the share of its spread by which agents who follow the control miss a served `statistic`."""
+    who, by = f"The population {population!r}" if population else "An agent", f"of what is at stake, by {regret.source}"
+    most, off = (regret.saving + regret.doubt) / regret.stake, f"Agents who follow the control miss {statistic} by"
+    if regret.sure > TOLERANCE * regret.stake:
+        return Verdict("poor", f"{who} could save at least {regret.sure / regret.stake:.1%} {by}. {MORE}")
+    if mismatch > MASS_TOLERANCE:
+        return Verdict("poor", f"No equilibrium was found. {off} {mismatch:.0%} of its spread. The game may have none.")
+    if not most <= TOLERANCE:
+        return Verdict("unchecked", f"{who} could save up to {most:.1%} {by}, which is too loose to show 2%.")
+    if not mismatch <= TOLERANCE:
+        return Verdict(
+            "unchecked", f"Nobody could save over {most:.1%}. But {off.lower()} {mismatch:.1%} of its spread."
+        )
+    if not regret.density_error <= DENSITY_TOLERANCE:
+        moved = f"the density that agents feel moves by {regret.density_error:.0%} on a finer lattice"
+        return Verdict("unchecked", f"Nobody could save over {most:.1%}, but {moved}.")
+    if regret.blind:
+        return Verdict("unchecked", f"No nearby control saves over {most:.1%}, but {regret.blind}.")
+    return Verdict("good", f"Nobody could save over {max(most, 1e-4):.2%} {by}.")

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from mfgtf import atomic
-from mfgtf.figures import player, summary
+from mfgtf.figures import equations, player, summary
 from mfgtf.figures.scene import Scene
+from mfgtf.problem.features import FORMULA_KEYS
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 1rem auto; padding: 0 1rem;
@@ -39,6 +40,8 @@ def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
     kind = "Time course" if problem.clouds else kind
     title = f"{kind} in {problem.dim} dimension{'s' if problem.dim > 1 else ''}"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report["warnings"])
+    model = list(equations.lines(described := scene.stated.describe()))
+    shown = (*FORMULA_KEYS, "drift") if model else ()
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -47,7 +50,8 @@ def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
         f"<header><div><h1>{title}</h1>{_verdict(report)}</div>{player.html(scene)}</header>",
         f'<h2>Warnings</h2><ul class="warnings">{warnings}</ul>' if warnings else "",
         f"<h2>Result</h2>{_table(summary.lines(report)[int('verdict' in report) :])}",
-        f"<h2>Problem</h2>{_table(_problem_rows((scene.family or scene).problem.describe()))}",
+        f"<h2>Equations</h2>{_table(model)}" if model else "",
+        f"<h2>Problem</h2>{_table(_problem_rows({key: described[key] for key in described if key not in shown}))}",
         "<h2>Figures</h2>",
         *map(_image, figures),
         f"<p>{escape(_brief(report['versions']))}</p></body></html>\n",

@@ -69,7 +69,7 @@ def html(scene: Scene) -> str:
     )
     crowd = (
         ", ".join(keys)
-        if problem.selectors
+        if any(scene.members)
         else f"The crowd in blue{', and its target in grey' * bool(problem.target)}"
     )
     return f"""<figure><canvas width="800" height="800" role="img" aria-label="The crowd in motion"></canvas>

@@ -20,10 +20,11 @@ FRAMES = 25
 
 def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
-    figures = populations(scene) if scene.problem.selectors else _of_one_crowd(scene)
+    figures = scene.drawn() if scene.drawn else populations(scene) if scene.problem.selectors else _of_one_crowd(scene)
     if scene.family:
         figures = {"costs": costs(scene.family.report["parameters"]["costs"])} | figures
-    figures["convergence"] = convergence(scene.answer.history)
+    if len(scene.answer.history) > 1 or not scene.drawn:
+        figures["convergence"] = convergence(scene.answer.history)
     paths = [save(figure, folder / f"{name}.png") for name, figure in figures.items()]
     return [*paths, animation(scene, folder / "animation.gif")] if animate else paths
 
@@ -183,7 +184,7 @@ def animation(scene: Scene, path: Path) -> Path:
     figure, (axis,) = _panels(scene, 1, size=4.5)
     limits = axis.get_xlim(), axis.get_ylim()
     cost, times = scene.obstacles(), np.linspace(*scene.problem.span, FRAMES)
-    several = scene.problem.selectors != ()
+    several = bool(scene.problem.selectors or scene.drawn)
     crowds = [scene.plane.project(paths) for paths in scene.crowds(600 if several else PATHS, times)]
     images = [] if several else list(scene.densities(times))
 

@@ -1,6 +1,6 @@
 """The numbers behind the figures: paths, densities and the potential on a window of one plane."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -56,6 +56,8 @@ class Scene:
 
     def __init__(self, answer: Answer, axes: Sequence[str] | None = None, margin: float = 0.56) -> None:
         self.family: Any = None
+        self.stated: Problem = answer.problem  # which the page describes
+        self.drawn: Callable[[], dict[str, Any]] | None = None  # the answer's own figures, in place of the usual
         self.variants: dict[str, list[tuple[float, dict[str, float]]]] = {}
         self.answer, self.problem, (self.first, self.last) = answer, answer.problem, answer.problem.span
         self.middle = (self.first + self.last) / 2
@@ -67,13 +69,16 @@ class Scene:
         self.forward = np.concatenate(self.crowds(PATHS, self.times), 1).swapaxes(0, 1)
         self.backward = self.forward[:0]
         merged = answer.report.get("export", {}).get("log_density_error", 0) > 1  # such paths have no way back
-        if not (merged or self.problem.selectors):
+        if getattr(answer, "reversible", True) and not (merged or self.problem.selectors):
             self.backward = answer.positions(self.forward[:, -1], self.times[::-1])[::-1].swapaxes(0, 1)
         if self.problem.domain and not chosen:
             chosen = plane.of_axes(self.problem, self.problem.domain.axes.tolist())
         self.plane = chosen or plane.busiest(self.problem, self.forward)
         ends = [
-            self.sample(crowd, 2048) for own in members for crowd in (own.problem.initial, own.problem.target) if crowd
+            self.sample(crowd, 2048)
+            for own in self.problem.members.values()
+            for crowd in (own.initial, own.target)
+            if crowd
         ]
         clouds = [self.plane.project(points) for points in (*ends, self.forward.reshape(-1, self.problem.dim))]
         low, high = (
@@ -97,7 +102,8 @@ class Scene:
     def crowds(self, count: int, times: Array) -> list[Array]:
         """Return the paths of each population, `[times, N, d]`, for about `count` agents in all."""
         each = max(count // len(self.members), count // 4)
-        return [own.positions(self.sample(own.problem.initial, each), times) for own in self.members.values()]
+        pairs = zip(self.members.values(), self.problem.members.values(), strict=True)
+        return [own.positions(self.sample(problem.initial, each), times) for own, problem in pairs]
 
     def sample(self, crowd: Distribution, count: int) -> Array:
         if isinstance(crowd, Points) and self.problem.arrival:
@@ -179,5 +185,5 @@ def scene_of(answer: Any, axes: Sequence[str] | None = None) -> Scene:
     scene = Scene(answer.at(**middle), axes, margin=0.7)
     for name, low, high in zip(ranges.names, ranges.low, ranges.high, strict=True):
         scene.variants[name] = [(value, middle | {name: value}) for value in np.linspace(low, high, VARIANTS).tolist()]
-    scene.family = answer
+    scene.family, scene.stated = answer, answer.problem
     return scene

@@ -15,6 +15,7 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
     if report.get("gap") is not None:
         share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
+        share = f", or {report['gap'] / report['stake']:.2%} of what is at stake" if report.get("stake") else share
         found.append(("lower bound", f"{report['lower_bound']:.6g} ± {report['lower_bound_error']:.1g} (an estimate)"))
         found.append(("gap", f"{report['gap']:.2g} ± {report['gap_error']:.1g}{share}"))
         if report["exploitability"] is not None:
@@ -22,6 +23,9 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
             found.append(("exploitability", gain))
     elif report.get("bound_withheld"):
         found.append(("lower bound", f"none: {report['bound_withheld']}"))
+    if report.get("control_error") is not None:
+        found.append(("control", f"off by about {report['control_error']:.1%}"))
+    found += [(name, f"{level:.5g} in the long run") for name, level in (report.get("long_run") or {}).items()]
     for name, own in (report.get("populations") or {}).items():
         saves = (
             "not known"
@@ -68,7 +72,7 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     if report.get("through_walls") is not None:
         found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
     found += _exits(report["exits"]) if report.get("exits") else []
-    found += _serving(report["export"]) if "density" in report.get("export", ()) else []
+    found += _serving(report["export"]) if "trusted_error" in report.get("export", ()) else []
     if report.get("planner"):
         found.append(("planner", report["planner"]))
     if report.get("terminal_kl_weight") is not None:

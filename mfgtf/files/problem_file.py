@@ -47,12 +47,17 @@ def with_tables(description: dict[str, Any], folder: Path) -> Problem:
         keys, dim = snapshots_keys(description)
         return reader().course(keys, dim)
 
+    def locate(file: str) -> Path:
+        return folder / Path(file).expanduser()
+
     def read_text(file: str) -> str:
-        path = folder / Path(file).expanduser()
+        path = locate(file)
         features.require_readable(path)
         return text.decode(text.read_bytes(path, MAX_TOML_BYTES), path)[0]
 
-    return require_read(build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text))
+    return require_read(
+        build_problem(description, lambda keys, dim: reader()(keys, dim), read_text=read_text, locate=locate)
+    )
 
 
 def find_problem(name: str, dim: int | None) -> Problem:

@@ -16,7 +16,7 @@ from mfgtf.functions.graph import Graph
 from mfgtf.functions.user import Stored
 from mfgtf.problem.course import Course
 from mfgtf.problem.external import External
-from mfgtf.problem.family import Family, Reading
+from mfgtf.problem.family import Reading
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
@@ -79,7 +79,7 @@ def read(folder: Path, trust: bool = False) -> Problem:
             return External(stored(path), stored(f"{path}.sampler"), table["name"], table["bounded"])
         if "parameters" in table:
             reading = Reading(stored(path), table["parameters"])
-            return reading if path in FUNCTIONS else Cost(reading, table["weight"])
+            return Cost(reading, table["weight"]) if "weight" in table else reading
         if path in FUNCTIONS:
             return stored(path)
         if "kernel" in table:
@@ -124,8 +124,8 @@ def _functions(problem: Problem) -> dict[str, Stored]:
                 functions[f"{role}[{index}]"] = term.kernel.graphs
             elif isinstance(term, Cost | Impact) and term.function and term.function.portable:
                 functions[f"{role}[{index}]"] = term.function.graphs
-    if isinstance(problem, Family):
-        functions |= {path: reading.function.graphs for path, reading in problem.readings.items()}
+    readings = getattr(getattr(problem, "statement", problem), "readings", {})
+    functions |= {path: reading.function.graphs for path, reading in readings.items()}
     for path, distribution in distributions.items():
         if isinstance(distribution, External):
             functions[path] = distribution.log_prob.graphs

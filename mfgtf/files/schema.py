@@ -1,5 +1,7 @@
 """The keys of a problem file, and how they become a `Problem`. Values are checked by the problem's own classes."""
 
+import math
+import re
 import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
@@ -9,9 +11,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mfgtf import checks
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.files import versions
+from mfgtf.formulas import parser
 from mfgtf.geometry import features, plans
 from mfgtf.problem import terms
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
+from mfgtf.problem.features import FORMULA_KEYS
+from mfgtf.problem.formula import Formula
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.points import Points
@@ -24,6 +29,7 @@ Table = dict[str, Any]
 Vector = list[float] | float
 Spread = float | list[float] | list[list[float]]
 FUNCTIONS = ("drift", "control", "hamiltonian")  # keys that only a stored problem has
+INHERITED = ("controls", "drift", "noise", "common_noise", "define", "series", "aggregates", "prices")  # by populations
 Keys = TypeVar("Keys", bound="_Keys")
 
 
@@ -49,6 +55,20 @@ class _Problem(_Keys):
     transport: Table = {}
     running: list[Table] = []
     terminal: list[Table] = []
+    controls: Table = {}
+    noise: Table = {}
+    common_noise: Table = {}
+    aggregates: Table = {}
+    prices: Table = {}
+    define: Table = {}
+    series: Table = {}
+    bounds: Table = {}
+    periodic: list[str] = []
+    discount: float | None = None
+
+
+class _Formula(_Keys):
+    cost: str | float | Table
 
 
 class _Population(_Keys):
@@ -174,6 +194,7 @@ TERMS: dict[str, tuple[type[_Keys], Any]] = {
     "congestion": (_Congestion, terms.Congestion),
     "interaction": (_Interaction, Interaction),
     "impact": (_Felt, Impact),
+    "formula": (_Formula, Formula),
 }
 _WANTED = {
     float: "a number, without quotes",
@@ -206,6 +227,7 @@ def build_problem(
     read_points: Callable[[PointsKeys, int | None], Points] = _no_points,
     read_python: Callable[[str, Table], Any] = _no_python,
     read_text: Callable[[str], str] = _no_text,
+    locate: Callable[[str], Any] = _no_text,
 ) -> Problem:
     """Return the problem that `description` states.
 
@@ -213,11 +235,12 @@ def build_problem(
         read_points: gives the cloud for a `points` table and the problem's `dim`, if stated.
         read_python: gives the user's object that was stored for a place in the description.
         read_text: gives the content of a file that the description names.
+        locate: gives the path of such a file.
     """
     versions.check("The problem", description.get("format", versions.PROBLEM), versions.PROBLEM)
     if "population" in description:
-        return _populations(description, lambda own: build_problem(own, read_points, read_python, read_text))
-    top = _parse(_Problem, description, "")
+        return _populations(description, lambda own: build_problem(own, read_points, read_python, read_text, locate))
+    top = _parse(_Problem, description | ({"horizon": math.inf} if description.get("horizon") == "inf" else {}), "")
     if top.dim is not None:
         checks.dimension(top.dim)
 
@@ -260,6 +283,16 @@ def build_problem(
             )
         return made
 
+    def formulas(path: str, given: Any) -> Any:
+        """Return what a description has under `path`, with stored functions and the paths of tables filled in."""
+        if isinstance(given, list):
+            return [formulas(f"{path}[{index}]", own) for index, own in enumerate(given)]
+        if not isinstance(given, dict):
+            return locate(given) if re.fullmatch(r"series\..*\.file", path) and isinstance(given, str) else given
+        if given.get("type") == "python":
+            return read_python(path, given)
+        return {name: formulas(f"{path}.{name}", own) for name, own in given.items()}
+
     def term(table: Table, path: str) -> terms.Term:
         if table.get("type") == "python":
             return read_python(path, table)
@@ -271,6 +304,8 @@ def build_problem(
         named = named if top.parameters else {}
         keys, build = _typed(TERMS, table | {key: _blanked(value) for key, value in named.items()}, path)
         arguments = keys.model_dump(exclude_none=True) | named
+        if "cost" in arguments:
+            arguments["cost"] = formulas(f"{path}.cost", arguments["cost"])
         if "target" in arguments:
             arguments["target"] = distribution(arguments["target"], f"{path}.target")
         with within(f"{path}."):
@@ -284,7 +319,8 @@ def build_problem(
     options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
     options |= {"parameters": top.parameters} | ({"transport_weight": named} if named else {})
     with within("transport."):
-        options["transport_power"] = checked_power(transport.power)
+        if "power" in top.transport:
+            options["transport_power"] = checked_power(transport.power)
         if transport.weight is not None:
             steered = dynamics.control is not None or top.control is not None  # then the weight is over the controls
             options["transport_weight"] = (
@@ -292,7 +328,12 @@ def build_problem(
             )
     if dynamics.state is not None and {len(dynamics.state), *map(len, dynamics.state)} != {initial.dim}:
         raise InputError(f"dynamics.state must be {initial.dim} × {initial.dim}. Give one row for each coordinate.")
-    options |= {key: read_python(key, table) for key in FUNCTIONS if (table := getattr(top, key)) is not None}
+    if top.drift and top.drift.get("portable") is not True:
+        if dynamics.state is not None:
+            raise InputError("drift is given beside dynamics.state. Give one of them.")
+        options["drift"], top.drift = formulas("drift", top.drift), None
+    options |= {key: read_python(key, table) for key in FUNCTIONS if (table := getattr(top, key))}
+    options |= {key: formulas(key, given) for key in FORMULA_KEYS if (given := getattr(top, key))}
     return Problem(
         initial,
         [term(table, f"running[{index}]") for index, table in enumerate(top.running)],
@@ -323,7 +364,7 @@ def _populations(description: Table, build: Callable[[Table], Problem]) -> Popul
     )
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError("population must be a list of tables, each headed [[population]] with double brackets.")
-    for key in shared.keys() - {*SHARED, "format"}:
+    for key in shared.keys() - {*SHARED, *INHERITED, "format"}:
         advice = "Give it in each [[population]]." if key in _Problem.model_fields else suggestion(key, SHARED)
         raise InputError(f"{key} is no key that populations share. {advice}")
     problems, masses = {}, []
@@ -336,9 +377,54 @@ def _populations(description: Table, build: Callable[[Table], Problem]) -> Popul
         for key in table.keys() & SHARED:
             raise InputError(f"population[{index}].{key} is shared. Move it to the top of the file.")
         with within(f"population {keys.name!r}: "):
-            problems[keys.name] = build(shared | {key: table[key] for key in table.keys() - _Population.model_fields})
+            own = {key: table[key] for key in table.keys() - _Population.model_fields}
+            problems[keys.name] = build(shared | own | _inherited(shared, tables, table))
         masses.append(keys.mass)
     return Populations(problems, masses)
+
+
+def _inherited(shared: Table, tables: list[Table], table: Table) -> Table:
+    """Return a population's tables of names, with those at the top of the file, and the aggregates of others it reads.
+
+    An aggregate at the top is a mean over everyone.
+    """
+
+    def of(owner: Table, key: str) -> Table:
+        if not isinstance(found := owner.get(key, {}), dict):
+            raise InputError(f"{key} must be a table, with a name for each entry.")
+        return found
+
+    def among(given: Any, names: list[Any]) -> Any:
+        return {"of": names} | (given if isinstance(given, dict) and "mean" in given else {"mean": given})
+
+    merged = {key: of(shared, key) | of(table, key) for key in INHERITED}
+    everyone = {
+        name: among(own, [each.get("name") for each in tables]) for name, own in of(shared, "aggregates").items()
+    }
+    costs = [
+        term.get("cost") for role in ("running", "terminal") for term in table.get(role, ()) if isinstance(term, dict)
+    ]
+    words = {word for text in _texts([costs, merged]) for word in parser.names_in(text)}
+    mine = {name for own in merged.values() for name in own} | {
+        *_texts(shared.get("columns")),
+        *of(shared, "parameters"),
+    }
+    for name in sorted(words - mine):
+        if len(owners := [each for each in tables if name in of(each, "aggregates")]) == 1:
+            everyone[name] = among(owners[0]["aggregates"][name], [owners[0].get("name")])
+    merged["aggregates"] = of(table, "aggregates") | {
+        n: own for n, own in everyone.items() if n not in of(table, "aggregates")
+    }
+    return {key: own for key, own in merged.items() if own and own != table.get(key)}
+
+
+def _texts(given: Any) -> list[str]:
+    """Return the formulas within some tables and lists, but for those that are read among other populations."""
+    if isinstance(given, dict):
+        given = [] if given.keys() & {"of", "file", "type"} else list(given.values())
+    return (
+        [text for own in given for text in _texts(own)] if isinstance(given, list) else [given] * isinstance(given, str)
+    )
 
 
 def snapshots_keys(description: Table) -> tuple[SnapshotsKeys, int | None]:

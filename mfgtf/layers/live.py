@@ -147,6 +147,15 @@ class LiveModel:
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
+    def examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Return inputs for every signature: agents of the crowd, each at its own time."""
+        first, last = self.problem.span
+        shares = rng.random((2, count)) ** np.resize([1, 1, 6], count)  # some early, since a crowd may soon be at rest
+        t, t1 = first + shares * (last - first)
+        which = {own.name: own.examples(count, rng) for own in self.problem.selectors}
+        x = self.transport(self.problem.starts(count, rng, *which.values()), first, t, **which).position
+        return {"x": x, "t": t, "t0": t, "t1": t1} | which
+
     def _rows(self, x: Any) -> Array:
         return rows.queried("x", x, self.problem.names, bool(self.problem.columns))
 

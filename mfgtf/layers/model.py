@@ -14,6 +14,7 @@ from mfgtf.backend import Tensor
 from mfgtf.errors import admitted
 from mfgtf.files import problem_store, safety, versions
 from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers.blurred_density import BlurredDensity
 from mfgtf.layers.coverage import Coverage
 from mfgtf.layers.outskirts import Outskirts
 from mfgtf.layers.potential import BasePotential
@@ -69,6 +70,22 @@ class SolutionModel(keras.Model):
                 self.problem, Units(center, basis, np.linalg.inv(basis), float(time), float(cost), self.problem.span[0])
             )
 
+    @property
+    def units(self) -> Units:
+        return self.system.units
+
+    @property
+    def merging(self) -> bool:
+        """Whether agents' paths merge, so that one has many origins."""
+        return isinstance(self.quick, BlurredDensity)
+
+    @property
+    def room(self) -> float:
+        """A quarter of how far the crowd's middle travels."""
+        if not self.coverage:
+            return 0.0
+        return np.ptp(self.units.user_points(np.median(self.coverage.arrays()["paths"], 1)), axis=0).max() / 4
+
     def queries(self) -> Queries:
         """Return the queries with today's weights as constants."""
         weights = {name: value for name, value in self.potential.arrays().items() if name != "kernel_focus"}
@@ -99,7 +116,7 @@ class SolutionModel(keras.Model):
         model = cls(keras.saving.deserialize_keras_object(config["potential"]), config["steps"], name=config["name"])
         for name in EXTRAS:
             setattr(model, name, keras.saving.deserialize_keras_object(config.get(name)))
-        model._trusted = _safe_mode_is_off()  # Keras has forgotten by the time it loads the assets
+        model._trusted = safe_mode_is_off()  # Keras has forgotten by the time it loads the assets
         return model
 
     def save_assets(self, folder: str) -> None:
@@ -113,10 +130,10 @@ class SolutionModel(keras.Model):
 def vet(config: dict[str, Any]) -> None:
     """Refuse a stored model of a newer format, or one that holds a layer that is not ours."""
     versions.check("model.keras", config["format"], versions.MODEL)
-    safety.require_own_layers(config, _safe_mode_is_off())
+    safety.require_own_layers(config, safe_mode_is_off())
 
 
-def _safe_mode_is_off() -> bool:
+def safe_mode_is_off() -> bool:
     try:
         from keras.src.saving.serialization_lib import in_safe_mode
     except ImportError:

@@ -14,10 +14,14 @@ SIGNATURES = {
     "trajectory": ("x",),
 }
 OPTIONAL = {"growth": ("x", "t"), "control": ("x", "t")}  # each for a problem that has the attribute of its name
-INPUTS = SIGNATURES | OPTIONAL
+INPUTS = SIGNATURES | OPTIONAL | {"aggregates": ("t",)}
+FORESEEN = ("density", "exact_density", "transport", "trajectory", "aggregates")  # which common noise rules out
 
 
 def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
     """Return the signatures that a problem's answer has."""
     offered = SIGNATURES | {name: inputs for name, inputs in OPTIONAL.items() if getattr(problem, name) is not None}
+    if problem.general:
+        offered |= {"aggregates": INPUTS["aggregates"]} if problem.game.stated else {}
+        offered = {name: own for name, own in offered.items() if not (problem.game.watched and name in FORESEEN)}
     return {name: (*inputs, *(own.name for own in problem.selectors)) for name, inputs in offered.items()}

@@ -44,6 +44,7 @@ class Descent:
     Args:
         value_and_gradient: maps the flat weights, a step's conditions and a chunk of samples to one vector.
         conditions: maps the share of the schedule that is done at each step of a round to arrays with a row for each.
+        follow: is told the flat weights and that share before each round, for samples that depend on them.
     """
 
     def __init__(
@@ -52,8 +53,9 @@ class Descent:
         potential: Weighted,
         value_and_gradient: Callable[..., Tensor],
         conditions: Conditions = lambda *_: (),
+        follow: Callable[[Array, float], None] = lambda *_: None,
     ) -> None:
-        self.job, self.potential, self.layout = job, potential, Layout(potential)
+        self.job, self.potential, self.layout, self.follow = job, potential, Layout(potential), follow
         self.kernel, self.conditions = Kernel(value_and_gradient), conditions
         self._rounds: dict[Any, Any] = {}  # traced, by the kernel's form and the batch
 
@@ -126,6 +128,7 @@ class Descent:
         devices, dtype = self.job.devices, self.job.settings.dtype
         size, count = devices.share(schedule.batch), state.round * ROUND + np.arange(1, ROUND + 1)
         progresses = np.minimum(progress + np.arange(ROUND) / ROUND / rounds, 1)
+        self.follow(state.flat, progress)
         samples = [  # `[steps, chunks, rows, size]`
             np.moveaxis(array.reshape(-1, ROUND, devices.chunks, size), 0, 2)
             for array in draw(ROUND * devices.chunks * size, rng)

@@ -8,7 +8,9 @@ from mfgtf.diagnostics import cautions, far_rows, verdict
 from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
-from mfgtf.pipeline import clouds, courses, equilibria, families, games, loop
+from mfgtf.layers.model import SolutionModel
+from mfgtf.pipeline import clouds, courses, equilibria, families, games, general, loop
+from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import fidelity, readiness
 from mfgtf.settings import Settings
@@ -33,28 +35,31 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
     )
-    if earlier and earlier.problem.selectors:
-        raise InputError("warm_start has populations or parameters, which start afresh. Leave it out.")
+    if earlier and not isinstance(earlier, SolutionModel):
+        raise InputError("warm_start has populations, parameters or formulas, which start afresh. Leave it out.")
     if earlier and earlier.potential.dim != problem.dim:
         raise InputError(
             f"warm_start has dim {earlier.potential.dim} but the problem has {problem.dim}. Use a run of the same dim."
         )
     with Display(show) as display, host.undisturbed():
+        problem = require_read(problem).lifted if problem.general else problem
         job = Job(problem, settings, hardware, display, folder)
-        model, report, savings = loop.solve(job, *PROGRAMS[problem.task](job, earlier))
+        program = general.program if general.takes(job, earlier) else PROGRAMS[problem.task]
+        model, report, savings = loop.solve(job, *program(job, earlier))
         if not problem.arrival:
             found = verdict.Verdict(report.verdict, report.verdict_reason)
             report.pronounce(verdict.without_lone_rows(found, far_rows.unmodelled(problem)), settings)
         solution, sound = opened(model, settings, {}, []), report.verdict != "poor"
-        each = {
-            name: readiness.prepare(job, own.model, own.positions, sound, savings)
-            for name, own in solution.members.items()
-        }
-        report.record_exports(each, readiness.worst(list(each.values())) | {"dtype": fidelity.float_type(solution)})
+        if not report.export:
+            members = solution.members.items()
+            each = {name: readiness.prepare(job, own.model, own.positions, sound, savings) for name, own in members}
+            report.record_exports(each, readiness.worst(list(each.values())))
+        report.export["dtype"] = fidelity.float_type(solution)
         report = replace(report, seconds=job.seconds, devices=hardware.names, versions=versions.software())
         if job.hurried:
             report.stop_reason = "max_minutes"
-        report.warnings = cautions.of(model.system, report, settings)
+        first = next(iter(solution.members.values())).model
+        report.warnings = cautions.of(first.problem, first.units.cost, report, settings)
         solution.report, solution.history = report.as_dict(), report.history(job.history)
         if folder:
             display.say("Writing the model and the figures")

@@ -22,6 +22,10 @@ CROWDING = frozenset({"density", "pairs"})  # of the terms
 RIVALS = frozenset({"populations", "equilibrium"})
 PARAMETERS = frozenset({"ranges"})
 SNAPSHOTS = frozenset({"clouds", "times", "masses", "clock", "growth"})
+FORMULA_KEYS = (
+    *("controls", "noise", "common_noise", "aggregates", "prices", "define", "series", "bounds", "periodic"),
+    "discount",
+)
 
 FREE_VELOCITY = NOISE | DRIFT | BOUNDED_SPEED | CROWDING
 ANY_MOTION = FREE_VELOCITY | STEERING

@@ -1,6 +1,7 @@
 """Several crowds on one floor, who may feel each other."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, suggestion
-from mfgtf.problem.features import Features
+from mfgtf.problem import assembly, soundness
+from mfgtf.problem.features import FORMULA_KEYS, Features
+from mfgtf.problem.formulated import watching
+from mfgtf.problem.game import Game
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByPopulation
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.terms import Congestion
 
-SHARED = ("dim", "horizon", "kind", "columns", "domain", "parameters")
+SHARED = ("dim", "horizon", "kind", "columns", "domain", "parameters", "bounds", "periodic", "discount")
 MOST = 32
 CONGESTED_DIM = 4  # with more, a few dozen agents cannot stand for a density
 
@@ -31,7 +35,7 @@ class Populations(Problem):
             raise InputError(f"Populations takes a dict from 1 to {MOST} names to their mfgtf.Problem.")
         names = list(checks.names("a population's name", list(problems)))
         for name, problem in problems.items():
-            if not isinstance(problem, Problem) or problem.clouds or len(problem.selectors) > bool(problem.ranges):
+            if not isinstance(problem, Problem) or problem.clouds or isinstance(problem, Populations):
                 raise InputError(f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem.")
             for key in SHARED:
                 if _shared(problem, key) != _shared(problems[names[0]], key):
@@ -43,12 +47,26 @@ class Populations(Problem):
         sizes = checks.vector("masses", np.ones(len(names)) if masses is None else masses)
         if len(sizes) != len(names):
             raise InputError(f"masses has {len(sizes)} entries for {len(names)} populations. Give one for each.")
-        vars(self).update({key: value for key, value in vars(problems[names[0]]).items() if key != "lifted"})
-        self._members, self.selectors = dict(problems), (ByPopulation(names), *self.selectors)
+        vars(self).update(
+            {key: value for key, value in vars(problems[names[0]]).items() if key not in ("lifted", "game")}
+        )
+        self._members, self.general = dict(problems), any(problem.general for problem in problems.values())
+        self.selectors = (ByPopulation(names), *([self.ranges] if self.ranges else []))
         self._masses = {
             name: checks.positive(f"The mass of {name!r}", size) for name, size in zip(names, sizes, strict=True)
         }
-        require_playable(self)
+        if not self.general:
+            require_playable(self)
+            return
+        if self.ranges and not all(problem.general for problem in problems.values()):
+            raise InputError("With parameters, state every population in formulas, or none.")
+        self.selectors = (self.selectors[0], *watching(self.game), *self.selectors[1:])
+        soundness.require_sound(self.game)
+        soundness.require_solvable(self.game)
+
+    @cached_property
+    def game(self) -> Game:
+        return assembly.game_of(self)
 
     @property
     def members(self) -> dict[str, Problem]:
@@ -60,15 +78,17 @@ class Populations(Problem):
 
     @property
     def features(self) -> Features:
+        if self.general:
+            return self.game.features | {"populations"}
         return frozenset({"populations"}).union(*(member.features for member in self.members.values()))
 
     @property
     def task(self) -> str:
-        return "family" if self.ranges else "equilibrium"
+        return "formulas" if self.general else "family" if self.ranges else "equilibrium"
 
     @property
     def lifted(self) -> "Populations":
-        return self._each(lambda member: member.lifted)
+        return self if self.general else self._each(lambda member: member.lifted)
 
     @property
     def stated(self) -> "Populations":
@@ -82,12 +102,19 @@ class Populations(Problem):
         return set.intersection(*(member.unread() for member in self.members.values()))
 
     @property
+    def span(self) -> tuple[float, float]:
+        return next(iter(self.members.values())).span
+
+    @property
     def arrival(self) -> bool:
         return False
 
     @property
     def control(self) -> Any:
         """The signature of this name needs every population to have as many controls."""
+        if self.general:
+            alike = len({len(player.controls) for player in self.game.players}) == 1
+            return next((own.control for own in self.members.values() if own.control is not None and alike), None)
         counts = {
             len(each.steering.weight) if each.steering and each.control is not None else 0
             for each in self.members.values()
@@ -137,6 +164,8 @@ def _listed(name: Any, names: list[str]) -> str:
 
 
 def _shared(problem: Problem, key: str) -> Any:
+    if key in FORMULA_KEYS:
+        return problem.general and problem.describe().get(key) or None
     if key == "parameters":
         return problem.ranges and problem.ranges.describe()
     return problem.domain and problem.domain.describe() if key == "domain" else getattr(problem, key)

@@ -2,7 +2,7 @@
 
 import copy
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,17 @@ from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
-from mfgtf.problem.features import FLOOR, FREE_VELOCITY, PARAMETERS, PLAIN, RIVALS, SNAPSHOTS, Features, attributes
+from mfgtf.problem.features import (
+    FLOOR,
+    FORMULA_KEYS,
+    FREE_VELOCITY,
+    PARAMETERS,
+    PLAIN,
+    RIVALS,
+    SNAPSHOTS,
+    Features,
+    attributes,
+)
 from mfgtf.problem.points import Points
 from mfgtf.problem.selection import ByParameters, Selector
 from mfgtf.problem.steering import Steering, checked_power
@@ -49,6 +59,8 @@ class Problem:
             `initial` is left out.
         domain_axes: the two axes of that plan, by default the first two.
         parameters: a range `(low, high)` for each of some names. The problem is then a `Family`.
+        formulas: `controls`, `noise`, `common_noise`, `aggregates`, `prices`, `define`, `series`, `bounds`, `periodic`
+            and `discount`, with a `drift` for each axis and `Formula` terms: see `docs/models.md`.
     """
 
     growth: float | str | None = None  # only snapshots have any
@@ -56,12 +68,18 @@ class Problem:
     state_matrix: Array | None = None
     selectors: tuple[Selector, ...] = ()  # if its answer is really several
     ranges: ByParameters | None = None  # of its parameters
+    general = False  # whether it is stated in formulas
 
-    def __new__(cls, *_: Any, **options: Any) -> "Problem":
+    def __new__(cls, *given: Any, **options: Any) -> "Problem":
+        """Both of the other kinds are built on this class, so they are imported only now."""
+        lists = [*given[1:], options.get("running"), options.get("terminal")]
+        terms = [term for own in lists for term in (own if isinstance(own, list | tuple) else [own])]
+        endless = isinstance(options.get("horizon"), float) and options["horizon"] == np.inf
+        keyed = endless or isinstance(options.get("drift"), Mapping) or any(map(options.get, FORMULA_KEYS))
+        if cls is Problem and (keyed or any(isinstance(term, Term) and term.general for term in terms)):
+            return super().__new__(importlib.import_module("mfgtf.problem.formulated").Formulated)
         if cls is Problem and options.get("parameters"):
-            return super().__new__(
-                importlib.import_module("mfgtf.problem.family").Family
-            )  # which is built on this class
+            return super().__new__(importlib.import_module("mfgtf.problem.family").Family)
         return super().__new__(cls)
 
     def __init__(
@@ -84,7 +102,10 @@ class Problem:
         domain: Any = None,
         domain_axes: Sequence[int] | None = None,
         parameters: Any = None,
+        **formulas: Any,
     ) -> None:
+        for key in formulas.keys() - set(FORMULA_KEYS):
+            raise TypeError(f"Problem() got an unexpected keyword argument {key!r}")
         self.initial = as_distribution("initial", initial.whole if isinstance(initial, Confined) else initial)
         if isinstance(self.initial, Points):
             if columns is not None and set(map(str, columns)) == set(self.initial.columns or ()):

@@ -96,27 +96,54 @@ class ByParameters:
         return (values >= self.low - slack) & (values <= self.high + slack)
 
     def rows(self, value: Any, count: int) -> Array:
-        """Take a dict by name, or values in the stated order: one for all points, or one for each."""
-        if value is None or isinstance(value, Mapping):
-            for name in set(value or ()) - set(self.names):
-                raise InputError(f"{name!r} is no parameter. {suggestion(str(name), self.names)}")
-            for name in (name for name in self.names if name not in (value or ())):
-                raise InputError(f"The parameter {name} is missing. Give {self.advice}.")
-            columns = [checks.numbers(name, (value or {})[name], (0, 1)).ravel() for name in self.names]
-            value = np.array([np.resize(own, max(map(len, columns))) for own in columns]).T
-            if len({len(own) for own in columns} - {1}) > 1:
-                raise InputError("The parameters have different numbers of values. Give one, or one for each point.")
-        if not count:
-            return np.zeros((0, *self.shape))
-        table = np.atleast_2d(checks.numbers("parameters", value, (0, 1, 2)))
-        if table.shape[1:] != self.shape or len(table) not in (1, count):
-            raise InputError(
-                f"parameters has shape {list(table.shape)}. Give {', '.join(self.names)}, once or for each point."
-            )
+        table = _by_name(self, "parameter", value, count)
         for row, column in np.argwhere(~self.valid(table)):
-            place = f"{self.names[column]}{f'[{row}]' * (len(table) > 1)} is {table[row, column]:g}"
+            place = f"{self.names[column]}{f'[{row}]' * bool(np.ptp(table, axis=0).any())} is {table[row, column]:g}"
             raise InputError(f"{place}. Give a value from {self.low[column]:g} to {self.high[column]:g}.")
-        return np.broadcast_to(table, (count, *self.shape))
+        return table
 
     def examples(self, count: int, rng: np.random.Generator) -> Array:
         return rng.uniform(self.low, self.high, (count, *self.shape))
+
+
+class ByAggregates:
+    """Under common noise: the crowd's aggregates, as the caller observes them now."""
+
+    name = "aggregates"
+    dtype: str | None = None
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.shape: tuple[int, ...] = (len(names),)
+        self.advice = f"the present value of {', '.join(names)}"
+
+    def valid(self, values: Tensor) -> Tensor:
+        return abs(values) < np.inf
+
+    def rows(self, value: Any, count: int) -> Array:
+        return _by_name(self, "aggregate", value, count)
+
+    def examples(self, count: int, rng: np.random.Generator) -> Array:
+        return np.ones((count, *self.shape))
+
+
+def _by_name(selector: ByAggregates | ByParameters, kind: str, value: Any, count: int) -> Array:
+    """Take a dict by name, or values in the stated order: one for all points, or one for each."""
+    names = selector.names
+    if value is None or isinstance(value, Mapping):
+        for name in set(value or ()) - set(names):
+            raise InputError(f"{name!r} is no {kind}. {suggestion(str(name), names)}")
+        for name in (name for name in names if name not in (value or ())):
+            raise InputError(f"The {kind} {name} is missing. Give {selector.advice}.")
+        columns = [checks.numbers(name, (value or {})[name], (0, 1)).ravel() for name in names]
+        value = np.array([np.resize(own, max(map(len, columns))) for own in columns]).T
+        if len({len(own) for own in columns} - {1}) > 1:
+            raise InputError(f"The {kind}s have different numbers of values. Give one, or one for each point.")
+    if not count:
+        return np.zeros((0, *selector.shape))
+    table = np.atleast_2d(checks.numbers(selector.name, value, (0, 1, 2)))
+    if table.shape[1:] != selector.shape or len(table) not in (1, count):
+        raise InputError(
+            f"{selector.name} has shape {list(table.shape)}. Give {', '.join(names)}, once or for each point."
+        )
+    return np.broadcast_to(table, (count, *selector.shape))

@@ -74,6 +74,7 @@ class Term(ABC):
     arbitrary_zero = False  # whether its user may have added any constant to it
     obstructs = False  # whether agents may have to go round it
     pairwise = False  # whether its price needs a whole crowd at one time, and not just each agent's own place
+    general = False  # whether only a problem in formulas can hold it
     of: tuple[str, ...] = ()  # the populations that it feels, if not just the agent's own
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:

@@ -101,7 +101,7 @@ def _number(unnumbered: Path, base: Path) -> Path:
 
 def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
-    (first, last), dim = live.problem.span, live.problem.dim
+    (first, last), dim = live.problem.span if np.isfinite(live.problem.horizon) else (-np.inf, np.inf), live.problem.dim
     unchecked = live.model.signature(signature, traces)
     slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 
@@ -112,21 +112,24 @@ def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]
         failures = tf.where(tf.logical_not(holds))
         return require(tf.equal(tf.size(failures), 0), message, failures)
 
-    def answer(x: Tensor, *rest: Tensor) -> dict[str, Tensor]:
+    def answer(*given: Tensor) -> dict[str, Tensor]:
         # The server checks no shapes, and `tf.shape` would believe the signature's. JSON's [] has one axis.
-        names, shape = signatures.INPUTS[signature][1:], tf.raw_ops.Shape(input=x)
-        times, which = rest[: len(names)], list(rest[len(names) :])
-        padded = tf.concat([shape, [-1, -1, -1]], 0)
+        own_names, shape = signatures.INPUTS[signature], tf.raw_ops.Shape(input=given[0])
+        names = [name for name in own_names if name != "x"]
+        x, times = list(given[: "x" in own_names]), given["x" in own_names : len(own_names)]
+        which, padded = list(given[len(own_names) :]), tf.concat([shape, [-1, -1, -1]], 0)
         shaped = tf.reduce_all(padded[1:3] == [dim, -1]) | tf.reduce_all(padded[:2] == [0, -1])
-        checks = [require(shaped, f"x must have shape [N, {dim}]: rows of {dim} numbers. Its shape is", shape)]
+        checks = [
+            require(shaped, f"x must have shape [N, {dim}]: rows of {dim} numbers. Its shape is", shape) for _ in x
+        ]
         for name, t in zip(names, times, strict=True):
             with tf.control_dependencies(checks):
                 own = tf.raw_ops.Shape(input=t)
                 matched = tf.reduce_all(tf.concat([own, [-1, -1]], 0)[:2] == [padded[0], -1])
                 checks = [require(matched, f"{name} must have one entry for each row of x. Its shape is", own)]
         with tf.control_dependencies(checks):
-            x = tf.reshape(x, [-1, dim])
-            checks = [everywhere(tf.math.is_finite(x), "x must be finite. It is not at [row column]:")]
+            x = [tf.reshape(own, [-1, dim]) for own in x]
+            checks = [everywhere(tf.math.is_finite(own), "x must be finite. It is not at [row column]:") for own in x]
             for name, t in zip(names, times, strict=True):
                 inside = (t >= first - slack) & (t <= last + slack)
                 checks.append(
@@ -143,7 +146,7 @@ def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]
                 message = f"{selector.name} must be {selector.advice}. It is not in [row]:"
                 checks = [everywhere(selector.valid(which[index]), message)]
         with tf.control_dependencies(checks):
-            inputs = tf.identity_n([x, *times, *which])
+            inputs = tf.identity_n([*x, *times, *which])
         return unchecked(*inputs)
 
     answer.__name__ = signature
@@ -158,18 +161,27 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         **{name: report[name] for name in ("verdict", "verdict_reason") if name in report},
         "format": versions.EXPORT,
         "dim": problem.dim,
-        "horizon": problem.horizon,
+        "horizon": problem.horizon if np.isfinite(problem.horizon) else "inf",
         "span": problem.span,
         "columns": problem.names,
         "dtype": dtype,
         "steps": figures.get("steps"),
         **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
         **({"parameters": problem.ranges.describe()} if problem.ranges else {}),
+        **_names(problem.stated),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report | {"export": figures, "warnings": warnings},
         "versions": versions.software(),
     }
+
+
+def _names(problem: Any) -> dict[str, list[str]]:
+    """Return what the columns of `control` and of `aggregates` are, for a model in formulas."""
+    if not problem.general:
+        return {}
+    game = problem.game
+    return {"controls": game.players[0].controls, "aggregates": [game.statistics[at].name for at in game.stated]}
 
 
 def _without_rows(value: Any) -> Any:

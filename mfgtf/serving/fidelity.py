@@ -7,7 +7,6 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError, suggestion
-from mfgtf.layers.blurred_density import BlurredDensity
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
 from mfgtf.layers.signatures import of as signatures_of
@@ -27,7 +26,8 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
     """Return float32 if that holds the answer, or else float64. A type that is `wanted` must hold it."""
     if wanted not in (None, *TOLERANCES):
         raise InputError(f"dtype is {wanted!r}. {suggestion(str(wanted), TOLERANCES)}")
-    units, coarseness = live.model.system.units, max(_rounding(own.model) for own in live.members.values())
+    models = [own.model for own in live.members.values()]
+    units, coarseness = models[0].units, max(map(_rounding, models))
     holds = coarseness < 1 and all(1 / WIDEST < size < WIDEST for size in (np.abs(units.inverse).max(), units.cost))
     if wanted == "float32" and not holds:
         raise InputError(
@@ -39,9 +39,7 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
 
 def _rounding(model: SolutionModel) -> float:
     """Return float32's resolution of the inputs, over the one that they need."""
-    problem, units, room = model.problem, model.system.units, 0.0
-    if model.coverage:
-        room = np.ptp(units.user_points(np.median(model.coverage.arrays()["paths"], 1)), axis=0).max() / 4
+    problem, room = model.problem, model.room
     offsets = [abs(problem.span[0]) / problem.horizon / COARSEST]
     for mean, cov in (crowd.plain_moments() for crowd in (problem.initial, problem.target) if crowd):
         spread = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
@@ -51,12 +49,9 @@ def _rounding(model: SolutionModel) -> float:
 
 def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
     """Return inputs for every signature: agents of the crowd, each at its own time."""
-    rng, span = np.random.default_rng(1), live.problem.span
-    shares = rng.random((2, count)) ** np.resize([1, 1, 6], count)  # some early, since a crowd may soon be at rest
-    t, t1 = span[0] + shares * (span[1] - span[0])
-    which = {own.name: own.examples(count, rng).astype(own.dtype or dtype) for own in live.problem.selectors}
-    x = live.transport(live.problem.starts(count, rng, *which.values()), span[0], t, **which).position
-    return {name: values.astype(dtype) for name, values in {"x": x, "t": t, "t0": t, "t1": t1}.items()} | which
+    kinds = {own.name: own.dtype for own in live.problem.selectors}
+    found = live.examples(count, np.random.default_rng(1))
+    return {name: values.astype(kinds.get(name) or dtype) for name, values in found.items()}
 
 
 def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: str, signatures: Iterable[str]) -> None:
@@ -67,7 +62,7 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
     inputs, models = examples(live, 64, dtype), [member.model for member in live.members.values()]
     # Rounding may change the steps that an agent chooses.
     tolerance = TOLERANCES[dtype] + LOG_DENSITY_TOLERANCE * any(model.tolerance for model in models)
-    merging = any(isinstance(model.quick, BlurredDensity) for model in models)
+    merging = any(model.merging for model in models)
     for signature in signatures:
         given = {name: inputs[name] for name in signatures_of(live.problem)[signature]}
         served = {name: np.array(value, float) for name, value in ask(signature, given).items()}

@@ -15,7 +15,9 @@ from mfgtf.errors import InputError
 from mfgtf.files import safety
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
+from mfgtf.layers.game_model import GameModel
 from mfgtf.settings import Settings
+from mfgtf.solution.general import GameSolution
 from mfgtf.solution.several import Parametrised, Populated
 from mfgtf.solution.single import Solution
 
@@ -23,9 +25,12 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 def opened(model: Any, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]) -> Solution:
-    return {PopulationsModel: Populated, FamilyModel: Parametrised}.get(type(model), Solution)(
-        model, settings, report, history
-    )
+    kinds: dict[type, type[Solution]] = {
+        PopulationsModel: Populated,
+        FamilyModel: Parametrised,
+        GameModel: GameSolution,
+    }
+    return kinds.get(type(model), Solution)(model, settings, report, history)
 
 
 def load(run: str | os.PathLike[str], trust: bool = False) -> Solution:

@@ -14,7 +14,7 @@ from mfgtf import atomic, host
 from mfgtf.backend import Array
 from mfgtf.diagnostics import arrival, bound, course, evaluation, fates
 from mfgtf.errors import InputError
-from mfgtf.figures.scene import scene_of
+from mfgtf.figures.scene import Scene, scene_of
 from mfgtf.files.run_folder import RunFolder, identity
 from mfgtf.layers.live import LiveModel
 from mfgtf.layers.model import SolutionModel
@@ -43,6 +43,8 @@ class Solution(LiveModel):
         model: the Keras model.
     """
 
+    reversible = True  # whether `positions` can go back in time
+
     def __init__(
         self, model: SolutionModel, settings: Settings, report: dict[str, Any], history: list[dict[str, float]]
     ) -> None:
@@ -64,6 +66,9 @@ class Solution(LiveModel):
     @property
     def costly(self) -> bool:
         return self.model.potential.costly
+
+    def scene(self, axes: Any = None) -> Scene:
+        return scene_of(self, axes)
 
     def positions(self, x: Array, times: Array) -> Array:
         """Return `[times, N, d]`: where rows that are at `x` at the first of `times` are at each. For figures."""
@@ -201,7 +206,7 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
         figures = solution.report["export"]
         untimed = "trusted_reach" in figures and "latency_ms" not in figures and solution.settings.iterations is None
         export.write(solution, solution.report, partial, fidelity.float_type(solution), untimed)
-    scene = scene_of(solution)
+    scene = solution.scene()
     page.write(scene, plots.draw_all(scene, folder.figures), folder.page)
     atomic.write_json(folder.report, solution.report)
 

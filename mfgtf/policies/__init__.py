@@ -1,0 +1,1 @@
+"""The answer to a `Game`: controls, costs to go and densities, as TensorFlow functions of plain arrays."""

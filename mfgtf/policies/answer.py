@@ -1,0 +1,93 @@
+"""An answer as plain arrays: what a stage gives, a checkpoint keeps and a model stores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, tf
+from mfgtf.policies.interface import Ask, Strategy
+from mfgtf.policies.strategy import KINDS, Blend, Equilibrium
+from mfgtf.problem.game import Game
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The equilibrium of one game. `kind` names its policy, among `KINDS`."""
+
+    game: Game
+    kind: str
+    arrays: dict[str, Array]
+    _made: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def strategy(self, dtype: str, parameters: Tensor = None) -> Strategy:
+        if dtype not in self._made:
+            with tf.init_scope():  # outside any graph, so that all the signatures of an export share them
+                tensors = {name: tf.constant(np.asarray(value, dtype)) for name, value in self.arrays.items()}
+            self._made[dtype] = Equilibrium(self.game, self.kind, tensors)
+        return self._made[dtype]
+
+    def levels(self, times: Array) -> Array:
+        """Return the statistics that it foresees, `[times, width]`."""
+        return _levels(self, times)
+
+    @property
+    def nearest(self) -> "Answer":
+        """The equilibrium whose lattice, if it has one, suits this answer best."""
+        return self
+
+    def flat(self) -> dict[str, Array]:
+        return self.arrays | {"kind": np.array(list(KINDS).index(self.kind))}
+
+    @classmethod
+    def of(cls, game: Game, flat: Mapping[str, Array]) -> "Answer":
+        return cls(game, list(KINDS)[int(flat["kind"])], {name: flat[name] for name in flat if name != "kind"})
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyAnswer:
+    """The `members` are the equilibria at the `nodes`. With `fixed` parameters, `game` is that one game."""
+
+    game: Game
+    members: list[Answer]
+    nodes: Array
+    ranges: Array
+    fixed: Array | None = None
+
+    def strategy(self, dtype: str, parameters: Tensor = None) -> Strategy:
+        rows = parameters if self.fixed is None else tf.constant(self.fixed[:, None], dtype)
+        return Blend(self.game, [own.strategy(dtype) for own in self.members], self.nodes, self.ranges, rows)
+
+    def levels(self, times: Array) -> Array:
+        return _levels(self, times)
+
+    @property
+    def nearest(self) -> Answer:
+        place = self.ranges.mean(0) if self.fixed is None else self.fixed
+        return self.members[np.square((self.nodes - place) / np.ptp(self.ranges, axis=0)).sum(1).argmin()]
+
+    def at(self, game: Game, values: Array) -> "FamilyAnswer":
+        return replace(self, game=game, fixed=values)
+
+    def flat(self) -> dict[str, Array]:
+        each = {f"{at}/{name}": value for at, own in enumerate(self.members) for name, value in own.flat().items()}
+        return each | {"nodes": self.nodes} | ({} if self.fixed is None else {"fixed": self.fixed})
+
+    @classmethod
+    def of(cls, problem: Any, flat: Mapping[str, Array]) -> "FamilyAnswer":
+        """`problem` is the whole family's."""
+        ranges, members = problem.ranges, []
+        for at, node in enumerate(flat["nodes"]):
+            own = {name.partition("/")[2]: flat[name] for name in flat if name.startswith(f"{at}/")}
+            members.append(Answer.of(problem.at(ranges.named(node)).game, own))
+        whole = cls(problem.game, members, flat["nodes"], np.array([ranges.low, ranges.high]))
+        return whole.at(problem.at(ranges.named(flat["fixed"])).game, flat["fixed"]) if "fixed" in flat else whole
+
+
+AnyAnswer = Answer | FamilyAnswer
+
+
+def _levels(answer: AnyAnswer, times: Array) -> Array:
+    rows = tf.constant(times[None], "float64")
+    return answer.strategy("float64").levels(Ask(rows, rows)).numpy().T.copy()
