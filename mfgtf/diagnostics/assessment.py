@@ -61,6 +61,7 @@ def _mismatch(answer: AnyAnswer, crowd: Census) -> tuple[str, float]:
     foreseen[:, game.prices] = 0
     lengths = np.gradient(crowd.times) / game.duration
     sizes, spreads = (np.sqrt(lengths @ own**2) for own in (crowd.levels - foreseen, crowd.spreads))
+    spreads = np.hypot(spreads, np.ptp(foreseen, axis=0) / 2)  # among the agents, and over time
     shares = np.maximum(sizes / (spreads + 1e-300) - 1.5 / np.sqrt(crowd.agents), 0)
     worst = game.statistics[shares.argmax()]
     return f"the market of {worst.name}" if worst.price_range else worst.name or "the crowd's mean", float(shares.max())

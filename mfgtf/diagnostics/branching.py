@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from mfgtf.backend import Array, Tensor, column, tf, total
 from mfgtf.diagnostics.regret import Regret
@@ -77,8 +78,8 @@ class _Branches:
         picks = picks + [rng.choice(census.world, agents, replace=False) for _ in range(groups)]
         start = self._spread(np.moveaxis(census.states[slices[:, None], :, picks], 2, 0))
         t = self._spread(census.shown[slices][None, :, None] + np.zeros(agents))[0]
-        root = np.sqrt(GLIMPSE * game.duration)
-        first = simulator.step(start, t, t, kick := root * np.sign(self._shocks(rng, 1.0, -1)) * self.shakes)
+        kicks = self._kicks(rng) if self.shakes else [np.zeros((shock_count(game), simulator.count))]
+        first = simulator.step(start, t, t, kicks[0])
         times = graded(t, t + FADED * game.duration if game.long_run else game.horizon + 0 * t, steps)
         path, state = [], first.state
         for before, after in zip(times, [*times[1:], times[-1]], strict=True):
@@ -86,10 +87,17 @@ class _Branches:
             state = simulator.step(*path[-1]).state
         costate = np.zeros_like(state)
         for at, step in enumerate(reversed(path)):
-            costate = np.nan_to_num(simulator.pull_back(*step, costate, last=not at), posinf=0, neginf=0)
-        costate = (costate * np.exp(game.discount * t)).reshape(-1, *self.shape)
-        signs = np.array([1, -1])[:, None]
-        mean, tilt = costate.mean(3), (costate * signs).mean(3) / root**2
+            costate = np.nan_to_num(simulator.pull_back(*step, costate, "" if at else "terminal"), posinf=0, neginf=0)
+        undone, still = np.exp(game.discount * t), 0 * kicks[0]
+        foreseen = [
+            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * state, "go") * undone
+            for own in kicks * self.shakes
+        ]
+        # Φ's own curvature comes from all the kicks, and the branches add what it gets wrong.
+        drawn = self._pairs(costate * undone, costate * undone - (foreseen[0] if foreseen else 0), kicks[0])
+        own_curvature = [
+            draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)
+        ]
         weight = game.duration * np.exp(-game.discount * self._one(t[None]))[0]
         ends, found = np.cumsum([0, *(len(player.controls) for player in game.players)]), []
         for index, player in enumerate(game.players):
@@ -99,21 +107,31 @@ class _Branches:
             )
             place = [self._one(own) for own in (start[rows], t[None], first.levels, pairs)]
             control = self._one(first.control[ends[index] : ends[index + 1]])
-            draws = [
-                [
-                    own[:, :, pair].reshape(len(own), -1)
-                    for own in (
-                        mean[rows] / player.mass,
-                        tilt[rows] / player.mass,
-                        kick.reshape(-1, *self.shape)[:, :, :, 0],
-                    )
-                ]
-                for pair in range(PAIRS)
-            ]
-            found.append(weight * self._gain(index, place, control, draws))
+            draws, more = (
+                [[a[rows] / player.mass, b[rows] / player.mass, c] for a, b, c in own] for own in (drawn, own_curvature)
+            )
+            found.append(weight * self._gain(index, place, control, draws, more))
         return np.array(found)
 
-    def _gain(self, index: int, place: list[Array], control: Array, draws: list[list[Array]]) -> Array:
+    def _kicks(self, rng: np.random.Generator) -> list[Array]:
+        """Return a glimpse of noise for each branch. Over all of them, any two Brownian motions are orthogonal."""
+        count, (groups, *_, agents) = shock_count(self.game), self.shape
+        signs = hadamard(max(1 << (count - 1).bit_length(), PAIRS))[-count:] * np.sqrt(GLIMPSE * self.game.duration)
+        own = rng.choice([-1, 1], (count, groups, 1, 1, agents))
+        own[count - self.game.common :] = 1
+        pieces = np.split(signs[:, None, :, None, None] * own * [[1], [-1]], signs.shape[1] // PAIRS, 2)
+        return [own.reshape(count, -1) for own in pieces]
+
+    def _pairs(self, costate: Array, tilted: Array, kick: Array) -> list[list[Array]]:
+        """Return for each pair of branches its mean costate, the tilt of another between the two, and its kick."""
+        costate, tilted, kick = (own.reshape(-1, *self.shape) for own in (costate, tilted, kick))
+        tilt = (tilted[:, :, :, 0] - tilted[:, :, :, 1]) / (2 * GLIMPSE * self.game.duration)
+        parts = (costate.mean(3), tilt, kick[:, :, :, 0])
+        return [[own[:, :, pair].reshape(len(own), -1) for own in parts] for pair in range(PAIRS)]
+
+    def _gain(
+        self, index: int, place: list[Array], control: Array, draws: list[list[Array]], more: list[list[Array]]
+    ) -> Array:
         player, count = self.game.players[index], len(control)
 
         def asked(control: Array, costate: Array, tilt: Array, kick: Array, curved: bool = False) -> Array:
@@ -123,6 +141,10 @@ class _Branches:
 
         slopes = np.array([asked(control, *own)[:count] for own in draws]).reshape(2, -1, *control.shape).mean(1)
         plain = [np.mean([own[0] for own in draws], 0), 0 * draws[0][1], draws[0][2]]
+        if more:
+            slopes += (np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:]))[
+                :count
+            ]
         strides = 0.01 * (np.abs(control) + control.std(1, keepdims=True)) + 1e-6
         strides = np.where(control + strides > player.high[:, None], -strides, strides)
         here = asked(control, *plain, curved=True)[:count]

@@ -25,7 +25,8 @@ from mfgtf.training.residual_descent import ResidualDescent
 
 ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear"}
 ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices"})
-NETWORK_STEPS, STEPS_AN_AXIS, MOST_STEPS = 2500, 1500, 16_000
+FEWEST_STEPS, STEPS_AN_AXIS, MOST_STEPS = 2000, 1000, 10_000
+MOST_WORK = 350_000  # steps × axes, since a step takes as long as there are axes
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
 
@@ -132,12 +133,9 @@ class Networks:
         return more and not self.descent.game.features & ON_A_GRID
 
     def attempt(self, best: Judged | None) -> Attempt:
-        import os
 
         game, most, effort = self.descent.game, self.descent.job.settings.iterations, max(self.effort, 1)
-        steps = (
-            int(os.environ.get("STEPS", 0)) or min(NETWORK_STEPS + STEPS_AN_AXIS * (game.dim - 1), MOST_STEPS) * effort
-        )
+        steps = min(NETWORK_STEPS + STEPS_AN_AXIS * (game.dim - 1), MOST_STEPS) * effort
         answer = self.descent.begun.train(f"networks {effort}", steps, effort, share=0.6)
         return Attempt(answer, "networks", "converged" if most is None else "max_iterations")
 

@@ -1,8 +1,9 @@
 """A neural cost to go with exact second derivatives, and the control that goes with it.
 
-Φ = (1 + gate(t))·terminal + `cost`·net(z, t). The gate and the net are zero at the horizon. z is the scaled state,
-with the aggregates if there is common noise. The net has a wide layer of tanh and square units, and a narrow one after
-it; the output weighs the units of both by functions of time.
+Φ = terminal + gate(terminal, t) + net(z, t) + level(t), where the last three are zero at the horizon. The gate is a sum of a few
+smooth steps in the terminal cost, which lets that fade or flatten back in time. z is the scaled state, with the
+aggregates if there is common noise. The net has a wide layer of tanh and square units, and a narrow one after it; the
+output weighs the units of both by functions of time.
 """
 
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf, total
 from mfgtf.formulas.nodes import ZERO
-from mfgtf.formulas.tensors import Rows, picked
+from mfgtf.formulas.tensors import Rows, interpolated, picked
 from mfgtf.policies.interface import Given, Weights
 from mfgtf.problem.game import Game
 from mfgtf.problem.space import FAR
@@ -19,7 +20,10 @@ from mfgtf.problem.space import FAR
 WAVES = np.arange(1, 15)[:, None]  # half periods over the horizon
 LAYERS = np.array([3.0, 9, 27, 81])[:, None]  # rates of decay back from the horizon, over it
 CLOCK = 2 + len(WAVES) + len(LAYERS)
+BENDS = np.linspace(-2.5, 2.5, 6)[:, None]  # where the gate has its steps, in spreads of the terminal cost
+OUTPUTS = ("wide", "narrow", "linear", "gate")
 ACTOR_WIDTH = 48
+EXACT_AXES, PROBES = 24, 4
 STRIDE = 0.05  # spreads, over which the terminal cost's curvature is taken. That also counts a kink's.
 
 
@@ -30,7 +34,7 @@ def input_count(game: Game) -> int:
 def first_weights(game: Game, index: int, width: int, rng: np.random.Generator) -> dict[str, Array]:
     """Return the trainable weights, with which Φ is the terminal cost."""
     inputs = input_count(game) + 2 * int(game.space.periodic.sum())
-    squares, narrow = inputs, 32 if inputs <= 32 else 16
+    squares, narrow = inputs, 32 if inputs <= 32 else 8
 
     def normal(rows: int, columns: int, size: float = 1.0) -> Array:
         return size * rng.standard_normal((rows, columns)) / np.sqrt(columns)
@@ -42,7 +46,8 @@ def first_weights(game: Game, index: int, width: int, rng: np.random.Generator) 
         "narrow_clock": normal(narrow, CLOCK + 1, 0.3),
         "wide_output": np.zeros((width + squares, CLOCK)),
         "narrow_output": np.zeros((narrow, CLOCK)),
-        "linear_output": np.zeros((inputs + 2, CLOCK)),  # with the level and the gate
+        "linear_output": np.zeros((inputs, CLOCK)),
+        "gate_output": np.zeros((len(BENDS) + 1, CLOCK)),  # and for the terminal cost itself
     }
     if game.inverse_prices[index] is None:
         seen, controls = inputs + CLOCK + 1, len(game.players[index].controls)
@@ -54,14 +59,25 @@ def first_weights(game: Game, index: int, width: int, rng: np.random.Generator) 
     return weights
 
 
+def faded(weights: dict[str, Array], layer: int | None) -> dict[str, Array]:
+    """Return first weights with which Φ is the terminal cost, fading back in time at the rate of one of the `LAYERS`."""
+    found = {name: value.copy() for name, value in weights.items()}
+    for name in (name for name in found if name.endswith("gate_output") and layer is not None):
+        found[name][-1, layer - len(LAYERS)] = -np.sqrt(LAYERS[layer, 0] / 3)  # type: ignore[operator]
+    return found
+
+
 class Network:
-    """Beside `first_weights` it has the inputs' `center` and `spread`, the unit of `cost`, and the `last_levels`."""
+    """Beside `first_weights` it has the inputs' `center` and `spread`, the `last_levels`, Φ's `level` at `times`, and four `costs`.
+
+    They are the unit of the net, that of a residual, and the terminal cost's mean and spread along the paths.
+    """
 
     def __init__(self, game: Game, index: int, weights: Weights) -> None:
         self.game, self.index, self.player, self.weights = game, index, game.players[index], weights
 
     def value(self, given: Given) -> Tensor:
-        return Jet(self, given).value
+        return Jet(self, given).value + interpolated(self.weights["times"], self.weights["level"], given["t"])
 
     def control(self, given: Given, jet: "Jet | None" = None) -> Tensor:
         """Where the Hamiltonian is quadratic in the control, its minimum; and otherwise a second network's."""
@@ -101,12 +117,13 @@ class Network:
 
 
 class Jet:
-    """Φ and its derivatives at some agents, in the user's units, each built when first asked for."""
+    """Φ without its level, and its derivatives, at some agents and in the user's units, each built when first asked for."""
 
     def __init__(self, network: Network, given: Given) -> None:
         self.network, self.weights, game = network, network.weights, network.game
         self.state = tf.concat([given["x"], given["level"]], 0) if game.common and game.width else given["x"]
         self.share, weights = given["t"] / game.horizon, network.weights
+        self.unit = weights["costs"][0]
         self.wrapped = np.flatnonzero(game.space.periodic).tolist()
         self.scale = column(np.append(~game.space.periodic, np.ones(input_count(game) - game.dim)), self.state)
         self.scale /= weights["spread"]
@@ -118,7 +135,9 @@ class Jet:
             self.inputs = tf.concat([self.inputs, self.cos, self.sin], 0)
         left, waves, layers = 1 - self.share, constant(WAVES, self.share), constant(LAYERS, self.share)
         self.angles, self.decays = np.pi * waves * left, tf.exp(-layers * left)
-        self.basis = tf.concat([left, left * left, tf.sin(self.angles) / waves, 1 - self.decays], 0)
+        self.basis = tf.concat(
+            [left, left * left, tf.sin(self.angles) / waves, (1 - self.decays) / tf.sqrt(layers / 3)], 0
+        )
         self.clock = tf.concat([self.basis, tf.ones_like(left)], 0)
 
     @cached_property
@@ -138,7 +157,7 @@ class Jet:
 
     @cached_property
     def _outputs(self) -> list[Tensor]:
-        return [self.weights[f"{name}_output"] @ self.basis for name in ("wide", "narrow", "linear")]
+        return [self.weights[f"{name}_output"] @ self.basis for name in OUTPUTS]
 
     @cached_property
     def _adjoints(self) -> tuple[Tensor, Tensor]:
@@ -154,28 +173,29 @@ class Jet:
         return cost, tape.gradient(cost, state, unconnected_gradients="zero")
 
     @cached_property
-    def _gate(self) -> Tensor:
-        return 1 + self._outputs[2][-1:]
+    def _gate(self) -> tuple[Tensor, Tensor]:
+        """Φ's first and second derivatives by the terminal cost."""
+        bent, weights = self._bent(self._terminal[0]), self._outputs[3]
+        slopes = weights[:-1] * (1 - bent * bent)
+        return 1 + weights[-1:] + total(slopes), -2 * total(slopes * bent) / self.weights["costs"][3]
+
+    def _bent(self, terminal: Tensor) -> Tensor:
+        return tf.tanh((terminal - self.weights["costs"][2]) / self.weights["costs"][3] - constant(BENDS, terminal))
 
     @cached_property
     def value(self) -> Tensor:
-        return self._gate * self.network.terminal(self.state) + self.weights["cost"] * self._summed(self._outputs)
+        return (terminal := self.network.terminal(self.state)) + self._summed(self._outputs, terminal)
 
-    def _summed(self, outputs: list[Tensor]) -> Tensor:
-        wide, narrow, linear = outputs
-        return (
-            total(wide * self._wide[0])
-            + total(narrow * self._narrow)
-            + total(linear[:-2] * self.inputs)
-            + linear[-2:-1]
-        )
+    def _summed(self, outputs: list[Tensor], terminal: Tensor) -> Tensor:
+        (wide, narrow, linear, gate), (*_, mean, spread) = outputs, tf.unstack(self.weights["costs"])
+        net = total(wide * self._wide[0]) + total(narrow * self._narrow) + total(linear * self.inputs)
+        gated = gate[-1:] * (terminal - mean) + spread * total(gate[:-1] * self._bent(terminal))
+        return self.unit * net + gated
 
     @cached_property
     def _pull(self) -> Tensor:
         """The net's gradient by its inputs."""
-        return (
-            tf.matmul(self.weights["wide"], self._adjoints[0] * self._wide[1], transpose_a=True) + self._outputs[2][:-2]
-        )
+        return tf.matmul(self.weights["wide"], self._adjoints[0] * self._wide[1], transpose_a=True) + self._outputs[2]
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -184,18 +204,28 @@ class Jet:
         if turned:
             along = self.turn * (self._pull[-turned:] * self.cos - self._pull[count:-turned] * self.sin)
             slope += constant(np.eye(count)[:, self.wrapped], slope) @ along
-        return self._gate * self._terminal[1] + self.weights["cost"] * slope
+        return self._gate[0] * self._terminal[1] + self.unit * slope
+
+    @cached_property
+    def _pace(self) -> Tensor:
+        """The basis's derivative in time."""
+        left = 1 - self.share
+        parts = [
+            tf.ones_like(left),
+            2 * left,
+            np.pi * tf.cos(self.angles),
+            constant(np.sqrt(3 * LAYERS), left) * self.decays,
+        ]
+        return tf.concat(parts, 0) / -self.network.game.horizon
 
     @cached_property
     def rate(self) -> Tensor:
         """∂Φ/∂t."""
-        weights, left = self.weights, 1 - self.share
-        parts = [tf.ones_like(left), 2 * left, np.pi * tf.cos(self.angles), constant(LAYERS, left) * self.decays]
-        pace = tf.concat(parts, 0) / -self.network.game.horizon
-        outputs = [weights[f"{name}_output"] @ pace for name in ("wide", "narrow", "linear")]
+        weights, pace = self.weights, self._pace
+        outputs = [weights[f"{name}_output"] @ pace for name in OUTPUTS]
         inner = total(self._adjoints[0] * self._wide[1] * (weights["wide_clock"][:, :-1] @ pace))
         inner += total(self._adjoints[1] * (weights["narrow_clock"][:, :-1] @ pace))
-        return outputs[2][-1:] * self._terminal[0] + weights["cost"] * (self._summed(outputs) + inner)
+        return self._summed(outputs, self._terminal[0]) + self.unit * inner
 
     def diffusion(self, noise: Tensor | None, columns: list[Tensor]) -> Tensor:
         """Return ½ tr(Σ∇²Φ), for a `noise [d, N]` along each axis and more along `columns [inputs, N]`."""
@@ -203,18 +233,34 @@ class Jet:
         axes = [axis for axis, own in enumerate(player.noise) if own is not ZERO] if noise is not None else []
         plain, unit = [axis for axis in axes if axis not in self.wrapped], np.eye(count)
         columns = [*columns, *(column(unit[a], noise) * noise[a : a + 1] for a in axes if a in self.wrapped)]  # type: ignore[index]
-        net, terminal = 0 * self.share, 0 * self.share
+        net = terminal = squared = 0 * self.share
         if plain:
             variances = tf.square(picked(noise, plain))
             net += self._along_axes(plain, variances * tf.square(picked(self.scale, plain)))
-            strides = STRIDE * picked(self.weights["spread"], plain)
-            steps = constant(unit[:, plain], strides)[:, :, None] * strides
-            terminal += total(variances / strides**2 * self._second_differences(steps))
+            terminal += self._terminal_along_axes(plain, variances)
+            squared += total(variances * tf.square(picked(self._terminal[1], plain)))
         for own in columns:
             net += self._along(own)
+            squared += tf.square(total(own * self._terminal[1]))
             size = tf.stop_gradient(tf.sqrt(total(tf.square(own / self.weights["spread"])) + 1e-12)) / STRIDE
             terminal += size * size * self._second_differences((own / size)[:, None])
-        return (self._gate * terminal + self.weights["cost"] * net) / 2
+        return (self._gate[0] * terminal + self._gate[1] * squared + self.unit * net) / 2
+
+    def _terminal_along_axes(self, axes: list[int], variances: Tensor) -> Tensor:
+        """Beyond `EXACT_AXES` it is Hutchinson's estimate, whose signs are the state's low digits."""
+        spread, unit = picked(self.weights["spread"], axes), constant(np.eye(self.state.shape[0])[:, axes], variances)
+        if len(axes) <= EXACT_AXES:
+            return total(
+                variances / (STRIDE * spread) ** 2 * self._second_differences(unit[:, :, None] * STRIDE * spread)
+            )
+        waves = np.arange(len(axes))[:, None, None] + np.arange(PROBES)[:, None] ** 2
+        signs = tf.sign(
+            tf.sin(997 * picked(self.inputs, axes)[:, None] * constant(1 + waves / 7, unit) + constant(waves, unit))
+        )
+        size = tf.stop_gradient(tf.sqrt(total(variances / spread**2) / len(axes) + 1e-12)) * 2 / STRIDE
+        steps = tf.reshape(signs * (tf.sqrt(variances + 1e-30) / size)[:, None], [len(axes), -1])
+        steps = steps if len(axes) == unit.shape[0] else unit @ steps
+        return size * size * total(self._second_differences(tf.reshape(steps, [unit.shape[0], PROBES, -1]))) / PROBES
 
     def _along_axes(self, axes: list[int], variances: Tensor) -> Tensor:
         wide, narrow = tf.transpose(picked(tf.transpose(self.weights["wide"]), axes)), self.weights["narrow"]

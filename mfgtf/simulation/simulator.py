@@ -129,12 +129,14 @@ class Simulator:
             yield state, step
             state = step.state
 
-    def pull_back(self, state: Array, start: Any, end: Any, shocks: Array, costate: Array, last: bool) -> Array:
-        """Map the gradient of what agents yet pay by a step's end to that by its start. The `last` adds the end's cost.
+    def pull_back(self, state: Array, start: Any, end: Any, shocks: Array, costate: Array, end_cost: str = "") -> Array:
+        """Map the gradient of what agents yet pay by a step's end to that by its start.
+
+        `end_cost` adds the "terminal" cost at the start, or the answer's own cost to "go".
 
         An agent leaves the crowd as it is. A planner counts what each agent's move costs everyone.
         """
-        flag = np.full((1, self.count), last)
+        flag = np.tile([[end_cost == "terminal"], [end_cost == "go"]], self.count)
         return self._run(self._backward, (), state, self._times(start, end), shocks, costate, flag)
 
     def _times(self, start: Any, end: Any) -> Array:
@@ -154,12 +156,12 @@ class Simulator:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(state)
             step = self._step(self.strategy(), state, times, shocks)
-            ending = last * tf.exp(-game.discount * times[:1])
+            ending, going = tf.unstack(last * tf.exp(-game.discount * times[:1]))
             paid = total(step.state * costate)
             for index, player in enumerate(game.players):
                 costs, ends = (tf.unstack(own[3 * index : 3 * index + 3]) for own in (step.costs, step.ends))
                 own = costs[0] + costs[1] + ending * ends[0] if game.planned else costs[2] + ending * ends[1]
-                paid += player.mass * (own - step.luck[index])
+                paid += player.mass * (own + going * ends[2] - step.luck[index])
         return tape.gradient(paid, state)
 
     def _step(self, strategy: Strategy, state: Tensor, times: Tensor, shocks: Tensor, reach: Tensor = None) -> Step:

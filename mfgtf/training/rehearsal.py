@@ -1,6 +1,5 @@
 """The crowd that networks are trained along, and the levels that move with it."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +15,15 @@ from mfgtf.simulation.census import SLICES
 from mfgtf.simulation.job import Job
 from mfgtf.simulation.simulator import Simulator, Step, graded
 
-E_ = lambda k, v: type(v)(os.environ.get(k, v))
 AGENTS, WORLDS, WORLD = 1280, 24, 160  # in the one crowd; and under common noise, the crowds and each one's agents
 SCOUTS, SCATTER = (
-    E_("SCOUTS", 0.2),
-    E_("SCATTER", 0.5),
+    0.2,
+    0.5,
 )  # the share that is jostled off the crowd's paths, and by how many spreads
 FEWEST_STEPS, MOST_STEPS, STIFFNESS = 64, 256, 0.25  # the last is a step times the drift's steepest slope
-FOLLOWING = 0.4  # of the way that the levels move at first, and a fifth of that in the end
-REUSE = 1.0  # the share of a crowd that is drawn before the next is simulated
+FOLLOWING = 0.3  # of the way that the levels move in a round at first. It falls as training settles.
+REUSE = 3  # the paths that are drawn for each agent, before the next is simulated
+SENSED = 48  # agents at a time, along their whole paths
 CROWD = 6000  # agents that the served density is fitted to
 
 
@@ -36,29 +35,35 @@ class Rehearsal:
         levels: `[times, width]`.
     """
 
-    def __init__(self, job: Job, game: Game, strategy: Callable[..., Strategy], flat: Array) -> None:
+    def __init__(self, job: Job, game: Game, strategy: Callable[..., Strategy]) -> None:
         self.game, self.dtype, rng = game, job.settings.dtype, job.rng("rehearsal")
         self.times = graded(0.0, game.horizon, job.settings.steps or _steps(game))
         self.levels, self.left = np.tile(game.first_levels, (len(self.times), 1)), 0
-        self.worlds, agents = (WORLDS, WORLD) if game.common else (1, AGENTS)
+        self.follows = bool(game.width and not game.common)  # then each round has a new crowd, which is smaller
+        self.worlds, agents = (WORLDS, WORLD) if game.common else (1, AGENTS // (1 + self.follows))
         scouts, inputs = int(SCOUTS * agents), network.input_count(game)
         starts = [game.starts(index, 1024, rng) for index in range(len(game.players))]
         self.scales: dict[str, Array] = {}
         for index, own in enumerate(starts):
             spread = np.append(np.sqrt(own.var(0) + _variances(game, index) * game.horizon), np.ones(game.width))
-            sizes = {"center": np.zeros((inputs, 1)), "spread": spread[:inputs, None], "cost": np.ones((1, 1))}
+            sizes = {"center": np.zeros((inputs, 1)), "spread": spread[:inputs, None], "costs": np.ones((4, 1))}
             self.scales |= {f"{index}.{name}": value for name, value in sizes.items()}
         self.names = [*self.scales, "times", "levels", "last_levels", "reach"]
 
         def made(flat: Tensor, *others: Tensor) -> Strategy:
             return strategy(flat, dict(zip(self.names, others, strict=False)))
 
+        self.strategy = made
         self.simulator = Simulator(
             game, made, self.worlds, agents, self.dtype, scouts, held=True, careful=False, tamed=True
         )
         self.scouting = np.tile(np.arange(agents) >= agents - scouts, self.worlds)
-        for _ in range(3):  # each lets the agents go further
-            self._measure(flat, rng, starts)
+
+    def cost(self, flat: Array) -> float:
+        """Return what a typical agent pays under some weights, always with the same noise."""
+        steps = [step for _, step in self._walk(flat, np.random.default_rng(0), 0.0)]
+        paid = sum(step.costs[2::3] for step in steps) + steps[-1].ends[1::3]
+        return float(np.median(np.nan_to_num(paid, nan=np.inf), 1).sum())
 
     def _shared(self, flat: Array) -> list[Tensor]:
         reach = np.concatenate(
@@ -88,48 +93,72 @@ class Rehearsal:
             state = np.where(np.isfinite(step.state), step.state, state)
         return found
 
-    def _measure(self, flat: Array, rng: np.random.Generator, starts: list[Array]) -> None:
-        """Set the scales by the crowd that the first weights make, but no narrower than its noise alone would."""
+    def packed(self) -> Array:
+        """Return the scales and the last levels as one vector."""
+        return np.concatenate([*(own.ravel() for own in self.scales.values()), self.levels[-1]])
+
+    def unpacked_scales(self, packed: Tensor) -> dict[str, Tensor]:
+        pieces = tf.split(packed[:, None], [*map(len, self.scales.values()), self.game.width])
+        return dict(zip([*self.scales, "last_levels"], pieces, strict=True))
+
+    def measured(self, flat: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Return the scales of the crowd that some weights make, but none narrower than those so far."""
+        found: dict[str, Array] = {}
         game, walked = self.game, self._walk(flat, rng, 0.0)
         states, steps = np.array([state for state, _ in walked], float), [step for _, step in walked]
         made = np.nan_to_num([step.levels for step in steps])
-        self.levels[:, game.order] = made.mean(2)[:, game.order]
-        for index, own in enumerate(np.split(states, len(starts), 1)):
+        for index, own in enumerate(np.split(states, len(game.players), 1)):
             seen = np.concatenate([own, made], 1) if game.common else own
             least = np.append(self.scales[f"{index}.spread"][: game.dim, 0], 0.1 * steps[0].spreads.mean(1))[
                 : seen.shape[1]
             ]
             paid = np.nan_to_num(sum(step.costs[3 * index + 2] for step in steps) + steps[-1].ends[3 * index + 1])
             spread = np.maximum(seen.std((0, 2)), least) + 1e-12
-            size = (np.subtract(*np.quantile(paid, [0.84, 0.16])) / 2 or 1.0) / np.sqrt(min(game.dim, 10))
-            sizes = {
-                "center": seen.mean((0, 2))[:, None],
-                "spread": spread[:, None],
-                "cost": np.full((1, 1), size * E_("COST", 1.0)),
-            }
-            self.scales |= {f"{index}.{name}": value for name, value in sizes.items()}
+            along = np.nan_to_num([step.ends[3 * index + 1] for step in steps])
+            ending = steps[-1].ends[3 * index + 1]
+            size = np.subtract(*np.quantile(paid, [0.84, 0.16])) / 2 + abs(np.median(paid - ending))
+            slope = self._steepness(flat, index, seen, spread)
+            size = max(size, slope) or 1.0
+            costs = [
+                slope if slope > 0.01 * size / game.dim else size / game.dim,
+                size,
+                *_middle_and_spread(along, size),
+            ]
+            sizes = {"center": seen.mean((0, 2))[:, None], "spread": spread[:, None], "costs": np.array(costs)[:, None]}
+            found |= {f"{index}.{name}": value for name, value in sizes.items()}
+        return found
+
+    def _steepness(self, flat: Array, index: int, seen: Array, spread: Array) -> float:
+        """Return by how much Φ changes over one spread of one axis, at the steepest of `seen [times, inputs, N]`."""
+        game, policy = self.game, self.strategy(*self._shared(flat)).policies[index]  # type: ignore[attr-defined]
+        some = np.concatenate(seen[:, :, :32], 1)
+        rows = {"x": some[: game.dim], "level": some[game.dim :], "t": self.times.repeat(32)[None]}
+        jet = network.Jet(policy, {kind: tf.constant(own, self.dtype) for kind, own in rows.items()})
+        slopes = np.nan_to_num(jet.gradient.numpy() * spread[:, None])[: game.dim]
+        return float(np.quantile(np.sqrt(np.mean(slopes**2, 0)), 0.95))
 
     def paths(
         self,
         flat: Array,
         count: int,
+        alike: int,
         points: int,
         rng: np.random.Generator,
         progress: float,
         sense: Callable[..., Array],
     ) -> Array:
-        """Return `count` paths, each a column of some `points`. See `unpacked`."""
+        """Return `count` paths, each a column of some `points`. Every `alike` paths share their times. See `unpacked`."""
         if self.left < count / 2:
             walked = self._walk(flat, rng)
             self.table = np.array([self._rows(at, *own) for at, own in enumerate(walked)])
-            self.left = int(REUSE * self.simulator.count) // (1 + 2 * (self.worlds > 1))
-            if self.game.width and not self.game.common:
+            self.left = REUSE * self.simulator.count // (REUSE if self.game.common else 1) * (not self.follows)
+            if self.follows:
                 self._follow(
-                    [step for _, step in walked], lambda own: sense(flat, own), FOLLOWING * (1 - 0.8 * progress)
+                    [step for _, step in walked], lambda own: sense(flat, own), FOLLOWING * (1 - 0.7 * progress)
                 )
         self.left -= count
         steps, agents = len(self.times) - 1, rng.integers(self.simulator.count, size=count)
-        places = (np.arange(points)[:, None] + rng.random(count)) * steps / points
+        places = (np.arange(points)[:, None] + rng.random(-(-count // alike)).repeat(alike)[:count]) * steps / points
         chosen = np.moveaxis(self.table[places.round().astype(int), :, agents], 2, 0)
         chosen[0] = np.interp(places, range(steps + 1), self.times)
         chosen[1] = np.diff(self.times)[places.astype(int)] * steps / points / self.game.horizon
@@ -158,8 +187,7 @@ class Rehearsal:
         made, wanted = np.array([step.levels[:, 0] for step in steps]), self.levels.copy()
         wanted[:, game.order] = made[:, game.order]
         if game.prices or game.planned:
-            some = self.table[:, :, :96]
-            sensed = sense(np.concatenate(some, 1)).reshape(-1, *some.shape[::2]).mean(2).T
+            sensed = self.means(sense, 1)[:, len(game.players) :]
             for at in game.prices:
                 effect = (
                     np.sign(sensed[:, at].mean()) * np.maximum(np.abs(sensed[:, at]), np.abs(sensed[:, at]).mean())
@@ -170,6 +198,12 @@ class Rehearsal:
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
         self.levels += share * np.nan_to_num(wanted - self.levels, posinf=0, neginf=0)
 
+    def means(self, sense: Callable[[Array], Array], batches: int = 4) -> Array:
+        """Return the means at each time, `[times, k]`, of a function of points. They are of the latest crowd."""
+        agents = np.random.default_rng(0).permutation(np.flatnonzero(~self.scouting))[: batches * SENSED]
+        each = [sense(np.concatenate(self.table[:, :, some], 1)) for some in np.split(agents, batches)]
+        return np.nanmean(np.reshape(each, (batches, -1, len(self.times), SENSED)), (0, 3), float).T
+
     def crowd(self, flat: Array, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """Return some times, and each population's agents then, `[times, N, inputs]`."""
         game, runs = self.game, []
@@ -177,6 +211,7 @@ class Rehearsal:
         for _ in range(4 if game.common else -(-CROWD // self.simulator.count)):
             walked = self._walk(flat, rng, 0.0)
             runs.append(np.array([np.concatenate([walked[at][0], walked[at][1].levels]) for at in kept], float))
+        self.table, self.left = np.array([self._rows(at, *own) for at, own in enumerate(walked)]), 0
         whole = np.concatenate(runs, 2)[:, :, rng.permutation(len(runs) * self.simulator.count)[:CROWD]]
         *states, seen = np.split(whole, game.dim * np.arange(1, len(game.players) + 1), 1)
         return self.times[kept], [
@@ -207,3 +242,8 @@ def _steps(game: Game) -> int:
         ]
         slopes.append(np.nanquantile(np.abs((drifts[1] - drifts[0]) / move), 0.95))
     return int(np.clip(16 * np.ceil(max(slopes) * game.horizon / STIFFNESS / 16), FEWEST_STEPS, MOST_STEPS))
+
+
+def _middle_and_spread(values: Array, otherwise: float) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.05, 0.95])
+    return (low + high) / 2, (high - low) / 3 or otherwise

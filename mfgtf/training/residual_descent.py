@@ -6,8 +6,8 @@ control is the Hamiltonian's minimum, or a second network that descends on it. M
 a planner's tolls move towards what the agents make of them.
 """
 
-import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,10 @@ from mfgtf.simulation.devices import Kernel
 from mfgtf.simulation.job import Job
 from mfgtf.training.rehearsal import Rehearsal
 
-E_ = lambda k, v: type(v)(os.environ.get(k, v))
-POINTS, PATHS = E_("POINTS", 16), E_("PATHS", 24)  # of each path, and in a batch
-RATE = E_("RATE", 6e-3)
-POINTWISE = E_("POINTWISE", 0.1)  # the weight of the residual at each point, beside its integral
+POINTS, PATHS = 16, 24  # of each path, and in a batch
+RATE = 6e-3
+POINTWISE = 0.1  # the weight of the residual at each point, beside its integral
+TRIALS, TRIAL_STEPS, RESCALED = 4, 200, 2.5
 OUTLYING = 3.0  # times the mean size of a residual, past which it counts linearly
 
 
@@ -47,29 +47,63 @@ class ResidualDescent:
     def __init__(self, job: Job, game: Game) -> None:
         self.game, self.job = game, job.on(job.problem)
         self.job.settings = replace(job.settings, dtype=census.float_type(game, job.settings.dtype))
-        rng, width = job.rng("networks"), job.settings.width or E_("WIDTH", int(np.clip(16 * game.dim, 48, 128)))
+        rng, width = job.rng("networks"), job.settings.width or int(np.clip(16 * game.dim, 48, 128))
         each = [network.first_weights(game, index, width, rng) for index in range(len(game.players))]
         self.weights = Networks({f"{at}.{name}": value for at, own in enumerate(each) for name, value in own.items()})
         self.descent = Descent(self.job, self.weights, self._value_and_gradient, self._conditions, self._follow)
         self.layout = self.descent.layout
         self.flat = self.layout.flatten(self.weights.arrays())
-        self.rehearsal = Rehearsal(self.job, game, self._strategy, self.flat)
+        self.rehearsal = Rehearsal(self.job, game, self._strategy)
         self._sensitivities = Kernel(self._sensed)
-        self.progress = 0.0
+        self.progress, self.stage = 0.0, ""
 
     def train(self, stage: str, steps: int, effort: int, share: float) -> Answer:
         job, rehearsal = self.job, self.rehearsal
-        self.stage = f"{stage} levels"
-        rehearsal.levels = job.load(self.stage).get("levels", rehearsal.levels)
-        self.descent.run(stage, self._draw, Schedule(steps, PATHS, RATE / effort), share=share)
-        self.flat = self.layout.flatten(self.weights.arrays())
-        job.save(self.stage, {"levels": rehearsal.levels})
+        if not self.stage:
+            self._find_scales()
+        self._run(stage, Schedule(steps, PATHS, RATE / effort), share)
         arrays = self.weights.arrays() | rehearsal.scales | {"times": rehearsal.times, "levels": rehearsal.levels}
         arrays["last_levels"] = rehearsal.levels[-1][:, None]
         shown, states = rehearsal.crowd(self.flat, job.rng(stage))
+        means = rehearsal.means(partial(self._sense, self.flat))[:, : len(states)]
         for index, paths in enumerate(states):
+            arrays[f"{index}.level"] = _level(rehearsal.times, means[:, index], self.game.discount)[:, None]
             arrays |= {f"{index}.{name}": value for name, value in mixture.fitted(shown, paths).items()}
         return Answer(self.game, "network", arrays)
+
+    def _find_scales(self) -> None:
+        """Train briefly. If the crowd then goes much further than it did, start again in its new scales."""
+        job, rehearsal = self.job, self.rehearsal
+        # The terminal cost may steer far too hard for early times, so it fades as is found cheapest.
+        gated = [network.faded(self.weights.arrays(), layer) for layer in (None, *range(len(network.LAYERS)))]
+        costs = [rehearsal.cost(self.layout.flatten(own)) for own in gated]
+        self.weights.assign(first := gated[job.chiefs(int(np.argmin(costs)))])
+        self.flat = self.layout.flatten(first)
+        for again in range(2):  # each lets the agents go further
+            rehearsal.scales = rehearsal.measured(self.flat, job.rng("first scales", again))
+        for trial in range(TRIALS):
+            self._run(f"trial {trial}", Schedule(TRIAL_STEPS, PATHS, RATE, hold=0.7), 0.1)
+            scales = self.rehearsal.measured(self.flat, self.job.rng("scales", trial))
+            old, spreads = self.rehearsal.scales, [name for name in scales if name.endswith("spread")]
+            ratios = [np.max(scales[name] / old[name]) for name in spreads]
+            ratios += [
+                (scales[name] / old[name])[0, 0] ** sign for name in scales if "costs" in name for sign in (1, -1)
+            ]
+            if self.job.agreed(max(ratios) < RESCALED or trial == TRIALS - 1):
+                return
+            for name, value in self.weights.arrays().items():
+                if name.endswith("gate_output"):  # its last row is as good in any scales
+                    first[name][-1] = value[-1]
+            self.rehearsal.scales = scales
+            self.weights.assign(first)
+            self.flat = self.layout.flatten(first)
+
+    def _run(self, stage: str, schedule: Schedule, share: float) -> None:
+        job, rehearsal, self.stage = self.job, self.rehearsal, f"{stage} levels"
+        rehearsal.levels = job.load(self.stage).get("levels", rehearsal.levels)
+        self.descent.run(stage, self._draw, schedule, share=share)
+        self.flat = self.layout.flatten(self.weights.arrays())
+        job.save(self.stage, {"levels": rehearsal.levels})
 
     def _strategy(self, flat: Tensor, scales: Weights) -> Equilibrium:
         return Equilibrium(self.game, "network", {**self.layout.tensors(flat), **scales})
@@ -79,35 +113,42 @@ class ResidualDescent:
         self.job.save(self.stage, {"levels": self.rehearsal.levels}, force=False)
 
     def _conditions(self, progresses: Array, rng: np.random.Generator) -> list[Array]:
-        return [np.tile(self.rehearsal.levels[-1], (ROUND, 1))]
+        return [np.tile(self.rehearsal.packed(), (ROUND, 1))]
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[Array]:
-        return [self.rehearsal.paths(self.flat, count, POINTS, rng, self.progress, self._sense)]
+        return [
+            self.rehearsal.paths(
+                self.flat, count, self.job.devices.share(PATHS), POINTS, rng, self.progress, self._sense
+            )
+        ]
 
-    def _residuals(self, flat: Tensor, last: Tensor, points: Tensor) -> tuple[list[residual.Residual], list[Any], Any]:
+    def _residuals(
+        self, flat: Tensor, scales: Tensor, points: Tensor
+    ) -> tuple[list[residual.Residual], list[Any], Any]:
         rehearsal = self.rehearsal
-        scales = {name: tf.constant(value, flat.dtype) for name, value in rehearsal.scales.items()}
-        strategy = self._strategy(flat, scales | {"last_levels": last[:, None]})
+        strategy = self._strategy(flat, rehearsal.unpacked_scales(scales))
         givens, motion, weight = rehearsal.unpacked(points)
         found = [residual.of(own, given, motion) for own, given in zip(strategy.policies, givens, strict=True)]  # type: ignore[arg-type]
         return found, givens, (motion, weight)
 
-    def _value_and_gradient(self, flat: Tensor, last: Tensor, paths: Tensor) -> Tensor:
+    def _value_and_gradient(self, flat: Tensor, scales: Tensor, paths: Tensor) -> Tensor:
         game, points = self.game, tf.reshape(paths, [-1, POINTS * paths.shape[1]])
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
             tape.watch(flat)
-            (residuals, givens, (_, weight)), critic, actor = self._residuals(flat, last, points), 0.0, 0.0
+            (residuals, givens, (_, weight)), critic, actor = self._residuals(flat, scales, points), 0.0, 0.0
             for index, (own, given) in enumerate(zip(residuals, givens, strict=True)):
-                unit = game.horizon / own.jet.weights["cost"]
-                errors = _softened(unit * own.value)
-                whole = tf.reduce_sum(tf.reshape(unit * weight * own.value, [POINTS, -1]), 0)
-                critic += tf.reduce_mean(_softened(whole)) + POINTWISE * tf.reduce_mean(errors)
+                unit = game.horizon / own.jet.weights["costs"][1]
+                errors = tf.reshape(unit * own.value, [POINTS, -1])
+                # The mean at each time is left to Φ's level. Otherwise the control would be bent to mend it.
+                errors -= tf.reduce_mean(errors, 1, keepdims=True)
+                whole = tf.reduce_sum(tf.reshape(weight, [POINTS, -1]) * errors, 0)
+                critic += tf.reduce_mean(_softened(whole)) + POINTWISE * tf.reduce_mean(_softened(errors))
                 critic += self._mirror_loss(index, own, given) if game.mirrors[index].any() else 0.0
                 actor += tf.reduce_mean(unit * own.hamiltonian)
         gradient = tape.gradient(critic, flat)
         acts = np.repeat([".actor" in name for name in self.layout.shapes], self.layout.sizes)
-        if acts.any():  # each is scaled alone, since a step that is too long is cut as a whole
-            gradient = tf.where(acts, tape.gradient(actor, flat) * tf.sqrt(critic), gradient)
+        if acts.any():
+            gradient = tf.where(acts, tape.gradient(actor, flat), gradient)
         return tf.concat([critic[None], gradient], 0)
 
     def _mirror_loss(self, index: int, own: residual.Residual, given: Any) -> Tensor:
@@ -118,20 +159,25 @@ class ResidualDescent:
         ends = np.array([game.space.low, game.space.high])[faces[:, 0], faces[:, 1]]
         there = tf.where(across > 0, tf.constant(ends[None], x.dtype), x)
         jet = network.Jet(own.jet.network, given | {"x": there})
-        slope = jet.gradient[: game.dim] * jet.weights["spread"][: game.dim] / jet.weights["cost"]
+        slope = jet.gradient[: game.dim] * jet.weights["spread"][: game.dim] / jet.weights["costs"][1]
         near = tf.exp(-tf.reduce_sum(tf.abs(there - x) / jet.weights["spread"][: game.dim], 0))
         return tf.reduce_mean(near * tf.reduce_sum(tf.square(slope) * tf.constant(across, x.dtype), 0))
 
     def _sense(self, flat: Array, points: Array) -> Array:
         arguments = [
-            tf.constant(np.asarray(own, self.job.settings.dtype)) for own in (flat, self.rehearsal.levels[-1], points)
+            tf.constant(np.asarray(own, self.job.settings.dtype)) for own in (flat, self.rehearsal.packed(), points)
         ]
         return self._sensitivities.attempt(lambda: self._sensitivities(*arguments), arguments)
 
-    def _sensed(self, flat: Tensor, last: Tensor, points: Tensor) -> Tensor:
-        """Return `[3K, N]`: how each price moves its own excess, and the running and terminal tolls on each aggregate."""
+    def _sensed(self, flat: Tensor, scales: Tensor, points: Tensor) -> Tensor:
+        """Return each population's residual. Where there are prices or a planner, `[3K, N]` more follows.
+
+        That is how each price moves its own excess, and the running and the terminal toll on each aggregate.
+        """
         game, count = self.game, len(self.game.statistics)
-        residuals, givens, _ = self._residuals(flat, last, points)
+        residuals, givens, _ = self._residuals(flat, scales, points)
+        if not (game.prices or game.planned):
+            return tf.concat([own.value for own in residuals], 0)
         effects = [0 * points[:1]] * count
         running = terminal = 0 * tf.tile(points[:1], [count, 1])
         for index, (own, given, player) in enumerate(zip(residuals, givens, game.players, strict=True)):
@@ -158,10 +204,19 @@ class ResidualDescent:
             for at, excess, felt in clears:
                 moves = -slope(felt, control) / (tf.abs(slope(by_control, control)) + 1e-12)
                 effects[at] += tf.reduce_sum(slope(excess, control) * moves, 0, keepdims=True)
-        return tf.concat([*effects, running, terminal], 0)
+        return tf.concat([*(own.value for own in residuals), *effects, running, terminal], 0)
 
 
 def _softened(errors: Tensor) -> Tensor:
     """Return the squares, but for outliers, which count linearly."""
     size = tf.stop_gradient(OUTLYING * tf.reduce_mean(tf.abs(errors))) + 1e-12
     return 2 * size * (tf.sqrt(size * size + errors * errors) - size)
+
+
+def _level(times: Array, residuals: Array, discount: float) -> Array:
+    """Return the function of time that takes these mean residuals to zero."""
+    level = np.zeros(len(times))
+    for at, length in reversed(list(enumerate(np.diff(times)))):
+        fade = np.exp(-discount * length)
+        level[at] = fade * level[at + 1] + length * (residuals[at] + fade * residuals[at + 1]) / 2
+    return level
