@@ -135,7 +135,7 @@ class Networks:
     def attempt(self, best: Judged | None) -> Attempt:
 
         game, most, effort = self.descent.game, self.descent.job.settings.iterations, max(self.effort, 1)
-        steps = min(NETWORK_STEPS + STEPS_AN_AXIS * (game.dim - 1), MOST_STEPS) * effort
+        steps = effort * max(min(STEPS_AN_AXIS * game.dim, MOST_STEPS, MOST_WORK // game.dim), FEWEST_STEPS)
         answer = self.descent.begun.train(f"networks {effort}", steps, effort, share=0.6)
         return Attempt(answer, "networks", "converged" if most is None else "max_iterations")
 

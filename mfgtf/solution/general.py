@@ -96,7 +96,7 @@ class GameSolution(Solution):
         for selector in self.problem.selectors:
             names = getattr(selector, "names", ()) if selector.shape else ()
             apart = {name: named.pop(name) for name in names if name in named}
-            found[selector.name] = selector.rows(named.pop(selector.name, None) if not apart else apart, count)
+            found[selector.name] = selector.rows(apart or named.pop(selector.name, None), count)
         for name in named:
             wanted = ", ".join(own.name for own in self.problem.selectors) or "none"
             raise InputError(f"{name} is no input of this run. Beyond x and the times it takes {wanted}.")
