@@ -29,6 +29,7 @@ HOMES = {
     "Characteristics": "characteristics",
     "SolutionModel": "model",
     "GameModel": "game_model",
+    "FloorModel": "floor_model",
 }
 
 

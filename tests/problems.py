@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import mfgtf
+from tests import models
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -141,6 +142,8 @@ TRAINED = {
     "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
     "pursuit": (lambda: chase(*PURSUIT), {"width": 24, "depth": 1, "steps": 8}),
     "building": (building, {}),
+    "oil": (lambda: mfgtf.read_problem(ROOT / "examples" / "oil.toml"), {}),
+    "shocked": (models.shocked, {}),
 }
 
 

@@ -38,9 +38,17 @@ class Population:
         self.scale = np.minimum(player.high - player.low, 1.0)
         self.tolls: Array | None = None  # a planner's, on its density
         self.fresh = True  # whether the control has yet to be searched for widely
+        self.stops = [self._stops(axis) for axis in range(game.dim)]
         self.variances = [player.covariance(axis, axis) for axis in range(game.dim)]
         pairs = {pair: player.covariance(*pair) for pair in itertools.combinations(range(game.dim), 2)}
         self.covariances = {pair: own for pair, own in pairs.items() if own is not ZERO}
+
+    def _stops(self, axis: int) -> Array:
+        """Return −1 and 1 on the lower and the upper end, unless agents reflect there. No noise moves them on those."""
+        ends, space = self.lattice.knots[axis][[0, -1]], self.game.space
+        mirrors = self.game.mirrors[self.index][:, axis] & (ends == [space.low[axis], space.high[axis]])
+        outward = self.lattice.stencils[axis].outward
+        return outward * ~np.where(outward < 0, *mirrors)
 
     def fields(self, formulas: list[Node], known: Known) -> list[Array]:
         """Return each formula under the present control, `[T, N]`."""
@@ -51,7 +59,8 @@ class Population:
         dim = self.game.dim
         fields = self.fields([*self.player.drift, *self.variances, *self.covariances.values()], known)
         covariances = dict(zip(self.covariances, fields[2 * dim :], strict=True))
-        return Generator(self.lattice, fields[:dim], fields[dim : 2 * dim], covariances)
+        variances = [own * (stops == 0) for own, stops in zip(fields[dim : 2 * dim], self.stops, strict=True)]
+        return Generator(self.lattice, fields[:dim], variances, covariances)
 
     def terminal(self, known: Known, formula: Node | None = None) -> Array:
         last = {name: own[-1] if np.ndim(own) == 2 else own for name, own in known.items()}
@@ -119,10 +128,10 @@ class Population:
         now = {name: own[rows] if np.ndim(own) == 2 else own for name, own in known.items()}
         columns = [*arrays.evaluate(parts, now), *((crossed(lattice, *pair) @ phi.T).T for pair in pairs)]
         for axis in axes:
-            stencil, mirrors = lattice.stencils[axis], self.game.mirrors[self.index][:, axis]
-            slope = (stencil.first @ phi.T).T
-            hard = np.where(stencil.outward < 0, ~mirrors[0], ~mirrors[1]) * stencil.outward
-            columns += [slope, (stencil.second @ phi.T).T / 2, *stencil.gaps, WALL * hard]
+            stencil, stops = lattice.stencils[axis], self.stops[axis]
+            half_bend = (stencil.second @ phi.T).T / 2
+            half_bend = np.where(stops, np.abs(half_bend), half_bend)  # so that nobody gains by noise that is cut off
+            columns += [(stencil.first @ phi.T).T, half_bend, *stencil.gaps, WALL * stops]
         table = np.array([np.broadcast_to(own, phi.shape).ravel() for own in columns]).reshape(-1, phi.size)
 
         def among(nodes: Array) -> search.Cost:

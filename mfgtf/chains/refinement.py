@@ -68,7 +68,8 @@ def _require_cleared(chain: Chain) -> None:
     for at in chain.game.prices:
         price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
         low, high = price.price_range or ()
-        pinned = np.isclose(levels, low, 1e-9) | np.isclose(levels, high, 1e-9) | chain.game.long_run
+        slack = UNCLEARED * abs(chain.gains[at]) * chain.spreads[at]
+        pinned = (levels < low + slack) | (levels > high - slack) | chain.game.long_run
         if (short := pinned & (np.abs(excess) > UNCLEARED * chain.spreads[at])).mean() > 0.05:
             worst = np.abs(excess * short).argmax()
             raise SolverError(

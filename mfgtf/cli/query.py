@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtf.cli import flags
 from mfgtf.errors import InputError, within
-from mfgtf.layers.signatures import INPUTS
+from mfgtf.layers.signatures import INPUTS, output_names
 from mfgtf.settings import check_options, option
 from mfgtf.tables.options import TableOptions
 
@@ -28,6 +28,7 @@ class Query:
     out: str | None = option(None, str, "The .csv or .tsv file to write, or a copy of the .h5ad (standard output).")
     population: str | None = option(None, str, "Whose rows they are (the table's column population).")
     parameters: str | None = option(None, str, "Their values, as in toll=30,gx=0 (the table's columns of those names).")
+    aggregates: str | None = option(None, str, "Under common noise, their present values, as in capital=4 (likewise).")
     label: str | None = option(None, str, "A column of labels: add each row's likely one at t1, and their transitions.")
 
     def __post_init__(self) -> None:
@@ -53,7 +54,7 @@ class Query:
 
     @property
     def times(self) -> tuple[str, ...]:
-        return self.inputs[1:]
+        return tuple(name for name in self.inputs if name != "x")
 
 
 USAGE = "mfgtf query RUN --points=FILE [--signature=NAME] [--t=T] [--out=FILE.csv]"
@@ -61,6 +62,8 @@ OPTIONS = (Query, TableOptions)
 
 
 def run(folder: str, query: Query, options: TableOptions) -> None:
+    import numpy as np
+
     from mfgtf.cli import runs
     from mfgtf.tables import binary, writer
 
@@ -68,25 +71,26 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
     table, coordinates, clocks = _opened(problem, names, query, options)
     labels = table.find(query.label) if query.label else None
-    rows = table.read(
-        [*coordinates, *(clocks[name] for name in (*query.times, *problem.get("parameters", ())) if name in clocks)]
-    )
-    points = rows.numbers(coordinates)
+    others = (*query.times, *problem.get("parameters", ()), *_observed(problem))
+    rows = table.read([*coordinates, *(clocks[name] for name in others if name in clocks)])
+    points = rows.numbers(coordinates) if coordinates else np.zeros((len(rows.frame), 0))
     times = [_times(name, getattr(query, name), clocks, rows, problem) for name in query.times]
     which = _population(problem, query, clocks, rows) | _parameters(problem, query, clocks, rows)
     solution = runs.load(folder)
-    outputs = (
-        solution.simulate(points, query.seed, **which)._asdict()
-        if query.signature == "simulate"
-        else solution.query(query.signature, points, *times, **which)
-    )
+    which |= _aggregates(solution.problem, query, clocks, rows)
+    if query.signature == "simulate":
+        outputs = solution.simulate(points, query.seed, **which)._asdict()
+    else:
+        inputs = [points, *times] if coordinates else [np.resize(times[0], len(points))]
+        outputs = solution.query(query.signature, *inputs, **which)
     if labels is not None:
         outputs |= _fates(solution, points, times, rows.frame[labels], Path(str(query.out)), table.encoding)
     if (query.out or "").lower().endswith(".h5ad"):
         binary.write_annotated(table.path, outputs, Path(str(query.out)))
     else:
         own = dict(zip(coordinates, points.T, strict=True))
-        writer.write(_columns(table, rows, own, outputs, names), Path(query.out) if query.out else None, table.encoding)
+        columns = _columns(table, rows, own, outputs, names, output_names(solution.problem))
+        writer.write(columns, Path(query.out) if query.out else None, table.encoding)
 
 
 def _opened(
@@ -98,7 +102,7 @@ def _opened(
     own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
     stated = problem.get("columns") or ()
     options = replace(options, obsm=options.obsm or annotated.key_of(names))
-    table = reader.Table(Path(str(query.points)), options, problem["dim"], [own])
+    table = reader.Table(Path(str(query.points)), options, problem["dim"] if "x" in query.inputs else None, [own])
     keys = {
         reader.key(name): index
         for index, name in enumerate(table.names)
@@ -109,7 +113,10 @@ def _opened(
         for name in ("t", "t0", "t1", *["population"] * ("population" in problem))
         if name in keys and not ("snapshots" in problem and name == reader.key(own))
     }
-    clocks |= {name: keys[reader.key(name)] for name in problem.get("parameters", ()) if reader.key(name) in keys}
+    named = (*problem.get("parameters", ()), *_observed(problem))
+    clocks |= {name: keys[reader.key(name)] for name in named if reader.key(name) in keys}
+    if "x" not in query.inputs:
+        return table, [], clocks
     if reader.key(own) in keys and ("snapshots" in problem or query.label):
         clocks["own"] = keys[reader.key(own)]
     if picked := flags.listed(query.columns):
@@ -132,10 +139,12 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
     from mfgtf.tables import timeline
 
     course, table = problem.get("snapshots", {}), rows.table
-    first, *_, last = course.get("times", (0.0, problem["horizon"]))
+    endless = problem["horizon"] == "inf"
+    first, *_, last = course.get("times", (0.0, 1 / problem["discount"] if endless else problem["horizon"]))
+    span = (-math.inf, math.inf) if endless else (first, last)
     column = clocks.get(name, None if name == "t1" else clocks.get("own"))
     if flag is not None or column is None:
-        return checks.times(name, (last if name == "t1" else first) if flag is None else flag, 1, (first, last))
+        return checks.times(name, (last if name == "t1" else first) if flag is None else flag, 1, span)
     if name in clocks:
         times = rows.numbers([column])[:, 0]
     else:
@@ -143,7 +152,7 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
         times = timeline.read(f"{table.path}: column {table.names[column]}", rows.frame[column], labels, table.decimal)[
             0
         ]
-    outside = checks.outside_span(times, (first, last))
+    outside = checks.outside_span(times, span)
     if outside.any():
         place = f"row {rows.frame.index[outside.argmax()]}, column {table.names[column]} is {times[outside][0]:g}"
         raise InputError(f"{table.path}: {place}. Give a time from {first:g} to the horizon, {last:g}.")
@@ -160,6 +169,8 @@ def _population(problem: dict[str, Any], query: Query, columns: dict[str, int], 
     selector = ByPopulation([each["name"] for each in problem["population"]])
     if query.label:
         raise InputError("--label needs a run with one population. Leave it out.")
+    if query.signature == "aggregates":
+        return {}
     if query.population or "population" not in columns:
         return {"population": selector.rows(query.population, len(rows.frame))}
     cells = rows.frame[columns["population"]].astype(str).str.strip()
@@ -171,7 +182,6 @@ def _population(problem: dict[str, Any], query: Query, columns: dict[str, int], 
 
 def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], rows: "Rows") -> dict[str, Any]:
     from mfgtf.problem.selection import ByParameters
-    from mfgtf.tables import spelling
 
     if "parameters" not in problem:
         if query.parameters:
@@ -179,22 +189,43 @@ def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], 
         return {}
     if query.label:
         raise InputError("--label needs a run without parameters. Leave it out.")
-    selector, pairs = ByParameters(problem["parameters"]), (query.parameters or "").split(",")
-    given = {
-        name.strip(): spelling.number(value, ".") for name, _, value in (pair.partition("=") for pair in pairs if pair)
-    }
-    if None in given.values():
-        raise InputError(
-            f"--parameters is {query.parameters!r}. Give a number for each name, as in {selector.names[0]}=1."
-        )
-    own = {
-        name: rows.numbers([columns[name]])[:, 0] for name in selector.names if name in columns and name not in given
-    }
+    selector = ByParameters(problem["parameters"])
+    given, own = _named("parameters", query.parameters, selector.names, columns, rows)
     for name, values in own.items():
         alone = ByParameters({name: problem["parameters"][name]})
         for row in rows.frame.index[~alone.valid(values)][:1]:
             raise InputError(f"{rows.table.path}: row {row}, column {name} is out of range. Give {alone.advice}.")
     return {"parameters": selector.rows(own | given, len(rows.frame))}
+
+
+def _observed(problem: dict[str, Any]) -> list[str]:
+    """Return the names of the aggregates, if they are an input."""
+    each = problem.get("population", [problem])
+    return [name for own in each for name in own.get("aggregates", ())] * any("common_noise" in own for own in each)
+
+
+def _aggregates(problem: Any, query: Query, columns: dict[str, int], rows: "Rows") -> dict[str, Any]:
+    selector = next((own for own in problem.selectors if own.name == "aggregates"), None)
+    if not selector or query.signature == "simulate":
+        if query.aggregates:
+            fault = "simulate takes them of the table's own rows" if selector else "this run has no common noise"
+            raise InputError(f"--aggregates is given, but {fault}. Leave it out.")
+        return {}
+    given, own = _named("aggregates", query.aggregates, selector.names, columns, rows)
+    return {"aggregates": selector.rows(own | given, len(rows.frame))}
+
+
+def _named(
+    flag: str, text: str | None, names: list[str], columns: dict[str, int], rows: "Rows"
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the values that a flag gives by name, and those of the other `names` that the table has."""
+    from mfgtf.tables import spelling
+
+    pairs = (pair.partition("=") for pair in (text or "").split(",") if pair)
+    given = {name.strip(): spelling.number(value, ".") for name, _, value in pairs}
+    if None in given.values():
+        raise InputError(f"--{flag} is {text!r}. Give a number for each name, as in {names[0]}=1.")
+    return given, {name: rows.numbers([columns[name]])[:, 0] for name in names if name in columns and name not in given}
 
 
 def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path, encoding: str) -> dict[str, Any]:
@@ -216,7 +247,12 @@ def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path,
 
 
 def _columns(
-    table: "Table", rows: "Rows", parsed: dict[int, Any], outputs: dict[str, Any], names: list[str]
+    table: "Table",
+    rows: "Rows",
+    parsed: dict[int, Any],
+    outputs: dict[str, Any],
+    names: list[str],
+    stated: dict[str, list[str]],
 ) -> list[tuple[str, Any]]:
     """Return the input's columns and then the outputs. A trajectory has one row for each point and time."""
     repeats = outputs["times"].shape[1] if "times" in outputs else 1
@@ -225,6 +261,7 @@ def _columns(
         outputs = {"time": outputs["times"].ravel(), "position": outputs["positions"].reshape(-1, len(names))}
     for output, values in outputs.items():
         axes = names if values.shape[1:] == (len(names),) else range(1, values.shape[-1] + 1)  # controls may be fewer
+        axes = stated.get(output, axes)
         parts = (
             [(output, values)]
             if values.ndim == 1

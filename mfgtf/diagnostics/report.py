@@ -51,7 +51,7 @@ class Report:
     through_walls: float | None = None
     populations: dict[str, dict[str, Any]] | None = None
     parameters: dict[str, Any] | None = None
-    exits: ExitFigures | None = None
+    exits: ExitFigures | dict[str, Any] | None = None
     match: MatchFigures | None = None
     snapshots: list[SnapshotFigures] | None = None
     growth: float | None = None

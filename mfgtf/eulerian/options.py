@@ -25,8 +25,10 @@ class GridSettings:
 def require_solvable(problem: Problem) -> None:
     """Refuse a problem that no grid here can hold."""
     weight = problem.transport_weight
-    if problem.general:
-        raise InputError("A model in formulas is solved on a grid already, where one holds it. Use mfgtf train.")
+    if problem.general or problem.task == "evacuation":
+        raise InputError(
+            "A model in formulas, or an evacuation, is solved on a grid already, where one holds it. Use mfgtf train."
+        )
     if problem.dim > 2:
         raise InputError(f"dim is {problem.dim}, and a grid holds 1 or 2 dimensions. Use mfgtf train.")
     if problem.task in ("equilibrium", "family"):

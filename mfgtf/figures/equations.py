@@ -14,6 +14,8 @@ def lines(description: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _of_population(own: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "running" not in own:
+        return
     terms = {
         role: [term["cost"] if term["type"] == "formula" else term["type"] for term in own[role]]
         for role in ("running", "terminal")

@@ -22,7 +22,8 @@ h1 { font-size: 1.3rem; margin: 0 0 .6rem }
 header { display: grid; gap: .8rem 2rem; align-items: start }
 figure { margin: 0; max-width: min(100%, 50vh); justify-self: center }
 @media (min-width: 50rem) { header { grid-template-columns: 1fr min(45vw, 72vh) } figure { max-width: 100% } }
-canvas { display: block; width: 100%; border: 1px solid #ccc; box-sizing: border-box }
+figure.wide { grid-column: 1 / -1; width: 100%; max-width: 100% }
+canvas { display: block; max-width: 100%; max-height: 72vh; margin: auto; border: 1px solid #ccc; box-sizing: border-box }
 figcaption { font-size: .85rem; color: #555; overflow-wrap: anywhere }
 .controls { display: flex; gap: .6rem; align-items: center; margin: .4rem 0 }
 .controls input { flex: 1; min-width: 0 } .controls button { width: 4.2rem; padding: .3rem } output { width: 5rem }
@@ -39,6 +40,8 @@ def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
     kind = "Transport to a cloud" if problem.arrival else f"Mean field {problem.kind}"
     kind = "Time course" if problem.clouds else kind
     title = f"{kind} in {problem.dim} dimension{'s' if problem.dim > 1 else ''}"
+    if problem.task == "evacuation":
+        title = f"Evacuation: empty by t = {report['exits']['all_arrived']:.4g}"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report["warnings"])
     model = list(equations.lines(described := scene.stated.describe()))
     shown = (*FORMULA_KEYS, "drift") if model else ()

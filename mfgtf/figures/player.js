@@ -3,14 +3,14 @@ const scene = JSON.parse(document.getElementById("scene").textContent);
 const canvas = document.querySelector("canvas"), pen = canvas.getContext("2d");
 const slider = document.getElementById("time"), button = document.getElementById("play");
 const clock = document.getElementById("clock"), backdrop = new Image();
-const unit = canvas.width / 1000;
+const across = canvas.width / 1000, up = canvas.height / 1000;
 let playing = !matchMedia("(prefers-reduced-motion: reduce)").matches, phase = 0, last = null;
 
 function dots(points, colour, radius) {
   pen.fillStyle = colour;
   for (const [x, y] of points) {
     pen.beginPath();
-    pen.arc(x * unit, y * unit, radius, 0, 2 * Math.PI);
+    pen.arc(x * across, y * up, radius, 0, 2 * Math.PI);
     pen.fill();
   }
 }

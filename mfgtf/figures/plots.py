@@ -181,6 +181,12 @@ def convergence(history: list[dict[str, float]]) -> Figure:
 
 
 def animation(scene: Scene, path: Path) -> Path:
+    with atomic.replacing(path) as partial:
+        (scene.animated() if scene.animated else _animated(scene)).save(partial, PillowWriter(fps=8), dpi=80)
+    return path
+
+
+def _animated(scene: Scene) -> FuncAnimation:
     figure, (axis,) = _panels(scene, 1, size=4.5)
     limits = axis.get_xlim(), axis.get_ylim()
     cost, times = scene.obstacles(), np.linspace(*scene.problem.span, FRAMES)
@@ -200,9 +206,7 @@ def animation(scene: Scene, path: Path) -> Path:
             axis.set(xlim=limits[0], ylim=limits[1])
         axis.set_title(f"t = {times[index]:.3g}")
 
-    with atomic.replacing(path) as partial:
-        FuncAnimation(figure, frame, FRAMES, init_func=list).save(partial, PillowWriter(fps=8), dpi=80)
-    return path
+    return FuncAnimation(figure, frame, FRAMES, init_func=list)
 
 
 def _panels(scene: Scene, count: int, size: float = 3.0, gap: float = 0.3) -> tuple[Figure, Any]:

@@ -54,16 +54,23 @@ class Answer(Protocol):
 class Scene:
     """Densities are exact where that is cheap. Otherwise they are marginals, from samples or rows."""
 
-    def __init__(self, answer: Answer, axes: Sequence[str] | None = None, margin: float = 0.56) -> None:
+    def __init__(
+        self,
+        answer: Answer,
+        axes: Sequence[str] | None = None,
+        margin: float = 0.56,
+        span: tuple[float, float] | None = None,
+    ) -> None:
         self.family: Any = None
         self.stated: Problem = answer.problem  # which the page describes
         self.drawn: Callable[[], dict[str, Any]] | None = None  # the answer's own figures, in place of the usual
         self.variants: dict[str, list[tuple[float, dict[str, float]]]] = {}
-        self.answer, self.problem, (self.first, self.last) = answer, answer.problem, answer.problem.span
+        self.animated: Callable[[], Any] | None = None  # likewise
+        self.answer, self.problem, (self.first, self.last) = answer, answer.problem, span or answer.problem.span
         self.middle = (self.first + self.last) / 2
         self.members, members = answer.members, list(answer.members.values())
         self.costly = any(member.costly for member in members)
-        self.times = np.linspace(*self.problem.span, PATH_POINTS if self.costly else PATH_POINTS // 2 + 1)
+        self.times = np.linspace(self.first, self.last, PATH_POINTS if self.costly else PATH_POINTS // 2 + 1)
         self.exact = self.problem.dim <= 2 and not (self.costly or self.problem.arrival)
         chosen = plane.named(self.problem, axes) if axes else None
         self.forward = np.concatenate(self.crowds(PATHS, self.times), 1).swapaxes(0, 1)
@@ -87,9 +94,11 @@ class Scene:
         )
         if self.problem.domain and not axes:  # the whole floor, unless the crowd would be lost on it
             floor = self.problem.domain.region.bounds
-            low, high = floor if np.ptp(floor, axis=0).max() < 3 * (high - low).max() else (low, high)
+            low, high = floor if np.ptp(floor, axis=0).max() < 3 * (high - low).max() or span else (low, high)
         self.square = np.ptp(np.log(high - low)) < np.log(4)  # near enough in size to be drawn to one scale
         half = margin * ((high - low).max() if self.square else high - low)
+        if self.problem.domain and not axes:  # a floor keeps its shape
+            self.square, half = True, (high - low) / 2 + (margin - 0.5) * (high - low).max() / 2
         self.low, self.high = (low + high) / 2 - half, (low + high) / 2 + half
         pixels = PIXELS // 2 if self.costly and self.problem.dim > 8 else PIXELS
         self.edges = [

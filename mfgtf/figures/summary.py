@@ -9,10 +9,12 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     """Return (label, text) for whichever figures `report` has."""
     error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
     found = [("verdict", f"{report['verdict']}. {report['verdict_reason']}")] if "verdict" in report else []
+    if evacuation := "all_arrived" in (report.get("exits") or ()):
+        found += _evacuation(report["exits"])
     if family := report.get("parameters"):
         found.append(("at", ", ".join(f"{name} = {value:.4g}" for name, value in family["worst"].items())))
     found += [("objective", f"{report['objective']:.6g}{error}")]
-    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal")]
+    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal") if not evacuation]
     if report.get("gap") is not None:
         share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
         share = f", or {report['gap'] / report['stake']:.2%} of what is at stake" if report.get("stake") else share
@@ -71,7 +73,7 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("growth", f"δ = {report['growth']:.3g}"))
     if report.get("through_walls") is not None:
         found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
-    found += _exits(report["exits"]) if report.get("exits") else []
+    found += _exits(report["exits"]) if report.get("exits") and not evacuation else []
     found += _serving(report["export"]) if "trusted_error" in report.get("export", ()) else []
     if report.get("planner"):
         found.append(("planner", report["planner"]))
@@ -83,6 +85,19 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
         found.append(("stopped", f"{report['stop_reason']}, {effort}"))
     return found
+
+
+def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:
+    size, peak = 10 * max(own["width"] for own in exits["goals"]), exits["greatest_density"]
+    times = f"half are out by {exits['half_arrived']:.4g} and nine tenths by {exits['nine_tenths_arrived']:.4g}"
+    found = [("empty by", f"t = {exits['all_arrived']:.4g} (99.5% of the people); {times}")]
+    for number, own in enumerate(exits["goals"], 1):
+        flow = f"at most {own['peak_flow']:.3g} in a unit of time, of a capacity of {own['capacity']:.3g}"
+        found.append(
+            (f"exit {number}", f"{own['share']:.1%} of the people, at {features.place(own['place'], size)}; {flow}")
+        )
+    where = f"at {features.place(peak['place'], size)} and t = {peak['time']:.3g}"
+    return [*found, ("densest", f"{peak['value']:.3g} people for each unit of area, {where}")]
 
 
 def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:

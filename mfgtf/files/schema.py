@@ -65,6 +65,7 @@ class _Problem(_Keys):
     bounds: Table = {}
     periodic: list[str] = []
     discount: float | None = None
+    people: float | None = None
 
 
 class _Formula(_Keys):
@@ -80,6 +81,7 @@ class _Transport(_Keys):
     weight: Spread | None = None
     power: float = 2.0
     max_speed: Vector | None = None
+    jam_density: float | None = None
 
 
 class _Dynamics(_Keys):
@@ -95,6 +97,7 @@ class _Domain(_Keys):
     wall_thickness: float | None = None
     shared_edges: str | None = None
     openings: Table | None = None
+    exits: str | Table | None = None
     axes: list[int] | None = None
 
 
@@ -255,14 +258,19 @@ def build_problem(
         )
         return read_text(file or stated) if file or named else stated
 
-    drawing, floor, axes = None, None, None
+    drawing, floor, axes, exits = None, None, None, None
     if top.domain is not None:
         plan = _parse(_Domain, top.domain, "domain.")
         with within("domain."):
             if not (plan.file or plan.wkt):
                 raise InputError("file or wkt is missing. Give the floor plan as one of them.")
             drawing, axes = shape(plan.wkt, plan.file), plan.axes
-        floor = plans.walkable("domain", drawing, **plan.model_dump(exclude={"file", "wkt", "axes"}))
+            exits = shape(plan.exits, None)
+        picked = exits if isinstance(exits, dict) and not exits.keys() & {"coordinates", "features"} else None
+        floor = plans.walkable(
+            "domain", drawing, **plan.model_dump(exclude={"file", "wkt", "axes", "exits"}), apart=picked
+        )
+        exits = plans.exits_of("domain", drawing, picked, plan.floor) if picked else exits
 
     def distribution(table: Table, path: str) -> Distribution:
         if table.get("type") == "python":
@@ -317,6 +325,7 @@ def build_problem(
     transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
     initial = distribution(top.initial, "initial")
     options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
+    options |= {"people": top.people, "exits": exits, "jam_density": transport.jam_density}
     options |= {"parameters": top.parameters} | ({"transport_weight": named} if named else {})
     with within("transport."):
         if "power" in top.transport:

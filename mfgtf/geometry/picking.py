@@ -59,6 +59,11 @@ def pick(name: str, found: list[Feature], floor: Any, walls: Any, openings: Any)
     )
 
 
+def exits(found: list[Feature], wanted: Mapping[str, Any], floor: Any) -> list[Feature]:
+    storeys = {key: _wanted(values) for key, values in (floor or {}).items() if STOREY_KEYS.fullmatch(key)}
+    return _on(storeys, _chosen("exits", found, wanted))
+
+
 def saying(words: re.Pattern[str], feature: Feature) -> tuple[str, Any] | None:
     """Return the first property of a feature that holds one of these words."""
     for key, value in feature.properties.items():

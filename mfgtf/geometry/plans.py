@@ -50,13 +50,18 @@ def walkable(
     wall_thickness: float | None = None,
     shared_edges: str | None = None,
     openings: Any = None,
+    apart: Any = None,
 ) -> Any:
-    """See `floor_plan`. `name` is the field that errors blame."""
+    """See `floor_plan`. `name` is the field that errors blame, and `apart` picks features that are exits."""
     import shapely
 
     if shared_edges not in (None, *SHARED_EDGES):
         raise InputError(f"shared_edges is {shared_edges!r}. {suggestion(str(shared_edges), SHARED_EDGES)}")
-    picked = picking.pick(name, features.read(name, plan), floor, walls, openings)
+    found = features.read(name, plan)
+    exits = picking.exits(found, apart, None) if apart else []
+    picked = picking.pick(
+        name, [own for own in found if not any(own is door for door in exits)], floor, walls, openings
+    )
     if not (picked.floor or picked.walls):
         return shapely.Polygon()
     size = extent([feature.shape for feature in picked.floor + picked.walls])
@@ -81,6 +86,13 @@ def walkable(
     if solid:
         shape = shape.difference(shapely.union_all(solid).difference(shapely.union_all(doors)))
     return _mended(shape, HAIRLINE * size) if solid or doors else shape
+
+
+def exits_of(name: str, plan: Any, wanted: Mapping[str, Any], floor: Any) -> Any:
+    """Return the features of a plan that have the `wanted` properties, on any storey that `floor` names."""
+    import shapely
+
+    return shapely.GeometryCollection([own.shape for own in picking.exits(features.read(name, plan), wanted, floor)])
 
 
 def require_lengths(name: str, shape: Any) -> None:

@@ -25,3 +25,15 @@ def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
         offered |= {"aggregates": INPUTS["aggregates"]} if problem.game.stated else {}
         offered = {name: own for name, own in offered.items() if not (problem.game.watched and name in FORESEEN)}
     return {name: (*inputs, *(own.name for own in problem.selectors)) for name, inputs in offered.items()}
+
+
+def output_names(problem: Any) -> dict[str, list[str]]:
+    """Return what the columns of `control` and of `aggregates` are, where a model in formulas names them."""
+    if not (stated := problem.stated).general:
+        return {}
+    controls = {
+        tuple(getattr(own, "statement", None) and own.statement.controls or ()) for own in stated.members.values()
+    }
+    found = {"control": list(controls.pop()) if len(controls) == 1 else []}
+    found["aggregates"] = [stated.game.statistics[at].name for at in stated.game.stated]
+    return {output: names for output, names in found.items() if names}

@@ -9,7 +9,7 @@ from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.layers.model import SolutionModel
-from mfgtf.pipeline import clouds, courses, equilibria, families, games, general, loop
+from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, games, general, loop
 from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import fidelity, readiness
@@ -25,6 +25,7 @@ PROGRAMS: dict[str, Any] = {
     "family": families.program,
     "clouds": clouds.program,
     "course": courses.program,
+    "evacuation": evacuations.program,
 }
 
 

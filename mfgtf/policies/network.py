@@ -68,7 +68,7 @@ def faded(weights: dict[str, Array], layer: int | None) -> dict[str, Array]:
 
 
 class Network:
-    """Beside `first_weights` it has the inputs' `center` and `spread`, the `last_levels`, Φ's `level` at `times`, and four `costs`.
+    """Beside `first_weights` it has the inputs' `center` and `spread`, the `last_levels`, Φ's `level` at `level_times`, and four `costs`.
 
     They are the unit of the net, that of a residual, and the terminal cost's mean and spread along the paths.
     """
@@ -77,7 +77,7 @@ class Network:
         self.game, self.index, self.player, self.weights = game, index, game.players[index], weights
 
     def value(self, given: Given) -> Tensor:
-        return Jet(self, given).value + interpolated(self.weights["times"], self.weights["level"], given["t"])
+        return Jet(self, given).value + interpolated(self.weights["level_times"], self.weights["level"], given["t"])
 
     def control(self, given: Given, jet: "Jet | None" = None) -> Tensor:
         """Where the Hamiltonian is quadratic in the control, its minimum; and otherwise a second network's."""

@@ -26,6 +26,7 @@ FORMULA_KEYS = (
     *("controls", "noise", "common_noise", "aggregates", "prices", "define", "series", "bounds", "periodic"),
     "discount",
 )
+EVACUATION_KEYS = ("people", "exits", "jam_density")
 
 FREE_VELOCITY = NOISE | DRIFT | BOUNDED_SPEED | CROWDING
 ANY_MOTION = FREE_VELOCITY | STEERING

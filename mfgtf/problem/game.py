@@ -228,12 +228,16 @@ class Game:
 
     @cached_property
     def mirrors(self) -> list[Array]:
-        """For each population `[2, d]`: the lower and the upper bounds that have noise, where agents reflect."""
+        """For each population `[2, d]`: the lower and the upper bounds where agents reflect.
+
+        Those have noise that no agent can avoid by doing nothing.
+        """
         found = []
         for index, player in enumerate(self.players):
             known, noisy = self.probes(index), np.zeros((2, self.dim), bool)
+            idle = dict(zip(variables("u", len(player.controls)), np.clip(0, player.low, player.high), strict=True))
             for side, axis in np.argwhere(self.walls):
-                there = known | {variable("x", axis): (self.space.low, self.space.high)[side][axis]}
+                there = known | idle | {variable("x", axis): (self.space.low, self.space.high)[side][axis]}
                 at, near = (np.max(arrays.evaluate([player.covariance(axis, axis)], k)[0]) for k in (there, known))
                 noisy[side, axis] = at > 1e-20 * near
             found.append(noisy)

@@ -37,6 +37,8 @@ class Populations(Problem):
         for name, problem in problems.items():
             if not isinstance(problem, Problem) or problem.clouds or isinstance(problem, Populations):
                 raise InputError(f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem.")
+            if problem.task == "evacuation":
+                raise InputError(f"Population {name!r} is an evacuation, which has one crowd. State everyone in one.")
             for key in SHARED:
                 if _shared(problem, key) != _shared(problems[names[0]], key):
                     raise InputError(f"The {key} of {name!r} differs from that of {names[0]!r}. Give all the same.")

@@ -18,6 +18,7 @@ from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.features import (
+    EVACUATION_KEYS,
     FLOOR,
     FORMULA_KEYS,
     FREE_VELOCITY,
@@ -60,7 +61,8 @@ class Problem:
         domain_axes: the two axes of that plan, by default the first two.
         parameters: a range `(low, high)` for each of some names. The problem is then a `Family`.
         formulas: `controls`, `noise`, `common_noise`, `aggregates`, `prices`, `define`, `series`, `bounds`, `periodic`
-            and `discount`, with a `drift` for each axis and `Formula` terms: see `docs/models.md`.
+            and `discount`, with a `drift` for each axis and `Formula` terms: see `docs/models.md`. With `people`,
+            `exits` and `jam_density` it is an `Evacuation`.
     """
 
     growth: float | str | None = None  # only snapshots have any
@@ -71,11 +73,13 @@ class Problem:
     general = False  # whether it is stated in formulas
 
     def __new__(cls, *given: Any, **options: Any) -> "Problem":
-        """Both of the other kinds are built on this class, so they are imported only now."""
+        """The other kinds are built on this class, so they are imported only now."""
         lists = [*given[1:], options.get("running"), options.get("terminal")]
         terms = [term for own in lists for term in (own if isinstance(own, list | tuple) else [own])]
         endless = isinstance(options.get("horizon"), float) and options["horizon"] == np.inf
         keyed = endless or isinstance(options.get("drift"), Mapping) or any(map(options.get, FORMULA_KEYS))
+        if cls is Problem and any(options.get(key) is not None for key in EVACUATION_KEYS):
+            return super().__new__(importlib.import_module("mfgtf.problem.evacuation").Evacuation)
         if cls is Problem and (keyed or any(isinstance(term, Term) and term.general for term in terms)):
             return super().__new__(importlib.import_module("mfgtf.problem.formulated").Formulated)
         if cls is Problem and options.get("parameters"):
@@ -104,7 +108,7 @@ class Problem:
         parameters: Any = None,
         **formulas: Any,
     ) -> None:
-        for key in formulas.keys() - set(FORMULA_KEYS):
+        for key in formulas.keys() - {*FORMULA_KEYS, *EVACUATION_KEYS}:
             raise TypeError(f"Problem() got an unexpected keyword argument {key!r}")
         self.initial = as_distribution("initial", initial.whole if isinstance(initial, Confined) else initial)
         if isinstance(self.initial, Points):

@@ -168,20 +168,12 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         "steps": figures.get("steps"),
         **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
         **({"parameters": problem.ranges.describe()} if problem.ranges else {}),
-        **_names(problem.stated),
+        **signatures.output_names(problem),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report | {"export": figures, "warnings": warnings},
         "versions": versions.software(),
     }
-
-
-def _names(problem: Any) -> dict[str, list[str]]:
-    """Return what the columns of `control` and of `aggregates` are, for a model in formulas."""
-    if not problem.general:
-        return {}
-    game = problem.game
-    return {"controls": game.players[0].controls, "aggregates": [game.statistics[at].name for at in game.stated]}
 
 
 def _without_rows(value: Any) -> Any:

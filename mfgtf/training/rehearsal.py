@@ -187,7 +187,7 @@ class Rehearsal:
         made, wanted = np.array([step.levels[:, 0] for step in steps]), self.levels.copy()
         wanted[:, game.order] = made[:, game.order]
         if game.prices or game.planned:
-            sensed = self.means(sense, 1)[:, len(game.players) :]
+            sensed = self.means(sense)[1][:, len(game.players) :]
             for at in game.prices:
                 effect = (
                     np.sign(sensed[:, at].mean()) * np.maximum(np.abs(sensed[:, at]), np.abs(sensed[:, at]).mean())
@@ -198,11 +198,16 @@ class Rehearsal:
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
         self.levels += share * np.nan_to_num(wanted - self.levels, posinf=0, neginf=0)
 
-    def means(self, sense: Callable[[Array], Array], batches: int = 4) -> Array:
-        """Return the means at each time, `[times, k]`, of a function of points. They are of the latest crowd."""
-        agents = np.random.default_rng(0).permutation(np.flatnonzero(~self.scouting))[: batches * SENSED]
-        each = [sense(np.concatenate(self.table[:, :, some], 1)) for some in np.split(agents, batches)]
-        return np.nanmean(np.reshape(each, (batches, -1, len(self.times), SENSED)), (0, 3), float).T
+    def means(self, sense: Callable[[Array], Array], finer: int = 1) -> tuple[Array, Array]:
+        """Return times, with `finer` to each step, and the means `[times, k]` of a function of the latest crowd's points."""
+        rng, count, each = np.random.default_rng(0), len(self.times), []
+        times = np.interp(np.arange(count * finer) / finer, range(count), self.times)
+        for part in range(finer):
+            points = self.table[:, :, rng.choice(np.flatnonzero(~self.scouting), SENSED, replace=False)]
+            points[:, 0] = times[part::finer, None]
+            each.append(np.nanmean(sense(np.concatenate(points, 1)).reshape(-1, count, SENSED), 2, float).T)
+        kept = len(times) - finer + 1
+        return times[:kept], np.stack(each, 1).reshape(len(times), -1)[:kept]
 
     def crowd(self, flat: Array, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """Return some times, and each population's agents then, `[times, N, inputs]`."""

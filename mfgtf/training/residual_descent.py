@@ -30,6 +30,7 @@ POINTS, PATHS = 16, 24  # of each path, and in a batch
 RATE = 6e-3
 POINTWISE = 0.1  # the weight of the residual at each point, beside its integral
 TRIALS, TRIAL_STEPS, RESCALED = 4, 200, 2.5
+LEVEL_TIMES = 1000  # nothing holds the networks' own mean smooth in time, so the level must follow it closely
 OUTLYING = 3.0  # times the mean size of a residual, past which it counts linearly
 
 
@@ -65,9 +66,11 @@ class ResidualDescent:
         arrays = self.weights.arrays() | rehearsal.scales | {"times": rehearsal.times, "levels": rehearsal.levels}
         arrays["last_levels"] = rehearsal.levels[-1][:, None]
         shown, states = rehearsal.crowd(self.flat, job.rng(stage))
-        means = rehearsal.means(partial(self._sense, self.flat))[:, : len(states)]
+        arrays["level_times"], means = rehearsal.means(
+            partial(self._sense, self.flat), -(-LEVEL_TIMES // len(rehearsal.times))
+        )
         for index, paths in enumerate(states):
-            arrays[f"{index}.level"] = _level(rehearsal.times, means[:, index], self.game.discount)[:, None]
+            arrays[f"{index}.level"] = _level(arrays["level_times"], means[:, index], self.game.discount)[:, None]
             arrays |= {f"{index}.{name}": value for name, value in mixture.fitted(shown, paths).items()}
         return Answer(self.game, "network", arrays)
 

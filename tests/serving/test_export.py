@@ -18,7 +18,7 @@ from mfgtf.serving import accuracy, export, fidelity
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
-SLOW = ["known map", "building"]  # `make test` does without these
+SLOW = ["known map", "building", "shocked"]  # `make test` does without these
 QUICK = [name for name in TRAINED if name not in SLOW]
 KINDS = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TRAINED]
 ASK_ALL = """
@@ -93,7 +93,11 @@ def test_the_c_loader_gives_the_live_answers(trained, c_program, name):
             7,
             *(f"{key}={','.join(map(repr, np.ravel(values).tolist()))}" for key, values in inputs.items()),
         ]
-    late = ["x=" + ",".join("1" * solution.problem.dim), "t=9", *["population=0"] * bool(solution.problem.selectors)]
+    late = [
+        "x=" + ",".join("1" * solution.problem.dim),
+        "t=9e9",
+        *(f"{own.name}=0" for own in solution.problem.selectors),
+    ]
     done = shell(c_program, run / "saved_model" / "1", *words, "phi", 1, *late)
     assert_live(solution, [json.loads(line) for line in done.stdout.splitlines()])
     assert done.returncode == 1 and f"t must be a time from {solution.problem.span[0]:g} to" in done.stderr
@@ -122,14 +126,14 @@ def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature)
             np.testing.assert_allclose(part, whole[output][rows], rtol=1e-4, atol=2e-5)
 
 
-@pytest.mark.parametrize("signature", SIGNATURES)
 @pytest.mark.parametrize("name", KINDS)
-def test_outputs_stay_finite_far_from_the_crowd(trained, name, signature):
+def test_outputs_stay_finite_far_from_the_crowd(trained, name):
     solution, run = trained(name)
     x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
     t = np.linspace(*solution.problem.span, 5)
-    for values in ask(run, signature, {"x": x, "t": t, "t0": t, "t1": t[::-1], "population": [0, 1, 0, 1, 0]}).values():
-        assert np.isfinite(values).all()
+    inputs = {"x": x, "t": t, "t0": t, "t1": t[::-1], "population": [0, 1, 0, 1, 0], "aggregates": x[:, :1]}
+    for signature in signatures.of(solution.problem):
+        assert all(np.isfinite(values).all() for values in ask(run, signature, inputs).values()), signature
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,27 @@
+"""An evacuation as a Keras model."""
+
+from typing import Any, Self
+
+import keras
+
+from mfgtf.backend import Array
+from mfgtf.layers.array_model import ArrayModel
+from mfgtf.layers.floor_queries import FloorQueries
+from mfgtf.layers.routing import Answering
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class FloorModel(ArrayModel):
+    queries: FloorQueries
+    tables: dict[str, Array]
+    tolerance = 1.0  # each row chooses its own steps
+
+    def restore(self, whole: Any, arrays: dict[str, Array]) -> Self:
+        vars(self).update(whole=whole, problem=whole, tables=arrays, queries=FloorQueries(whole, arrays))
+        return self
+
+    def arrays(self) -> dict[str, Array]:
+        return self.tables
+
+    def signature(self, name: str, traces: dict[Any, Any] | None = None) -> Answering:
+        return getattr(self.queries, name)

@@ -1,0 +1,67 @@
+"""The one stage of an evacuation, and its judge."""
+
+import time
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from mfgtf.diagnostics import emptying
+from mfgtf.diagnostics.report import Report
+from mfgtf.errors import InputError
+from mfgtf.judging.judge import Conclusion
+from mfgtf.layers.floor_model import FloorModel
+from mfgtf.pipeline.loop import Stage
+from mfgtf.problem.features import EVACUATION_KEYS, FLOOR, Features
+from mfgtf.simulation.job import Arrays, Job
+
+
+def program(job: Job, earlier: object) -> tuple[list[Stage], "EvacuationJudge"]:
+    if job.settings.recipe == "paper" or earlier:
+        raise InputError(f"An evacuation takes no {'warm_start' if earlier else 'recipe=paper'}. Leave it out.")
+    return [Foresight(job)], EvacuationJudge(job)
+
+
+@dataclass
+class Foresight:
+    handles: ClassVar[Features] = FLOOR | {*EVACUATION_KEYS, "max_speed"}
+    job: Job
+
+    def suits(self, best: Any) -> bool:
+        return True
+
+    def attempt(self, best: Any) -> Any:
+        return FloorModel().restore(self.job.problem, self.job.cached("evacuation", self._solved))
+
+    def _solved(self) -> Arrays:
+        from mfgtf.evacuation import equilibrium, tables  # Numba takes a second to import
+        from mfgtf.evacuation.mesh import Mesh
+
+        problem: Any = self.job.problem
+        mesh = Mesh.of(problem.domain.region.shape, problem.exits, problem.jam_density**-0.5)
+        self.job.display.say(f"On {len(mesh.cells):,} triangles")
+        return tables.served(
+            problem, mesh, equilibrium.solved(problem, mesh, self.job.display.say, self.job.allowance(0.7))
+        )
+
+
+@dataclass
+class EvacuationJudge:
+    job: Job
+
+    def judge(self, model: Any) -> Conclusion:
+        job, began = self.job, time.monotonic()
+        job.display.say("Following fresh people")
+        figures, verdict = emptying.assessed(model, job.settings.seed)
+        report = Report.of(job, figures, "evacuation", "converged")
+        report.pronounce(verdict, job.settings)
+        report.bound_seconds, report.export = time.monotonic() - began, {"density": "mesh"}
+        report.training_seconds = job.seconds - report.bound_seconds
+        return Conclusion(model, report)
+
+    def prefers(self, new: Conclusion, old: Conclusion) -> bool:
+        return new.report.objective < old.report.objective
+
+    def settles(self, best: Conclusion) -> bool:
+        return best.report.verdict == "good"
+
+    def conclude(self, best: Conclusion) -> Conclusion:
+        return best
