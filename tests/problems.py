@@ -130,6 +130,19 @@ def ring(count):
     return mfgtf.Populations(each)
 
 
+def evacuation(floor, exits, people, start=None, **keys):
+    import shapely
+
+    keys = {"horizon": 200, "max_speed": 1.4, "jam_density": 3.76, "exits": shapely.MultiLineString(exits)} | keys
+    return mfgtf.Problem(start or mfgtf.Uniform(region=floor), domain=floor, people=people, **keys)
+
+
+def two_doors():
+    """A room with a pillar, a narrow door and one that is twice as wide."""
+    floor = "POLYGON ((0 0, 8 0, 8 6, 0 6, 0 0), (3.5 2.5, 4.5 2.5, 4.5 3.5, 3.5 3.5, 3.5 2.5))"
+    return evacuation(floor, [[(0, 2.7), (0, 3.3)], [(8, 2.4), (8, 3.6)]], 90)
+
+
 TRAINED = {
     "cart": (lambda: chain(1), {}),
     "lineage": (
@@ -143,6 +156,7 @@ TRAINED = {
     "pursuit": (lambda: chase(*PURSUIT), {"width": 24, "depth": 1, "steps": 8}),
     "building": (building, {}),
     "oil": (lambda: mfgtf.read_problem(ROOT / "examples" / "oil.toml"), {}),
+    "evacuation": (two_doors, {}),
     "shocked": (models.shocked, {}),
 }
 

@@ -8,6 +8,7 @@ from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 
 MEMORY = 24
+PATIENCE = 16  # turns, in which the residual must fall by a good part
 OVERSHOOT = 4  # times the least residual so far
 
 
@@ -24,7 +25,7 @@ def settle(
     A small step along the residual should shrink it. If no zero is found, the last point that is tried is the best.
     """
     points, moves, damping = list[Array](), list[Array](), 0.5
-    best = (np.inf, point, point)
+    best, records = (np.inf, point, point), []
     for turn in range(turns):
         try:
             size = float(np.linalg.norm(move := residual(point)))
@@ -35,7 +36,8 @@ def settle(
         if size <= tolerance:
             return size
         best = (size, point, move) if size < best[0] else best
-        if late():
+        records.append(best[0])
+        if late() or (len(records) > PATIENCE and records[-1] > 0.7 * records[-1 - PATIENCE]):
             break
         if not size <= OVERSHOOT * best[0] and (len(points) > 2 or not np.isfinite(size)):
             points, moves, damping, (_, point, move) = [], [], damping / 2, best

@@ -50,7 +50,7 @@ class Chain:
         """Return this chain's state as a first guess on another lattice."""
         other, moved = Chain(self.game, lattice, self.starts), partial(self.lattice.resampled, other=lattice)
         for new, old in zip(other.populations, self.populations, strict=True):
-            new.control, new.phi, new.scale, new.fresh = moved(old.control), moved(old.phi), old.scale, old.fresh
+            new.control, new.phi, new.scale = moved(old.control), moved(old.phi), old.scale
             mass = moved(old.mass / self.lattice.volumes) * lattice.volumes + 1e-300
             new.mass = mass / mass.sum(1, keepdims=True)
         other.crowd = Crowd({name: moved(own) for name, own in self.crowd.items() if name != "levels"})

@@ -16,6 +16,7 @@ from mfgtf.formulas.nodes import TIME, ZERO, Node, summands, total, variables
 from mfgtf.problem.game import Game
 
 CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in the cache
+MOST_TURNS, LATER_TURNS = 30, 6  # of a first response, and of one that starts from the last
 WALL = 1e30  # the price of drifting out through an end
 
 
@@ -88,9 +89,9 @@ class Population:
     def move(self, known: Known) -> None:
         self.mass = self.generator(known).masses(self.start, self.game.discount, self.mass)
 
-    def respond(self, known: Known, tolerance: float = 0.02, most: int = 30) -> None:
+    def respond(self, known: Known, tolerance: float = 0.02) -> None:
         """Find the best response by Howard's iteration, which squares the control's error at each turn."""
-        for _ in range(most):
+        for _ in range(MOST_TURNS if self.fresh else LATER_TURNS):
             self.evaluate(known)
             if self.improve(known) < tolerance:
                 return

@@ -22,7 +22,7 @@ GROWTH = 1.2
 FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be off by
 WIDENINGS = 12
 TOLERANCE = 3e-4  # of a statistic's spread
-UNCLEARED = 0.02
+UNSETTLED = UNCLEARED = 0.02
 
 
 def solved(
@@ -41,8 +41,10 @@ def solved(
             break
         counts = _counts(chain, share * budget, effort) if share else counts
         lattice = placement.adapted(chain, placement.reached(chain), counts)
-        chain = _contained(chain.on(lattice), TOLERANCE, late, 25 * max(effort, 1) if share == 1 else 80)
-        say(chain)
+        finer = _contained(chain.on(lattice), TOLERANCE, late, 25 * max(effort, 1) if share == 1 else 60)
+        if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
+            break
+        say(chain := finer)
     _require_cleared(chain)
     return chain
 

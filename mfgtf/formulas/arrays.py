@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, tf
-from mfgtf.formulas.nodes import ARITHMETIC, Node
+from mfgtf.formulas.nodes import ARITHMETIC, Node, Opaque
 
 Known = dict[Node, Any]  # the values of variables, or of any other nodes
 
@@ -50,7 +50,7 @@ def _value(node: Node, done: dict[Any, Any]) -> Any:
             if (key := (node.data[0], node.parts)) not in done:
                 rows = np.array(np.broadcast_arrays(*parts), float)
                 with tf.init_scope():
-                    results = node.data[0].function(tf.constant(rows.reshape(len(rows), -1)))
+                    results = _traced(node.data[0], len(rows))(tf.constant(rows.reshape(len(rows), -1)))
                 done[key] = np.reshape(results, (results.shape[0], *rows.shape[1:]))
             value = done[key][node.data[1]]
         else:
@@ -84,3 +84,10 @@ def affine(formulas: Sequence[Node], inputs: Sequence[Node], known: Known) -> Ar
     values = evaluate(formulas, known | dict(zip(inputs, points.T, strict=True)))
     matrix = np.stack(np.broadcast_arrays(*values, np.zeros(len(points)))[:-1], -2)
     return np.concatenate([matrix[..., :-1] - matrix[..., -1:], matrix[..., -1:]], -1)
+
+
+def _traced(opaque: Opaque, arguments: int) -> Any:
+    if "traced" not in vars(opaque):
+        spec = tf.TensorSpec([arguments, None], "float64")
+        vars(opaque)["traced"] = tf.function(opaque.function, autograph=False).get_concrete_function(spec)
+    return vars(opaque)["traced"]

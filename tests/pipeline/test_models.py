@@ -31,7 +31,7 @@ def oil(trained):
     return trained("oil")
 
 
-@pytest.mark.xdist_group("oil")
+@pytest.mark.xdist_group("serving")
 def test_owners_of_oil_follow_hotellings_rule_and_never_pump_what_they_lack(oil):
     """While a field pumps, its margin grows at the rate of interest, on average."""
     solution, _ = oil
@@ -45,7 +45,7 @@ def test_owners_of_oil_follow_hotellings_rule_and_never_pump_what_they_lack(oil)
     assert paths.min() >= 0 and not solution.control(np.zeros((33, 1)), times[0]).any()
 
 
-@pytest.mark.xdist_group("oil")
+@pytest.mark.xdist_group("serving")
 def test_the_density_has_a_mass_of_one_and_the_transport_carries_it(oil):
     solution, x = oil[0], np.linspace(0, 20, 40001)[:, None]
     density = solution.density(x, 6.0)
@@ -57,7 +57,7 @@ def test_the_density_has_a_mass_of_one_and_the_transport_carries_it(oil):
     assert solution.trusted([[3.0], [19.0], [-1.0]], 6.0).tolist() == [1, 0, 0]
 
 
-@pytest.mark.xdist_group("oil")
+@pytest.mark.xdist_group("serving")
 def test_a_model_loads_pickles_and_is_published_with_its_names(oil, tmp_path):
     (solution, run), x = oil, 4 + LINE
     for other in (mfgtf.load(run), pickle.loads(pickle.dumps(solution))):
@@ -72,7 +72,7 @@ def test_a_model_loads_pickles_and_is_published_with_its_names(oil, tmp_path):
     assert (described["control"], described["aggregates"]) == (["pumping"], ["output"])
 
 
-@pytest.mark.xdist_group("oil")
+@pytest.mark.xdist_group("serving")
 def test_every_command_works_on_a_model(oil, tmp_path, capsys):
     (solution, run), out = oil, tmp_path / "out.csv"
     (table := tmp_path / "rows.csv").write_text("reserves,t\n3,1\n5,20\n")
@@ -93,7 +93,7 @@ def test_every_command_works_on_a_model(oil, tmp_path, capsys):
     assert "wear/2*pumping**2 - price*pumping" in (run / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_crowd_costs_the_same_as_one_population_as_two_and_as_a_family(tmp_path):
     everyone = {"aggregates": {"middle": {"mean": "x", "of": [HOSTILE, "b"]}}}
     one = mfgtf.solve(herd())
@@ -108,7 +108,15 @@ def test_one_crowd_costs_the_same_as_one_population_as_two_and_as_a_family(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("shocked")
+def test_a_family_is_right_between_the_values_that_it_was_solved_for():
+    solution = mfgtf.solve(models.FAMILY())
+    assert solution.report["verdict"] == "good"
+    assert off(solution.control(LINE, 0.5, pull=3.3), models.herd_control(LINE, 0.5, 3.3)) < 1e-3
+    np.testing.assert_allclose(solution.at(pull=1).phi(LINE, 0.2), solution.phi(LINE, 0.2, [1.0]))
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("serving")
 def test_under_common_noise_the_control_reads_the_present_aggregates(trained, tmp_path):
     solution, run = trained("shocked")
     assert solution.report["verdict"] == "good"

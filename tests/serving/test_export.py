@@ -18,7 +18,7 @@ from mfgtf.serving import accuracy, export, fidelity
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
-SLOW = ["known map", "building", "shocked"]  # `make test` does without these
+SLOW = ["known map", "building", "shocked", "evacuation"]  # `make test` does without these
 QUICK = [name for name in TRAINED if name not in SLOW]
 KINDS = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TRAINED]
 ASK_ALL = """
