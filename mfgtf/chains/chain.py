@@ -11,7 +11,7 @@ from mfgtf.chains import anderson
 from mfgtf.chains.lattice import Lattice
 from mfgtf.chains.population import NotFinite, Population, places
 from mfgtf.formulas.arrays import Known
-from mfgtf.formulas.nodes import variable, variables
+from mfgtf.formulas.nodes import Node, variable, variables
 from mfgtf.problem.game import Game
 
 AGENTS = 1 << 17  # that stand for a start
@@ -123,11 +123,11 @@ class Chain:
     def _add_tolls(self, known: Known, made: dict[str, Array]) -> None:
         """A toll is what more of an aggregate, or of a density, adds to the Hamiltonians of all."""
 
-        def marginal(name: object, step: Array | float) -> tuple[Array, Array]:
+        def marginal(name: Node, step: Array | float) -> tuple[Array, Array]:
             running, terminal = np.zeros(self.populations[0].shape), np.zeros(self.lattice.size)
             for own in self.populations:
                 for sign in (1, -1):
-                    other = known | {name: known[name] + sign * step}  # type: ignore[index, operator]
+                    other = known | {name: known[name] + sign * step}
                     running += sign * own.player.mass * own.mass * own.hamiltonian(other)
                     terminal += sign * own.player.mass * own.mass[-1] * own.terminal(other)
             return running / (2 * step), terminal / (2 * (step[-1] if np.ndim(step) else step))  # type: ignore[index]
@@ -156,9 +156,7 @@ class Chain:
                 change = self._bracket(at, change, tolerance)
         elif respond and (self.gains[prices] == 1).any():
             change = self._measure_gains(change)
-        low, high = np.full((2, game.width), [[-np.inf], [np.inf]])
-        for at in prices:
-            low[at], high[at] = game.statistics[at].price_range or ()
+        low, high = game.ranges
         gains = np.where(np.isin(range(game.width), prices) & (not respond), 0, self.gains)
         units = {"levels": self.spreads * np.abs(self.gains) * np.sqrt(len(self.lattice.times))}
         if "roots" in change:
@@ -202,7 +200,7 @@ class Chain:
         """Find by how much each price must move to clear a unit of excess, and which way."""
         self.gains = self.gains.copy()
         for at in self.game.prices:
-            level, (low, high) = self.crowd["levels"][:, at].copy(), self.game.statistics[at].price_range or ()
+            level, (low, high) = self.crowd["levels"][:, at].copy(), self.game.ranges[:, at]
             size = 0.02 * min(high - low, max(np.abs(level).max(), 1.0))
             shapes = np.cos(np.outer([0, 7 * np.pi], np.linspace(0, 1, len(level))))
             effects = [
@@ -217,9 +215,9 @@ class Chain:
         return change
 
     def _bracket(self, at: int, change: Crowd, tolerance: float) -> Crowd:
-        """In the long run a level's effect is far from linear. Step out until its residual changes sign, and close in."""
+        """In the long run a level's effect is far from linear. Step out until its residual changes sign."""
         start, tried = self.crowd["levels"][0, at], {self.crowd["levels"][0, at]: change["levels"][0, at]}
-        low, high = self.game.statistics[at].price_range or (-np.inf, np.inf)
+        low, high = self.game.ranges[:, at]
         latest = [change]
 
         def excess(level: float) -> float:

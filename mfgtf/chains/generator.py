@@ -30,7 +30,9 @@ class Generator:
         self, lattice: Lattice, drifts: list[Array], variances: list[Array], covariances: dict[tuple[int, int], Array]
     ) -> None:
         self.lattice, self.drifts, stencils = lattice, drifts, lattice.stencils
-        self.halves = [enough_variance(*own, s.gaps) / 2 for *own, s in zip(variances, drifts, stencils, strict=True)]
+        self.halves = [
+            enough_variance(v, b, own.gaps) / 2 for v, b, own in zip(variances, drifts, stencils, strict=True)
+        ]
         self.parts = [
             *((drift, own.first) for drift, own in zip(drifts, stencils, strict=True)),
             *((half, own.second) for half, own in zip(self.halves, stencils, strict=True)),

@@ -21,7 +21,7 @@ class Stencil(NamedTuple):
     Attributes:
         first, second: the differences, as sparse matrices.
         weights: `[2, 2, N]`: of the first and of the second difference, on the node below and on the one above.
-        gaps: `[2, N]`: what a drift down, and one up, needs of variance for each unit. One that leaves an end needs none.
+        gaps: `[2, N]`: the variance that a unit of drift down, and one up, needs. One away from an end needs none.
         outward: −1 at the lower end, 1 at the upper, and 0 elsewhere.
     """
 
@@ -70,7 +70,9 @@ class Lattice:
         below, above = gaps = np.array([np.roll(steps, 1), steps] if wraps else [np.r_[0, steps], np.r_[steps, 0]])
         outward = 1.0 * (above == 0) - (below == 0)
         second = 2 * np.divide(1, gaps * (below + above), out=np.zeros_like(gaps), where=gaps > 0)
-        first = np.where(outward, [[-1], [1]] * (gaps > 0) / (below + above), second / 2 * [-above, below])
+        first: Array = np.where(
+            outward, np.array([[-1], [1]]) * (gaps > 0) / (below + above), second / 2 * [-above, below]
+        )
         rows, needs = np.arange(count), np.where(outward, gaps[::-1], gaps)
         places = (np.tile(rows, 3), np.r_[(rows - 1) % count, (rows + 1) % count, rows])
         around = [sparse.identity(math.prod(part)) for part in (self.shape[:axis], self.shape[axis + 1 :])]

@@ -1,4 +1,4 @@
-"""Where a lattice's nodes go: over the region that the crowd reaches, and closest where it and its control need them."""
+"""Where a lattice's nodes go: as far as the crowd reaches, and closest where it and its control need them."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ def first_lattice(game: Game, starts: list[Array], counts: Sequence[int]) -> Lat
         noise = np.maximum(noise, arrays.stacked(variances, game.probes(index), (PROBES,)).mean(1))
     reach = 2 * points.std(0) + 3 * np.sqrt(noise * game.duration)
     ends = _within(game, np.array([points.min(0) - reach, points.max(0) + reach]))
-    knots = [np.linspace(*own, count) for own, count in zip(ends.T, counts, strict=False)]
+    knots = [np.linspace(low, high, count) for (low, high), count in zip(ends.T, counts, strict=False)]
     return Lattice(game.space, knots, times_of(game, counts[-1]))
 
 
@@ -54,7 +54,7 @@ def widened(chain: Chain, sides: Array, share: float = 1.0) -> Array:
 def reached(chain: Chain) -> Array:
     """Return the ends of a lattice that just holds the crowd, within the present one."""
     lattice, ends = chain.lattice, widened(chain, np.zeros((2, 1)))
-    for axis in np.flatnonzero(~chain.game.space.periodic):
+    for axis in np.flatnonzero(~chain.game.space.periodic).tolist():
         before = np.concatenate([lattice.marginal(own.mass, axis) for own in chain.populations]).cumsum(1)
         first, last = (before.max(0) > UNREACHED).argmax(), (before.min(0) > 1 - UNREACHED).argmax()
         low, high = lattice.axes[axis][[max(first - 1, 0), min(last + 1, before.shape[1] - 1)]]
@@ -63,7 +63,7 @@ def reached(chain: Chain) -> Array:
 
 
 def adapted(chain: Chain, ends: Array, counts: Sequence[int]) -> Lattice:
-    knots = [_knots(chain, axis, *own, count) for axis, (own, count) in enumerate(zip(ends.T, counts, strict=False))]
+    knots = [_knots(chain, axis, low, high, counts[axis]) for axis, (low, high) in enumerate(ends.T)]
     return Lattice(chain.game.space, knots, times_of(chain.game, counts[-1]))
 
 

@@ -153,8 +153,8 @@ class Population:
 
             return cost
 
-        ends = (own[:, None] for own in (self.player.low, self.player.high, self.scale))
-        found = search.minimised(among, self.control[:, rows].reshape(len(controls), -1), *ends, self.fresh)  # type: ignore[call-arg]
+        low, high, scale = (own[:, None] for own in (self.player.low, self.player.high, self.scale))
+        found = search.minimised(among, self.control[:, rows].reshape(len(controls), -1), low, high, scale, self.fresh)
         self.control[:, rows] = found.reshape(len(controls), *phi.shape)
 
     def _finite(self, fields: list[Array]) -> list[Array]:

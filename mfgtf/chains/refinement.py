@@ -69,14 +69,15 @@ def _contained(chain: Chain, tolerance: float, late: Callable[[], bool], turns: 
 def _require_cleared(chain: Chain) -> None:
     for at in chain.game.prices:
         price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
-        low, high = price.price_range or ()
+        low, high = chain.game.ranges[:, at]
         slack = UNCLEARED * abs(chain.gains[at]) * chain.spreads[at]
         pinned = (levels < low + slack) | (levels > high - slack) | chain.game.long_run
         if (short := pinned & (np.abs(excess) > UNCLEARED * chain.spreads[at])).mean() > 0.05:
             worst = np.abs(excess * short).argmax()
             raise SolverError(
-                f"The market cannot clear with {price.name} in its range, from {low:g} to {high:g}: at {levels[worst]:.4g} "
-                f"the mean of what it clears is still {excess[worst]:.3g}. Widen the range, or check the formula."
+                f"The market cannot clear with {price.name} in its range, from {low:g} to {high:g}: at "
+                f"{levels[worst]:.3g} the mean of what it clears is still {excess[worst]:.3g}. Widen the range, or "
+                "check the formula."
             )
 
 

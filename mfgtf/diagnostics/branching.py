@@ -74,8 +74,8 @@ class _Branches:
         game, simulator, (groups, *_, agents) = self.game, self.simulator, self.shape
         census, shares = self.census, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups)
         slices = np.minimum(np.abs(census.shown - game.duration * shares[:, None]).argmin(1), len(census.shown) - 2)
-        picks = census.world * rng.integers(census.agents // census.world, size=(groups, 1))
-        picks = picks + [rng.choice(census.world, agents, replace=False) for _ in range(groups)]
+        worlds = rng.integers(census.agents // census.world, size=groups)
+        picks = np.array([census.world * own + rng.choice(census.world, agents, replace=False) for own in worlds])
         start = self._spread(np.moveaxis(census.states[slices[:, None], :, picks], 2, 0))
         t = self._spread(census.shown[slices][None, :, None] + np.zeros(agents))[0]
         kicks = self._kicks(rng) if self.shakes else [np.zeros((shock_count(game), simulator.count))]
@@ -86,8 +86,10 @@ class _Branches:
             path.append((state, before, after, self._shocks(rng, after - before, 1 if self.shakes else -1)))
             state = simulator.step(*path[-1]).state
         costate = np.zeros_like(state)
-        for at, step in enumerate(reversed(path)):
-            costate = np.nan_to_num(simulator.pull_back(*step, costate, "" if at else "terminal"), posinf=0, neginf=0)
+        for at, (here, before, after, shocks) in enumerate(reversed(path)):
+            costate = np.nan_to_num(
+                simulator.pull_back(here, before, after, shocks, costate, "" if at else "terminal"), posinf=0, neginf=0
+            )
         undone, still = np.exp(game.discount * t), 0 * kicks[0]
         foreseen = [
             simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * state, "go") * undone
@@ -134,8 +136,8 @@ class _Branches:
     ) -> Array:
         player, count = self.game.players[index], len(control)
 
-        def asked(control: Array, costate: Array, tilt: Array, kick: Array, curved: bool = False) -> Array:
-            given = [*place, control, costate, tilt, kick, np.full_like(place[1], curved)]
+        def asked(control: Array, *draw: Array, curved: bool = False) -> Array:
+            given = [*place, control, *draw, np.full_like(place[1], curved)]
             arguments = [tf.constant(np.asarray(own, self.simulator.dtype)) for own in given]
             return self.slopes[index].attempt(lambda: self.slopes[index](*arguments), arguments).astype(float)
 
@@ -149,7 +151,7 @@ class _Branches:
         strides = np.where(control + strides > player.high[:, None], -strides, strides)
         here = asked(control, *plain, curved=True)[:count]
         bends = [
-            (asked(control + strides * own[:, None], *plain, True)[:count] - here) / stride
+            (asked(control + strides * own[:, None], *plain, curved=True)[:count] - here) / stride
             for own, stride in zip(np.eye(count), strides, strict=True)
         ]
         bend = np.nan_to_num(np.array(bends) + np.array(bends).swapaxes(0, 1)) / 2

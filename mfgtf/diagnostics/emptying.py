@@ -51,7 +51,7 @@ def assessed(model: FloorModel, seed: int, agents: int | None = None) -> tuple[d
         **{"lower_bound": mean - saving - doubt, "lower_bound_error": doubt, "gap": saving + doubt, "gap_error": doubt},
         **{"exploitability": saving, "exploitability_error": doubt, "exits": exits},
     }
-    sure = saving - abs(float(followed.mean()) - mean) - 2 * error  # the smoothed speeds are not quite the game's
+    sure = saving - float(np.abs(followed - taken).mean())  # by which the smoothed speeds miss a person's own time
     shown = (own / mean for own in (sure, saving, saving + doubt))
     return figures, _verdict(exits["all_arrived"], *shown, off=off, stuck=float(np.mean(doors < 0)))
 
@@ -71,13 +71,14 @@ def _verdict(empty: float, sure: float, saving: float, most: float, *, off: floa
     if most > TOLERANCE:
         return Verdict(
             "unchecked",
-            f"{lead}, and single people bear that out. But by other ways one saves {saving:.1%} of the time, and may save {most:.1%}.",
+            f"{lead}, and single people bear that out. But it may not be an equilibrium to 2%: by other ways one saves "
+            f"about {saving:.1%} of the time, and may save {most:.1%}.",
         )
     return Verdict("good", f"{lead}. By other ways, people could save at most {max(most, 1e-3):.1%} of their time.")
 
 
 def exit_figures(model: FloorModel) -> dict[str, Any]:
-    """Return the report's `exits`. Its `inside` and each exit's `flow` are at the ends of equal slices of `duration`."""
+    """Return the report's `exits`. Its `inside` and each exit's `flow` go by equal slices of `duration`."""
     problem: Any = model.problem
     tables, gone = model.tables, model.tables["gone"]
     ends, out = 2 * tables["times"][1] * np.arange(len(gone)), gone.sum(1) / gone[-1].sum()

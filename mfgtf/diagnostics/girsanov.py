@@ -60,7 +60,7 @@ def regrets(answer: AnyAnswer, census: Census, dtype: str, seed: list[int], thet
     lengths = np.gradient(times) * np.r_[0.5, np.ones(len(times) - 2), 0.5]
 
     def run(filtered: bool, half: int, times: Array = times) -> Array:
-        """Return for each start the mean and the variance of the residual's integral, its soft minimum, and the effort."""
+        """Return for each start the mean, variance and soft minimum of the residual's integral, and the effort."""
         rng = np.random.default_rng([*seed, half, filtered])
         state, paid = game.starts(0, starts, rng).T.repeat(PARTICLES, 1).astype(dtype), np.zeros((starts, PARTICLES))
         effort = np.zeros(starts)

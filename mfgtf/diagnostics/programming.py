@@ -82,7 +82,7 @@ def _follow(chain: Chain) -> None:
 def _weights(own: Population) -> Array:
     """Return the discounted time that the crowd spends on each node."""
     game, times = own.game, own.lattice.times
-    lengths = [game.duration] if game.long_run else np.diff(times, append=times[-1])
+    lengths = np.array([game.duration]) if game.long_run else np.diff(times, append=times[-1])
     return own.mass * (lengths * np.exp(-game.discount * times))[:, None]
 
 
@@ -115,7 +115,7 @@ def _lattice(answer: AnyAnswer, beyond: Array) -> Lattice:
 
 def _served(answer: AnyAnswer, lattice: Lattice) -> dict[str, Array]:
     """Return the answer's levels, and each population's control, Φ and shares, on the lattice."""
-    strategy, found = answer.strategy("float64"), {}
+    strategy, found = answer.strategy("float64"), dict[str, Array]()
     points = np.concatenate(
         [np.tile(lattice.inner_nodes, len(lattice.times)), lattice.times.repeat(lattice.size)[None]]
     )

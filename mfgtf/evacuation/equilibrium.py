@@ -1,8 +1,9 @@
 """The equilibrium of people who foresee the queues.
 
 Someone who foresees the speeds has |∇Φ| = (1 + ∂Φ/∂t) / speed. So they walk as in Hughes's model (2002), where people
-react to the present alone, but weigh each place's slowness by 1 + ∂Φ/∂t: while a queue grows, each second's delay costs many. Each
-round simulates the crowd with the last rounds' mean weights, and its reaction to the present keeps that stable.
+react to the present alone, but weigh each place's slowness by 1 + ∂Φ/∂t: while a queue grows, each second's delay costs
+many. Each round simulates the crowd with the last rounds' mean weights, and its reaction to the present keeps that
+stable.
 
 Ways are chosen by a slowness that is smoothed over a triangle or two. One triangle more or less of a queue is many
 seconds, and people who saw each would swing between them.
@@ -24,6 +25,7 @@ SLICES, MOST_SLICES = 160, 320  # of time, over the emptying
 FAINT = 1e-4  # of a jam: where there are fewer, one more person goes as if alone
 CRAWL = 0.002  # of the top speed: the least that a way is judged at
 GLANCE = 0.7  # spacings of a jam, that someone walks between two looks at the crowd
+ASIDE, ALONGSIDE = 0.3, 0.7  # the pace of a step aside, through a side whose normal has less of the heading than this
 SLIVERS = 0.02  # the share of the cells that the time step is too long for, and which are taken to be larger
 EMPTY, EVERYONE = 1e-4, 0.995
 WEIGHTS = 0.7, 100.0  # the least and the most. Lower ones leave the way through a shrinking queue to chance.
@@ -66,7 +68,7 @@ class Emptying:
 def first_fill(problem: Evacuation, mesh: Mesh) -> Array:
     shares = np.random.default_rng(0).dirichlet(np.ones(3), 8)
     points = np.concatenate([np.roll(shares, turn, 1) for turn in range(3)]) @ mesh.corners + mesh.origin
-    density = np.exp(problem.initial.whole.log_density(tf.constant(points.reshape(-1, 2).T)).numpy())  # type: ignore[attr-defined]
+    density = np.exp(problem.initial.whole.log_density(tf.constant(points.reshape(-1, 2).T)).numpy())
     mean = density.reshape(len(points), -1).mean(1)
     if not mean @ mesh.areas > 0:
         raise InputError("initial is far smaller than a person. Spread it out, or check its units.")
@@ -132,13 +134,13 @@ def solved(problem: Evacuation, mesh: Mesh, say: Callable[[str], None], late: Ca
 def _simulated(problem: Evacuation, sweeper: Sweeper, start: Array, length: float, weights: Array) -> Emptying | None:
     """Return nothing if some are still inside after `MOST_SLICES`."""
     mesh, speed = sweeper.mesh, problem.max_speed
-    longest = np.linalg.norm(mesh.normals, axis=2).max(1)
+    longest = (sides := np.linalg.norm(mesh.normals, axis=2)).max(1)
     looks = math.ceil(length * speed * np.sqrt(problem.jam_density) / GLANCE)
     steps = math.ceil(length / looks * speed / np.quantile(mesh.areas / longest, SLIVERS) / 0.9)
     stride = speed * length / looks / steps
     rooms = np.maximum(mesh.areas, 1.1 * stride * longest)
     fill, gone = start * mesh.areas / rooms, np.zeros(len(problem.exits))
-    seen, slices, ends = mesh.smoothed(1 / np.maximum(1 - start, CRAWL)), [], [gone.copy()]
+    seen, slices, ends = mesh.smoothed(1 / np.maximum(1 - start, CRAWL)), list[list[Array]](), [gone.copy()]
     first = seen
     while fill @ rooms > EMPTY * (start @ mesh.areas):
         if len(slices) >= MOST_SLICES:
@@ -146,12 +148,13 @@ def _simulated(problem: Evacuation, sweeper: Sweeper, start: Array, length: floa
         sums, flows, heading = np.zeros((looks, 2, len(fill))), np.zeros(mesh.cells.shape), 0.0
         for own in sums:
             widths = sweeper.headings(sweeper(seen, weights[len(slices)] if len(slices) < len(weights) else 1.0))
-            kernels.walked(mesh.neighbours, rooms, widths, fill, stride, steps, gone, own, flows)
+            aside = ASIDE * sides * np.maximum(1 - (widths / sides / ALONGSIDE) ** 2, 0)
+            kernels.walked(mesh.neighbours, rooms, widths, aside, fill, stride, steps, gone, own, flows)
             heading, seen = heading + widths / looks, mesh.smoothed(_slowness(own / steps))
         means = sums.mean(0) / steps
         held, ways = means[0] * rooms / mesh.areas, mesh.across(heading)  # type: ignore[arg-type]
         passing = (mesh.net(flows) / (speed * length) + FAINT * ways) / (held + FAINT)[:, None]
-        slices.append([own.astype(np.float32) for own in (held, mesh.smoothed(_slowness(means)), passing, ways)])
+        slices.append([own.astype(np.float32) for own in (means[0], mesh.smoothed(_slowness(means)), passing, ways)])
         ends.append(gone.copy())
     times, states = np.append(0, (np.arange(len(slices)) + 0.5) * length), [[start, first, *slices[0][2:]], *slices]
     fills, slownesses, passings, headings = (np.array(own, np.float32) for own in zip(*states, strict=True))

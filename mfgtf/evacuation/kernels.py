@@ -102,6 +102,7 @@ def walked(
     neighbours: Array,
     rooms: Array,
     widths: Array,
+    aside: Array,
     fill: Array,
     stride: float,
     steps: int,
@@ -111,7 +112,8 @@ def walked(
 ) -> None:
     """Move `fill`, the density over a jam's, by Godunov's scheme. In a step someone who is alone goes `stride`.
 
-    A side passes the least of what its cell can send and the next can take. Each exit's outflow is added to `gone`, and
+    A side passes the least of what its cell can send and the next can take. Those in a crowd also step `aside`
+    into an emptier cell. Each exit's outflow is added to `gone`, and
     to `sums [2, C]` each step's density, and the flow that leaves each cell, for each unit of its width. `flows`
     gains what leaves through each side.
     """
@@ -123,6 +125,10 @@ def walked(
                 sent = min(fill[cell], 0.5) * (1 - min(fill[cell], 0.5))
                 for k in range(3):
                     other = neighbours[cell, k]
+                    if other >= 0 and fill[cell] > fill[other]:
+                        flow = stride * aside[cell, k] * fill[cell] ** 2 * (fill[cell] - fill[other])
+                        change[cell], change[other] = change[cell] - flow, change[other] + flow
+                        flows[cell, k] += flow
                     if widths[cell, k] > 0 and other != -1:
                         taken = max(fill[other], 0.5) * (1 - max(fill[other], 0.5)) if other >= 0 else 0.25
                         flow = stride * widths[cell, k] * max(min(sent, taken), 0.0)
@@ -142,7 +148,7 @@ def walked(
 
 @njit(cache=True, nogil=True)
 def times_along(neighbours: Array, rates: Array, order: Array, later: Array, step: float) -> Array:
-    """Return each cell's mean time to an exit, a `step` before `later`, for people who leave by each side at `rates`."""
+    """Return each cell's mean time to an exit, a `step` before `later`, if people leave by each side at `rates`."""
     phi, change = later.copy(), NEVER
     while change > SETTLED * step:
         change = 0.0

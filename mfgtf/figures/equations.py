@@ -57,9 +57,10 @@ def _of_population(own: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
         yield name, f"= the mean of {_text(formula)}" + (f", among {_text(among)}" if among else "")
     for name, given in own.get("prices", {}).items():
+        clears = given.get("clears", given) if isinstance(given, dict) else given
         yield (
             name,
-            f"is the price at which the mean of {_text(given.get('clears', given) if isinstance(given, dict) else given)} is 0",
+            f"is the price at which the mean of {_text(clears)} is 0",
         )
     for name, given in list(own.get("define", {}).items())[:60]:
         yield name, f"= {_text(given)}"

@@ -16,7 +16,7 @@ BLUE, RED = COLOURS[:2]
 
 
 class Portrait(NamedTuple):
-    """Some simulated crowds: `x [worlds, times, P, N, d]`, `control [worlds, times, ΣM, N]` and `levels [worlds, times, K]`.
+    """Simulated crowds. By world and time they have `x [P, N, d]`, all the `control [M, N]`, and `levels [K]`.
 
     `foreseen` are the answer's own levels, and `steering(population, x, t, levels)` is its control.
     """
@@ -140,7 +140,8 @@ def _controls(portrait: Portrait) -> Figure:
         moments = [0] * (1 + 2 * varied) if game.long_run else [0, last // 3, 2 * last // 3, last - 1]
         for count, moment in enumerate(moments):
             points = np.tile(np.median(x[moment], 0), (100, 1))
-            points[:, ranked[0]] = np.linspace(*np.quantile(x[moment, :, ranked[0]], [0.003, 0.997]), 100)
+            low, high = np.quantile(x[moment, :, ranked[0]], [0.003, 0.997])
+            points[:, ranked[0]] = np.linspace(low, high, 100)
             label = f"t = {portrait.times[moment]:.3g}"
             if varied:
                 points[:, ranked[1]] = np.quantile(x[moment, :, ranked[1]], [0.1, 0.5, 0.9][count])

@@ -23,7 +23,7 @@ header { display: grid; gap: .8rem 2rem; align-items: start }
 figure { margin: 0; max-width: min(100%, 50vh); justify-self: center }
 @media (min-width: 50rem) { header { grid-template-columns: 1fr min(45vw, 72vh) } figure { max-width: 100% } }
 figure.wide { grid-column: 1 / -1; width: 100%; max-width: 100% }
-canvas { display: block; max-width: 100%; max-height: 72vh; margin: auto; border: 1px solid #ccc; box-sizing: border-box }
+canvas { display: block; max-width: 100%; max-height: 72vh; margin: auto; outline: 1px solid #ccc }
 figcaption { font-size: .85rem; color: #555; overflow-wrap: anywhere }
 .controls { display: flex; gap: .6rem; align-items: center; margin: .4rem 0 }
 .controls input { flex: 1; min-width: 0 } .controls button { width: 4.2rem; padding: .3rem } output { width: 5rem }

@@ -75,7 +75,8 @@ def html(scene: Scene) -> str:
     sides = scene.high - scene.low if scene.square and not on_line else np.ones(2)
     width, height = np.maximum(np.round(800 * sides / sides.max()), 40).astype(int) * (1 + (sides[0] > 3 * sides[1]))
     wide = ' class="wide"' * bool(sides[0] > 2 * sides[1])
-    return f"""<figure{wide}><canvas width="{width}" height="{height}" role="img" aria-label="The crowd in motion"></canvas>
+    return f"""<figure{wide}>
+<canvas width="{width}" height="{height}" role="img" aria-label="The crowd in motion"></canvas>
 <div class="controls"><button id="play">Pause</button>
 <input id="time" type="range" min="0" max="1" step="0.002" value="0" aria-label="Time">
 <output id="clock"></output></div>{sliders}

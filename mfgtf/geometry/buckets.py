@@ -13,7 +13,7 @@ STRICT = 100
 class Buckets:
     """Squares over the floor, each with the triangles that touch it, or else the nearest.
 
-    `inner [C, 3]` marks the sides that two triangles share. A point off the floor goes to one whose outer side it is past.
+    `inner [C, 3]` marks the sides that two triangles share. A point off the floor goes to one with an outer side.
     """
 
     def __init__(self, corners: Array, inner: Array) -> None:
@@ -24,7 +24,7 @@ class Buckets:
             1.5 * np.quantile(side(areas_of(corners)), 0.1), np.sqrt(np.prod(high - self.low) / MOST_BUCKETS)
         )
         self.counts = np.ceil((high - self.low) / self.size).astype(int)
-        lows = self.low + self.size * np.stack(np.indices(self.counts), -1).reshape(-1, 2)
+        lows = self.low + self.size * np.moveaxis(np.indices(self.counts), 0, -1).reshape(-1, 2)
         boxes = shapely.box(*(lows - 1e-3 * self.size).T, *(lows + 1.001 * self.size).T)
         bucket, cell = shapely.STRtree(shapely.polygons(corners)).query(boxes, "intersects")
         rank = np.arange(len(bucket)) - np.searchsorted(bucket, bucket)
@@ -39,7 +39,7 @@ class Buckets:
         self._tensors: dict[str, tuple[Tensor, Tensor]] = {}
 
     def found(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Map `[N, 2]` to each point's triangle, or a near one, and how far inside each of its sides it is, `[N, 3]`."""
+        """Map `[N, 2]` to each point's triangle, or a near one, and how far inside each side it is, `[N, 3]`."""
         if x.dtype.name not in self._tensors:
             with tf.init_scope():
                 self._tensors[x.dtype.name] = tf.constant(self.table), constant(self.sides, x)

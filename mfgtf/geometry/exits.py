@@ -14,7 +14,7 @@ def on_outline(floor: Any, given: Any) -> list[Any]:
     """Return each exit as a line of the outline. One that is drawn as an area is the outline within it."""
     import shapely
 
-    size, found = features.extent(floor), []
+    size, found = features.extent(floor), list[Any]()
     outline, slack = floor.boundary, NEAR * size
     for feature in features.valid("exits", features.read("exits", given)):
         shape = shapely.force_2d(feature.shape)
@@ -30,8 +30,8 @@ def on_outline(floor: Any, given: Any) -> list[Any]:
                 shapely.points(shapely.get_coordinates(shape.segmentize(shape.length / 16))), outline
             )
             raise InputError(
-                f"The exit at {spot} is not on the floor's outline: it lies up to {furthest.max():.2g} from it. Draw it "
-                "along the edge of the floor."
+                f"The exit at {spot} is not on the floor's outline: it lies up to {furthest.max():.2g} from it. "
+                "Draw it along the edge of the floor."
             )
         if any(along.intersection(other.buffer(slack / 4)).length > 3 * slack for other in found):
             raise InputError(f"Two exits overlap at {spot}. Give each door once.")

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mfgtf.diagnostics.report import Report
-from mfgtf.planning.candidate import Candidate
 from mfgtf.serving.trust import Savings
 
 Answer = TypeVar("Answer")
@@ -18,7 +17,7 @@ class Conclusion(NamedTuple):
 
 
 class Judge(Protocol[Answer]):
-    def judge(self, candidate: Candidate) -> Answer: ...
+    def judge(self, candidate: Any) -> Answer: ...
 
     def prefers(self, new: Answer, old: Answer) -> bool: ...
 

@@ -17,7 +17,7 @@ class FloorModel(ArrayModel):
     tolerance = 1.0  # each row chooses its own steps
 
     def restore(self, whole: Any, arrays: dict[str, Array]) -> Self:
-        vars(self).update(whole=whole, problem=whole, tables=arrays, queries=FloorQueries(whole, arrays))
+        self.__dict__.update(whole=whole, problem=whole, tables=arrays, queries=FloorQueries(whole, arrays))
         return self
 
     def arrays(self) -> dict[str, Array]:

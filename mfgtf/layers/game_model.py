@@ -29,7 +29,7 @@ class GameModel(ArrayModel):
     def _holding(self, whole: Any, answer: AnyAnswer) -> Self:
         fixed = answer.fixed if isinstance(answer, FamilyAnswer) else None
         problem = whole if fixed is None else whole.at(whole.ranges.named(fixed))
-        vars(self).update(whole=whole, problem=problem, answer=answer)  # past Keras, which would wrap their lists
+        self.__dict__.update(whole=whole, problem=problem, answer=answer)  # past Keras, which would wrap their lists
         return self
 
     def arrays(self) -> dict[str, Array]:

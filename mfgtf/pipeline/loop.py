@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Protocol
 
 from mfgtf.errors import InputError, SolverError
 from mfgtf.judging.judge import Conclusion, Judge
-from mfgtf.planning.candidate import Candidate
 from mfgtf.problem.features import Features
 from mfgtf.simulation.job import Job
 
@@ -18,7 +17,7 @@ class Stage(Protocol):
     def suits(self, best: Any) -> bool:
         """Say at once whether this stage takes the problem, and could do better."""
 
-    def attempt(self, best: Any) -> Candidate | None:
+    def attempt(self, best: Any) -> Any:
         """Return another answer, or nothing if this way is not getting there."""
 
 

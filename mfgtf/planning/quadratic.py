@@ -41,9 +41,7 @@ def solved(game: Game, late: Callable[[], bool]) -> Answer | None:
     times = np.zeros(1) if game.long_run else game.horizon * (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2
     players = [_Player(game, index, times) for index in range(len(game.players))]
     levels, count = np.tile(game.first_levels, (len(times), 1)), len(game.statistics)
-    low, high = np.full((2, game.width), [[-np.inf], [np.inf]])
-    for at in game.prices:
-        low[at], high[at] = game.statistics[at].price_range or ()
+    low, high = game.ranges
 
     def change(levels: Array) -> Array:
         made = np.zeros_like(levels)

@@ -1,9 +1,9 @@
 """A neural cost to go with exact second derivatives, and the control that goes with it.
 
-Φ = terminal + gate(terminal, t) + net(z, t) + level(t), where the last three are zero at the horizon. The gate is a sum of a few
-smooth steps in the terminal cost, which lets that fade or flatten back in time. z is the scaled state, with the
-aggregates if there is common noise. The net has a wide layer of tanh and square units, and a narrow one after it; the
-output weighs the units of both by functions of time.
+Φ = terminal + gate(terminal, t) + net(z, t) + level(t), where the last three are zero at the horizon. The gate is a sum
+of a few smooth steps in the terminal cost, which lets that fade or flatten back in time. z is the scaled state, with
+the aggregates if there is common noise. The net has a wide layer of tanh and square units, and a narrow one after it;
+the output weighs the units of both by functions of time.
 """
 
 from functools import cached_property
@@ -60,7 +60,7 @@ def first_weights(game: Game, index: int, width: int, rng: np.random.Generator) 
 
 
 def faded(weights: dict[str, Array], layer: int | None) -> dict[str, Array]:
-    """Return first weights with which Φ is the terminal cost, fading back in time at the rate of one of the `LAYERS`."""
+    """Return first weights with which Φ is the terminal cost, fading back in time as one of the `LAYERS`."""
     found = {name: value.copy() for name, value in weights.items()}
     for name in (name for name in found if name.endswith("gate_output") and layer is not None):
         found[name][-1, layer - len(LAYERS)] = -np.sqrt(LAYERS[layer, 0] / 3)  # type: ignore[operator]
@@ -68,9 +68,13 @@ def faded(weights: dict[str, Array], layer: int | None) -> dict[str, Array]:
 
 
 class Network:
-    """Beside `first_weights` it has the inputs' `center` and `spread`, the `last_levels`, Φ's `level` at `level_times`, and four `costs`.
+    """Its weights are the `first_weights` and these.
 
-    They are the unit of the net, that of a residual, and the terminal cost's mean and spread along the paths.
+    Attributes:
+        center, spread: of the inputs.
+        last_levels: the game's, at the horizon.
+        level: Φ's, at `level_times`.
+        costs: the net's unit, a residual's, and the terminal cost's middle and spread along the paths.
     """
 
     def __init__(self, game: Game, index: int, weights: Weights) -> None:
@@ -117,7 +121,7 @@ class Network:
 
 
 class Jet:
-    """Φ without its level, and its derivatives, at some agents and in the user's units, each built when first asked for."""
+    """Φ without its level, and its derivatives, in the user's units. Each is built when first asked for."""
 
     def __init__(self, network: Network, given: Given) -> None:
         self.network, self.weights, game = network, network.weights, network.game

@@ -55,7 +55,9 @@ class Equilibrium:
             {name.removeprefix(f"{index}."): value for name, value in weights.items()}
             for index in range(len(game.players))
         ]
-        self.policies, self.densities = ([make(game, *pair) for pair in enumerate(self.own)] for make in KINDS[kind])
+        policy, density = KINDS[kind]
+        self.policies = [policy(game, *pair) for pair in enumerate(self.own)]
+        self.densities = [density(game, *pair) for pair in enumerate(self.own)]
 
     def levels(self, ask: Ask) -> Tensor:
         if not self.game.width:

@@ -50,7 +50,7 @@ class Table:
     def _read(self, name: str, x: Tensor, t: Tensor) -> Tensor:
         knots = [self.weights["times"], *self.axes]
         places, sizes = [t[0], *tf.unstack(self.space.held(x), len(self.axes))], [own.shape[0] for own in knots]
-        corner, offsets, shares = 0, np.zeros(1, np.int32), []
+        corner, offsets, shares = tf.zeros_like(t[0], tf.int32), np.zeros(1, np.int32), []
         for axis, (own, place) in enumerate(zip(knots, places, strict=True)):
             (index, share), stride = located(own, place), math.prod(sizes[axis + 1 :])
             corner, offsets = corner + stride * index, np.concatenate([offsets, offsets + stride])

@@ -142,7 +142,7 @@ class _Assembly:
         weight = steering.weight if steering else member.transport_weight
         matrix, u = np.eye(len(self.x)) if member.control is None else member.control, variables("u", len(weight))
         if callable(matrix):
-            entries = np.reshape(self._called(matrix, len(self.x) * len(u)), (len(self.x), len(u)))  # type: ignore[arg-type]
+            entries = np.array(self._called(matrix, len(self.x) * len(u))).reshape(len(self.x), len(u))
             pushes = [total(entry * own for entry, own in zip(row, u, strict=True)) for row in entries]
         else:
             pushes = [total(u, row) for row in matrix]
@@ -175,13 +175,14 @@ class _Assembly:
         def columns(matrix: Array) -> list[list[Node]]:
             return [self._global(index, list(column)) for column in matrix.reshape(len(self.x), -1).T]
 
-        common_columns = columns(common)
+        common_columns, (low, high) = columns(common), np.array(list(controls.values()), float).T
         return Player(
             name,
             self.masses[index],
             member.initial,
             list(controls),
-            *np.array(list(controls.values()), float).T,
+            low,
+            high,
             drift=drift,
             noise=own,
             shared=columns(noise) if noise.ndim == 2 else [],

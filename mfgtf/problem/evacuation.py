@@ -26,6 +26,7 @@ class Evacuation(Problem):
     """
 
     domain: Domain
+    initial: Confined
 
     def __init__(self, initial: Any, running: Any = (), terminal: Any = (), **options: Any) -> None:
         given = {
@@ -98,11 +99,12 @@ class Evacuation(Problem):
         for room in set(rooms) - set(open_rooms):
             refuse(
                 f"{np.mean(rooms == room):.1%} of the people start in the room at "
-                f"{features.place(np.median(starts[rooms == room], 0), size)}, which has no way out. Add a door or an exit."
+                f"{features.place(np.median(starts[rooms == room], 0), size)}, which has no way out. Add a door, or an "
+                "exit."
             )
         densities = (
             self.people * np.exp(self.initial.whole.log_density(tf.constant(starts.T)).numpy()[0]) / self.initial.mass
-        )  # type: ignore[attr-defined]
+        )
         if densities.max() > 1.01 * self.jam_density:
             refuse(
                 f"The start is denser than a jam: {densities.max():.3g} people for each unit of area at "

@@ -27,6 +27,7 @@ class Formulated(Problem):
     """What `Problem` gives for a `Formula`, or for any of `FORMULA_KEYS`."""
 
     general = True
+    _values: Mapping[str, float] = {}  # of a family's parameters, where they have been fixed
 
     def __init__(
         self, initial: Any, running: Any = (), terminal: Any = (), *, parameters: Any = None, **options: Any
@@ -56,7 +57,8 @@ class Formulated(Problem):
             plain["transport_weight"] = fixed[name]
         endless = plain.get("horizon") == math.inf
         filled = [[term.at(fixed) if isinstance(term, Template) else term for term in own] for own in terms]
-        super().__init__(initial, *filled, **plain | ({"horizon": 1.0} if endless else {}))
+        plain |= {"horizon": 1.0} if endless else {}
+        super().__init__(initial, filled[0], filled[1], **plain)
         self.horizon = math.inf if endless else self.horizon
         keys["discount"] = checks.positive("discount", keys.get("discount", 0), or_zero=True)
         if endless and (self.terminal or not keys["discount"]):
@@ -153,7 +155,7 @@ class Formulated(Problem):
         }
         extras = {
             "series": rows,
-            "define": whole.get("define", {}) | vars(self).get("_values", {}),
+            "define": whole.get("define", {}) | dict(self._values),
             "parameters": self.ranges and self.ranges.describe(),
             "horizon": statement.described("horizon", self.horizon),
         }

@@ -12,7 +12,7 @@ e^(−discount·T) terminal. The formulas read these kinds of variable:
 
 import graphlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -152,6 +152,14 @@ class Game:
     def prices(self) -> list[int]:
         return [index for index, statistic in enumerate(self.statistics) if statistic.price_range]
 
+    @cached_property
+    def ranges(self) -> Array:
+        """`[2, width]`: the least and the most that each level may be."""
+        ends = np.full((2, self.width), [[-np.inf], [np.inf]])
+        for index in self.prices:
+            ends[:, index] = self.statistics[index].price_range
+        return ends
+
     @property
     def stated(self) -> list[int]:
         return [index for index, statistic in enumerate(self.statistics) if statistic.stated]
@@ -198,7 +206,7 @@ class Game:
         """The statistics of the start under `first_control`. A price is in the middle of its range."""
         levels = np.zeros(self.width)
         for index in self.prices:
-            low, high = self.statistics[index].price_range or ()
+            low, high = self.ranges[:, index]
             levels[index] = (low + high) / 2 if math.isfinite(high - low) else np.clip(0, low + 1, high - 1)
         for index in self.order:
             for who, (weight, formula) in self.statistics[index].means.items():
@@ -215,7 +223,7 @@ class Game:
         x, first = self.starts(index, PROBES, rng), player.first_control
         room = np.minimum(np.minimum(first - player.low, player.high - first), 1)
         density = np.exp(np.clip(-np.log(2.5 * x.std(0) + 1e-300).sum(), -200, 200))
-        values: dict[str, Sequence[Any]] = {
+        values: dict[str, Any] = {
             "x": x.T,
             "u": (first + reach * room * rng.uniform(-1, 1, (PROBES, len(first)))).T,
             "t": [self.duration * rng.random(PROBES)],

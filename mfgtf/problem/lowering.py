@@ -29,7 +29,7 @@ class Lowered(Problem):
         return self._stated.describe()
 
 
-def lowered(problem: Problem, game: Game) -> Problem | None:
+def lowered(problem: Any, game: Game) -> Problem | None:
     """Return the problem with a drift f + Bu, the price ½uᵀRu and costs of place and density, if it has that form.
 
     Noise without a density to feel is left to the general stages, which do better on it.
@@ -51,7 +51,7 @@ def lowered(problem: Problem, game: Game) -> Problem | None:
         stated = list(enumerate(getattr(problem, role)))
         texts = [
             problem.statement.formula(f"{role}[{at}].cost", own.cost) for at, own in stated if isinstance(own, Formula)
-        ]  # type: ignore[attr-defined]
+        ]
         (cost,) = substituted([total(texts)], rest)
         if not (game.planned or _has_itself_for_potential(cost, known)):
             return None
@@ -76,7 +76,7 @@ def lowered(problem: Problem, game: Game) -> Problem | None:
         horizon=game.horizon,
         kind=problem.kind,
         diffusion=player.noise[0].data ** 2 / 2,
-        drift=_drift(drift, column),
+        drift=_drift(drift),
         control=None if problem.control is None else matrix,
         max_speed=player.high.tolist() if player.bounded else None,
         columns=problem.columns or None,
@@ -93,7 +93,7 @@ def _has_itself_for_potential(cost: Node, known: arrays.Known) -> bool:
     return bool(np.ptp(steps) <= 1e-6 * np.abs(steps).max() + 1e-12 * np.abs(values).max())
 
 
-def _drift(drift: Sequence[Node], known: arrays.Known) -> Any:
+def _drift(drift: Sequence[Node]) -> Any:
     if all(own is ZERO for own in drift):
         return None
     if degree(drift, "x") == 1 and not any(own.uses("t") for own in drift):

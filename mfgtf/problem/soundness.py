@@ -31,9 +31,7 @@ def require_sound(game: Game) -> None:
     _require_observable(game)
     for index in game.prices:
         if not any(("level", index) in formula.reads for formula in game.formulas):
-            refuse(
-                f"Nothing reads prices.{game.statistics[index].name}, so it clears nothing. Use it in a cost or a drift."
-            )
+            refuse(f"Nothing reads prices.{game.statistics[index].name}, so it clears nothing. Use it in a formula.")
     steered = {("level", at) for at, own in enumerate(game.statistics) if any(f.uses("u") for f in own.formulas)}
     if game.planned and any(steered & player.counted[2].reads for player in game.players):
         refuse("A planner's terminal cost reads an aggregate of the controls, which cost nothing then. Use the state.")
@@ -51,8 +49,8 @@ def require_solvable(game: Game) -> None:
     for feature in (feature for feature in limits if feature in game.features):
         most = LONG_RUN_DIM if game.long_run else GRID_DIM
         refuse(
-            f"{limits[feature]} needs a grid, which holds {most} dimensions and {GRID_CONTROLS} controls. Use fewer, or "
-            "couple the agents by aggregates over a finite horizon."
+            f"{limits[feature]} needs a grid, which holds {most} dimensions and {GRID_CONTROLS} controls. Use "
+            "fewer, or couple the agents by aggregates over a finite horizon."
         )
 
 
@@ -127,8 +125,8 @@ def _require_brakes(game: Game, index: int) -> None:
         if not player.drift[axis].uses("u") and np.max(outward) > 0:
             name = game.names[axis]
             refuse(
-                f"drift.{name} carries agents past its bound of {end:g}, where there is no noise and no control to stop "
-                f"them. Remove bounds.{name}, and state the limit as a cost."
+                f"drift.{name} carries agents past its bound of {end:g}, where there is no noise and no control to "
+                f"stop them. Remove bounds.{name}, and state the limit as a cost."
             )
 
 
@@ -141,7 +139,8 @@ def _require_timeless(game: Game) -> None:
         )
     for index in range(len(game.players)) if game.long_run else ():
         known, own = game.probes(index), game.players[index].formulas
-        if not np.allclose(*(arrays.stacked(own, known | {TIME: t}, (PROBES,)) for t in (0.0, 0.37 * game.duration))):
+        first, later = (arrays.stacked(own, known | {TIME: t}, (PROBES,)) for t in (0.0, 0.37 * game.duration))
+        if not np.allclose(first, later):
             refuse("horizon = inf asks for what no longer changes, but a function reads t. Give a finite horizon.")
 
 

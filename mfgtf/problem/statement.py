@@ -95,7 +95,7 @@ class Statement:
         for axis, name in enumerate(names):
             if name in lists and len(lists[name]) != matrix.shape[1]:
                 raise InputError(
-                    f"{key}.{name} has {len(lists[name])} entries. Give {matrix.shape[1]}, one for each Brownian motion."
+                    f"{key}.{name} has {len(lists[name])} entries. Give {matrix.shape[1]}, as the matrix has columns."
                 )
             if name in lists:
                 matrix[axis] = [self.formula(f"{key}.{name}[{at}]", own) for at, own in enumerate(lists[name])]
@@ -204,7 +204,7 @@ def interval(key: str, given: Any) -> tuple[float, float]:
 def _table(key: str, given: Any) -> Mapping[str, Any]:
     if given is not None and not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
         raise InputError(f"{key} must be a table, with a name for each entry.")
-    if len(given or ()) > MAX_NAMES:
+    if given and len(given) > MAX_NAMES:
         raise InputError(f"{key} has {len(given):,} entries, and may have {MAX_NAMES:,}. Use fewer.")
     return given or {}
 

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.chains.lattice import Lattice
 from mfgtf.errors import SolverError
 from mfgtf.policies.answer import AnyAnswer
 from mfgtf.problem.game import Game
@@ -76,15 +75,18 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
             rng.choice(len(shares), count, p=shares),
         )
         return means[picks] + np.einsum("nij,nj->ni", roots[picks], rng.standard_normal((count, dim)))
-    lattice = Lattice(answer.game.space, [arrays[f"axis{axis}"] for axis in range(dim)], np.zeros(1))
-    density = arrays[f"{index}.density"].reshape(2, *map(len, lattice.knots))[(0, *map(slice, lattice.shape))]
-    before = np.cumsum(density.ravel() * lattice.volumes)
-    picks = np.searchsorted(before, (np.arange(count) + rng.random()) / count * before[-1])
-    return lattice.nodes.T[rng.permutation(picks)]
+    knots = [arrays[f"axis{axis}"] for axis in range(dim)]
+    mass = arrays[f"{index}.density"].reshape(2, *map(len, knots))[0]
+    for axis, own in enumerate(knots):
+        widths = np.gradient(own) * np.r_[0.5, np.ones(len(own) - 2), 0.5]
+        mass = mass * widths.reshape(-1, *[1] * (dim - axis - 1))
+    picks = np.searchsorted(mass.cumsum(), (np.arange(count) + rng.random()) / count * mass.cumsum()[-1])
+    places = np.unravel_index(rng.permutation(picks), mass.shape)
+    return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
 
 
 def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Census:
-    """Without `steps`, double them until the costs settle. In the long run, follow its crowd for the game's duration."""
+    """Without `steps`, double them until the costs settle. A long run's crowd is followed for its duration."""
     count, most = (FIRST_STEPS, MOST_STEPS) if steps is None else (max(steps // 2, 1), steps)
     coarse = _once(answer, simulator, seed, count, None)
     while True:

@@ -100,7 +100,7 @@ class Simulator:
         return np.concatenate(each).astype(self.dtype)
 
     def shocks(self, rng: np.random.Generator, length: Any, paired: bool = True) -> Array:
-        """Draw the noise of a step of this `length`. In a `paired` draw, the later half of a world mirrors the first."""
+        """Draw the noise of a step of this `length`. If `paired`, the later half of a world mirrors the first."""
         game = self.game
         if not any(player.noisy for player in game.players):
             return np.zeros((shock_count(game), self.count), self.dtype)
@@ -147,7 +147,8 @@ class Simulator:
         return kernel.attempt(lambda: kernel(*arguments), arguments)
 
     def _packed(self, *arguments: Tensor) -> Tensor:
-        step = self._step(self.strategy(*arguments[:-3]), *arguments[-3:], arguments[-4] if self.tamed else None)
+        *shared, state, times, shocks = arguments
+        step = self._step(self.strategy(*shared), state, times, shocks, shared[-1] if self.tamed else None)
         self.sizes = [part.shape[0] for part in step]
         return tf.concat(step, 0)
 

@@ -141,11 +141,11 @@ class GameSolution(ArraySolution):
         worlds = [self._walked(crowds, SHOWN, times, seed) for seed in range(WORLDS if game.common else 4)]
         x, control, levels = (np.array([own[name] for own in worlds]) for name in ("x", "control", "levels"))
         foreseen = None if game.common else answer.levels(times)
-        return models.Portrait(game, times, x, control, levels[..., 0], foreseen, partial(self._steering, foreseen))
+        return models.Portrait(game, times, x, control, levels[..., 0], foreseen, self._steering)
 
-    def _steering(self, foreseen: Array | None, index: int, x: Array, time: float, levels: Array) -> Array:
-        seen = {"aggregates": levels} if self.model.answer.game.watched and len(levels) else {}
-        who = {"population": index} if len(self.problem.members) > 1 else {}
+    def _steering(self, index: int, x: Array, time: float, levels: Array) -> Array:
+        seen: dict[str, Any] = {"aggregates": levels} if self.model.answer.game.watched and len(levels) else {}
+        who: dict[str, Any] = {"population": index} if len(self.problem.members) > 1 else {}
         return self.query(
             "control" if self.problem.control is not None else "velocity", x, time, **seen, **who
         ).popitem()[1]

@@ -147,7 +147,7 @@ class Rehearsal:
         progress: float,
         sense: Callable[..., Array],
     ) -> Array:
-        """Return `count` paths, each a column of some `points`. Every `alike` paths share their times. See `unpacked`."""
+        """Return `count` paths, each a column of some `points`. Every `alike` of them share their times."""
         if self.left < count / 2:
             walked = self._walk(flat, rng)
             self.table = np.array([self._rows(at, *own) for at, own in enumerate(walked)])
@@ -175,7 +175,7 @@ class Rehearsal:
         )
 
     def unpacked(self, points: Tensor) -> tuple[list[Given], Tensor, Tensor]:
-        """Return what each population's formulas read, the aggregates' motion, and each point's share of the horizon."""
+        """Return what each population's formulas read, the aggregates' motion, and each point's weight."""
         game, people = self.game, len(self.game.players)
         sizes = [1, 1, game.width, game.width * (1 + game.common) * bool(game.common), people * len(game.pairs), -1]
         t, weight, levels, motion, pairs, state = tf.split(points, sizes)
@@ -193,13 +193,13 @@ class Rehearsal:
                     np.sign(sensed[:, at].mean()) * np.maximum(np.abs(sensed[:, at]), np.abs(sensed[:, at]).mean())
                     + 1e-30
                 )
-                wanted[:, at] = np.clip(wanted[:, at] - made[:, at] / effect, *game.statistics[at].price_range or ())
+                wanted[:, at] = np.clip(wanted[:, at] - made[:, at] / effect, *game.ranges[:, at])
             for at in game.order if game.planned else ():
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
         self.levels += share * np.nan_to_num(wanted - self.levels, posinf=0, neginf=0)
 
     def means(self, sense: Callable[[Array], Array], finer: int = 1) -> tuple[Array, Array]:
-        """Return times, with `finer` to each step, and the means `[times, k]` of a function of the latest crowd's points."""
+        """Return times, with `finer` to each step, and the means `[times, k]` of a function of the latest crowd."""
         rng, count, each = np.random.default_rng(0), len(self.times), []
         times = np.interp(np.arange(count * finer) / finer, range(count), self.times)
         for part in range(finer):

@@ -152,7 +152,7 @@ class ResidualDescent:
         acts = np.repeat([".actor" in name for name in self.layout.shapes], self.layout.sizes)
         if acts.any():
             gradient = tf.where(acts, tape.gradient(actor, flat), gradient)
-        return tf.concat([critic[None], gradient], 0)
+        return tf.concat([[critic], gradient], 0)
 
     def _mirror_loss(self, index: int, own: residual.Residual, given: Any) -> Tensor:
         """Where agents reflect, Φ has no slope across the bound. Each point is taken to one such bound."""

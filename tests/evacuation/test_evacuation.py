@@ -45,7 +45,7 @@ def test_the_time_to_an_exit_across_an_empty_floor_is_the_distance_over_the_spee
 @pytest.mark.xdist_group("serving")
 def test_two_doors_run_full_and_share_the_people_by_their_widths(trained):
     exits = trained("evacuation")[0].report["exits"]
-    assert exits["all_arrived"] == pytest.approx(90 / (1.8 * FLOW), rel=0.05)
+    assert 0 < exits["all_arrived"] - 90 / (1.8 * FLOW) < 3  # the doors take a moment to fill, and to clear
     assert [own["share"] for own in exits["goals"]] == pytest.approx([1 / 3, 2 / 3], abs=0.03)
     assert [own["peak_flow"] / FLOW for own in exits["goals"]] == pytest.approx([0.6, 1.2], rel=0.005)
 

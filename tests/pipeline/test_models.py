@@ -187,7 +187,8 @@ def test_a_noisy_problem_in_eight_dimensions_is_good_and_at_its_optimum():
 def test_networks_clear_a_market_and_charge_a_planners_tolls_as_the_closed_form_does(kind):
     def market(bound):
         return model(
-            mfgtf.Gaussian([1, 0, -1, 0], 0.1), "u**2/2 + v**2/2 + fee*u + (x1 + x3 - middle)**2 + flow*v", "x2**2 + (x4 - 1)**2",
+            mfgtf.Gaussian([1, 0, -1, 0], 0.1),
+            "u**2/2 + v**2/2 + fee*u + (x1 + x3 - middle)**2 + flow*v", "x2**2 + (x4 - 1)**2",
             kind=kind, controls={"u": (-bound, bound), "v": FREE}, aggregates={"middle": "x2", "flow": "v"},
             prices={"fee": {"clears": "u - sin(4*t)"}}, drift={"x1": "u", "x2": "x1", "x3": "-x3", "x4": "v"},
             noise=dict.fromkeys(["x1", "x2", "x3", "x4"], 0.3),
@@ -223,7 +224,8 @@ def test_a_vehicle_in_formulas_costs_what_it_does_in_python(tmp_path):
 
     stated = mfgtf.Problem(
         start, [Formula("speed**2/2 + turn**2/4")], [park], columns=["x", "y", "heading"], horizon=2,
-        controls={"speed": FREE, "turn": FREE}, drift={"x": "speed*cos(heading)", "y": "speed*sin(heading)", "heading": "turn"},
+        controls={"speed": FREE, "turn": FREE},
+        drift={"x": "speed*cos(heading)", "y": "speed*sin(heading)", "heading": "turn"},
     )  # fmt: skip
     wanted = mfgtf.solve(mfgtf.Problem(start, terminal=[park], control=steering, transport_weight=[1, 0.5], horizon=2))
     assert mfgtf.solve(stated, tmp_path).report["objective"] == pytest.approx(wanted.report["objective"], rel=0.005)

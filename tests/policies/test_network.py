@@ -12,8 +12,9 @@ def test_a_networks_residual_is_that_of_automatic_differentiation(common):
     """It has a periodic axis, noise that depends on the state and on the control, and a discount."""
     noise = {"common_noise": {"a": "0.3*u", "b": 0.2}} if common else {}
     game = model(
-        mfgtf.Gaussian([0.3, 1, 0], 0.05), "u**2 + a*middle", "cos(2*pi*a) + (b - middle)**2*c", columns=["a", "b", "c"],
-        horizon=2, discount=0.3, controls={"u": FREE}, bounds={"a": (0, 1)}, periodic=["a"], aggregates={"middle": "b"},
+        mfgtf.Gaussian([0.3, 1, 0], 0.05), "u**2 + a*middle", "cos(2*pi*a) + (b - middle)**2*c",
+        columns=["a", "b", "c"], horizon=2, discount=0.3,
+        controls={"u": FREE}, bounds={"a": (0, 1)}, periodic=["a"], aggregates={"middle": "b"},
         drift={"a": "u", "b": "a - b*c"}, noise={"a": 0.4, "b": "0.5*b", "c": "0.2 + u/5"}, **noise,
     ).game  # fmt: skip
     rng, count = np.random.default_rng(0), network.input_count(game)
