@@ -68,11 +68,25 @@ def test_the_guides_problems_are_valid(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "task"), [("tutorial", "game"), ("populations", "equilibrium"), ("parameters", "family")]
+    ("page", "task"),
+    [
+        ("tutorial", "game"),
+        ("populations", "equilibrium"),
+        ("parameters", "family"),
+        ("models", "formulas"),
+        ("evacuation", "evacuation"),
+        ("../README", "formulas"),
+    ],
 )
 def test_the_other_pages_problem_files_are_valid(tmp_path, page, task):
     (tmp_path / "problem.toml").write_text(*blocks(f"docs/{page}.md", "toml"), encoding="utf-8")
     assert mfgtf.read_problem(tmp_path / "problem.toml").task == task
+
+
+def test_the_model_in_python_is_valid():
+    (code,), names = blocks("docs/models.md", "python"), {}
+    exec(code.partition("solution =")[0], names)
+    assert names["problem"].game.players[0].controls == ["speed"]
 
 
 def test_the_reference_names_every_flag_key_and_public_name():

@@ -12,7 +12,7 @@ from mfgtf.chains.lattice import Lattice
 from mfgtf.errors import SolverError
 from mfgtf.formulas import arrays
 from mfgtf.formulas.arrays import Known
-from mfgtf.formulas.nodes import TIME, ZERO, Node, summands, total, variables
+from mfgtf.formulas.nodes import TIME, ZERO, Node, variables
 from mfgtf.problem.game import Game
 
 CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in the cache
@@ -118,10 +118,8 @@ class Population:
         player = self.player
         axes = [at for at, own in enumerate(self.variances) if own.uses("u") or player.drift[at].uses("u")]
         pairs = [pair for pair, own in self.covariances.items() if own.uses("u")]
-        parts = [pair for pair in summands(player.running)[1] if pair[0].uses("u")]
-        running = total([part for part, _ in parts], [factor for _, factor in parts])
         motions = [own for axis in axes for own in (player.drift[axis], self.variances[axis])]
-        return axes, pairs, [running, *motions, *(self.covariances[pair] for pair in pairs)]
+        return axes, pairs, [player.steering_cost, *motions, *(self.covariances[pair] for pair in pairs)]
 
     def _improve(self, known: Known, rows: slice) -> None:
         (axes, pairs, formulas), lattice, phi = self._steered, self.lattice, self.phi[rows]

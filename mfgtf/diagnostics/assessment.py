@@ -58,13 +58,16 @@ def _mismatch(answer: AnyAnswer, crowd: Census) -> tuple[str, float]:
     if game.common or not game.statistics:
         return "", 0.0
     foreseen = answer.levels(crowd.times)[:, : len(game.statistics)]
+    pinned = np.isclose(foreseen[:, None], game.ranges[:, : foreseen.shape[1]], 1e-3).any(1).mean(0) > 0.05
     foreseen[:, game.prices] = 0
     lengths = np.gradient(crowd.times) / game.duration
     sizes, spreads = (np.sqrt(lengths @ own**2) for own in (crowd.levels - foreseen, crowd.spreads))
     spreads = np.hypot(spreads, np.ptp(foreseen, axis=0) / 2)  # among the agents, and over time
     shares = np.maximum(sizes / (spreads + 1e-300) - 1.5 / np.sqrt(crowd.agents), 0)
-    worst = game.statistics[shares.argmax()]
-    return f"the market of {worst.name}" if worst.price_range else worst.name or "the crowd's mean", float(shares.max())
+    worst, name = shares.argmax(), game.statistics[shares.argmax()].name or "the crowd's mean"
+    if worst in game.prices:
+        name = f"the market of {name}" + ", which cannot clear within its range," * bool(pinned[worst])
+    return name, float(shares.max())
 
 
 def _figures(answer: AnyAnswer, crowd: Census, regrets: list[Regret]) -> dict[str, Any]:

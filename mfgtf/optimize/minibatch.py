@@ -75,17 +75,18 @@ class Descent:
         return cls(job, potential, value_and_gradient, conditions)
 
     def run(
-        self, stage: str, draw: Draw, schedule: Schedule, held_out: Sequence[Array] = (), share: float = 1
+        self, stage: str, draw: Draw, schedule: Schedule, held_out: Sequence[Array] = (), share: float = 1, given: Sequence[Array] = ()
     ) -> float:
         """Train, and leave the result in the potential: the last weights, or the best on `held_out` if given.
 
         Under a time limit the rate runs out within `share` of the time left, so that a hurried answer is still a
         settled one. A later call with more time goes on from there. The result is the best held-out loss.
+        A checkpoint is known by its first weights and its samples, or else by what is `given` in place of those.
         """
         job, most = self.job, self.job.settings.iterations
         rounds = -(-schedule.steps // ROUND) if most is None else min(-(-schedule.steps // ROUND), most)
         state = _State(self.layout, self.layout.flatten(self.potential.arrays()).astype(job.settings.dtype))
-        origin = fingerprint([*self.potential.arrays().values(), *draw(schedule.batch, job.rng("origin"))])
+        origin = fingerprint([*self.potential.arrays().values(), *(given or draw(schedule.batch, job.rng("origin")))])
         state.restore(job.load(stage, origin))
         job.history += state.rows
         checks = self._chunks(held_out, job.devices.share(schedule.batch)) if held_out else None

@@ -10,7 +10,7 @@ from scipy.linalg import qr
 
 from mfgtf.chains import refinement
 from mfgtf.chains.chain import Chain
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, SolverError
 from mfgtf.judging.general import Attempt, GeneralJudge, Judged
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning import quadratic
@@ -61,12 +61,11 @@ def program(job: Job, earlier: object) -> tuple[list[Stage], GeneralJudge]:
 
 
 def stages(job: Job, game: Game, efforts: tuple[int, ...]) -> list[Any]:
-    descent = _Descent(job, game)
-    return [
-        Quadratic(job, game),
-        *(Lattices(job, game, effort) for effort in efforts),
-        *(Networks(descent, effort) for effort in efforts),
-    ]
+    """A lattice of three axes is coarse, and slow to search for several controls, so there the networks go first."""
+    descent, lattices = _Descent(job, game), [Lattices(job, game, effort) for effort in efforts]
+    networks = [Networks(descent, effort) for effort in efforts]
+    slow = game.dim > 2 and any(len(player.controls) > 1 for player in game.players)
+    return [Quadratic(job, game), *([*networks, *lattices] if slow else [*lattices, *networks])]
 
 
 @dataclass
@@ -83,6 +82,11 @@ class Quadratic:
 
     def attempt(self, best: Judged | None) -> Attempt | None:
         answer = quadratic.solved(self.game, lambda: False)
+        if not (answer or soundness.fits_a_grid(self.game) or not self.game.features & ON_A_GRID):
+            raise SolverError(
+                "Riccati's equations have no solution: the crowd never settles, a market cannot clear within its "
+                "range, or the cost has no floor. Check the signs of the costs, and the prices' ranges."
+            )
         return Attempt(answer, "riccati") if answer else None
 
 

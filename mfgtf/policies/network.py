@@ -92,7 +92,7 @@ class Network:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(rest)
             rows = Rows(given | {"u": rest})
-            paid, drift = rows([player.running]), rows(player.drift)
+            paid, drift = rows([player.steering_cost]), rows(player.drift)
         slope = tape.gradient([paid, drift], rest, [tf.ones_like(paid), costate])
         diagonal = np.count_nonzero(inverse) == len(inverse)
         return -column(np.diag(inverse), slope) * slope if diagonal else -constant(inverse, slope) @ slope

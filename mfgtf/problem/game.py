@@ -21,7 +21,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.formulas import arrays
-from mfgtf.formulas.nodes import TIME, ZERO, Node, apply, degree, substituted, total, variable, variables
+from mfgtf.formulas.nodes import TIME, ZERO, Node, apply, degree, substituted, summands, total, variable, variables
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.features import Features
 from mfgtf.problem.space import FAR, Space
@@ -97,6 +97,12 @@ class Player:
     @property
     def bounded(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).any())
+
+    @cached_property
+    def steering_cost(self) -> Node:
+        """The part of the running cost that reads a control."""
+        parts = [pair for pair in summands(self.running)[1] if pair[0].uses("u")]
+        return total([part for part, _ in parts], [factor for _, factor in parts])
 
     @property
     def first_control(self) -> Array:

@@ -47,7 +47,8 @@ class Statement:
         }
         self.aggregates = {name: _aggregate(name, given) for name, given in tables["aggregates"].items()}
         prices = {name: _price(name, given) for name, given in tables["prices"].items()}
-        _require_distinct({"columns": problem.names, "parameters": values} | tables | {"bounds": ()})
+        if problem.general:
+            _require_distinct({"columns": problem.names, "parameters": values} | tables | {"bounds": ()})
         self.levels = [*self.aggregates, *prices]
         self.nodes: dict[str, Node] = {"pi": number(math.pi), "t": TIME, "density": variable("density"), **values}
         for kind, names in (("x", problem.names), ("u", self.controls), ("level", self.levels)):

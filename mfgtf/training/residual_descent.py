@@ -104,7 +104,7 @@ class ResidualDescent:
     def _run(self, stage: str, schedule: Schedule, share: float) -> None:
         job, rehearsal, self.stage = self.job, self.rehearsal, f"{stage} levels"
         rehearsal.levels = job.load(self.stage).get("levels", rehearsal.levels)
-        self.descent.run(stage, self._draw, schedule, share=share)
+        self.descent.run(stage, self._draw, schedule, share=share, given=list(rehearsal.scales.values()))
         self.flat = self.layout.flatten(self.weights.arrays())
         job.save(self.stage, {"levels": rehearsal.levels})
 
