@@ -247,8 +247,9 @@ class Simulator:
 
     @cached_property
     def _partners(self) -> Array:
-        crowd, rng = self.agents - self.scouts, np.random.default_rng(0)
-        others = (np.arange(self.agents) + rng.integers(1, max(crowd, 2), (PARTNERS, 1, self.agents))) % crowd
+        """Each world draws its own, or a response that is found in some would gain in the others by knowing them."""
+        crowd, shape = self.agents - self.scouts, (PARTNERS, self.worlds, self.agents)
+        others = (np.arange(self.agents) + np.random.default_rng(0).integers(1, max(crowd, 2), shape)) % crowd
         return (others + self.agents * np.arange(self.worlds)[:, None]).ravel()
 
     def _pairs(self, index: int, xs: list[Tensor]) -> Tensor:

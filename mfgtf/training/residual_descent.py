@@ -90,7 +90,7 @@ class ResidualDescent:
             old, spreads = self.rehearsal.scales, [name for name in scales if name.endswith("spread")]
             ratios = [np.max(scales[name] / old[name]) for name in spreads]
             ratios += [
-                (scales[name] / old[name])[0, 0] ** sign for name in scales if "costs" in name for sign in (1, -1)
+                (scales[name][0, 0] / old[name][0, 0]) ** sign for name in scales if "costs" in name for sign in (1, -1)
             ]
             if self.job.agreed(max(ratios) < RESCALED or trial == TRIALS - 1):
                 return
