@@ -137,7 +137,6 @@ class Networks:
         return more and not self.descent.game.features & ON_A_GRID
 
     def attempt(self, best: Judged | None) -> Attempt:
-
         game, most, effort = self.descent.game, self.descent.job.settings.iterations, max(self.effort, 1)
         steps = effort * max(min(STEPS_AN_AXIS * game.dim, MOST_STEPS, MOST_WORK // game.dim), FEWEST_STEPS)
         answer = self.descent.begun.train(f"networks {effort}", steps, effort, share=0.6)

@@ -16,10 +16,7 @@ from mfgtf.simulation.job import Job
 from mfgtf.simulation.simulator import Simulator, Step, graded
 
 AGENTS, WORLDS, WORLD = 1280, 24, 160  # in the one crowd; and under common noise, the crowds and each one's agents
-SCOUTS, SCATTER = (
-    0.2,
-    0.5,
-)  # the share that is jostled off the crowd's paths, and by how many spreads
+SCOUTS, SCATTER = 0.2, 0.5  # the share that is jostled off the crowd's paths, and by how many spreads
 FEWEST_STEPS, MOST_STEPS, STIFFNESS = 64, 256, 0.25  # the last is a step times the drift's steepest slope
 FOLLOWING = 0.3  # of the way that the levels move in a round at first. It falls as training settles.
 REUSE = 3  # the paths that are drawn for each agent, before the next is simulated
@@ -37,9 +34,10 @@ class Rehearsal:
 
     def __init__(self, job: Job, game: Game, strategy: Callable[..., Strategy]) -> None:
         self.game, self.dtype, rng = game, job.settings.dtype, job.rng("rehearsal")
-        self.times = graded(0.0, game.horizon, job.settings.steps or _steps(game))
-        self.levels, self.left = np.tile(game.first_levels, (len(self.times), 1)), 0
         self.follows = bool(game.width and not game.common)  # then each round has a new crowd, which is smaller
+        fewest = FEWEST_STEPS * (1 + self.follows)  # and Euler's error in it goes into the aggregates, and so into Φ
+        self.times = graded(0.0, game.horizon, job.settings.steps or max(_steps(game), fewest))
+        self.levels, self.left = np.tile(game.first_levels, (len(self.times), 1)), 0
         self.worlds, agents = (WORLDS, WORLD) if game.common else (1, AGENTS // (1 + self.follows))
         scouts, inputs = int(SCOUTS * agents), network.input_count(game)
         starts = [game.starts(index, 1024, rng) for index in range(len(game.players))]
@@ -246,7 +244,7 @@ def _steps(game: Game) -> int:
             for own in (here, here + move)
         ]
         slopes.append(np.nanquantile(np.abs((drifts[1] - drifts[0]) / move), 0.95))
-    return int(np.clip(16 * np.ceil(max(slopes) * game.horizon / STIFFNESS / 16), FEWEST_STEPS, MOST_STEPS))
+    return int(min(16 * np.ceil(max(slopes) * game.horizon / STIFFNESS / 16), MOST_STEPS))
 
 
 def _middle_and_spread(values: Array, otherwise: float) -> tuple[float, float]:
