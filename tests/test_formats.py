@@ -68,7 +68,18 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    "course-2 vehicle-2 floor-3 populations-3 family-3 floor-4 regulator-4 lattice-4 networks-4 exits-4".split(),
+    [
+        "course-2",
+        "vehicle-2",
+        "floor-3",
+        "populations-3",
+        "family-3",
+        "floor-4",
+        "regulator-4",
+        "lattice-4",
+        "networks-4",
+        "exits-4",
+    ],
 )
 def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
     solution, stored = (

@@ -75,7 +75,13 @@ class Descent:
         return cls(job, potential, value_and_gradient, conditions)
 
     def run(
-        self, stage: str, draw: Draw, schedule: Schedule, held_out: Sequence[Array] = (), share: float = 1, given: Sequence[Array] = ()
+        self,
+        stage: str,
+        draw: Draw,
+        schedule: Schedule,
+        held_out: Sequence[Array] = (),
+        share: float = 1,
+        given: Sequence[Array] = (),
     ) -> float:
         """Train, and leave the result in the potential: the last weights, or the best on `held_out` if given.
 
