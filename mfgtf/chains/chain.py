@@ -109,7 +109,8 @@ class Chain:
         self.spreads = spreads
         made = Crowd(levels=levels) | ({"roots": self.roots()} if "roots" in crowd else {})
         if self.game.planned:
-            self._add_tolls(known, made)
+            # At the density that is made. Where the given one is far fainter, a toll on its logarithm has no bound.
+            self._add_tolls(self.known(Crowd(crowd | made | {"levels": crowd["levels"]})), made)
         change = Crowd({name: made[name] - own for name, own in crowd.items()})
         for at in self.game.prices:
             change["levels"][:, at] = levels[self._clearing_times(at), at]

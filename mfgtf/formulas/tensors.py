@@ -25,6 +25,8 @@ _OPS: dict[str, Callable[..., Tensor]] = {
 class Rows:
     """Maps nodes to their values `[len(nodes), N]`, given those of each kind of variable, `[k, N]`. `t` is needed."""
 
+    autograph_info__ = None  # AutoGraph's mark for what it must call as it is
+
     def __init__(self, given: Mapping[str, Tensor]) -> None:
         self.given, self.like, self.done = given, given["t"], dict[Any, Tensor]()
 

@@ -11,7 +11,7 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, constant, tf
 from mfgtf.errors import InputError, suggestion, within
-from mfgtf.functions.user import UserFunction
+from mfgtf.functions.user import Stored, UserFunction
 from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
@@ -77,7 +77,8 @@ class Problem:
         lists = [*given[1:], options.get("running"), options.get("terminal")]
         terms = [term for own in lists for term in (own if isinstance(own, list | tuple) else [own])]
         endless = isinstance(options.get("horizon"), float) and options["horizon"] == np.inf
-        keyed = endless or isinstance(options.get("drift"), Mapping) or any(map(options.get, FORMULA_KEYS))
+        by_axis = isinstance(drift := options.get("drift"), Mapping) and not isinstance(drift, Stored)
+        keyed = endless or by_axis or any(map(options.get, FORMULA_KEYS))
         if cls is Problem and any(options.get(key) is not None for key in EVACUATION_KEYS):
             return super().__new__(importlib.import_module("mfgtf.problem.evacuation").Evacuation)
         if cls is Problem and (keyed or any(isinstance(term, Term) and term.general for term in terms)):
