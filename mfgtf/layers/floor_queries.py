@@ -4,6 +4,8 @@ The velocity is Raviart and Thomas's field of the flows across a triangle's side
 into a wall, and people who follow it are where the density is.
 """
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +42,17 @@ class Walk(NamedTuple):
     exit: Tensor
 
 
+def _in_float64(query: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[str, Tensor]]:
+    """The speed jumps between triangles, so along a way the rounding of float32 would grow to centimetres."""
+
+    @wraps(query)
+    def widened(self: Any, x: Tensor, *times: Tensor, **named: Tensor) -> dict[str, Tensor]:
+        given, more = tf.nest.map_structure(lambda own: tf.cast(own, tf.float64), ((x, *times), named))
+        return {name: tf.cast(own, x.dtype) for name, own in query(self, *given, **more).items()}
+
+    return widened
+
+
 class FloorQueries:
     """With `smoothed`, people go the way that they head, at the speed by which ways are chosen."""
 
@@ -69,6 +82,7 @@ class FloorQueries:
     def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         return {"trusted": tf.cast(self._inside(self._spot(self._local(x))), x.dtype)}
 
+    @_in_float64
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
         """Whoever reaches an exit stays there. `log_det` is the fall of the log-density along the way."""
         walk = self.walk(x, t0, t1)
@@ -82,6 +96,7 @@ class FloorQueries:
             "log_det": tf.where(known, logs[0] - logs[1], 0 * t0),
         }
 
+    @_in_float64
     def trajectory(self, x: Tensor) -> dict[str, Tensor]:
         times, zero = constant(np.linspace(0, self.problem.horizon, TRAJECTORY_POINTS), x), tf.zeros_like(x[:, 0])
 
