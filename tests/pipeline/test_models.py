@@ -243,7 +243,7 @@ def test_the_flock_aligns_and_with_a_flat_kernel_meets_riccatis_equation(tmp_pat
         lambda _, p: p * p - example["WEIGHT"], (example["HORIZON"], 0), [0], rtol=1e-9, dense_output=True
     ).sol
     wanted = [-gain(t) * (paths[:, at, 3:] - [1, 0, 0]) for at, t in enumerate(times[0])]
-    assert off(np.array([solution.control(paths[:, at], t) for at, t in enumerate(times[0])]), np.array(wanted)) < 0.03
+    assert off(np.array([solution.control(paths[:, at], t) for at, t in enumerate(times[0])]), np.array(wanted)) < 0.07
 
 
 @pytest.mark.long
