@@ -8,8 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from mfgtf.backend import Array
 from mfgtf.chains.chain import Chain
 from mfgtf.chains.lattice import Lattice
-from mfgtf.formulas import arrays
-from mfgtf.problem.game import PROBES, Game
+from mfgtf.problem.game import Game
 
 RIM, STRAYS = 0.06, 3e-4  # a share of the lattice's width at an open end, and the most of the crowd that may be there
 UNREACHED, MARGIN = 1e-5, 0.2  # the share of the crowd beyond its reach, and the room left past that
@@ -18,10 +17,7 @@ BLEND = (0.2, 0.5, 0.3)  # of the nodes go by length, by the crowd, and by the c
 
 def first_lattice(game: Game, starts: list[Array], counts: Sequence[int]) -> Lattice:
     """Cover the starts, and as far as the noise would take them. `counts` are of each axis and then of the times."""
-    points, noise = np.concatenate(starts), np.zeros(game.dim)
-    for index, player in enumerate(game.players):
-        variances = [player.covariance(axis, axis) for axis in range(game.dim)]
-        noise = np.maximum(noise, arrays.stacked(variances, game.probes(index), (PROBES,)).mean(1))
+    points, noise = np.concatenate(starts), np.max([game.variances(index) for index in range(len(starts))], 0)
     reach = 2 * points.std(0) + 3 * np.sqrt(noise * game.duration)
     ends = _within(game, np.array([points.min(0) - reach, points.max(0) + reach]))
     knots = [np.linspace(low, high, count) for (low, high), count in zip(ends.T, counts, strict=False)]

@@ -14,9 +14,9 @@ from mfgtf.backend import tf
 from mfgtf.diagnostics.verdict import MASS_TOLERANCE, TOLERANCE, Verdict
 from mfgtf.layers.floor_model import FloorModel
 from mfgtf.layers.floor_queries import FloorQueries
+from mfgtf.problem.evacuation import EVERYONE
 
 AGENTS = 2048
-EVERYONE = 0.995
 SHARES = {"tenth_arrived": 0.1, "half_arrived": 0.5, "nine_tenths_arrived": 0.9, "all_arrived": EVERYONE}
 STUCK = 0.005
 

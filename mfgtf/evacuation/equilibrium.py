@@ -19,7 +19,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError, SolverError
 from mfgtf.evacuation import kernels
 from mfgtf.evacuation.mesh import Mesh
-from mfgtf.problem.evacuation import Evacuation
+from mfgtf.problem.evacuation import EVERYONE, Evacuation
 
 SLICES, MOST_SLICES = 160, 320  # of time, over the emptying
 FAINT = 1e-4  # of a jam: where there are fewer, one more person goes as if alone
@@ -27,7 +27,7 @@ CRAWL = 0.002  # of the top speed: the least that a way is judged at
 GLANCE = 0.7  # spacings of a jam, that someone walks between two looks at the crowd
 ASIDE, ALONGSIDE = 0.3, 0.7  # the pace of a step aside, through a side whose normal has less of the heading than this
 SLIVERS = 0.02  # the share of the cells that the time step is too long for, and which are taken to be larger
-EMPTY, EVERYONE = 1e-4, 0.995
+EMPTY = 1e-4
 WEIGHTS = 0.7, 100.0  # the least and the most. Lower ones leave the way through a shrinking queue to chance.
 ROUNDS, GAIN = 10, 0.002  # and the share of the mean time that two more must save
 

@@ -36,11 +36,10 @@ class Table:
 
     def score(self, ask: Ask) -> Tensor:
         (low, high), slopes = self._ends(), []
+        middle, faint = self._read("density", ask.x, ask.t), FAINT / tf.reduce_prod(high - low)
         for unit in np.eye(len(self.axes)):
             step = STRIDE * (high - low) * constant(unit[:, None], low)
             ahead, behind = (self._read("density", ask.x + sign * step, ask.t) for sign in (1, -1))
-            middle = self._read("density", ask.x, ask.t)
-            faint = FAINT / tf.reduce_prod(high - low)
             slopes.append((ahead - behind) / tf.reduce_sum(step) / (2 * (ahead + 4 * middle + behind) / 6 + faint))
         return tf.concat(slopes, 0)
 

@@ -16,6 +16,7 @@ from mfgtf.problem.problem import Problem
 
 NEEDED = ("domain", "horizon", "max_speed", *EVACUATION_KEYS)
 SAMPLES = 8192
+EVERYONE = 0.995  # the share of the people who are out when a floor counts as empty
 
 
 class Evacuation(Problem):

@@ -224,6 +224,11 @@ class Game:
         """Return values for every variable: `PROBES` of a population's agents, with some controls and times."""
         return self._probes(index, self.first_levels, 0.5)
 
+    def variances(self, index: int) -> Array:
+        """Return the variance that a population's noise adds to each axis in a unit of time, over its `probes`."""
+        formulas = [self.players[index].covariance(axis, axis) for axis in range(self.dim)]
+        return arrays.stacked(formulas, self.probes(index), (PROBES,)).mean(1)
+
     def _probes(self, index: int, levels: Array, reach: float) -> arrays.Known:
         player, rng = self.players[index], np.random.default_rng(0)
         x, first = self.starts(index, PROBES, rng), player.first_control

@@ -43,7 +43,7 @@ class Rehearsal:
         starts = [game.starts(index, 1024, rng) for index in range(len(game.players))]
         self.scales: dict[str, Array] = {}
         for index, own in enumerate(starts):
-            spread = np.append(np.sqrt(own.var(0) + _variances(game, index) * game.horizon), np.ones(game.width))
+            spread = np.append(np.sqrt(own.var(0) + game.variances(index) * game.horizon), np.ones(game.width))
             sizes = {"center": np.zeros((inputs, 1)), "spread": spread[:inputs, None], "costs": np.ones((4, 1))}
             self.scales |= {f"{index}.{name}": value for name, value in sizes.items()}
         self.names = [*self.scales, "times", "levels", "last_levels", "reach"]
@@ -222,19 +222,12 @@ class Rehearsal:
         ]
 
 
-def _variances(game: Game, index: int) -> Array:
-    player = game.players[index]
-    return arrays.stacked(
-        [player.covariance(axis, axis) for axis in range(game.dim)], game.probes(index), (PROBES,)
-    ).mean(1)
-
-
 def _steps(game: Game) -> int:
     """Return enough steps for Euler's method under the drift alone, as far as the noise takes the agents."""
     slopes, rng = [], np.random.default_rng(0)
     for index, player in enumerate(game.players):
         known, axes = game.probes(index), variables("x", game.dim)
-        spread = np.sqrt([np.var(known[axis]) for axis in axes] + _variances(game, index) * game.horizon)[:, None]
+        spread = np.sqrt([np.var(known[axis]) for axis in axes] + game.variances(index) * game.horizon)[:, None]
         here = np.array([known[axis] for axis in axes]) + spread * rng.uniform(-1.5, 1.5, (game.dim, PROBES))
         move = 1e-3 * spread * rng.choice([-1, 1], here.shape)
         drifts: Any = [
