@@ -30,6 +30,7 @@ HOMES = {
     "SolutionModel": "model",
     "GameModel": "game_model",
     "FloorModel": "floor_model",
+    "CrowdedFloorModel": "floor_model",
 }
 
 

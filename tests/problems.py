@@ -93,6 +93,49 @@ def building():
     return mfgtf.Problem(mfgtf.Uniform(floor), terminal=[exits], domain=floor, horizon=4, max_speed=1.2)
 
 
+def corner():
+    """A crowd that minds its density walks round the corner of an L."""
+    floor, start = "POLYGON ((0 0, 4 0, 4 4, 2 4, 2 2, 0 2, 0 0))", mfgtf.Uniform(low=[0.2, 0.6], high=[1.2, 1.6])
+    return mfgtf.Problem(start, [mfgtf.Congestion(2)], [mfgtf.Quadratic(5, [3.5, 3.5])], domain=floor)
+
+
+def wing(pairs):
+    """Offices of 5 × 6 on both sides of a corridor, which runs 4 past them at each end."""
+    import shapely
+
+    lefts = 5.0 * np.arange(pairs)
+    parts = [shapely.box(-4, -1, 5 * pairs + 4, 1)]
+    for side in (-1, 1):
+        doors = lefts + np.where((np.arange(pairs) + side) % 3, 1, 3.1)
+        parts += [
+            *shapely.box(lefts, 1.15 * side, lefts + 4.85, 7 * side),
+            *shapely.box(doors, 0, doors + 0.9, 2 * side),
+        ]
+    return shapely.union_all(parts).simplify(0)
+
+
+def offices(pairs):
+    floor, ends = wing(pairs), mfgtf.Quadratic(1, region=f"MULTIPOINT (-3 0, {5 * pairs + 3} 0)")
+    return mfgtf.Problem(mfgtf.Uniform(floor), [mfgtf.Congestion(20)], [ends], horizon=30, domain=floor)
+
+
+def saver(debts=False, dim=1):
+    """Wealth earns 3% and a wage, and spending c is worth −1/c. All must be spent, or with `debts` none overdrawn."""
+    import tensorflow as tf
+
+    def hamiltonian(x, p, t):
+        patience = tf.exp(-0.05 * t)[:, None]
+        spent = tf.clip_by_value(tf.sqrt(patience / tf.maximum(-p, 1e-6)), 0.02, 1.0)
+        return tf.reduce_sum(p * spent - patience / spent, 1)
+
+    def overdraft(x, t, log_density):
+        return tf.reduce_sum(tf.nn.relu(-0.02 - x) ** 2, 1)
+
+    terms = ([mfgtf.Cost(overdraft, 500)], [mfgtf.Cost(overdraft, 2000)]) if debts else ([], [mfgtf.Quadratic(400)])
+    start = mfgtf.Uniform(low=[0] * dim, high=[1] * dim)
+    return mfgtf.Problem(start, *terms, drift=lambda x, t: 0.03 * x + 0.1, horizon=20, hamiltonian=hamiltonian)
+
+
 PURSUIT = ([[0, 4], [-1, 0]], [0, 4], [[-2, 0], [0, 0]], [[0, 0], [0, 2]])
 ROOTS = np.c_[np.cos(2 * np.pi * np.arange(3) / 3), np.sin(2 * np.pi * np.arange(3) / 3)]
 CYCLE = (3 * np.roll(np.eye(3), 1, 1) - np.roll(np.eye(3), -1, 1), [1, 1, 1], ROOTS, ROOTS)
@@ -155,6 +198,7 @@ TRAINED = {
     "custom": (custom, {"iterations": 25, "width": 8, "agents": 512}),
     "pursuit": (lambda: chase(*PURSUIT), {"width": 24, "depth": 1, "steps": 8}),
     "building": (building, {}),
+    "corner": (corner, {}),
     "oil": (lambda: mfgtf.read_problem(ROOT / "examples" / "oil.toml"), {}),
     "evacuation": (two_doors, {}),
     "shocked": (models.shocked, {}),

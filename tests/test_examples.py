@@ -60,9 +60,9 @@ def test_the_swarm_narrows_in_the_bottleneck(tmp_path, dim):
 @pytest.mark.long
 def test_the_classrooms_empty_through_their_doors(tmp_path):
     found = example("evacuation")["main"](tmp_path / "figure.png")
-    assert found["in a yard"] > 0.95 and found["through_walls"] < 0.01
+    assert found["in a yard"] > 0.95 and found["through_walls"] <= 0.002 and found["verdict"] == "good"
     problem = mfgtf.read_problem(ROOT / "examples" / "evacuation.toml")
-    assert 1 < found["objective"] / Survey(Job(problem, Settings(), Devices())).reference.cost < 1.03
+    assert 1 < found["objective"] / Survey(Job(problem, Settings(), Devices())).reference.cost < 1.015
 
 
 @pytest.mark.long

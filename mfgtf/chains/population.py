@@ -152,7 +152,12 @@ class Population:
             return cost
 
         low, high, scale = (own[:, None] for own in (self.player.low, self.player.high, self.scale))
-        found = search.minimised(among, self.control[:, rows].reshape(len(controls), -1), low, high, scale, self.fresh)
+        found = self.control[:, rows].reshape(len(controls), -1)
+        if self.player.by_costate:
+            slope, half_bend, below, above, _ = table[len(parts) :].reshape(len(axes), 5, -1).swapaxes(0, 1)
+            found = search.between(among, found, slope - below * half_bend, slope + above * half_bend)
+        else:
+            found = search.minimised(among, found, low, high, scale, self.fresh)
         self.control[:, rows] = found.reshape(len(controls), *phi.shape)
 
     def _finite(self, fields: list[Array]) -> list[Array]:

@@ -33,6 +33,16 @@ def minimised(among: Among, control: Array, low: Array, high: Array, scale: Arra
     return control
 
 
+def between(among: Among, control: Array, first: Array, second: Array) -> Array:
+    """Return the best of these controls and of a few that lie between two others, trying one axis after another."""
+    paid, middle = among(np.arange(control.shape[1])), (first + second) / 2
+    least = paid(middle)
+    for unit, share in itertools.product(np.eye(len(control))[:, :, None], (0, 0.25, 0.75, 1)):
+        better = (cost := paid(other := np.where(unit, first + share * (second - first), middle))) < least
+        middle, least = np.where(better, other, middle), np.where(better, cost, least)
+    return np.where(paid(control) < least, control, middle)
+
+
 def _along(among: Among, paid: Cost, control: Array, cost: Array, direction: Array, low: Array, high: Array) -> None:
     """Move `control` and `cost` in place. Newton's step is tried beside two plain ones, whose stride adapts."""
     active, stride = np.arange(len(cost)), np.full(len(cost), FIRST_STRIDE)

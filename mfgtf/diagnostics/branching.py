@@ -139,7 +139,7 @@ class _Branches:
         def asked(control: Array, *draw: Array, curved: bool = False) -> Array:
             given = [*place, control, *draw, np.full_like(place[1], curved)]
             arguments = [tf.constant(np.asarray(own, self.simulator.dtype)) for own in given]
-            return self.slopes[index].attempt(lambda: self.slopes[index](*arguments), arguments).astype(float)
+            return self.slopes[index].run(*arguments).astype(float)
 
         slopes = np.array([asked(control, *own)[:count] for own in draws]).reshape(2, -1, *control.shape).mean(1)
         plain = [np.mean([own[0] for own in draws], 0), 0 * draws[0][1], draws[0][2]]

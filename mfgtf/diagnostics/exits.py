@@ -5,8 +5,8 @@ from typing import Any, TypedDict
 import numpy as np
 from scipy.spatial import KDTree
 
-from mfgtf.layers.model import SolutionModel
-from mfgtf.simulation.walker import Walker
+from mfgtf.backend import Array
+from mfgtf.problem.problem import Problem
 
 AGENTS, TIMES = 2048, 65
 NEIGHBOURS = 40  # over whom a density is averaged
@@ -24,13 +24,14 @@ class ExitFigures(TypedDict):
     greatest_density: dict[str, Any]
 
 
-def of_model(model: SolutionModel) -> ExitFigures | None:
-    """A quadratic cost stops agents a little short, so the radius is half as much again as most of them end at."""
-    problem, times = model.problem, np.linspace(*model.problem.span, TIMES)
-    if not (wanted := problem.aim):
-        return None
-    starts = problem.initial.sample(AGENTS, np.random.default_rng(4), "sobol")
-    paths = Walker.of(model.system, model.potential).paths(starts, times, 4 * model.steps).position[:, :, wanted.axes]
+def of_paths(problem: Problem, paths: Array) -> ExitFigures:
+    """`paths [TIMES, N, d]` are some agents' at equally spaced times.
+
+    A quadratic cost stops agents a little short, so the radius is half as much again as most of them end at.
+    """
+    wanted, times = problem.aim, np.linspace(*problem.span, TIMES)
+    assert wanted
+    paths = paths[:, :, wanted.axes]
     paths = paths[:, np.isfinite(paths).all((0, 2))]
     chosen, nearest = wanted.goals.nearest(paths.reshape(-1, 2))
     distance = np.linalg.norm(paths - nearest.reshape(paths.shape), axis=2)

@@ -66,7 +66,7 @@ def regrets(answer: AnyAnswer, census: Census, dtype: str, seed: list[int], thet
         effort = np.zeros(starts)
         for start, end, length in zip(times, [*times[1:], times[-1]], lengths, strict=False):
             arguments = [tf.constant(state), tf.constant(np.full((1, simulator.count), start, dtype))]
-            paid += length * kernel.attempt(partial(kernel, *arguments), arguments).reshape(paid.shape)
+            paid += length * kernel.run(*arguments).reshape(paid.shape)
             if filtered:
                 state, paid = _resampled(state, paid, theta, rng)
             step = simulator.step(state, start, end, simulator.shocks(rng, end - start, paired=False))

@@ -1,5 +1,6 @@
 """How well moved points match a target's rows, beside what sampling alone would give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypedDict
@@ -7,10 +8,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.layers.model import SolutionModel
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.points import Points
-from mfgtf.simulation.walker import Walker
+from mfgtf.problem.problem import Problem
 
 ROWS = 3000  # of each cloud, so that the cost does not grow with them
 FAR = 0.01  # the share of the target's own rows that count as far from its others
@@ -176,13 +176,12 @@ def figures(
     }
 
 
-def of_model(model: SolutionModel) -> MatchFigures | None:
+def of_flow(problem: Problem, moved: Callable[[Array], Array]) -> MatchFigures | None:
     """Compare the moved start with target rows that their mixture did not see. `None` unless the target is a cloud."""
-    initial, target = model.problem.initial, model.problem.target
+    initial, target = problem.initial, problem.target
     if not isinstance(target, Points):
         return None
     starts = initial.shown if isinstance(initial, Points) else initial.sample(2000, np.random.default_rng(0))
-    ends = Walker.of(model.system, model.potential).walk(starts, *model.problem.span, model.steps).position
     seen = Cloud.of(target.shown)
     held_out = Cloud.of(target.held_out, target.held_out_weights) if len(target.held_out) else seen
-    return figures(Cloud.of(starts), Cloud.of(ends), Yardstick.of(held_out, seen), len(target.held_out), None)
+    return figures(Cloud.of(starts), Cloud.of(moved(starts)), Yardstick.of(held_out, seen), len(target.held_out), None)

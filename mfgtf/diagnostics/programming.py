@@ -138,4 +138,4 @@ def _in_batches(asked: Callable[[Ask], list[Tensor]], points: Array) -> Array:
     kernel, count = Kernel(lambda own: tf.concat(asked(Ask(own[:-1], own[-1:])), 0)), points.shape[1]
     padded = np.pad(points, [(0, 0), (0, -count % BATCH)], "edge")
     batches = [tf.constant(own) for own in np.split(padded, padded.shape[1] // BATCH, 1)]
-    return np.concatenate([kernel.attempt(lambda own=own: kernel(own), [own]) for own in batches], 1)[:, :count]  # type: ignore[misc]
+    return np.concatenate([kernel.run(own) for own in batches], 1)[:, :count]

@@ -82,6 +82,12 @@ class Report:
         """What errors are measured against: the objective's parts without their signs."""
         return abs(self.transport) + abs(self.running) + abs(self.terminal)
 
+    def judged(self, job: Job, verdict: Verdict, seconds: float) -> "Report":
+        """Give it the verdict, which took so many `seconds` of the job's."""
+        self.pronounce(verdict, job.settings)
+        self.training_seconds, self.bound_seconds = job.seconds - seconds, seconds
+        return self
+
     def pronounce(self, verdict: Verdict, settings: Settings) -> None:
         self.verdict, self.verdict_reason = verdict
         if verdict.word == "poor" and settings.iterations is not None and self.stop_reason == "converged":

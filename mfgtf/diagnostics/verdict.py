@@ -10,7 +10,9 @@ from mfgtf.diagnostics.critic import Mismatch
 from mfgtf.diagnostics.match import Comparison
 from mfgtf.diagnostics.regret import Regret
 
+WORDS = ("good", "unchecked", "poor")
 TOLERANCE = 0.02
+GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its last refinement shows nothing
 THROUGH_WALLS = 0.01  # the share of agents that makes an answer poor; half of it leaves it unchecked
 LARGE_RESIDUAL = 0.3  # of the objective's size
 VISIBLE = 0.6  # of a mismatch: the least that a critic sees, beyond what too few rows hide
@@ -34,7 +36,7 @@ class Verdict(NamedTuple):
 
 def worst(verdicts: Sequence[Verdict]) -> Verdict:
     """Return the first of the least favourable."""
-    return min(verdicts, key=lambda verdict: ("poor", "unchecked", "good").index(verdict.word))
+    return max(verdicts, key=lambda verdict: WORDS.index(verdict.word))
 
 
 class GameEvidence(NamedTuple):

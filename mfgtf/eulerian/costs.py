@@ -75,10 +75,10 @@ class LocalCost:
             value, slope = value + here, slope + np.maximum(above - here, 0) / 0.01
         return value, slope
 
-    def follow(self, density: Array) -> None:
-        """Bring the interactions' fields nearer to those of this crowd."""
+    def follow(self, density: Array, share: float | None = None) -> None:
+        """Bring the interactions' fields nearer to those of this crowd: by a `share` of the way, or else safely."""
         for pair in self.pairs:
-            pair.follow(density)
+            pair.follow(density, share)
 
     def _add(self, term: terms.Term, weight: float, control: bool) -> None:
         points, shape = self.mesh.points, self.mesh.shape

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from mfgtf.backend import Array, tf
 from mfgtf.problem.distributions import Distribution
@@ -45,6 +46,18 @@ class Cells:
 
     def log_density(self, crowd: Distribution) -> Array:
         return crowd.log_density(tf.constant(self.points.T)).numpy().reshape(self.shape)
+
+
+class ScatteredCells(Cells):
+    """Cells in no order."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.points),)
+
+    def thinned(self, most: int) -> tuple[Array, sparse.csr_array]:
+        nodes = np.random.default_rng(0).permutation(self.points)[:most]
+        return nodes, sparse.eye_array(len(nodes), format="csr")[KDTree(nodes).query(self.points)[1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,8 @@ class Pairs:
         self.kernel = (weight * np.concatenate(rows).reshape(len(points), -1)).astype(np.float32)
         self.field, self._share = np.zeros((1, *mesh.shape)), 1.0
 
-    def follow(self, density: Array) -> None:
+    def follow(self, density: Array, share: float | None = None) -> None:
         mass = (density * self.volume).reshape(len(density), -1) @ self.spread
         felt = (mass / mass.sum(1, keepdims=True)).astype(np.float32) @ self.kernel
         felt = (felt @ self.spread.T).reshape(density.shape)
-        self.field, self._share = self.field + self._share * (felt - self.field), DAMPING
+        self.field, self._share = self.field + (share or self._share) * (felt - self.field), DAMPING

@@ -17,7 +17,10 @@ from mfgtf.geometry.triangles import GRADING, Sizes, Triangles, graded, side
 from mfgtf.problem.problem import Problem
 
 AGENTS = 1 << 16
-FIRST_CELLS, FIRST_STEPS = 300, 12
+FIRST_CELLS, FIRST_STEPS, MORE_STEPS = 300, 12, 4
+# Of a flow that agents are to follow: the share of the objective by which it may exceed the optimum, the share of a
+# side that the crowd goes in a step, and the most steps.
+FOLLOWED, STRIDE, MOST_STEPS = 0.007, 0.25, 104
 MOST_CELLS, MOST_MESHES = 24_000, 7
 LOOK, MOST_LOOKS = 25, 16  # iterations between looks at the objective
 EMPTY = 0.1  # of the crowd's own density: what counts as the density of a place where nobody comes
@@ -25,10 +28,16 @@ END_SHARE = 0.1  # of the terminal cost's change across a triangle, which counts
 
 
 class FloorAnswer(NamedTuple):
-    """`mass [steps, n]` and −∇Φ, `heading [2, steps, n]`, at the middles of the steps, and the optimum's estimate."""
+    """The crowd in each triangle at `times`: the first, the middles of equal steps, and the last.
+
+    `heading` is −∇Φ, and vectors have a last axis of two. `objective` is the optimum's estimate.
+    """
 
     triangles: Triangles
-    mass: Array
+    times: Array
+    density: Array
+    momenta: Array
+    phi: Array
     heading: Array
     objective: float
     error: float
@@ -40,12 +49,14 @@ def solve_on_floor(
     tolerance: float = 0.004,
     say: Callable[[str], None] = lambda _: None,
     stop: Callable[[], bool] = lambda: False,
+    effort: int = 0,
 ) -> FloorAnswer:
     """Solve a problem in the floor's own plane with a transport weight of one, within a `limit` on the speed.
 
     The cost exceeds the optimum by about a constant over the number of triangles, so each two meshes give an estimate
     of the optimum. Its error is its change from the last, or a quarter of the correction. The triangles double until
-    that is under `tolerance` of the objective's size.
+    that is under `tolerance` of the objective's size. With some `effort`, the flow is one that agents can follow: it
+    has triangles enough to need little correction, and steps that are short enough for the crowd's edges.
     """
     assert problem.domain
     floor, began = problem.domain.region.shape, time.monotonic()
@@ -64,14 +75,45 @@ def solve_on_floor(
             say(f"{count:,} triangles: objective {cost:.6g} ({time.monotonic() - began:.0f} s)")
             if error < tolerance * size or 2 * count > MOST_CELLS or len(estimates) == MOST_MESHES or stop():
                 break
-            coarser, triangles = splitting, Triangles(floor, _finer(splitting, longest))
-            occupancy = _occupancy(coarser)[coarser.cells.triangles.find(triangles.centers)]
-            cells = FloorCells(triangles, cells.steps + 4, problem.horizon)
-            splitting = FloorSplitting(problem, cells, coarser.scales, starts, occupancy, limit)
-            splitting.follow(coarser)
-    mass = splitting.density[:-1] * splitting.scales.density * triangles.areas
-    heading = np.stack(splitting.flows_and_prices()[1][1:]) * splitting.speeds[0]
-    return FloorAnswer(triangles, mass, heading, estimates[-1], error)
+            cells = (
+                splitting := _on(Triangles(floor, _finer(splitting, longest)), problem, splitting, starts, limit)
+            ).cells
+        if effort and not stop():
+            more = effort * np.clip(abs(gained) / (FOLLOWED * size), 0.4, min(2.5, MOST_CELLS / count))
+            triangles = Triangles(floor, _finer(splitting, longest, more))
+            splitting = _on(triangles, problem, splitting, starts, limit, int(MOST_STEPS * effort**0.5))
+            _converge(splitting, tolerance / 5, stop)
+            say(f"{len(triangles.areas):,} triangles, in short steps ({time.monotonic() - began:.0f} s)")
+    return FloorAnswer(splitting.cells.triangles, *_fields(splitting), estimates[-1], error)
+
+
+def _on(
+    triangles: Triangles, problem: Problem, coarser: FloorSplitting, starts: Array, limit: float, most: int = 0
+) -> FloorSplitting:
+    """Return the iteration on other triangles. With up to the `most` steps, the crowd takes a few to cross one."""
+    old = coarser.cells
+    holders, mass = old.triangles.find(triangles.centers), coarser.density[:-1] * old.volume
+    speed = np.sqrt((np.square(coarser.velocity).sum(0) * mass).sum() / mass.sum()) * coarser.speeds[0]
+    typical = np.average(side(triangles.areas), weights=coarser.density[:-1, holders].sum(0) * triangles.areas)
+    steps = max(old.steps + MORE_STEPS, int(min(speed * old.horizon / (STRIDE * typical), most)))
+    cells = FloorCells(triangles, steps, old.horizon)
+    finer = FloorSplitting(problem, cells, coarser.scales, starts, _occupancy(coarser)[holders], limit)
+    finer.follow(coarser)
+    return finer
+
+
+def _fields(splitting: FloorSplitting) -> tuple[Array, Array, Array, Array, Array]:
+    cells, scales, continuity = splitting.cells, splitting.scales, splitting.continuity
+    (kept, *momenta), (rate, *heading) = splitting.flows_and_prices()
+    density = np.concatenate([[continuity.initial], np.maximum(kept, 0)]) * scales.density
+    density[-1] /= splitting.terminal_scale
+    phi = -np.linalg.solve(continuity.rates, rate) * scales.cost
+    moving, slopes = (
+        np.pad(np.stack(own, -1) * splitting.speeds, [(1, 1), (0, 0), (0, 0)], "edge")
+        for own in (np.multiply(momenta, scales.density), heading)
+    )
+    times, phi = np.r_[0, cells.middles, cells.horizon], np.concatenate([phi[:1], (phi[1:] + phi[:-1]) / 2, phi[-1:]])
+    return times, density / (density @ cells.volume)[:, None], moving, phi, slopes
 
 
 def _first(problem: Problem, cells: FloorCells, starts: Array, limit: float) -> FloorSplitting:
@@ -106,8 +148,8 @@ def _converge(splitting: FloorSplitting, tolerance: float, stop: Callable[[], bo
     return rows[-1]["objective"], size, moving
 
 
-def _finer(splitting: FloorSplitting, longest: float) -> Sizes:
-    """Return sizes for twice the triangles, which share the error equally.
+def _finer(splitting: FloorSplitting, longest: float, more: float = 2) -> Sizes:
+    """Return sizes for `more` times the triangles, which share the error equally.
 
     A triangle's error is the effort in the part of its flow that differs from its neighbours'.
     """
@@ -122,5 +164,5 @@ def _finer(splitting: FloorSplitting, longest: float) -> Sizes:
     last = splitting.terminal.marginal(density[-1:] * splitting.scales.density)[0] / splitting.scales.cost
     errors += areas * density[-1] * np.abs(at_corners(last) - last[..., None]).mean((0, 2)) * END_SHARE
     wanted = np.sqrt(errors)
-    shares = np.clip(2 * len(areas) * wanted / wanted.sum(), 0.5, 12)
+    shares = np.clip(more * len(areas) * wanted / wanted.sum(), 0.5, 12)
     return graded(triangles.centers, np.minimum(side(areas / shares), longest))

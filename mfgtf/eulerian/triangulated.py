@@ -9,24 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
 
 from mfgtf.backend import Array
-from mfgtf.eulerian.mesh import Cells
+from mfgtf.eulerian.mesh import ScatteredCells
 from mfgtf.eulerian.splitting import Scales, Splitting, stretched, terminal_scale
 from mfgtf.geometry.triangles import Triangles
 from mfgtf.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class FloorCells(Cells):
+class FloorCells(ScatteredCells):
     triangles: Triangles
     steps: int
     horizon: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.triangles.areas.shape
 
     @property
     def volume(self) -> Array:
@@ -36,10 +31,6 @@ class FloorCells(Cells):
     def points(self) -> Array:
         return self.triangles.centers
 
-    def thinned(self, most: int) -> tuple[Array, sparse.csr_array]:
-        nodes = np.random.default_rng(0).permutation(self.points)[:most]
-        return nodes, sparse.eye_array(len(nodes), format="csr")[KDTree(nodes).query(self.points)[1]]
-
 
 class FloorContinuity:
     """See `Continuity`. A triangle's fields count in the distance by its area over its `step`."""
@@ -48,6 +39,7 @@ class FloorContinuity:
         self.initial, self.terminal_scale, steps, count = initial, terminal_scale(cells), cells.steps, len(initial)
         rates = steps * np.r_[np.diff(np.eye(steps + 1), axis=0), -np.eye(steps + 1)[-1:] / self.terminal_scale]
         means = (np.eye(steps, steps + 1) + np.eye(steps, steps + 1, 1)) / 2
+        self.rates = rates
         # In these modes across time the normal equations come apart, into one sparse system for each.
         stiffnesses, modes = linalg.eigh(means.T @ means, rates.T @ rates)
         self.in_time, self.at_first = [rates @ modes, *[means @ modes] * 2], steps * modes[0]
@@ -73,6 +65,7 @@ class FloorSplitting(Splitting):
     """`starts` are many agents of the crowd, and `occupancy` is about how dense each triangle will be."""
 
     cells: FloorCells
+    continuity: FloorContinuity
 
     def __init__(
         self, problem: Problem, cells: FloorCells, scales: Scales, starts: Array, occupancy: Array, limit: float

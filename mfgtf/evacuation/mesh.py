@@ -11,7 +11,7 @@ from mfgtf.backend import Array
 from mfgtf.geometry import exits as doors
 from mfgtf.geometry import features
 from mfgtf.geometry.geodesics import jutting_corners
-from mfgtf.geometry.triangles import Triangles, areas_of, side
+from mfgtf.geometry.triangles import Sizes, Triangles, areas_of, side
 
 WALL = -1  # in place of a neighbour. Exit e is −2 − e.
 ACROSS = 5  # triangles across a door
@@ -58,14 +58,7 @@ class Mesh:
         floor, *lines = shapely.transform([shapely.MultiPolygon(rooms), *exits], lambda points: points - origin)
         floor = doors.with_corners_at(floor, lines)
         longest = float(np.clip(LONGEST * spacing, side(floor.area / MOST_CELLS), side(floor.area / FEWEST_CELLS)))
-        places, gaps = _narrows(floor, lines, ACROSS * longest)
-        sides, nearest = np.clip(gaps / ACROSS, min(SHORTEST * spacing, longest / 2), longest), KDTree(places)
-
-        def sizes(points: Array) -> Array:
-            distances, near = nearest.query(points, range(1, min(8, len(places)) + 1))
-            return np.minimum((sides[near] + GRADING * distances).min(1), longest)
-
-        triangles = Triangles(floor, sizes)
+        triangles = Triangles(floor, small_in_gaps(floor, lines, longest, min(SHORTEST * spacing, longest / 2), ACROSS))
         return cls(origin, triangles.vertices, triangles.cells.reshape(-1, 3), exits)
 
     def quartered(self) -> "Mesh":
@@ -81,6 +74,22 @@ class Mesh:
         """For each vertex, a range of the second array, which has 3·cell + corner for each cell that it is in."""
         table = sparse.csr_array((np.ones(self.cells.size), (self.cells.ravel(), np.arange(self.cells.size))))
         return table.indptr.astype(np.int64), table.indices.astype(np.int64)
+
+    def gradients(self, values: Array) -> Array:
+        """Map values at the vertices, `[T, V]`, to their slope in each cell, `[T, C, 2]`."""
+        return np.einsum("tck,ckd->tcd", values[:, self.cells], self.slopes)
+
+    def interpolation(self, points: Array) -> sparse.csr_array:
+        """Return the map from values at the vertices to those at some points on the floor."""
+        from matplotlib.tri import Triangulation
+
+        cell, centers = Triangulation(*self.vertices.T, self.cells).get_trifinder()(*points.T), self.corners.mean(1)
+        cell[cell < 0] = KDTree(centers).query(points[cell < 0])[1]  # rounding has put these in a wall
+        shares = np.maximum(1 / 3 + np.einsum("nkd,nd->nk", self.slopes[cell], points - centers[cell]), 0)
+        places = np.arange(len(points)).repeat(3), self.cells[cell].ravel()
+        return sparse.csr_array(
+            ((shares / shares.sum(1, keepdims=True)).ravel(), places), (len(points), len(self.vertices))
+        )
 
     def smoothed(self, values: Array) -> Array:
         """Take each cell's value to its corners and back, several times. That keeps the mean, and passes no wall."""
@@ -119,6 +128,20 @@ class Mesh:
         return np.unique(self.ends[self.neighbours.ravel() < WALL])
 
 
+def small_in_gaps(floor: Any, exits: list[Any], longest: float, shortest: float, across: float) -> Sizes:
+    """Return sizes that put so many triangles `across` each exit and each narrow gap."""
+    places, gaps = _narrows(floor, exits, across * longest)
+    if not len(places):
+        return lambda points: np.full(len(points), longest)
+    sides, nearest = np.clip(gaps / across, shortest, longest), KDTree(places)
+
+    def sizes(points: Array) -> Array:
+        distances, near = nearest.query(points, range(1, min(8, len(places)) + 1))
+        return np.minimum((sides[near] + GRADING * distances).min(1), longest)
+
+    return sizes
+
+
 def _narrows(floor: Any, exits: list[Any], reach: float) -> tuple[Array, Array]:
     """Return places along each exit and across each gap that a jutting corner leaves, and the width there."""
     import shapely
@@ -135,4 +158,4 @@ def _narrows(floor: Any, exits: list[Any], reach: float) -> tuple[Array, Array]:
         kept = width > 2e-3 * reach
         places += [(corners + share * width[:, None] * way)[kept] for share in (0, 0.5)]
         gaps += [width[kept]] * 2
-    return np.concatenate(places), np.concatenate(gaps)
+    return np.concatenate([np.zeros((0, 2)), *places]), np.concatenate([[], *gaps])

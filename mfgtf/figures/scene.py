@@ -71,7 +71,7 @@ class Scene:
         self.members, members = answer.members, list(answer.members.values())
         self.costly = any(member.costly for member in members)
         self.times = np.linspace(self.first, self.last, PATH_POINTS if self.costly else PATH_POINTS // 2 + 1)
-        self.exact = self.problem.dim <= 2 and not (self.costly or self.problem.arrival)
+        self.exact = getattr(answer, "tabulated", self.problem.dim <= 2 and not (self.costly or self.problem.arrival))
         chosen = plane.named(self.problem, axes) if axes else None
         self.forward = np.concatenate(self.crowds(PATHS, self.times), 1).swapaxes(0, 1)
         self.backward = self.forward[:0]

@@ -75,6 +75,8 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
     found += _exits(report["exits"]) if report.get("exits") and not evacuation else []
     found += _serving(report["export"]) if "trusted_error" in report.get("export", ()) else []
+    if slope_error := report.get("export", {}).get("slope_error"):
+        found.append(("velocity", f"the mesh's own flow, which differs from steering by Φ by {slope_error:.0%}"))
     if report.get("planner"):
         found.append(("planner", report["planner"]))
     if report.get("terminal_kl_weight") is not None:

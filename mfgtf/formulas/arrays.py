@@ -49,8 +49,9 @@ def _value(node: Node, done: dict[Any, Any]) -> Any:
         elif node.op == "call":
             if (key := (node.data[0], node.parts)) not in done:
                 rows = np.array(np.broadcast_arrays(*parts), float)
+                traced = _traced(node.data[0], len(rows))  # outside `init_scope`, in which no tape would record
                 with tf.init_scope():
-                    results = _traced(node.data[0], len(rows))(tf.constant(rows.reshape(len(rows), -1)))
+                    results = traced(tf.constant(rows.reshape(len(rows), -1)))
                 done[key] = np.reshape(results, (results.shape[0], *rows.shape[1:]))
             value = done[key][node.data[1]]
         else:

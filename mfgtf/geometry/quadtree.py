@@ -49,22 +49,6 @@ class Quadtree(NamedTuple):
         return cls(low, size, len(children) - 1, np.concatenate(children), np.concatenate(choices))
 
 
-def of_triangles(floor: Any, corners: Array) -> Quadtree:
-    """A cell off the floor keeps the nearest triangle."""
-    import shapely
-
-    outlines = shapely.polygons(corners)
-    least = np.sqrt(shapely.area(outlines).min()) / 16
-
-    def sieve(centers: Array, radius: float, cell: Array, piece: Array) -> tuple[Array, Array, Array]:
-        apart = shapely.distance(shapely.points(centers)[cell], outlines[piece])
-        order = np.lexsort((apart, cell))
-        order = order[(apart[order] <= radius) | (np.diff(cell[order], prepend=-1) > 0)]
-        return cell[order], piece[order], np.full(len(centers), radius > least)
-
-    return Quadtree.grown(floor, len(corners), sieve)
-
-
 def strictness(ways: Geodesics) -> float:
     """A point takes the choice whose way is shortest, once its distance from the piece is added so many times."""
     return 4 * np.ptp(np.reshape(ways.floor.bounds, (2, 2)), axis=0).max() / ways.margin

@@ -10,7 +10,7 @@ from mfgtf.errors import InputError
 from mfgtf.geometry import plans
 
 MAX_CORNERS = 5000
-BOUNCES = 6
+BOUNCES, POSTS = 6, 2000
 
 
 class Region:
@@ -69,7 +69,9 @@ class Region:
 
     def reflected(self, starts: Array, ends: Array) -> Array:
         """Return `ends` mirrored in each wall that the step from `starts` meets. One that never ends is undone."""
-        (first, edges), here, ends, moving = self._edges, starts.copy(), ends.copy(), np.arange(len(starts))
+        (first, edges), here, ends, (posts, apart) = self._edges, starts.copy(), ends.copy(), self._posts
+        reach = np.linalg.norm(ends - starts, axis=1) + apart / 2
+        moving = np.flatnonzero(posts.query(starts, distance_upper_bound=reach.max(initial=0))[0] <= reach)
         for _ in range(BOUNCES):
             step, apart = (ends - here)[moving, None], first - here[moving, None]
             with np.errstate(all="ignore"):
@@ -113,6 +115,15 @@ class Region:
         crossed = tf.cast(spanned & ((north * run - east * rise) * rise > 0), x.dtype)
         odd = tf.math.floormod(tf.reduce_sum(crossed, 0, keepdims=True), 2)
         return tf.stop_gradient(2 * odd - 1) * tf.sqrt(nearest + 1e-12 * self.shape.area)
+
+    @cached_property
+    def _posts(self) -> tuple[Any, float]:
+        """A search among points along the walls, and how far apart those are at most."""
+        import shapely
+        from scipy.spatial import KDTree
+
+        apart = self.shape.length / POSTS
+        return KDTree(shapely.get_coordinates(self.shape.segmentize(apart))), apart
 
     @cached_property
     def _edges(self) -> tuple[Array, Array]:

@@ -61,12 +61,6 @@ class Triangles:
         rows = np.repeat(np.arange(3 * len(sides)), 3)
         return sparse.csr_array((entries.ravel(), (rows, np.tile(sides.ravel(), 3))))
 
-    @cached_property
-    def walls(self) -> Array:
-        """The two vertices of each side that has the floor on its left alone."""
-        _, first, counts = np.unique(self._keys(sides := _sides(self.cells)), return_index=True, return_counts=True)
-        return sides[first[counts == 1]]
-
     def at_corners(self, values: Array, weights: Array) -> Array:
         """Return `[..., n, 3]`: at each corner, the mean of `values [..., n]` in the triangles round it."""
         places = (np.repeat(np.arange(len(self.cells)), 3), self.cells.ravel())

@@ -41,7 +41,7 @@ class PlayAnswer:
     figures: dict[str, Any]
     levels: Array
     verdict: Verdict
-    worst: float  # the largest share of its cost that a population saves
+    worst: float  # the largest share of its cost that a population saves, with its error
 
 
 class PlayJudge:
@@ -71,8 +71,7 @@ class PlayJudge:
         for model, level in zip(models, best.levels, strict=True):
             model.level.assign(np.interp(np.linspace(0, 1, LEVEL_POINTS), play.times, level))
         report = Report.of(job, best.figures, best.candidate.planner, "converged")
-        report.pronounce(best.verdict, job.settings)
-        report.training_seconds, report.bound_seconds = job.seconds - self.seconds, self.seconds
+        report.judged(job, best.verdict, self.seconds)
         crossing = [
             own["through_walls"] for own in best.figures["populations"].values() if own["through_walls"] is not None
         ]
@@ -102,5 +101,5 @@ class PlayJudge:
             own["through_walls"] = crossing
             saving, error = (own[key] and own[key] / own["scale"] for key in ("exploitability", "exploitability_error"))
             evidence.append(PlayerEvidence(name, saving, error, crossing, noisy))
-        worst = max(np.inf if each.saving is None else each.saving for each in evidence)
+        worst = max(np.inf if each.saving is None else each.saving + (each.error or 0) for each in evidence)
         return PlayAnswer(candidate, candidate.play.joint.arrays(), figures, levels, verdict.of_play(evidence), worst)

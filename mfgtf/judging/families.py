@@ -82,9 +82,7 @@ class FamilyJudge:
     def conclude(self, best: FamilyAnswer) -> Conclusion:
         """The report's objective and gap are those at the worst values."""
         report = Report.of(self.job.on(self.family), best.worst.figures, best.candidate.planner, "converged")
-        report.pronounce(best.verdict, self.job.settings)
-        report.parameters, report.bound_seconds = best.figures, self.seconds
-        report.training_seconds = self.job.seconds - self.seconds
+        report.judged(self.job, best.verdict, self.seconds).parameters = best.figures
         return Conclusion(FamilyModel(best.lifted), report)
 
     def _judged(self, lifted: SolutionModel, values: Array) -> GameAnswer:

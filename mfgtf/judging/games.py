@@ -25,7 +25,6 @@ from mfgtf.simulation import stake
 from mfgtf.simulation.scoring import SIZE, Scorer
 from mfgtf.simulation.walker import Walker
 
-GRID_ALLOWANCE = 0.002  # of the objective: what a grid may be off by while its last refinement shows nothing
 DOUBTFUL_RESIDUAL = 0.05  # of the objective: an HJB residual that calls for another stage, where nothing else is known
 BLOWN_UP = 20  # times the Gaussian flow's own cost
 
@@ -128,12 +127,15 @@ class GameJudge:
                 f"The cost has blown up, to {best.figures['objective']:.3g}, so nothing was exported. Try more steps, "
                 "softer costs or dtype=float64."
             )
-        training_seconds = job.seconds - self.seconds
         report = Report.of(job, best.figures, candidate.planner, candidate.stop_reason)
-        report.pronounce(best.verdict, job.settings)
-        report.training_seconds, report.bound_seconds = training_seconds, self.seconds
+        report.judged(job, best.verdict, self.seconds)
         report.trained_dim, report.through_walls = candidate.trained_dim or job.problem.dim, best.evidence.through_walls
-        report.match, report.exits = match.of_model(model), exits.of_model(model)
+        walker, problem = Walker.of(model.system, model.potential), job.problem
+        report.match = match.of_flow(problem, lambda x: walker.walk(x, *problem.span, model.steps).position)
+        if problem.aim:
+            starts = problem.initial.sample(exits.AGENTS, np.random.default_rng(4), "sobol")
+            paths = walker.paths(starts, np.linspace(*problem.span, exits.TIMES), 4 * model.steps).position
+            report.exits = exits.of_paths(problem, paths)
         return Conclusion(model, report, best.savings)
 
     def _consult_plans(self, answer: GameAnswer) -> None:
@@ -156,7 +158,9 @@ class GameJudge:
         if not reference:
             return
         figures, scale, gap = answer.figures, answer.scale, answer.figures["gap"]
-        error = reference.error + GRID_ALLOWANCE * scale + figures["standard_error"] + figures["time_step_error"]
+        error = (
+            reference.error + verdict.GRID_ALLOWANCE * scale + figures["standard_error"] + figures["time_step_error"]
+        )
         excess = figures["objective"] - reference.cost
         loose = reference.floor and excess + error > verdict.TOLERANCE * scale
         if self.job.agreed(loose and checks.limit_binds(answer.model)):

@@ -14,7 +14,6 @@ from mfgtf.layers.game_model import GameModel
 from mfgtf.policies.answer import AnyAnswer, FamilyAnswer
 from mfgtf.simulation.job import Job
 
-WORDS = ("good", "unchecked", "poor")
 FLOW_STEPS = 48, 256  # the fewest and the most of the served transport
 
 
@@ -32,7 +31,7 @@ class Judged:
 
     @property
     def rank(self) -> tuple[int, float]:
-        return WORDS.index(self.found.verdict.word), self.found.share
+        return verdict.WORDS.index(self.found.verdict.word), self.found.share
 
 
 class GeneralJudge:
@@ -79,12 +78,7 @@ class GeneralJudge:
     def conclude(self, best: Judged) -> Conclusion:
         job, (answer, planner, stop_reason) = self.job, best.attempt
         report = Report.of(job, best.found.figures, planner, stop_reason)
-        report.pronounce(verdict.Verdict(*best.found.verdict), job.settings)
-        report.training_seconds, report.bound_seconds, report.parameters = (
-            job.seconds - self.seconds,
-            self.seconds,
-            best.parameters,
-        )
+        report.judged(job, best.found.verdict, self.seconds).parameters = best.parameters
         steps = int(np.clip(report.steps // 2, *FLOW_STEPS))
         report.export = {
             "steps": steps,

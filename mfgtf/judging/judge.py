@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mfgtf.diagnostics.report import Report
+from mfgtf.diagnostics.verdict import WORDS
 from mfgtf.serving.trust import Savings
 
 Answer = TypeVar("Answer")
@@ -15,6 +16,11 @@ class Conclusion(NamedTuple):
     report: Report
     savings: Savings | None = None
 
+    @property
+    def rank(self) -> tuple[int, float]:
+        """The lower, the better."""
+        return WORDS.index(self.report.verdict), self.report.objective
+
 
 class Judge(Protocol[Answer]):
     def judge(self, candidate: Any) -> Answer: ...
@@ -25,3 +31,16 @@ class Judge(Protocol[Answer]):
         """Say whether no further stage is worth its time."""
 
     def conclude(self, best: Answer) -> Conclusion: ...
+
+
+class LoneJudge:
+    """For answers that are judged straight into a `Conclusion`."""
+
+    def prefers(self, new: Conclusion, old: Conclusion) -> bool:
+        return new.rank < old.rank
+
+    def settles(self, best: Conclusion) -> bool:
+        return best.report.verdict == "good"
+
+    def conclude(self, best: Conclusion) -> Conclusion:
+        return best

@@ -1,4 +1,4 @@
-"""An evacuation as a Keras model."""
+"""Answers on a floor's triangles, as Keras models."""
 
 from typing import Any, Self
 
@@ -6,18 +6,21 @@ import keras
 
 from mfgtf.backend import Array
 from mfgtf.layers.array_model import ArrayModel
-from mfgtf.layers.floor_queries import FloorQueries
+from mfgtf.layers.floor_queries import CrowdedFloorQueries, FloorQueries
 from mfgtf.layers.routing import Answering
 
 
 @keras.saving.register_keras_serializable("mfgtf")
 class FloorModel(ArrayModel):
+    """An evacuation."""
+
+    kind = FloorQueries
     queries: FloorQueries
     tables: dict[str, Array]
     tolerance = 1.0  # each row chooses its own steps
 
     def restore(self, whole: Any, arrays: dict[str, Array]) -> Self:
-        self.__dict__.update(whole=whole, problem=whole, tables=arrays, queries=FloorQueries(whole, arrays))
+        self.__dict__.update(whole=whole, problem=whole, tables=arrays, queries=self.kind(whole, arrays))
         return self
 
     def arrays(self) -> dict[str, Array]:
@@ -25,3 +28,10 @@ class FloorModel(ArrayModel):
 
     def signature(self, name: str, traces: dict[Any, Any] | None = None) -> Answering:
         return getattr(self.queries, name)
+
+
+@keras.saving.register_keras_serializable("mfgtf")
+class CrowdedFloorModel(FloorModel):
+    """A game."""
+
+    kind = CrowdedFloorQueries

@@ -1,4 +1,4 @@
-"""The signatures of an evacuation, read off its triangles.
+"""The signatures of an evacuation, or of a game on a floor, read off its triangles.
 
 The velocity is Raviart and Thomas's field of the flows across a triangle's sides, over its density. So it has no part
 into a wall, and people who follow it are where the density is.
@@ -16,7 +16,6 @@ from mfgtf.formulas.tensors import located
 from mfgtf.geometry.buckets import Buckets
 from mfgtf.geometry.triangles import areas_of, side
 from mfgtf.layers.queries import TRAJECTORY_POINTS
-from mfgtf.problem.evacuation import Evacuation
 from mfgtf.problem.external import OUTSIDE
 
 STRIDE = 0.3  # of a triangle's side: a step of `transport`
@@ -53,10 +52,19 @@ def _in_float64(query: Callable[..., dict[str, Tensor]]) -> Callable[..., dict[s
     return widened
 
 
-class FloorQueries:
-    """With `smoothed`, people go the way that they head, at the speed by which ways are chosen."""
+class Scales(NamedTuple):
+    """What the tables' `density` and `speed` count in; and in those, the `top` speed and a `faint` density."""
 
-    def __init__(self, problem: Evacuation, arrays: dict[str, Array], smoothed: bool = False) -> None:
+    density: float
+    speed: float
+    top: float
+    faint: float
+
+
+class FloorQueries:
+    """An evacuation's. With `smoothed`, people go where they head, at the speed by which ways are chosen."""
+
+    def __init__(self, problem: Any, arrays: dict[str, Array], smoothed: bool = False) -> None:
         self.smoothed = smoothed
         corners = arrays["vertices"][arrays["cells"]]
         areas, lengths = areas_of(corners), np.linalg.norm(np.roll(corners, -1, 1) - corners, axis=2)
@@ -64,23 +72,30 @@ class FloorQueries:
         self.arrays = arrays | {"corners": corners, "sizes": side(areas), "heights": 2 * areas[:, None] / lengths}
         self._tensors: dict[Any, Tensor] = {}
 
+    @property
+    def scales(self) -> Scales:
+        return Scales(self.problem.jam_density, self.problem.max_speed, 1.0, 1e-4)
+
+    def spot(self, x: Tensor) -> Spot:
+        return self._spot(self._local(x))
+
     def serving_default(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        spot = self._spot(self._local(x))
+        spot = self.spot(x)
         return self._phi(spot, t) | {"velocity": self._velocity(spot, t)} | self._density(spot, t)
 
     def phi(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        return self._phi(self._spot(self._local(x)), t)
+        return self._phi(self.spot(x), t)
 
     def velocity(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        return {"velocity": self._velocity(self._spot(self._local(x)), t)}
+        return {"velocity": self._velocity(self.spot(x), t)}
 
     def density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        return self._density(self._spot(self._local(x)), t)
+        return self._density(self.spot(x), t)
 
     exact_density = density
 
     def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
-        return {"trusted": tf.cast(self._inside(self._spot(self._local(x))), x.dtype)}
+        return {"trusted": tf.cast(self._inside(self.spot(x)), x.dtype)}
 
     @_in_float64
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
@@ -90,7 +105,7 @@ class FloorQueries:
             self._density(self._spot(own), t)["log_density"]
             for own, t in ((self._local(x), t0), (walk.place, walk.time))
         ]
-        known = tf.minimum(*logs) > np.log(1e-6 * self.problem.jam_density)
+        known = tf.minimum(*logs) > np.log(0.01 * self.scales.faint * self.scales.density)
         return {
             "position": walk.place + constant(self.origin, x),
             "log_det": tf.where(known, logs[0] - logs[1], 0 * t0),
@@ -124,13 +139,13 @@ class FloorQueries:
             rows = tf.where(going(walk))
             place, time, goal = (tf.gather(own, rows[:, 0]) for own in (walk.place, walk.time, end))
             spot = self._spot(place)
-            velocity = self._velocity(spot, time)
+            velocity = self._flow(spot, time)
             length = STRIDE * tf.gather(self._tensor("sizes", place), spot.cell) / (tf.norm(velocity, axis=1) + 1e-30)
             length = tf.minimum(length, longest)
             later = tf.where(tf.abs(goal - time) <= length, goal, time + tf.sign(goal - time) * length)
             lapse = (later - time)[:, None]
             middle = self._spot(spot.place + lapse / 2 * velocity)
-            there = self._spot(spot.place + lapse * self._velocity(middle, (time + later) / 2))
+            there = self._spot(spot.place + lapse * self._flow(middle, (time + later) / 2))
             doors = tf.gather(self._tensor("neighbours"), there.cell)
             left = tf.reduce_max(tf.where((there.depths < 0) & (doors < -1) & (lapse > 0), -2 - doors, -1), 1)
             moved = (there.place, later, left)
@@ -169,7 +184,8 @@ class FloorQueries:
         rows += tf.reshape(index * count, [-1, *[1] * (rows.shape.rank - 1)])
         if by_mass:
             earlier, later = (
-                tf.cast(tf.gather(self._tensor("fill"), own), t.dtype) + 1e-4 for own in (rows, rows + count)
+                tf.cast(tf.gather(self._tensor("fill"), own), t.dtype) + self.scales.faint
+                for own in (rows, rows + count)
             )
             share *= later / (earlier + share * (later - earlier))
         before, after = (tf.cast(tf.gather(self._tensor(name), own), t.dtype) for own in (rows, rows + count))
@@ -179,10 +195,13 @@ class FloorQueries:
         return {"phi": tf.reduce_sum(spot.shares * self._at("phi", tf.gather(self._tensor("cells"), spot.cell), t), 1)}
 
     def _density(self, spot: Spot, t: Tensor) -> dict[str, Tensor]:
-        density = self.problem.jam_density * self._at("fill", spot.cell, t) * tf.cast(self._inside(spot), t.dtype)
+        density = self.scales.density * self._at("fill", spot.cell, t) * tf.cast(self._inside(spot), t.dtype)
         return {"log_density": tf.where(density > 0, tf.math.log(density), constant(OUTSIDE, t)), "density": density}
 
     def _velocity(self, spot: Spot, t: Tensor) -> Tensor:
+        return self._flow(spot, t)
+
+    def _flow(self, spot: Spot, t: Tensor) -> Tensor:
         """Someone who has strayed into a wall is turned back towards the floor."""
         corners = self._corners(spot.cell, t)
         arms = spot.place[:, None] - tf.concat([corners[:, 2:], corners[:, :2]], 1)
@@ -197,7 +216,27 @@ class FloorQueries:
         back = _unit(tf.reduce_mean(corners, 1) - spot.place) * tf.cast(
             tf.reduce_any(walled, 1, True) & ~self._inside(spot)[:, None], t.dtype
         )
-        return self.problem.max_speed * tf.minimum(pace, 1)[:, None] * _unit(way + back)
+        return self.scales.speed * tf.minimum(pace, self.scales.top)[:, None] * _unit(way + back)
+
+
+class CrowdedFloorQueries(FloorQueries):
+    """A game's. With noise, the flow only carries the density. The control is the corners' `pull`, within its limit."""
+
+    @property
+    def scales(self) -> Scales:
+        limited = self.problem.limited and not self.problem.diffusion
+        return Scales(1.0, 1.0, self.problem.steering.max_speed if limited else 1e30, float(self.arrays["faint"]))
+
+    def _velocity(self, spot: Spot, t: Tensor) -> Tensor:
+        if not self.problem.diffusion:
+            return self._flow(spot, t)
+        at_corners = self._at("pull", tf.gather(self._tensor("cells"), spot.cell), t)
+        control, drift = tf.reduce_sum(spot.shares[:, :, None] * at_corners, 1), self.problem.drift
+        if self.problem.limited:
+            control = _unit(control) * tf.minimum(
+                tf.norm(control, axis=1, keepdims=True), self.problem.steering.max_speed
+            )
+        return control + drift(spot.place + constant(self.origin, t), t) if drift else control
 
 
 def _unit(vectors: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A potential on a floor's triangles. Its basis is local, so it can jump across any number of thin walls."""
+"""Splines on a floor's triangles, which runs of format 3 may hold. Nothing fits them now."""
 
 from functools import cached_property
 from typing import Any
@@ -7,8 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Array, Tensor, constant, total
-from mfgtf.geometry.quadtree import CHOICES, Quadtree
+from mfgtf.backend import Tensor, constant, total
+from mfgtf.geometry.quadtree import CHOICES
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.lookup import choices, rows
 from mfgtf.layers.potential import BasePotential, Jet
@@ -44,17 +44,6 @@ class SplinePotential(BasePotential):
         shapes |= {"frames": (triangles, 6), "square": (3,), "children": (4 * cells,), "choices": (cells, CHOICES)}
         for name, shape in shapes.items():
             self._add(name, np.zeros(shape), trainable=False)
-
-    @classmethod
-    def of(cls, vertices: Array, triangles: Array, tree: Quadtree, values: Array, slack: float) -> "SplinePotential":
-        """`values [steps, vertices, 3]` are S and its slope."""
-        sizes = (len(vertices), len(triangles), len(values), len(tree.choices), tree.depth)
-        potential, corners = cls(*sizes, float(slack), dtype="float64"), vertices[triangles]
-        frames = np.c_[corners[:, 0], np.linalg.inv(corners[:, 1:] - corners[:, :1]).reshape(-1, 4)]
-        tables = {"values": values.reshape(-1, 3), "vertices": vertices, "triangles": triangles.ravel()}
-        tables |= {"frames": frames, "square": np.r_[tree.low, tree.size], "children": tree.children.ravel()}
-        potential.assign({name: table.astype(float) for name, table in (tables | {"choices": tree.choices}).items()})
-        return potential
 
     def get_config(self) -> dict[str, Any]:
         return keras.layers.Layer.get_config(self) | self.sizes | {"slack": self.slack}

@@ -15,6 +15,7 @@ from mfgtf.planning.clouds.dual_planner import DualPlanner
 from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.plan import Planner
 from mfgtf.planning.start import Start
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import (
     CROWDING,
     SNAPSHOTS,
@@ -34,7 +35,8 @@ class CloudPlanner(Planner, Protocol):
         """Return the answer of `start`, brought up to date with the rows that were held out."""
 
 
-def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], CloudJudge]:
+def program(survey: Survey, earlier: SolutionModel | None) -> tuple[list[Stage], CloudJudge]:
+    job = survey.job
     judge = CloudJudge(job)
     seen, held_out, stage = judge.seen, judge.held_out, partial(Planned, judge)
     if job.settings.recipe == "paper":

@@ -11,6 +11,7 @@ from mfgtf.layers.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.clouds.course_planner import CoursePlanner
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.course import Course
 from mfgtf.problem.features import (
     CROWDING,
@@ -23,7 +24,8 @@ from mfgtf.simulation.job import Job
 SMOOTH_DIM = 16
 
 
-def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], CourseJudge]:
+def program(survey: Survey, earlier: SolutionModel | None) -> tuple[list[Stage], CourseJudge]:
+    job = survey.job
     assert isinstance(job.problem, Course)
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes two snapshots, without growth or diffusion. Use the default recipe.")

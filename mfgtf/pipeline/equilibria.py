@@ -9,6 +9,7 @@ from mfgtf.diagnostics.verdict import TOLERANCE, VISIBLE
 from mfgtf.errors import InputError
 from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
 from mfgtf.pipeline.loop import Stage
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import (
     ANY_MOTION,
     FLOOR,
@@ -26,7 +27,8 @@ FLOOR_STEPS, SECOND_STEPS = 1000, 2000  # a crowd that is pressed to a wall sett
 RATE, RATE_ROUND_CORNERS = 3e-3, 1.5e-3
 
 
-def program(job: Job, earlier: object) -> tuple[list[Stage], PlayJudge]:
+def program(survey: Survey, earlier: object) -> tuple[list[Stage], PlayJudge]:
+    job = survey.job
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes one population, with no impact. Use the default recipe.")
     return [CoupledRiccati(job), *rounds(job)], PlayJudge(job)
@@ -70,7 +72,9 @@ class Round:
         return best is None or (unsettled and not self.job.settings.fixed_effort)
 
     def attempt(self, best: PlayAnswer | None) -> Played:
-        domain = self.job.problem.domain
+        domain, each = self.job.problem.domain, best.figures["populations"].values() if best else ()
+        if self.job.agreed(any(own["blurring"] > TOLERANCE / 4 * own["scale"] for own in each)):
+            self.play().sharpen()
         rate = RATE_ROUND_CORNERS if domain and not domain.region.convex else RATE
         self.play().train(f"play-{self.effort}", self.steps, rate / self.effort, share=0.6)
         return Played.of(self.play(), "play")

@@ -7,14 +7,16 @@ from typing import Any, ClassVar
 from mfgtf.diagnostics import emptying
 from mfgtf.diagnostics.report import Report
 from mfgtf.errors import InputError
-from mfgtf.judging.judge import Conclusion
+from mfgtf.judging.judge import Conclusion, LoneJudge
 from mfgtf.layers.floor_model import FloorModel
 from mfgtf.pipeline.loop import Stage
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import EVACUATION_KEYS, FLOOR, Features
 from mfgtf.simulation.job import Arrays, Job
 
 
-def program(job: Job, earlier: object) -> tuple[list[Stage], "EvacuationJudge"]:
+def program(survey: Survey, earlier: object) -> tuple[list[Stage], "EvacuationJudge"]:
+    job = survey.job
     if job.settings.recipe == "paper" or earlier:
         raise InputError(f"An evacuation takes no {'warm_start' if earlier else 'recipe=paper'}. Leave it out.")
     return [Foresight(job)], EvacuationJudge(job)
@@ -44,24 +46,12 @@ class Foresight:
 
 
 @dataclass
-class EvacuationJudge:
+class EvacuationJudge(LoneJudge):
     job: Job
 
     def judge(self, model: Any) -> Conclusion:
         job, began = self.job, time.monotonic()
         job.display.say("Following fresh people")
         figures, verdict = emptying.assessed(model, job.settings.seed)
-        report = Report.of(job, figures, "evacuation", "converged")
-        report.pronounce(verdict, job.settings)
-        report.bound_seconds, report.export = time.monotonic() - began, {"density": "mesh"}
-        report.training_seconds = job.seconds - report.bound_seconds
-        return Conclusion(model, report)
-
-    def prefers(self, new: Conclusion, old: Conclusion) -> bool:
-        return new.report.objective < old.report.objective
-
-    def settles(self, best: Conclusion) -> bool:
-        return best.report.verdict == "good"
-
-    def conclude(self, best: Conclusion) -> Conclusion:
-        return best
+        report = Report.of(job, figures | {"export": {"density": "mesh"}}, "evacuation", "converged")
+        return Conclusion(model, report.judged(job, verdict, time.monotonic() - began))

@@ -16,13 +16,13 @@ from mfgtf.problem.features import (
     PARAMETERS,
     Features,
 )
-from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
 
 LONGER = 2  # than a single problem's descent
 
 
-def program(job: Job, earlier: object) -> tuple[list[Stage], Judge[Any]]:
+def program(survey: Survey, earlier: object) -> tuple[list[Stage], Judge[Any]]:
+    job = survey.job
     if job.settings.recipe == "paper":
         raise InputError("recipe=paper takes no parameters. Use the default recipe.")
     lifted = job.on(require_read(job.problem).lifted)

@@ -20,7 +20,6 @@ from mfgtf.problem.features import (
     NOISE,
     Features,
 )
-from mfgtf.simulation.job import Job
 from mfgtf.training import deep_stages
 from mfgtf.training.gaussian_descent import GaussianDescent
 from mfgtf.training.growth import MAX_GROWTHS
@@ -28,11 +27,10 @@ from mfgtf.training.growth import MAX_GROWTHS
 OUT_OF_REACH = 0.1  # of the objective: a gap that a second descent will not close
 TOO_SHARP = 256  # steps of RK4, for a flow that has gained by the first descent's few legs
 LOST_A_WAY = 0.05  # of the objective: a smaller gap shows that no route was lost
-FEW_TURNS = 16  # corners of a floor plan, round which one network can lead a crowd
 
 
-def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJudge]:
-    problem, survey = job.problem, Survey(job)
+def program(survey: Survey, earlier: SolutionModel | None) -> tuple[list[Stage], GameJudge]:
+    problem, job = survey.problem, survey.job
     if job.settings.recipe == "paper":
         if problem.domain or problem.steering or not problem.smooth_noise:
             raise InputError(
@@ -46,7 +44,6 @@ def program(job: Job, earlier: SolutionModel | None) -> tuple[list[Stage], GameJ
         GaussianDescent(survey, earlier),
         *[Widening()] * MAX_GROWTHS,
         GridPlan(survey, effort=1),
-        Splines(survey),
         GridPlan(survey, effort=2),
         DeepDescent(survey, effort=1),
         Imitation(survey),
@@ -111,26 +108,11 @@ class GridPlan:
         survey = self.survey
         if (best and not best.wants(self.effort)) or not survey.blocks or survey.shortest:
             return False
-        if best and best.candidate.planner == MeshPlanner.name and not breach(best.evidence):
-            return False  # what is left is the room that it gives the corners, and a larger network gives as much
-        return not survey.mesh or survey.mesh.turns <= (0 if survey.problem.diffusion else FEW_TURNS)
+        # On a floor, what is left is the room that a network gives the corners, and a larger one gives as much.
+        return not (best and best.candidate.planner == MeshPlanner.name and not breach(best.evidence))
 
     def attempt(self, best: GameAnswer | None) -> Candidate | None:
         return deep_stages.planned(self.survey, self.effort)
-
-
-@dataclass
-class Splines:
-    """A local basis on a floor's triangles, for walls that a network does not hold."""
-
-    handles: ClassVar[Features] = FREE_VELOCITY | FLOOR
-    survey: Survey
-
-    def suits(self, best: GameAnswer | None) -> bool:
-        return (best is None or (best.wants(1) and bool(breach(best.evidence)))) and bool(self.survey.mesh)
-
-    def attempt(self, best: GameAnswer | None) -> Candidate:
-        return deep_stages.splined(self.survey)
 
 
 @dataclass

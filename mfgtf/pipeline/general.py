@@ -30,29 +30,40 @@ MOST_WORK = 350_000  # steps × axes, since a step takes as long as there are ax
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
 
-def takes(job: Job, earlier: object) -> bool:
-    """Say whether a problem is for these stages: one in formulas, or a noisy one that no specialist could bound."""
-    problem = job.problem
-    if problem.general or problem.task != "game":
+def takes(survey: Survey, earlier: object) -> bool:
+    """Say whether a problem is for these stages first.
+
+    That is one in formulas, a noisy one that no specialist could bound, or a stated Hamiltonian on a line, where a
+    lattice is the quickest and cannot stall at a clipped control.
+    """
+    problem = survey.problem
+    if problem.general or not could_take(survey):
         return problem.general
+    if "hamiltonian" in problem.features:
+        return problem.dim == 1
+    game = assembly.game_of(problem)
+    routed = any(term.obstructs for term in problem.running) and not soundness.fits_a_grid(game)
+    if earlier or routed or soundness.is_linear_quadratic(game):
+        return False
+    return bool(problem.drift or problem.steering or not problem.smooth_noise or not survey.blocks)
+
+
+def could_take(survey: Survey) -> bool:
+    """Say whether they suit a problem without formulas, whose agents are noisy or have a Hamiltonian of their own."""
+    problem = survey.problem
     if (
-        not problem.diffusion
+        problem.task != "game"
         or problem.feels_crowd
-        or earlier
-        or job.settings.recipe == "paper"
+        or survey.job.settings.recipe == "paper"
         or assembly.obstacle(problem)
     ):
         return False
-    game = assembly.game_of(problem)
-    if soundness.is_linear_quadratic(game) or (
-        any(term.obstructs for term in problem.running) and not soundness.fits_a_grid(game)
-    ):
-        return False  # Riccati's equation has it, or it needs a search for routes
-    return bool(problem.drift or problem.steering or not problem.smooth_noise or not Survey(job).blocks)
+    return problem.dim <= soundness.GRID_DIM if "hamiltonian" in problem.features else bool(problem.diffusion)
 
 
-def program(job: Job, earlier: object) -> tuple[list[Stage], GeneralJudge]:
-    if job.settings.recipe == "paper" or earlier:
+def program(survey: Survey, earlier: object) -> tuple[list[Stage], GeneralJudge]:
+    job = survey.job
+    if job.settings.recipe == "paper" or (earlier and job.problem.general):
         given = "warm_start" if earlier else "recipe=paper"
         raise InputError(f"A model in formulas takes no {given}. Leave it out.")
     if job.problem.ranges:
@@ -81,7 +92,7 @@ class Quadratic:
         return soundness.is_linear_quadratic(self.game)
 
     def attempt(self, best: Judged | None) -> Attempt | None:
-        answer = quadratic.solved(self.game, lambda: False)
+        answer = quadratic.solved(self.game)
         if not (answer or soundness.fits_a_grid(self.game) or not self.game.features & ON_A_GRID):
             raise SolverError(
                 "Riccati's equations have no solution: the crowd never settles, a market cannot clear within its "
@@ -92,7 +103,7 @@ class Quadratic:
 
 @dataclass
 class Lattices:
-    handles: ClassVar[Features] = ANY_GAME | ON_A_GRID
+    handles: ClassVar[Features] = ANY_GAME | ON_A_GRID | {"hamiltonian"}
     job: Job
     game: Game
     effort: int

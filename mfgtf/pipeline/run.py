@@ -9,7 +9,7 @@ from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.layers.model import SolutionModel
-from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, games, general, loop
+from mfgtf.pipeline import programs
 from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
 from mfgtf.serving import fidelity, readiness
@@ -19,15 +19,6 @@ from mfgtf.simulation.display import Display
 from mfgtf.simulation.job import Job
 from mfgtf.solution import Solution, load, opened, write_results
 
-PROGRAMS: dict[str, Any] = {
-    "game": games.program,
-    "equilibrium": equilibria.program,
-    "family": families.program,
-    "clouds": clouds.program,
-    "course": courses.program,
-    "evacuation": evacuations.program,
-}
-
 
 def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_start: Any, show: bool) -> Solution:
     """Solve `problem`, in a claimed `folder` if there is one."""
@@ -36,17 +27,17 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
     earlier = (
         None if warm_start is None else (warm_start if isinstance(warm_start, Solution) else load(warm_start)).model
     )
-    if earlier and not isinstance(earlier, SolutionModel):
+    if earlier and not isinstance(earlier, SolutionModel) and earlier.problem.task != "game":
         raise InputError("warm_start has populations, parameters or formulas, which start afresh. Leave it out.")
-    if earlier and earlier.potential.dim != problem.dim:
+    if earlier and earlier.problem.dim != problem.dim:
         raise InputError(
-            f"warm_start has dim {earlier.potential.dim} but the problem has {problem.dim}. Use a run of the same dim."
+            f"warm_start has dim {earlier.problem.dim} but the problem has {problem.dim}. Use a run of the same dim."
         )
+    earlier = earlier if isinstance(earlier, SolutionModel) else None  # a table is no start, and is soon made again
     with Display(show) as display, host.undisturbed():
         problem = require_read(problem).lifted if problem.general else problem
         job = Job(problem, settings, hardware, display, folder)
-        program = general.program if general.takes(job, earlier) else PROGRAMS[problem.task]
-        model, report, savings = loop.solve(job, *program(job, earlier))
+        model, report, savings = programs.solve(job, earlier)
         if not problem.arrival:
             found = verdict.Verdict(report.verdict, report.verdict_reason)
             report.pronounce(verdict.without_lone_rows(found, far_rows.unmodelled(problem)), settings)

@@ -58,10 +58,13 @@ def closed(regulator: Regulator, settings: Settings) -> BasePotential:
     return diffused(value, settings, crowds.center, crowds.cov) if regulator.system.diffusion else value
 
 
-def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: Any = 0.0) -> GuidedPotential:
+def guided(
+    regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: Any = 0.0, detail: float = 1.0
+) -> GuidedPotential:
     """Return the regulator's potential.
 
     `detours` and `pulls` are by how much, along each axis, agents' best places and costates differ from its own.
+    The network can follow what is `detail` times narrower than the crowd.
     """
     crowds, dim, warp = regulator.crowds, regulator.system.dim, guide_warp(regulator)
     kind: type[GuidedPotential] = GuidedPotential
@@ -83,7 +86,8 @@ def guided(regulator: Regulator, settings: Settings, detours: Any = 0.0, pulls: 
         dim,
         width=width,
         depth=2 if settings.depth is None else settings.depth,
-        waves=0,
+        waves=32 * (detail > 2),
+        frequency=detail,
         time_terms=10,
         seed=settings.seed,
         squares=min(int(np.clip(4 * dim, 16, 128)), 2 * width),

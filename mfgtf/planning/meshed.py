@@ -1,4 +1,4 @@
-"""The planner for a floor plan whose crowd has costs on the way: solve it on triangles, and fit a potential."""
+"""The planner for a floor that a network serves, as beside other axes or rivals: solve it on triangles, and fit."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,13 +9,11 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.geometry.geodesics import jutting_corners
-from mfgtf.geometry.triangles import Triangles, areas_of
-from mfgtf.planning import fit, spline_fit
+from mfgtf.geometry.triangles import Triangles
+from mfgtf.planning import fit
 from mfgtf.planning.blocks import Blocks
-from mfgtf.planning.fit_blocks import beside_the_rest
 from mfgtf.planning.gridded import GridPlanner
 from mfgtf.planning.plan import Plan, Samples
-from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.restating import restated
@@ -26,7 +24,6 @@ TOLERANCE, ROUGH = 0.004, 0.03  # a plan that leaves out the noise is no referen
 APART = 0.03  # of the floor's size: corners that are nearer make one turn
 BUSY = 0.05  # of the crowd's own density, at a corner that it turns round
 ROUND_CORNERS = fit.Detail(steps=4000, waves=32, frequency=4.5)
-ENDS, ARRIVAL_WEIGHT = 16, 20.0  # that stand in for a goal, where none is named
 
 
 @dataclass(frozen=True)
@@ -69,27 +66,6 @@ class MeshPlanner(GridPlanner):
         """How many corners the crowd turns round."""
         return sum(int(grid.get("turns", 0)) for grid in self.grids)
 
-    @property
-    def splines_serve(self) -> bool:
-        """Whether the floor is the only block, and −∇Φ is what must keep off its walls."""
-        return self.axes == [[0, 1]] and not self.blocks.problem.drift
-
-    def splined(self, job: Job) -> Start:
-        """Return splines that follow the plan, and lead everyone else to the goal."""
-        import shapely
-
-        job.display.say("Fitting splines")
-        (grid,), plane = self.grids, restated(System(self.blocks.problem, self.blocks.units.along([0, 1])))
-        assert plane.domain
-        if plane.aim and plane.aim.weight:
-            goal, weight = plane.aim.goals.shape, plane.aim.weight
-        else:
-            ends = Cloud.of(grid["corners"].mean(1), grid["mass"][-1].astype(float)).draw(ENDS, job.rng("ends"))
-            goal, weight = shapely.multipoints(ends), ARRIVAL_WEIGHT
-        flow = spline_fit.Flow(grid["corners"], grid["mass"] / areas_of(grid["corners"]), grid["heading"])
-        potential = spline_fit.fitted(plane.domain.region.shape, flow, goal, weight, self.limit or np.inf)
-        return beside_the_rest(self.blocks, potential)
-
     def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
         if not (problem := restated(system)).domain:
             return super()._solution(job, system, number, rough)
@@ -105,18 +81,17 @@ def _solved(job: Job, problem: Problem, limit: float) -> Arrays:
     job.display.say("Planning on a mesh")
     assert problem.domain
     tolerance = ROUGH if job.problem.diffusion else TOLERANCE
-    triangles, mass, heading, objective, error = solve_on_floor(
-        problem, limit, tolerance, job.display.say, job.allowance(0.4)
-    )
+    found = solve_on_floor(problem, limit, tolerance, job.display.say, job.allowance(0.4))
+    triangles, heading = found.triangles, np.moveaxis(found.heading[1:-1], -1, 0)
+    mass = found.density[1:-1] * triangles.areas
     return {
         "corners": triangles.corners,
         "mass": mass.astype(np.float32),
-        "heading": heading.astype(np.float32),
         "heading_at_corners": triangles.at_corners(heading, mass + 1e-30).astype(np.float32),
         "turns": np.array(_turns(problem.domain.region.shape, triangles, mass.mean(0))),
         "global": np.array(True),
-        "objective": np.array(objective),
-        "error": np.array(error),
+        "objective": np.array(found.objective),
+        "error": np.array(found.error),
     }
 
 

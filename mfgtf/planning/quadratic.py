@@ -4,7 +4,6 @@ Its coefficients may change in time, by a series or by the levels. With z = (x �
 is Aw and each cost is ½ wᵀQw.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ class Regulated(NamedTuple):
     moments: Array  # E w wᵀ
 
 
-def solved(game: Game, late: Callable[[], bool]) -> Answer | None:
+def solved(game: Game) -> Answer | None:
     """Return the answer, or nothing if the levels do not settle or the cost has no floor."""
     steps = STEPS // (1 + (game.dim > FEW_AXES))
     times = np.zeros(1) if game.long_run else game.horizon * (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2
@@ -70,7 +69,7 @@ def solved(game: Game, late: Callable[[], bool]) -> Answer | None:
                 levels[:] = point.reshape(levels.shape) * units
                 return (gains * change(levels) / units).ravel()
 
-            left = anderson.settle(residual, (levels / units).ravel(), lambda own: own, TOLERANCE, TURNS, late)
+            left = anderson.settle(residual, (levels / units).ravel(), lambda own: own, TOLERANCE, TURNS)
     except (FloatingPointError, np.linalg.LinAlgError, ValueError):
         return None
     if left > 1000 * TOLERANCE or (levels < low).any() or (levels > high).any():

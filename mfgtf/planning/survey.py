@@ -14,6 +14,7 @@ from mfgtf.planning.routes import Routes
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.planning.start import active_axes, settles_early
 from mfgtf.planning.terrain import Terrain
+from mfgtf.problem.problem import Problem
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
 from mfgtf.simulation.job import Job
@@ -37,7 +38,11 @@ class Reference(NamedTuple):
 
 class Survey:
     def __init__(self, job: Job) -> None:
-        self.job, self.problem, self.relaxed = job, job.problem, job.problem.relaxed
+        self.job, self.problem = job, job.problem
+
+    @cached_property
+    def relaxed(self) -> Problem | None:
+        return self.problem.relaxed
 
     @cached_property
     def blocks(self) -> blocks.Blocks | None:
@@ -58,12 +63,6 @@ class Survey:
         if not self.blocks or (not self.problem.domain and self.job.out_of_time()):
             return None
         return (MeshPlanner if self.problem.domain else GridPlanner).solving(self.job, self.blocks)
-
-    @property
-    def mesh(self) -> MeshPlanner | None:
-        """The plan of a floor, where splines could follow it and shortest paths are not the answer."""
-        wanted = self.problem.domain and not self.shortest
-        return self.grid if wanted and isinstance(self.grid, MeshPlanner) and self.grid.splines_serve else None
 
     @cached_property
     def reference(self) -> Reference | None:

@@ -11,6 +11,7 @@ from mfgtf.errors import InputError, suggestion, within
 from mfgtf.formulas.nodes import TIME, ZERO, Node, apply, called, number, substituted, total, variable, variables
 from mfgtf.problem.formula import Formula
 from mfgtf.problem.game import Game, Pairs, Player, Statistic
+from mfgtf.problem.hamiltonian import Costate, Stated
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.problem import Problem
@@ -27,7 +28,6 @@ def obstacle(problem: Problem) -> str | None:
     found = {
         "domain": problem.domain,
         "proposal": problem.proposal,
-        "hamiltonian": steering and steering.hamiltonian,
         "one max_speed for several controls": steering
         and isinstance(steering.max_speed, float)
         and len(steering.weight) > 1,
@@ -59,7 +59,7 @@ class _Assembly:
 
     def game(self) -> Game:
         for name, member in self.problem.members.items():
-            if key := obstacle(member):
+            if key := "hamiltonian" if self.problem.general and "hamiltonian" in member.functions else obstacle(member):
                 raise InputError(
                     f"{name}{': ' * bool(name)}Formulas and their keys do not go with {key}. Leave one out."
                 )
@@ -139,6 +139,10 @@ class _Assembly:
         if statement.controls:
             return statement.controls, drift, ZERO
         steering = member.steering
+        if steering and steering.hamiltonian:
+            *pushes, price = self._responses(Stated(steering.hamiltonian, Units.identity(len(self.x))))
+            costates = {f"costate_{name}": (-np.inf, np.inf) for name in self.problem.names}
+            return costates, [own + push for own, push in zip(drift, pushes, strict=True)], price
         weight = steering.weight if steering else member.transport_weight
         matrix, u = np.eye(len(self.x)) if member.control is None else member.control, variables("u", len(weight))
         if callable(matrix):
@@ -153,6 +157,16 @@ class _Assembly:
         names = self.problem.names if member.control is None else range(1, len(u) + 1)
         controls = {f"control_{name}": (-limit, limit) for name, limit in zip(names, limits, strict=True)}
         return controls, [own + push for own, push in zip(drift, pushes, strict=True)], price
+
+    def _responses(self, hamiltonian: Stated) -> list[Node]:
+        """Return the velocity and then its price, as functions of the costate."""
+        dim = len(self.x)
+
+        def rows(given: Tensor) -> Tensor:
+            effort = hamiltonian.at(given[:dim], given[-1:], Costate(given[dim:-1]))
+            return tf.concat([effort.steering, effort.price], 0)
+
+        return called(rows, [*self.x, *variables("u", dim), TIME], dim + 1)
 
     def _called(self, function: Any, results: int) -> list[Node]:
         def rows(given: Tensor) -> Tensor:
@@ -190,6 +204,7 @@ class _Assembly:
             running=price + paid["running"],
             terminal=paid["terminal"],
             counted=[price, counted["running"], counted["terminal"]],
+            by_costate="hamiltonian" in member.functions,
         )
 
     def _term(self, index: int, role: str, at: int, term: Term) -> tuple[Node, Node]:

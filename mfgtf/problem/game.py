@@ -62,6 +62,7 @@ class Player:
         shared, common: columns of noise, each with one motion: the agent's own, and everyone's.
         running, terminal: what an agent minimises. Under a planner they include the tolls.
         counted: the transport, running and terminal parts of the objective.
+        by_costate: whether its controls are the p of a stated Hamiltonian, of which Φ's slope is the best.
     """
 
     name: str
@@ -77,6 +78,7 @@ class Player:
     running: Node
     terminal: Node
     counted: list[Node]
+    by_costate: bool = False
 
     @property
     def columns(self) -> list[list[Node]]:
@@ -192,6 +194,7 @@ class Game:
         """See `problem.features`."""
         traits = {
             "bounds": self.space.bounded or any(player.bounded for player in self.players),
+            "hamiltonian": any(player.by_costate for player in self.players),
             "long_run": self.long_run,
             "common_noise": self.common,
             "density": self.uses("density"),

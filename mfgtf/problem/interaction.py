@@ -63,7 +63,7 @@ class Interaction(Term):
             else:
                 offset = multiply(root, crowd.position - tf.reduce_sum(crowd.position * weight, 1, keepdims=True))
                 if self.kernel == "quadratic":
-                    square = total(offset * offset)
+                    square = total(offset * offset) / (1 - crowd.independent * tf.reduce_sum(weight * weight) + 1e-9)
                     felt, noise = (square + tf.reduce_sum(square * weight)) / 2, 0.0
                 else:
                     felt, noise = self._in_groups(offset / self.length, weight, GROUP, units)

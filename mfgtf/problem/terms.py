@@ -32,6 +32,7 @@ class Crowd(NamedTuple):
     time: Tensor  # [1, 1]
     log_density: Tensor  # [1, N]
     weight: Tensor  # [1, N]: each agent's share of the crowd
+    independent: bool = False  # whether they are drawn apart, so that their mean is not the crowd's
 
 
 class Charge(NamedTuple):

@@ -34,6 +34,10 @@ class Kernel:
         direct = getattr(getattr(concrete, "inference_fn", None), "call_flat", None)  # not a public interface
         return (direct(*arguments, *concrete.captured_inputs)[0] if direct else concrete(*arguments)).numpy()
 
+    def run(self, *arguments: Tensor) -> Array:
+        """Call it, and the first time settle whether XLA serves."""
+        return self.attempt(lambda: self(*arguments), arguments)
+
     def trace(self, *arguments: Tensor) -> Any:
         key = (self.traced, arguments[-1].shape[-1])  # only the chunk's size varies
         if key not in self._concrete:
@@ -117,8 +121,8 @@ class Devices:
                 results[index] = kernel(*arguments, *placed[index])
 
         if not kernel.tried:
-            began, first = time.monotonic(), [*arguments, *placed[next(pending)]]
-            results[0] = kernel.attempt(lambda: kernel(*first), first)
+            began = time.monotonic()
+            results[0] = kernel.run(*arguments, *placed[next(pending)])
             self.compile_seconds += time.monotonic() - began
         helpers = [self._threads.submit(work) for _ in range(min(self._cores, len(placed)) - 1)]
         try:

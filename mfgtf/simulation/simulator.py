@@ -143,8 +143,7 @@ class Simulator:
         return np.array([start + np.zeros(self.count), end - start + np.zeros(self.count)])
 
     def _run(self, kernel: Kernel, shared: Sequence[Tensor], *arrays: Array) -> Array:
-        arguments = [*shared, *(tf.constant(np.asarray(own, self.dtype)) for own in arrays)]
-        return kernel.attempt(lambda: kernel(*arguments), arguments)
+        return kernel.run(*shared, *(tf.constant(np.asarray(own, self.dtype)) for own in arrays))
 
     def _packed(self, *arguments: Tensor) -> Tensor:
         *shared, state, times, shocks = arguments

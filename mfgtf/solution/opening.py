@@ -15,10 +15,10 @@ from mfgtf.errors import InputError
 from mfgtf.files import safety
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
-from mfgtf.layers.floor_model import FloorModel
+from mfgtf.layers.floor_model import CrowdedFloorModel, FloorModel
 from mfgtf.layers.game_model import GameModel
 from mfgtf.settings import Settings
-from mfgtf.solution.evacuated import Evacuated
+from mfgtf.solution.floored import Evacuated, Floored
 from mfgtf.solution.general import GameSolution
 from mfgtf.solution.several import Parametrised, Populated
 from mfgtf.solution.single import Solution
@@ -32,6 +32,7 @@ def opened(model: Any, settings: Settings, report: dict[str, Any], history: list
         FamilyModel: Parametrised,
         GameModel: GameSolution,
         FloorModel: Evacuated,
+        CrowdedFloorModel: Floored,
     }
     return kinds.get(type(model), Solution)(model, settings, report, history)
 

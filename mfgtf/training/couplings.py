@@ -10,7 +10,8 @@ from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.terms import Congestion, Term
 
-BANDWIDTH = 0.4  # of a crowd's spread along each axis, over which its density is smoothed
+WIDEST, NEAR = 0.4, 0.1  # of a crowd's `widths`: the most that it is smoothed over, and the volume that a kernel needs
+SPACINGS = 16  # into which the agents along an axis are cut, to measure how closely they stand
 PARTNERS = 8  # whom each agent meets, under a user's function
 
 
@@ -26,20 +27,25 @@ def is_coupling(term: Term) -> bool:
     return isinstance(term.stated, Interaction | Congestion | Impact)
 
 
+def first_bandwidth(dim: int) -> float:
+    """Return the narrowest that leaves a few agents within a kernel."""
+    return min(WIDEST, NEAR ** (1 / dim))
+
+
 def share_of_potential(term: Term) -> float:
     """Return how much of what agents pay goes into a game's potential, if the coupling is mutual."""
     term = term.stated
     return 1 / (1 + term.power) if isinstance(term, Congestion) else 0.5 if isinstance(term, Interaction) else 1.0
 
 
-def paid(term: Term, places: Tensor, crowds: list[Seen]) -> Tensor:
+def paid(term: Term, places: Tensor, crowds: list[Seen], bandwidth: Tensor) -> Tensor:
     """Return what agents at `places [K, N, d]` pay at weight one, `[K, N]`. Any further axes are parameters."""
-    return term.factor(places) * _paid(term.stated, places[:, :, : crowds[0].position.shape[2]], crowds)
+    return term.factor(places) * _paid(term.stated, places[:, :, : crowds[0].position.shape[2]], crowds, bandwidth)
 
 
-def _paid(term: Term, places: Tensor, crowds: list[Seen]) -> Tensor:
+def _paid(term: Term, places: Tensor, crowds: list[Seen], bandwidth: Tensor) -> Tensor:
     if isinstance(term, Congestion):
-        density = tf.add_n([_density(places, crowd) for crowd in crowds])
+        density = tf.add_n([_density(places, crowd, bandwidth) for crowd in crowds])
         return density if term.power == 1 else tf.pow(tf.nn.relu(density) + 1e-12, term.power)
     assert isinstance(term, Interaction | Impact)
     return tf.add_n([_mean(term, places, crowd) for crowd in crowds])
@@ -62,12 +68,20 @@ def _mean(term: Interaction | Impact, places: Tensor, crowd: Seen) -> Tensor:
     return tf.reduce_sum(tf.reshape(values, [times, count, PARTNERS]) * weights, 2)
 
 
-def _density(places: Tensor, crowd: Seen) -> Tensor:
+def _density(places: Tensor, crowd: Seen, bandwidth: Tensor) -> Tensor:
     """Twice one Gaussian kernel less a wider one, which cancels the leading error of smoothing."""
-    dim, width = places.shape[2], BANDWIDTH * tf.stop_gradient(tf.math.reduce_std(crowd.position, 1, keepdims=True))
+    dim, width = places.shape[2], bandwidth * widths(tf.stop_gradient(crowd.position))
     wide = _bell(_half_squares(places, crowd.position, width) / 2)
     height = (2 * np.pi) ** (-dim / 2) / tf.reduce_prod(width, 2)
     return height * tf.reduce_sum((2 * wide - 2 ** (-dim / 2)) * wide * crowd.weight, 2)
+
+
+def widths(positions: Tensor) -> Tensor:
+    """Return along each axis the spread of a Gaussian that is as dense, `[K, 1, d]`. Gaps in a crowd add nothing."""
+    count, ordered = positions.shape[1], tf.sort(positions, 1)
+    apart = max(count // SPACINGS, 2)
+    spacings = ordered[:, apart:] - ordered[:, :-apart] + 1e-4 * (ordered[:, -1:] - ordered[:, :1]) + 1e-12
+    return count / (2 * np.sqrt(np.pi) * (apart - 1)) / tf.reduce_mean(1 / spacings, 1, keepdims=True)
 
 
 def _half_squares(first: Tensor, second: Tensor, length: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ LEGS, TALL = 32, 0.6  # beyond this roughness the feedback is sharp, and so few 
 PUSHED = 0.33  # of the agents
 # After a fit to a grid's plan. The flow round a corner needs many legs.
 IN_THE_OPEN = Shape(legs=48), Schedule(steps=400, batch=64, rate=8e-4, hold=0.1)
+CROWDED = Shape(legs=64), Schedule(steps=400, batch=64, rate=3e-4, hold=0.1)  # a quicker one exploits the legs
 ON_A_FLOOR = Shape(legs=192, places=2), Schedule(steps=700, batch=32, rate=6e-4, hold=0.1)
 WITH_NOISE = Shape(legs=64, places=2), Schedule(steps=1000, batch=64, rate=3e-3)
 NAME = "riccati"  # the report's planner, for all that starts from one
@@ -79,7 +80,8 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         return None
     start = planner.start(job, effort)
     parts = list(start.potential.flows) if isinstance(start.potential, ProductPotential) else [start.potential]
-    shape, schedule = ON_A_FLOOR if problem.domain else IN_THE_OPEN
+    crowded = any(term.feels_density for term in problem.running)
+    shape, schedule = ON_A_FLOOR if problem.domain else CROWDED if crowded else IN_THE_OPEN
     schedule = replace(schedule, steps=schedule.steps * effort, rate=schedule.rate / effort)
     blocks = [(start.units.along(axes), part) for axes, part in zip(planner.axes, parts, strict=False)]
     if start.potential.steers:  # a noisy plan is fitted in full
@@ -90,20 +92,11 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(typical=1e3, blur=survey.terrain.least_blur * _spread(system) / 3 if survey.terrain else 0.0)
-        if problem.domain:  # at first a few agents are crushed at a corner, and must not drown out the rest
-            soft = Softening(typical=abs(planner.cost[0]) / units.cost + 1, ceiling=FIRST_CEILING)
+        if problem.domain or crowded:  # at first a few agents are crushed in a gap, and must not drown out the rest
+            typical = abs(planner.cost[0]) / units.cost + 1
+            soft = Softening(typical, FIRST_CEILING) if problem.domain else Softening(typical, 1, soft.blur)
         descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
-
-
-def splined(survey: Survey) -> Candidate:
-    """Return splines on a floor's plan. With noise they are the agents' control, and only their density is trained."""
-    assert survey.mesh
-    job, problem, start = survey.job, survey.problem, survey.mesh.splined(survey.job)
-    if problem.diffusion:
-        start, system = _shaken(survey, start), System(problem, start.units, problem.feels_density)
-        descend(job, "density", system, start.potential, *WITH_NOISE, Softening(typical=1e3), 0.9)
-    return Candidate(start, "splines", trained_dim=2)
 
 
 def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import tensorflow as tf
 
 from mfgtf.errors import SolverError
 from mfgtf.layers.model import SolutionModel
@@ -10,9 +11,9 @@ from mfgtf.planning import guide
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Quadratic, Term
+from mfgtf.problem.terms import Congestion, Quadratic, Term
 from mfgtf.simulation.job import Job
-from mfgtf.training import deep_stages, linear_game, play
+from mfgtf.training import couplings, deep_stages, linear_game, play
 from mfgtf.training.deep_descent import FIRST_CEILING, LAST_CEILING, Softening
 
 DETOUR = 0.25  # of the crowd's own way: by how much the others may move it
@@ -49,6 +50,7 @@ def apart(job: Job) -> play.Play:
                 job.settings,
                 np.hypot(detours, way),
                 np.hypot(pulls, max(pull, DETOUR * np.abs(regulator.whitener).max())),
+                _detail(member),
             )
             if routes:
                 routes.teach(own, potential, share=0.2 / len(job.problem.members))
@@ -87,3 +89,11 @@ def _against_the_starts(problem: Problem, name: str) -> Problem:
 
     own = play.alone(member)
     return own.changed(running=own.running + pulls(member.running), terminal=own.terminal + pulls(member.terminal))
+
+
+def _detail(member: Problem) -> float:
+    """Return by how much a crowd that minds its density starts in groups that are narrower than the whole."""
+    if not any(isinstance(term.stated, Congestion) for term in member.terms):
+        return 1.0
+    starts = member.stated.initial.sample(1024, np.random.default_rng(0))
+    return float(np.max(starts.std(0) / couplings.widths(tf.constant(starts[None]))))

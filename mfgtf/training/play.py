@@ -85,9 +85,12 @@ class Play:
             System(alone(m), model.system.units, False) for m, model in zip(self.members, models, strict=True)
         ]
         self.layout, self.held = Layout(self.joint), np.zeros(0)
-        congested = any(isinstance(term.stated, Congestion) for member in self.members for term in member.terms)
+        self.congested = any(isinstance(term.stated, Congestion) for member in self.members for term in member.terms)
         self.ranges, self.dim = job.problem.stated.ranges, job.problem.stated.dim
-        self.batch = job.settings.agents or 64 * (1 + congested)
+        self.batch, self.bandwidth = (
+            job.settings.agents or 64 * (1 + self.congested),
+            couplings.first_bandwidth(self.dim),
+        )
 
     @property
     def weights(self) -> Array:
@@ -96,7 +99,16 @@ class Play:
     @property
     def times(self) -> Array:
         """Those of a score's `level`."""
-        return polylines.legs(self._nodes(self.scored_legs))[0]
+        return polylines.legs(self.nodes)[0]
+
+    @property
+    def nodes(self) -> Array:
+        """The times at which a score's legs meet."""
+        return self._nodes(self.scored_legs)
+
+    def sharpen(self) -> None:
+        """From now on, feel the crowds' densities through a narrower kernel, on more agents."""
+        self.batch, self.bandwidth = self.job.settings.agents or 2 * self.batch, self.bandwidth / 2
 
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
@@ -112,10 +124,12 @@ class Play:
         self.job.hurried |= aside.hurried
         return None if aside.hurried else found
 
-    def scores(self, weights: Array, agents: int, seed: int, coarse: bool = False, values: Any = None) -> Scores:
+    def scores(
+        self, weights: Array, agents: int, seed: int, coarse: bool = False, values: Any = None, congestion: bool = True
+    ) -> Scores:
         """Score `weights` against the present crowds, or under control against their own.
 
-        A seed fixes the agents, and `values` a family's parameters.
+        A seed fixes the agents, and `values` a family's parameters. Without `congestion` they pay none.
         """
         job, rng = self.job, np.random.default_rng([seed, 6])
         draw = partial(self._draw, self._scoring, SCORED_CHUNK, values)
@@ -125,13 +139,16 @@ class Play:
         ]
         nodes = self._nodes(self.scored_legs // (1 + coarse))
         nodes = np.pad(nodes, (0, self.scored_legs + 2 - len(nodes)), "edge")
-        given = (weights, weights if self.problem.kind == "control" else self.weights, nodes)
+        given = (weights, weights if self.problem.kind == "control" else self.weights, nodes, self._feeling(congestion))
         rows = job.devices.map(
             self._scorer, [part.astype(job.settings.dtype) for part in given], job.devices.place(chunks)
         )
         rows = rows.reshape(len(rows), len(self.names), -1).astype(float)
         parts = np.moveaxis(rows[:, :, :4], 2, 0) * [system.units.cost for system in self.systems]
         return Scores(parts[0], parts[1], parts[2], parts[3], rows[:, :, 4:].mean(0))
+
+    def _feeling(self, congestion: bool = True) -> Array:
+        return np.array([self.bandwidth, congestion])
 
     @cached_property
     def _training(self) -> list[Rollouts]:
@@ -157,7 +174,8 @@ class Play:
                 replace(self.soft, ceiling=deep_descent.LAST_CEILING, blur=self.soft.blur / 4) if holding else self.soft
             )
             held = np.tile(self.held if holding else np.zeros(sum(self.layout.sizes)), (len(progress), 1))
-            return [*deep_descent.conditions(self._training[0], soft, progress, rng), held, 0 * progress + holding]
+            own = [held, 0 * progress + holding, np.tile(self._feeling(), (len(progress), 1))]
+            return [*deep_descent.conditions(self._training[0], soft, progress, rng), *own]
 
         return Descent.on(self.job, self.joint, self._loss, conditions)
 
@@ -190,13 +208,14 @@ class Play:
         blur: Tensor,
         held: Tensor,
         holding: Tensor,
+        feeling: Tensor,
         *chunk: Tensor,
     ) -> Tensor:
         crowds, losses = weights, []
         if self.problem.kind == "game":
             fixed = self.layout.tensors(held)
             crowds = {name: tf.stop_gradient(tf.where(holding > 0, fixed[name], weights[name])) for name in weights}
-        for index, (walk, met) in enumerate(self._walks(self._training, weights, crowds, nodes, chunk)):
+        for index, (walk, met) in enumerate(self._walks(self._training, weights, crowds, nodes, feeling, chunk)):
             loss, cost = self._training[index], self.systems[index].units.cost
             value = loss.loss(walk, *_with(loss.charges(walk, nodes, ceiling / cost, blur), met[0]))
             losses.append(value * (cost * self.masses[index] / sum(self.masses) / self.soft.typical))
@@ -204,9 +223,9 @@ class Play:
 
     @cached_property
     def _scorer(self) -> Kernel:
-        def score(flat: Tensor, held: Tensor, nodes: Tensor, *chunk: Tensor) -> Tensor:
+        def score(flat: Tensor, held: Tensor, nodes: Tensor, feeling: Tensor, *chunk: Tensor) -> Tensor:
             walks, rows = (
-                self._walks(self._scoring, self.layout.tensors(flat), self.layout.tensors(held), nodes, chunk),
+                self._walks(self._scoring, self.layout.tensors(flat), self.layout.tensors(held), nodes, feeling, chunk),
                 [],
             )
             for loss, (walk, (whole, shared)) in zip(self._scoring, walks, strict=True):
@@ -222,7 +241,13 @@ class Play:
         return Kernel(score)
 
     def _walks(
-        self, each: list[Rollouts], weights: Weights, crowds: Weights, nodes: Tensor, chunk: Sequence[Tensor]
+        self,
+        each: list[Rollouts],
+        weights: Weights,
+        crowds: Weights,
+        nodes: Tensor,
+        feeling: Tensor,
+        chunk: Sequence[Tensor],
     ) -> Any:
         """Return each population's walk, with what it pays for the crowds: in whole, and the potential's share."""
         size, seen, found = len(Agents._fields), {}, []
@@ -245,7 +270,10 @@ class Play:
                 for term in filter(couplings.is_coupling, terms):
                     near = np.s_[times, :, : self.dim]
                     felt = [Seen(c.position[near], c.velocity[near], c.weight) for c in map(crowd, term.of or (name,))]
-                    paid = (term.weight or 0) / units.cost * length * couplings.paid(term, places[times], felt)
+                    paid = (
+                        (term.weight or 0) / units.cost * length * couplings.paid(term, places[times], felt, feeling[0])
+                    )
+                    paid *= feeling[1] if isinstance(term.stated, Congestion) else 1
                     whole[role] += paid
                     shared[role] += paid * (
                         1.0 if self.problem.kind == "control" else couplings.share_of_potential(term)

@@ -170,7 +170,7 @@ class ResidualDescent:
         arguments = [
             tf.constant(np.asarray(own, self.job.settings.dtype)) for own in (flat, self.rehearsal.packed(), points)
         ]
-        return self._sensitivities.attempt(lambda: self._sensitivities(*arguments), arguments)
+        return self._sensitivities.run(*arguments)
 
     def _sensed(self, flat: Tensor, scales: Tensor, points: Tensor) -> Tensor:
         """Return each population's residual. Where there are prices or a planner, `[3K, N]` more follows.

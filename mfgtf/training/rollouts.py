@@ -89,6 +89,9 @@ class Rollouts:
     def draw(self, count: int, rng: np.random.Generator) -> Agents:
         dim, shape = self.system.dim, self.shape
         (chunk,) = agents.draw(self.system, count, count, rng, "matched", "float64")
+        if self.paired.problem.terms:  # each replica's few must be independent of each other
+            order = rng.permutation(count)
+            chunk = agents.Chunk(*(part[:, order] for part in chunk))
         chances = (shape.legs + 1) * max(dim * self.shakes, 1)
         frames = np.linalg.qr(rng.standard_normal((count, dim, probes := max(shape.probes, 1))))[0]
         frames *= np.sqrt(dim / probes) * rng.choice([-1, 1], (count, 1, probes))
@@ -139,7 +142,7 @@ class Rollouts:
             (nodes[2:] - nodes[1:-1])[:, None] * polylines.leg_means(rate, shape.places, count) + own[1:, 0]
             for rate, own in zip(rates, (path.paid, path.owed), strict=False)
         )
-        last = Crowd(path.position[-1], one[:, :1], path.log_density[-1], crowd.share)
+        last = Crowd(path.position[-1], one[:, :1], path.log_density[-1], crowd.share, independent=True)
         untamed = Softness(1e6 * softness.ceiling, softness.blur * shape.jumps, noise[:, :count])
         ending, met = (
             softened(self._priced(self.local.terminal), last, untamed, shape.jumps),
@@ -172,7 +175,7 @@ class Rollouts:
                 moving = system.hamiltonian.at(beside, time, potential.jet(prepared, scheduled, beside))
                 strain = (tf.reshape(system.velocity(moving), probes.shape) - system.velocity(effort)[:, None]) / NUDGE
                 squeezed = _squeezed(probes, length * strain, length * before.strain)
-            met = self.paired.running(Crowd(middle, time, zero, crowd.share))
+            met = self.paired.running(Crowd(middle, time, zero, crowd.share, independent=True))
             paid, owed = (length * (effort.price + rate) for rate in met[:2])
             # Φ is to follow the cost to go, and no agent is to move for that.
             phi = jet.phi - total(tf.stop_gradient(jet.gradient) * (middle - tf.stop_gradient(middle)))

@@ -24,7 +24,7 @@ def test_two_troughs_get_cole_and_hopfs_control_and_cost_to_go():
         assert off(asked(answer, "value", LINE, t), models.ridge_phi(LINE, t)) < 0.004
 
 
-@pytest.mark.parametrize("solved", [on_a_lattice, lambda problem: quadratic.solved(problem.game, lambda: False)])
+@pytest.mark.parametrize("solved", [on_a_lattice, lambda problem: quadratic.solved(problem.game)])
 @pytest.mark.parametrize("kind", ["game", "control"])
 def test_a_herd_follows_its_own_mean(solved, kind):
     answer = solved(herd(kind=kind))
@@ -34,7 +34,7 @@ def test_a_herd_follows_its_own_mean(solved, kind):
         assert answer.levels(np.array([t]))[0, 0] == pytest.approx(-1 + 1.5 * t, abs=0.003)
 
 
-@pytest.mark.parametrize("solved", [on_a_lattice, lambda problem: quadratic.solved(problem.game, lambda: False)])
+@pytest.mark.parametrize("solved", [on_a_lattice, lambda problem: quadratic.solved(problem.game)])
 @pytest.mark.parametrize(("kind", "share"), [("game", 1), ("control", 2)])
 def test_a_planner_counts_what_each_agents_effort_does_to_the_others_price(solved, kind, share):
     """The mean goes straight, at the speed v that has v + share·v + 3(v − 2) = 0."""
@@ -51,7 +51,7 @@ def test_correlated_noise_and_two_controls_meet_riccatis_equation_with_a_discoun
         columns=["a", "b"], discount=0.5, controls={"u": FREE, "v": FREE}, drift={"a": "u - b/2", "b": "v + sin(3*t)"},
         noise={"a": [0.4, 0], "b": [0.3, 0.3]}, prices={"fee": {"clears": "u + t"}},
     )  # fmt: skip
-    exact, answer = quadratic.solved(problem.game, lambda: False), on_a_lattice(problem)
+    exact, answer = quadratic.solved(problem.game), on_a_lattice(problem)
     x = np.random.default_rng(0).normal([1, -0.4], 0.3, (200, 2))
     assert off(asked(answer, "control", x, 0.4), asked(exact, "control", x, 0.4)) < 0.02
     assert off(asked(answer, "value", x, 0.4), asked(exact, "value", x, 0.4)) < 0.02
@@ -120,7 +120,7 @@ def test_a_long_run_price_is_the_one_that_clears_and_the_closed_form_agrees():
         mfgtf.Gaussian([0], 0.3), "u**2/2 + x1**2/2 - rent*x1", horizon=np.inf, discount=0.2, controls={"u": FREE},
         drift={"x1": "u"}, noise={"x1": 0.5}, prices={"rent": {"clears": "x1 - 1", "range": (-3, 4)}},
     )  # fmt: skip
-    exact, answer = quadratic.solved(problem.game, lambda: False), on_a_lattice(problem)
+    exact, answer = quadratic.solved(problem.game), on_a_lattice(problem)
     assert [own.levels(np.zeros(1))[0, 0] for own in (exact, answer)] == pytest.approx([1, 1], rel=0.003)
     assert off(*(asked(own, "value", 1 + LINE, 0.0) for own in (answer, exact))) < 0.003
 

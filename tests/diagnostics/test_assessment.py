@@ -32,7 +32,7 @@ def spoilt(answer, factor):
     return replace(answer, arrays=answer.arrays | {name: factor * answer.arrays[name]})
 
 
-SOLVERS = [on_a_lattice, lambda problem: quadratic.solved(problem.game, lambda: False)]
+SOLVERS = [on_a_lattice, lambda problem: quadratic.solved(problem.game)]
 
 
 @pytest.mark.slow

@@ -1,9 +1,8 @@
-"""Triangles, the solver on them and the splines that follow it, against areas, closed forms and autodiff."""
+"""Triangles and the solvers on them, against areas, closed forms and shortest paths."""
 
 import numpy as np
 import pytest
 import shapely
-import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -11,12 +10,11 @@ import mfgtf
 from mfgtf.eulerian.options import GridSettings
 from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.eulerian.solver import solve_on_grid
-from mfgtf.geometry import quadtree
+from mfgtf.evacuation import hjb
+from mfgtf.evacuation.mesh import Mesh
 from mfgtf.geometry.triangles import Triangles
-from mfgtf.layers.spline import SplinePotential
-from mfgtf.planning import spline_fit
 from tests import truth
-from tests.planning.test_shortest import FLOOR, GOAL, assert_derivatives_of_autodiff, cluttered
+from tests.planning.test_shortest import FLOOR, GOAL, cluttered
 
 
 @given(st.integers(0, 1000), st.floats(0.3, 2))
@@ -25,9 +23,8 @@ def test_the_triangles_cover_the_floor_and_nothing_else(seed, size):
     triangles = Triangles(floor, lambda x: size * (0.3 + x[:, 0] / 8))
     assert triangles.areas.sum() == pytest.approx(floor.area, rel=1e-9)
     assert shapely.covers(floor.buffer(1e-8), shapely.polygons(triangles.corners)).all()
-    assert np.linalg.norm(np.diff(triangles.vertices[triangles.walls], axis=1), axis=2).sum() == pytest.approx(
-        floor.length
-    )
+    mesh = Mesh(np.zeros(2), triangles.vertices, triangles.cells.reshape(-1, 3), [])
+    assert np.linalg.norm(mesh.normals[mesh.neighbours < 0], axis=1).sum() == pytest.approx(floor.length)
 
 
 @pytest.mark.parametrize("limit", [np.inf, 2.0])
@@ -45,43 +42,38 @@ def test_a_crowded_corridor_costs_what_its_line_does(limit):
     assert found.objective == pytest.approx(wanted, rel=0.01) and found.error < 0.02 * wanted
 
 
-@pytest.fixture(scope="module")
-def planned():
+def test_the_way_round_a_wall_is_the_shortest_within_the_stated_error():
     start = mfgtf.Uniform(low=[1, 1], high=[3, 3])
-    return start, solve_on_floor(
-        mfgtf.Problem(start, terminal=[mfgtf.Quadratic(5, GOAL)], domain=FLOOR), tolerance=0.02
-    )
-
-
-def test_the_way_round_a_wall_is_the_shortest_within_the_stated_error(planned):
-    start, found = planned
+    found = solve_on_floor(mfgtf.Problem(start, terminal=[mfgtf.Quadratic(5, GOAL)], domain=FLOOR), tolerance=0.02)
     ways = truth.shortest_ways(FLOOR, GOAL[None], start.sample(512, np.random.default_rng(0), "sobol"))
     assert abs(found.objective - np.mean(ways**2) / 2 * 5 / 6) < found.error < 0.03 * found.objective
 
 
-def test_splines_lead_everyone_round_the_wall(planned):
-    found, x = planned[1], mfgtf.Uniform(FLOOR.buffer(-0.05)).sample(200, np.random.default_rng(0))
-    flow = spline_fit.Flow(found.triangles.corners, found.mass / found.triangles.areas, found.heading)
-    potential, path = spline_fit.fitted(FLOOR, flow, shapely.Point(GOAL), 5.0, np.inf), [x]
-    gradient = tf.function(lambda x, t: potential(x, t)["gradient"], autograph=False)
-    for time in (np.arange(400) + 0.5) / 400:
-        path.append(path[-1] - gradient(tf.constant(path[-1]), tf.constant(time)).numpy() / 400)
-    paid = 200 * np.square(np.diff(path, axis=0)).sum((0, 2)) + 2.5 * np.square(path[-1] - GOAL).sum(1)
-    assert shapely.covers(FLOOR.buffer(0.02), shapely.linestrings(np.stack(path, 1))).all()
-    assert paid.mean() == pytest.approx(np.mean(truth.shortest_ways(FLOOR, GOAL[None], x) ** 2) / 2 * 5 / 6, rel=0.05)
+def programme(floor, size, goal, diffusion=0.0, **options):
+    problem = mfgtf.Problem(mfgtf.Uniform(floor), terminal=[mfgtf.Quadratic(5, goal)], domain=floor, **options)
+    triangles = Triangles(floor, lambda x: size + 0 * x[:, 0])
+    mesh = Mesh(np.zeros(2), triangles.vertices, triangles.cells.reshape(-1, 3), [])
+    own = hjb.Programme(hjb.Floor(problem, diffusion * np.eye(2), np.inf), mesh, np.sin(np.linspace(0, np.pi / 2, 33)))
+    return own, own.costs_to_go(*own.marginals(np.ones((33, len(mesh.vertices)))))
 
 
-def test_a_spline_has_a_continuous_slope_and_the_derivatives_of_autodiff():
-    triangles, rng = Triangles(FLOOR, lambda x: 1.5 + 0 * x[:, 0]), np.random.default_rng(0)
-    tree, values = quadtree.of_triangles(FLOOR, triangles.corners), rng.normal(size=(3, len(triangles.vertices), 3))
-    potential = SplinePotential.of(triangles.vertices, triangles.cells, tree, values, 0.5).copy()
-    x, t = tf.constant(mfgtf.Uniform(FLOOR).sample(100, rng)), tf.constant(rng.random(100))
-    assert_derivatives_of_autodiff(potential, x, t)
-    sides = (
-        triangles.corners[:, 0] * 0.3 + triangles.corners[:, 1] * 0.7,
-        (triangles.corners[:, 0] + triangles.centers) / 2,
-    )
-    seams = np.concatenate(sides)[shapely.contains_xy(FLOOR.buffer(-1e-3), *np.concatenate(sides).T)]
-    np.testing.assert_allclose(
-        *(potential(seams + shift, 0.4)["gradient"] for shift in ([1e-8, 2e-8], [-1e-8, -2e-8])), atol=1e-4
-    )
+def test_the_sweep_tends_to_the_cost_of_the_shortest_way_from_anywhere():
+    """A few do better by stopping behind the wall, so the median counts."""
+    x, errors = mfgtf.Uniform(FLOOR).sample(200, np.random.default_rng(0)), []
+    wanted = truth.shortest_ways(FLOOR, GOAL[None], x) ** 2 / 2 * 5 / 6
+    for size in (0.4, 0.1):
+        own, phi = programme(FLOOR, size, GOAL)
+        errors.append(np.median(np.abs(own.mesh.interpolation(x) @ phi[0] / wanted - 1)))
+    assert errors[1] < min(0.03, errors[0] / 2.5)
+
+
+def test_far_from_the_walls_a_noisy_sweep_in_a_wind_is_riccatis():
+    """Φ = 5|x + (1 − t)f|²/2(1 + 5(1 − t)) + 2ν log(1 + 5(1 − t)), and the crowd's mean goes straight."""
+    wind = np.array([0.5, -0.2])
+    own, phi = programme(shapely.box(-3, -3, 3, 3), 0.12, [0, 0], 0.1, drift=lambda x, t: wind + 0 * x)
+    x, inner = own.mesh.vertices, np.abs(own.mesh.vertices).max(1) < 1.5
+    wanted = 5 / 12 * np.square(x + wind).sum(1) + 0.2 * np.log(6)
+    np.testing.assert_allclose(phi[0][inner], wanted[inner], atol=0.02)
+    first = np.exp(-np.square(x - [1, 1]).sum(1) / 0.2)
+    last = own.densities(phi, first / (first @ own.volume))[-1] * own.volume
+    np.testing.assert_allclose(last @ x, ([1, 1] + wind) / 6, atol=0.02)

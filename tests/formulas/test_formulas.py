@@ -161,3 +161,13 @@ def test_a_table_is_read_as_numpy_interpolates_it(count, seed):
     places = np.r_[knots, rng.uniform(-1, knots[-1] + 1, 200)]
     found = interpolated(tf.constant(knots), tf.constant(values[:, None]), tf.constant(places[None]))
     np.testing.assert_allclose(found[0], np.interp(places, knots, values), atol=1e-9)
+
+
+def test_a_function_that_takes_a_gradient_has_it_in_arrays_too():
+    def slope(rows):
+        with tf.GradientTape() as tape:
+            tape.watch(rows)
+            cubes = rows**3
+        return tape.gradient(cubes, rows, unconnected_gradients="zero")
+
+    assert arrays.evaluate(nodes.called(slope, [nodes.TIME]), {nodes.TIME: np.array([2.0])})[0] == pytest.approx(12)

@@ -5,7 +5,7 @@ import pytest
 
 import mfgtf
 from mfgtf.eulerian.options import require_solvable
-from mfgtf.pipeline import loop, run
+from mfgtf.pipeline import loop, programs
 from mfgtf.planning import riccati
 from mfgtf.planning.survey import Survey
 from mfgtf.settings import Settings
@@ -27,7 +27,7 @@ KINDS = {
 def test_no_stage_takes_a_problem_with_a_feature_that_it_does_not_know(kind):
     problem = KINDS[kind]()
     job = Job(problem, Settings(), Devices())
-    stages, judge = run.PROGRAMS[problem.task](job, None)
+    stages, judge = programs.BY_TASK[problem.task](Survey(job), None)
     assert any(problem.features <= stage.handles for stage in stages)
     list(problem.members.values())[-1].gravity = 9.81
     with pytest.raises(mfgtf.InputError, match="No stage takes .*gravity"):

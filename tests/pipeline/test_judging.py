@@ -12,7 +12,15 @@ from mfgtf.judging import games
 from mfgtf.layers.model import SolutionModel
 from mfgtf.planning import blocks
 from mfgtf.planning.start import default_start
+from mfgtf.problem.system import System
 from mfgtf.settings import Settings
+from mfgtf.simulation import polylines
+from mfgtf.simulation.devices import Devices
+from mfgtf.simulation.job import Job
+from mfgtf.training import exploitation, first_moves
+from mfgtf.training.rollouts import Rollouts, Shape
+from mfgtf.units import Units
+from tests import problems
 
 
 def mean_cost_to_go(solution):
@@ -61,6 +69,63 @@ def test_a_constant_that_is_added_to_a_cost_changes_no_verdict():
 
     without, raised = report(0.0), report(2000.0)
     assert raised["objective"] - 2000 > 1.03 * 10.685 and raised["verdict"] == without["verdict"] != "good"
+
+
+@pytest.mark.parametrize(
+    ("debts", "optimum"),
+    [pytest.param(False, 95.62, marks=pytest.mark.long), pytest.param(True, 95.98, marks=pytest.mark.slow)],
+)
+def test_a_saver_whose_spending_is_clipped_gets_the_optimum(debts, optimum):
+    solution = mfgtf.solve(problems.saver(debts))
+    np.testing.assert_allclose([solution.report["objective"], mean_cost_to_go(solution)], optimum, rtol=2e-3)
+    assert solution.report["verdict"] == "good"
+
+
+@pytest.mark.long
+def test_two_populations_in_narrow_groups_spread_as_one_crowd_does():
+    own = Problem(mfgtf.Mixture([[-6], [6]], 0.04), [mfgtf.Congestion(2, of=["a", "b"])])
+    report = mfgtf.solve(mfgtf.Populations({"a": own, "b": own}, [0.5, 0.5])).report
+    assert report["objective"] == pytest.approx(0.417, rel=0.01) and report["verdict"] == "good"
+
+
+@pytest.mark.slow
+def test_a_blurred_density_is_not_what_populations_are_charged():
+    """Nobody has moved, so ∫ρ² is that of the start, however wide the kernel."""
+    own = Problem(mfgtf.Mixture([[-6], [6]], 0.04), [mfgtf.Congestion(2, of=["a", "b"])])
+    play = first_moves.apart(
+        Job(mfgtf.Populations({"a": own, "b": own}, [0.5, 0.5]), Settings(width=4, depth=0), Devices())
+    )
+    play.bandwidth, play.scored_legs = 6.0, 8
+    figures = exploitation.figures(play, play.weights, 0, 256)[0]
+    assert figures["objective"] == pytest.approx(0.7052, rel=0.01) and figures["exploitability_error"] > 0.5
+
+
+@pytest.mark.long
+def test_a_fence_with_two_gates_is_passed_under_congestion():
+    def fence(x, t, log_density):
+        along, across = tf.unstack(x @ tf.constant([[0.96, -0.28], [0.28, 0.96]], x.dtype) / 20 - [5, 0], axis=1)
+        gates = tf.sigmoid((0.35 - tf.abs(along - 1.1)) / 0.08) + tf.sigmoid((0.8 - tf.abs(along + 2.4)) / 0.08)
+        return 60 * tf.sigmoid((0.3 - tf.abs(across)) / 0.08) * (1 - gates)
+
+    costs = [fence, mfgtf.Congestion(400)], [mfgtf.KL(Gaussian([112, -30], 80), 5)]
+    report = mfgtf.solve(Problem(Gaussian([80, 85], 80), *costs, transport_weight=0.0125, horizon=5), seed=8191).report
+    assert report["objective"] == pytest.approx(21.64, rel=0.02) and report["verdict"] == "good"
+
+
+@pytest.mark.parametrize("replicas", [2, 8])
+def test_a_quadratic_interaction_costs_the_same_in_each_replicas_few_agents(replicas):
+    """Agents who stand still pay half the start's total variance."""
+    problem = Problem(Gaussian([0, 0], [1, 3]), terminal=[mfgtf.Interaction("quadratic")])
+    rollouts = Rollouts(
+        System(problem, Units.identity(2), False), mfgtf.DeepPotential(2, 2, 0, dtype="float64"), Shape(legs=2)
+    )
+    given = rollouts.potential.tensors(), tf.constant(polylines.nodes(2, 1.0)), np.float64(1e9), np.float64(0)
+    loss, crowd = (
+        tf.function(lambda *own: rollouts(*given, *own), autograph=False),
+        rollouts.draw(6400, np.random.default_rng(0)),
+    )
+    chunks = zip(*(np.split(np.float64(part), 100 * replicas, 1) for part in crowd), strict=True)
+    assert np.mean([loss(*map(tf.constant, own)) for own in chunks]) == pytest.approx(2, rel=0.015)
 
 
 def walls(coupling):

@@ -198,7 +198,7 @@ def test_a_coupling_is_its_integral_over_a_gaussian_of_half_a_mass(term, wanted)
     start, rng = mfgtf.Gaussian([1, 0], 1), np.random.default_rng(0)
     own, others = (tf.constant(rng.permutation(start.sample(1024, rng, "sobol"))[None]) for _ in range(2))
     crowd = couplings.Seen(others, 0 * others + [3, 0], tf.fill([1024], np.float64(0.5 / 1024)))
-    assert np.mean(couplings.paid(term.settled(start), own, [crowd])) == pytest.approx(wanted, rel=0.03)
+    assert np.mean(couplings.paid(term.settled(start), own, [crowd], 0.3)) == pytest.approx(wanted, rel=0.03)
 
 
 @pytest.mark.parametrize(

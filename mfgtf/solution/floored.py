@@ -1,4 +1,4 @@
-"""The answer to an evacuation."""
+"""Answers that are served from a floor's triangles."""
 
 from functools import partial
 from itertools import pairwise
@@ -8,20 +8,29 @@ import numpy as np
 
 from mfgtf import host
 from mfgtf.backend import Array
-from mfgtf.diagnostics import emptying
+from mfgtf.diagnostics import emptying, following
 from mfgtf.errors import InputError
 from mfgtf.figures import queues
 from mfgtf.figures.scene import Scene
 from mfgtf.layers.live import Trajectory
+from mfgtf.layers.queries import TRAJECTORY_POINTS
 from mfgtf.settings import Scoring
 from mfgtf.solution.arrayed import ArraySolution
 
+NOISY_SUBSTEPS = 12  # between a trajectory's points
 
-class Evacuated(ArraySolution):
-    """`phi` is the time to get out, and `density` is in people for each unit of area."""
+
+class Floored(ArraySolution):
+    """The answer to a game on a floor plan."""
+
+    tabulated = True
 
     def simulate(self, x: Any, seed: int = 0) -> Trajectory:
-        return self.trajectory(x)
+        if not self.problem.diffusion:
+            return self.trajectory(x)
+        times = np.linspace(*self.problem.span, NOISY_SUBSTEPS * (TRAJECTORY_POINTS - 1) + 1)
+        points = list(self.wander(self._rows(x), times, np.random.default_rng(seed)))[::NOISY_SUBSTEPS]
+        return Trajectory(np.tile(times[::NOISY_SUBSTEPS], (len(points[0]), 1)), np.stack(points, 1))
 
     def positions(self, x: Array, times: Array) -> Array:
         path = [x]
@@ -34,6 +43,17 @@ class Evacuated(ArraySolution):
         t = rng.random(count) * min(self.model.tables["times"][-1], self.problem.horizon) / 2
         later = t + self.model.tables["times"][1] / 4
         return {"x": self.problem.initial.sample(count, rng), "t": t, "t0": t, "t1": later}
+
+    @host.undisturbed()
+    def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:
+        asked = Scoring(agents, steps, seed)
+        return following.assessed(
+            self.model, self.settings.seed + 1 if seed is None else seed, asked.agents, asked.steps
+        )[0]
+
+
+class Evacuated(Floored):
+    """`phi` is the time to get out, and `density` is in people for each unit of area."""
 
     @host.undisturbed()
     def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:

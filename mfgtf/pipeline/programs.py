@@ -1,0 +1,47 @@
+"""Which stages, under which judge, a problem gets. A second program follows where the first has no good answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mfgtf.errors import SolverError
+from mfgtf.judging.judge import Conclusion, Judge
+from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, floors, games, general, loop
+from mfgtf.planning.survey import Survey
+from mfgtf.simulation.job import Job
+
+Program = Callable[[Survey, Any], tuple[list[loop.Stage], Judge[Any]]]  # from the survey and any earlier model
+BY_TASK: dict[str, Program] = {
+    "game": games.program,
+    "equilibrium": equilibria.program,
+    "family": families.program,
+    "clouds": clouds.program,
+    "course": courses.program,
+    "evacuation": evacuations.program,
+}
+
+
+def solve(job: Job, earlier: Any) -> Conclusion:
+    survey = Survey(job)
+    first, *others = _in_order(survey, earlier)
+    best = loop.solve(job, *first(survey, earlier))
+    for program in others:
+        if job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time():
+            break
+        try:
+            found = loop.solve(job, *program(survey, earlier))
+        except SolverError as reason:
+            job.display.say(f"No other answer: {reason}")
+            continue
+        best = found if job.agreed(found.rank < best.rank) else best
+    return best
+
+
+def _in_order(survey: Survey, earlier: Any) -> list[Program]:
+    if general.takes(survey, earlier):
+        return [general.program]
+    if floors.takes(survey):  # in a convex room a network is smoother, though with noise nothing bounds it
+        problem: Any = survey.problem
+        each: list[Program] = [floors.program, *[games.program] * problem.domain.region.convex]
+        return each if problem.diffusion else each[::-1]
+    stalls = "hamiltonian" in survey.problem.features and general.could_take(survey)
+    return [BY_TASK[survey.problem.task], *[general.program] * stalls]
