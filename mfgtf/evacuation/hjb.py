@@ -23,7 +23,9 @@ from mfgtf.evacuation.mesh import Mesh
 from mfgtf.problem.problem import Problem
 
 SLIVERS = 0.03  # the share of the vertices that a step is too long for, where agents are slowed
-CENTRAL, PECLET = 0.65, 4  # the mean slope's least share, and what it gains for each diffusion over speed times side
+# The mean slope's least share, and the speed times a side over the diffusion up to which it serves alone. With more of
+# it Φ ripples, and agents gain by that.
+CENTRAL, PECLET = 0.5, 3
 COURANT, FEWEST_STEPS = 0.8, 3  # the last is in a slice of time
 
 
@@ -129,7 +131,7 @@ class Programme:
 
     @cached_property
     def _smoothing(self) -> Array:
-        """`[2, V]`: the mean slope's share without noise, and what is added to it over the speed times a side.
+        """`[2, V]`: the mean slope's share without noise, and the speed times a side up to which it serves alone.
 
         At a wall that is less, since the mean slope would lead agents through a layer that the mesh does not resolve.
         """
@@ -234,7 +236,7 @@ def _steered(
                     )
         x, y = _downhill(mean_x / (3 * volume[vertex]), mean_y / (3 * volume[vertex]), limit)
         crossing = np.sqrt(((x + fx) ** 2 + (y + fy) ** 2) / volume[vertex]) + 1e-300
-        central = min(1.0, smoothing[0, vertex] + smoothing[1, vertex] / (crossing * volume[vertex]))
+        central = min(1.0, max(smoothing[0, vertex], smoothing[1, vertex] / (crossing * volume[vertex])))
         leaves[vertex] = (1 - central) * (to_one + to_two) + central * crossing
         slowed = 1 / max(1.0, length * leaves[vertex])
         upwind, mean = slowed * (1 - central), slowed * central

@@ -14,9 +14,9 @@ from mfgtf.evacuation.mesh import Mesh, small_in_gaps
 from mfgtf.geometry.triangles import GRADING, Sizes, Triangles, graded, side
 
 AGENTS, SLICES = 1 << 17, 48
-FIRST_CELLS, CROWDS_CELLS = 500, 3000  # over the whole floor, and besides those, where the crowd goes
+FIRST_CELLS, CROWDS_CELLS = 500, 4000  # over the whole floor, and besides those, where the crowd goes
 FAINT = 1e-5  # of an even density: the least that a cost is given
-TOLERANCE, TURNS = 8e-3, (80, 30, 12)  # on the density's root; and on each mesh
+TOLERANCE, TURNS = 0.02, (80, 30, 12)  # on the density's root; and on each mesh
 HASTE = 0.92  # by how much the last slice is shorter than the mean, since a terminal cost makes agents hurry
 
 

@@ -26,11 +26,14 @@ class Buckets:
         self.counts = np.ceil((high - self.low) / self.size).astype(int)
         lows, search = self.low + self.size * _lattice(*self.counts), shapely.STRtree(shapely.polygons(corners))
         self.parts, pending = np.zeros((len(lows), 2), np.int32), np.arange(len(lows))
-        squares, pairs = np.zeros((0, 2)), []
+        walls = shapely.STRtree(shapely.linestrings(np.stack([corners, np.roll(corners, -1, 1)], 2)[~inner]))
+        walled, squares, pairs = np.nonzero(~inner)[0], np.zeros((0, 2)), []
         for split in SPLITS:
             size = self.size / split
             own = (lows[pending, None] + size * _lattice(split, split)).reshape(-1, 2)
-            square, cell = search.query(shapely.box(*(own - 1e-3 * size).T, *(own + 1.001 * size).T), "intersects")
+            boxes = shapely.box(*(own - 1e-3 * size).T, *(own + 1.001 * size).T)
+            beside, wall = walls.query(boxes, "dwithin", size / 4)  # for those who have strayed into it
+            square, cell = np.unique(np.c_[search.query(boxes, "intersects"), [beside, walled[wall]]], axis=1)
             done = (np.bincount(square, minlength=len(own)).reshape(-1, split**2).max(1) <= CHOICES) | (
                 split == SPLITS[-1]
             )
@@ -42,9 +45,7 @@ class Buckets:
             squares, pending = np.concatenate([squares, own[kept] + size / 2]), pending[~done]
         square, cell = np.concatenate(pairs, 1)
         rank = np.arange(len(square)) - np.searchsorted(square, square)
-        walls = shapely.STRtree(shapely.linestrings(np.stack([corners, np.roll(corners, -1, 1)], 2)[~inner]))
-        nearest = np.nonzero(~inner)[0][walls.nearest(shapely.points(squares))]
-        self.table = nearest[:, None].repeat(rank.max() + 1, 1).astype(np.int32)
+        self.table = walled[walls.nearest(shapely.points(squares))][:, None].repeat(rank.max() + 1, 1).astype(np.int32)
         self.table[square, rank] = cell
         steps = np.roll(corners, -1, 1) - corners
         inward = np.stack([-steps[..., 1], steps[..., 0]], 1) / np.linalg.norm(steps, axis=2)[:, None]
