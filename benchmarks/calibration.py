@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import mfgtf
-from benchmarks import coupled, hard, suite
+from benchmarks import coupled, hard, suite, valleys
 from benchmarks.hard import Trial, game, known_map
 from benchmarks.timing import Row, in_own_process
 from mfgtf.eulerian.refinement import solve_on_floor
@@ -47,7 +47,7 @@ def regulator(masses: int) -> Trial:
 
 
 def floor(entropy: float = 0.0) -> Trial:
-    """A faint entropy leaves the optimum as it is, and makes the run plan on a grid and train."""
+    """A faint entropy leaves the optimum as it is, and makes the run solve on a mesh."""
     plan, goal = problems.building().domain.region.shape, np.array([7, 1.5])
     start = mfgtf.Uniform(low=[0.5, 0.5], high=[2, 1.5])
     problem = mfgtf.Problem(start, [mfgtf.Entropy(entropy)] * bool(entropy), [mfgtf.Quadratic(30, goal)], domain=plan)
@@ -84,6 +84,10 @@ def few_rows(*sizes: tuple[int, int, float]) -> dict[str, Any]:
     return {"map-{}x{}-{}".format(*size): (partial(known_map, *size), FINISHED) for size in sizes}
 
 
+def kin(name: str, trial: Callable[[float], Trial], sizes: tuple[float, ...], settings: list[Any]) -> dict[str, Any]:
+    return {f"{name}-{size}": (partial(trial, size), settings) for size in sizes}
+
+
 FINISHED: list[dict[str, Any]] = [{}]
 UNSERVED = {"position_error": 0.0, "log_density_error": 0.0, "density": "exact", "trusted_error": None}
 RESUMED = [{"first_minutes": 0.15}]
@@ -103,7 +107,7 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "dome": (coupled.PROBLEMS["dome"], cut(2)),
     "junction": (coupled.PROBLEMS["junction"], cut(6)),
     "floor": (floor, FINISHED),
-    "trained floor": (partial(floor, 1e-4), cut(16)),
+    "meshed floor": (partial(floor, 1e-4), FINISHED),
     **few_rows((10, 1000, 0.3), (10, 1000, 0.15), (5, 600, 0.3), (20, 1500, 0.25), (30, 800, 0.1), (40, 700, 0.2)),
     "map-2": (partial(known_map, 2, 5000), FINISHED + cut(0, 1, 2)),
     "map-2, gentle": (partial(known_map, 2, 20_000, 0.3), cut(0, 1, 10)),
@@ -113,6 +117,12 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
     "ot-2": (lambda: game(mfgtf.ot(), suite.OT), cut(*range(33, 42)) * 2),
     "evacuation": (evacuation, FINISHED),
+    **kin("constant", partial(valleys.alone, constant=5000), (0.3, 1, 1.5, 2, 3), cut(0, 2)),
+    **kin("long", partial(valleys.alone, pull=1, horizon=40), (0.1, 0.3, 0.5, 0.8, 1.2), cut(0, 2)),
+    **kin("hamiltonian", partial(valleys.alone, dim=4, power=3), (0.5, 2), cut(0, 1, 2, 4, 20)),
+    **kin("noisy", partial(valleys.alone, dim=12, diffusion=0.2), (0.5, 2), cut(2, 4, 6, 10, 30)),
+    **kin("pair", partial(valleys.pair, 0.5), (0.5, 1, 2, 3, 5), cut(0, 2)),
+    **kin("family", valleys.family, (0.5, 1, 2, 3, 4), cut(0, 2)),
 }
 
 
