@@ -16,8 +16,8 @@ from benchmarks.suite import CASES
 from benchmarks.timing import Row
 from mfgtf.planning.start import default_start, paper_start
 from mfgtf.settings import Settings
-from mfgtf.simulation import agents, devices
-from mfgtf.training.trainer import Trainer
+from mfgtf.simulate import agents, devices
+from mfgtf.special.gaussian.trainer import Trainer
 
 MARKS = (1.0, 0.5, 0.25)  # per cent
 RECIPES: dict[str, dict[str, Any]] = {"default": {}, "full": {"reduce": False}, "paper": {"recipe": "paper"}}

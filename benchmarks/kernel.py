@@ -11,8 +11,8 @@ from benchmarks.timing import Row, once, peak_megabytes, typical
 from mfgtf.backend import Tensor, total
 from mfgtf.planning.start import Start, paper_start
 from mfgtf.settings import Settings
-from mfgtf.simulation import devices
-from mfgtf.training.trainer import Trainer
+from mfgtf.simulate import devices
+from mfgtf.special.gaussian.trainer import Trainer
 
 SIZES = {
     mfgtf.ot: {2: 2304, 10: 6400, 50: 16384, 100: 36864},

@@ -12,13 +12,13 @@ import mfgtf
 from mfgtf import atomic
 from mfgtf.cli import grid
 from mfgtf.cli.train import Task
-from mfgtf.eulerian import finite_volume
-from mfgtf.eulerian.answer import GridAnswer
-from mfgtf.eulerian.mesh import Mesh
-from mfgtf.eulerian.options import GridSettings
 from mfgtf.figures import plots
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.problem.builtin import BUILTIN
+from mfgtf.special.grid import finite_volume
+from mfgtf.special.grid.answer import GridAnswer
+from mfgtf.special.grid.mesh import Mesh
+from mfgtf.special.grid.options import GridSettings
 
 Row = dict[str, Any]
 PARTS = ("transport", "running", "terminal", "objective")

@@ -61,7 +61,7 @@ def _solved(problem: Problem, out: Any, warm_start: Any, progress: bool, chosen:
 
 def leave_one_out(solution: "Solution", progress: bool = False) -> list[dict[str, float]]:
     """Train again without each inner snapshot, and return its prediction's W1 beside two plain guesses'."""
-    from mfgtf.diagnostics.course import prediction
+    from mfgtf.judge.evidence.course import prediction
 
     course = solution.problem
     if not isinstance(course, Course) or len(course.times) < 3:

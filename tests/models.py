@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 
 import mfgtf
 from mfgtf import Formula
-from mfgtf.chains import refinement
 from mfgtf.policies.answer import Answer
+from mfgtf.special.lattice import refinement
 
 FREE = (-np.inf, np.inf)
 

@@ -5,8 +5,8 @@ import mfgtf
 from benchmarks.kernel import WIDTH, AutodiffPotential
 from mfgtf.planning.start import Start, paper_start
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.training.trainer import Trainer
+from mfgtf.simulate.devices import Devices
+from mfgtf.special.gaussian.trainer import Trainer
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import pytest
 import mfgtf
 from mfgtf.planning.survey import Survey
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
 from tests import truth
 from tests.problems import ROOT
 

@@ -17,11 +17,11 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
-from mfgtf.eulerian.answer import GridAnswer
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
+from mfgtf.special.grid.answer import GridAnswer
 from tests.problems import FIXTURES
 
 ANSWERS = json.loads((FIXTURES / "run-1-answers.json").read_text())

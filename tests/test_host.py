@@ -17,8 +17,8 @@ from packaging.requirements import Requirement
 
 import mfgtf
 from mfgtf import host
-from mfgtf.simulation import compiled
-from mfgtf.simulation.devices import Kernel
+from mfgtf.simulate import compiled
+from mfgtf.simulate.devices import Kernel
 from tests.problems import ROOT, shell
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mfgtf.cli.train import Task
 from mfgtf.errors import InputError
-from mfgtf.eulerian.options import GridSettings, require_solvable
 from mfgtf.figures import summary
+from mfgtf.special.grid.options import GridSettings, require_solvable
 
 USAGE = "mfgtf grid --problem=ot|crowd|FILE.toml|FILE.py[:NAME] --out=RUN"
 OPTIONS = (Task, GridSettings)
@@ -23,7 +23,7 @@ def run(task: Task, settings: GridSettings) -> None:
     require_solvable(problem)
     with folder.claim(identity(problem, settings)):
         if not folder.report.exists():
-            from mfgtf.eulerian.solver import solve_on_grid
+            from mfgtf.special.grid.solver import solve_on_grid
 
             solve_on_grid(problem, settings, lambda line: print(line, file=sys.stderr, flush=True)).write(folder)
     print(summary.text(atomic.read_json(folder.report), {"fields": folder.grid, "report": folder.page}))

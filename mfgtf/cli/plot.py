@@ -19,8 +19,8 @@ OPTIONS = (Plot,)
 
 def run(folder: str, plot: Plot) -> None:
     from mfgtf.cli import runs
-    from mfgtf.eulerian.answer import GridAnswer
     from mfgtf.files.run_folder import RunFolder
+    from mfgtf.special.grid.answer import GridAnswer
 
     own = RunFolder(Path(folder))
     own.require_finished()

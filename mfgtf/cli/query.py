@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtf.cli import flags
 from mfgtf.errors import InputError, within
-from mfgtf.layers.signatures import INPUTS, output_names
+from mfgtf.layers.models.signatures import INPUTS, output_names
 from mfgtf.settings import check_options, option
 from mfgtf.tables.options import TableOptions
 
@@ -232,8 +232,8 @@ def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path,
     """Write the transitions and their figure beside `out`, and return the rows' own answers."""
     import numpy as np
 
-    from mfgtf.diagnostics import fates
     from mfgtf.figures import plots
+    from mfgtf.judge.evidence import fates
     from mfgtf.tables import writer
 
     if np.ptp(times[1]):

@@ -81,7 +81,7 @@ def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier:
     from mfgtf.files.run_folder import RunFolder
 
     if settings.strategy == "multiworker" and ".py" in (task.problem or ""):
-        from mfgtf.simulation import devices
+        from mfgtf.simulate import devices
 
         devices.connect(settings.strategy)  # workers must meet before the user's file runs an op
     problem = _problem(task, clouds, series, table)

@@ -9,8 +9,8 @@ from mfgtf.backend import Tensor
 from mfgtf.errors import InputError
 from mfgtf.files.schema import build_problem
 from mfgtf.layers.dynamics import Flow, Instant
+from mfgtf.layers.integrators.rk4 import Stage
 from mfgtf.layers.potential import BasePotential
-from mfgtf.layers.rk4 import Stage
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.units import Units

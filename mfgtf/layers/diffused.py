@@ -13,7 +13,10 @@ from mfgtf.layers.resnet import Weights
 
 @keras.saving.register_keras_serializable("mfgtf")
 class DiffusedPotential(Composite):
-    """Φ is `value`. `sparsity` is −log ρ, whose slope turns the agents' velocity into the flow that carries ρ."""
+    """Φ is `value`. `sparsity` is −log ρ, whose slope turns the agents' velocity into the flow that carries ρ.
+
+    Stored models hold their weights under those two names.
+    """
 
     steers = True
 

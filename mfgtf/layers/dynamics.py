@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from mfgtf.backend import Tensor, column, multiply, total
-from mfgtf.layers import adaptive, rk4
 from mfgtf.layers.activations import Keep
 from mfgtf.layers.diffused import DiffusedPotential
+from mfgtf.layers.integrators import adaptive, rk4
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights

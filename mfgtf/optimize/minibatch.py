@@ -13,8 +13,8 @@ from mfgtf.backend import Array, Tensor
 from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.weighted import Weighted
 from mfgtf.optimize import soap
-from mfgtf.simulation.devices import Kernel
-from mfgtf.simulation.job import Arrays, Job, fingerprint
+from mfgtf.simulate.devices import Kernel
+from mfgtf.simulate.job import Arrays, Job, fingerprint
 
 ROUND = 25  # steps in one iteration, which is one compiled call
 WARM_UP = 50  # steps

@@ -4,15 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Protocol
 
-from mfgtf.judging.clouds import MANY_ROWS, CloudAnswer, CloudJudge
+from mfgtf.judge.clouds import MANY_ROWS, CloudAnswer, CloudJudge
 from mfgtf.layers.convex import ConvexPotential
 from mfgtf.layers.deep import DeepPotential
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
-from mfgtf.planning.clouds.coupling_planner import CouplingPlanner, FarRowsPlanner
-from mfgtf.planning.clouds.dual_planner import DualPlanner
-from mfgtf.planning.clouds.linear_map import Ends, LinearPlanner
 from mfgtf.planning.plan import Planner
 from mfgtf.planning.start import Start
 from mfgtf.planning.survey import Survey
@@ -21,8 +18,11 @@ from mfgtf.problem.features import (
     SNAPSHOTS,
     Features,
 )
-from mfgtf.simulation.job import Job
-from mfgtf.training.mixture import MixturePlanner
+from mfgtf.simulate.job import Job
+from mfgtf.special.clouds.coupling_planner import CouplingPlanner, FarRowsPlanner
+from mfgtf.special.clouds.dual_planner import DualPlanner
+from mfgtf.special.clouds.linear_map import Ends, LinearPlanner
+from mfgtf.special.gaussian.mixture import MixturePlanner
 
 COUPLED_DIM = 3  # up to this dimension a coupling is the best first try,
 COUPLED_ROWS = 1000  # from this many rows on

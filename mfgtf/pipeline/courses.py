@@ -6,11 +6,10 @@ from functools import partial
 from typing import ClassVar
 
 from mfgtf.errors import InputError
-from mfgtf.judging.courses import CourseAnswer, CourseJudge
-from mfgtf.layers.model import SolutionModel
+from mfgtf.judge.courses import CourseAnswer, CourseJudge
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
-from mfgtf.planning.clouds.course_planner import CoursePlanner
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.course import Course
 from mfgtf.problem.features import (
@@ -19,7 +18,8 @@ from mfgtf.problem.features import (
     SNAPSHOTS,
     Features,
 )
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
+from mfgtf.special.clouds.course_planner import CoursePlanner
 
 SMOOTH_DIM = 16
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import ClassVar
 
-from mfgtf.diagnostics.verdict import TOLERANCE, VISIBLE
 from mfgtf.errors import InputError
-from mfgtf.judging.equilibria import PlayAnswer, Played, PlayJudge
+from mfgtf.judge.equilibria import PlayAnswer, Played, PlayJudge
+from mfgtf.judge.verdict import TOLERANCE, VISIBLE
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import (
@@ -18,9 +18,9 @@ from mfgtf.problem.features import (
     Features,
 )
 from mfgtf.problem.populations import require_playable
-from mfgtf.simulation.job import Job
-from mfgtf.training import first_moves, linear_game
-from mfgtf.training.play import Play
+from mfgtf.simulate.job import Job
+from mfgtf.train import first_moves, linear_game
+from mfgtf.train.play import Play
 
 STEPS, QUADRATIC_STEPS = 700, 400  # where every cost is quadratic, the networks have only the means to learn
 FLOOR_STEPS, SECOND_STEPS = 1000, 2000  # a crowd that is pressed to a wall settles slowly

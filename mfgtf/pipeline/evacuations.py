@@ -4,15 +4,15 @@ import time
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from mfgtf.diagnostics import emptying
-from mfgtf.diagnostics.report import Report
 from mfgtf.errors import InputError
-from mfgtf.judging.judge import Conclusion, LoneJudge
-from mfgtf.layers.floor_model import FloorModel
+from mfgtf.judge.evidence import emptying
+from mfgtf.judge.interface import Conclusion, LoneJudge
+from mfgtf.judge.report import Report
+from mfgtf.layers.models.floor_model import FloorModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import EVACUATION_KEYS, FLOOR, Features
-from mfgtf.simulation.job import Arrays, Job
+from mfgtf.simulate.job import Arrays, Job
 
 
 def program(survey: Survey, earlier: object) -> tuple[list[Stage], "EvacuationJudge"]:
@@ -34,8 +34,11 @@ class Foresight:
         return FloorModel().restore(self.job.problem, self.job.cached("evacuation", self._solved))
 
     def _solved(self) -> Arrays:
-        from mfgtf.evacuation import equilibrium, tables  # Numba takes a second to import
-        from mfgtf.evacuation.mesh import Mesh
+        from mfgtf.special.floors import (
+            equilibrium,  # Numba takes a second to import
+            tables,  # Numba takes a second to import
+        )
+        from mfgtf.special.floors.mesh import Mesh
 
         problem: Any = self.job.problem
         mesh = Mesh.of(problem.domain.region.shape, problem.exits, problem.jam_density**-0.5)

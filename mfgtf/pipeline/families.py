@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from mfgtf.errors import InputError
-from mfgtf.judging.families import FamilyAnswer, FamilyJudge, FamilyPlayJudge
-from mfgtf.judging.judge import Judge
+from mfgtf.judge.families import FamilyAnswer, FamilyJudge, FamilyPlayJudge
+from mfgtf.judge.interface import Judge
 from mfgtf.pipeline import equilibria
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
@@ -16,7 +16,7 @@ from mfgtf.problem.features import (
     PARAMETERS,
     Features,
 )
-from mfgtf.training import deep_stages
+from mfgtf.train import deep_stages
 
 LONGER = 2  # than a single problem's descent
 

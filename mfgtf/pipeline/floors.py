@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mfgtf.diagnostics import following, match
-from mfgtf.diagnostics.report import Report
 from mfgtf.errors import InputError
-from mfgtf.judging.judge import Conclusion, LoneJudge
-from mfgtf.layers.floor_model import CrowdedFloorModel
+from mfgtf.judge.evidence import following, match
+from mfgtf.judge.interface import Conclusion, LoneJudge
+from mfgtf.judge.report import Report
+from mfgtf.layers.models.floor_model import CrowdedFloorModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.features import FLOOR, FREE_VELOCITY, Features
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
-from mfgtf.simulation.job import Arrays, Job
+from mfgtf.simulate.job import Arrays, Job
 from mfgtf.solution.floored import Floored
 
 
@@ -53,7 +53,10 @@ class Flux:
             return job.display.say(f"No plan on a mesh: {reason}")
 
     def _solved(self) -> Arrays:
-        from mfgtf.evacuation import flux, hjb  # Numba takes a second to import
+        from mfgtf.special.floors import (
+            flux,  # Numba takes a second to import
+            hjb,  # Numba takes a second to import
+        )
 
         job, blocks = self.survey.job, self.survey.blocks
         assert blocks

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mfgtf.diagnostics.verdict import breach
 from mfgtf.errors import InputError
-from mfgtf.judging.games import GameAnswer, GameJudge
+from mfgtf.judge.games import GameAnswer, GameJudge
+from mfgtf.judge.verdict import breach
 from mfgtf.layers.deep import MANY_AXES
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.meshed import MeshPlanner
@@ -20,9 +20,9 @@ from mfgtf.problem.features import (
     NOISE,
     Features,
 )
-from mfgtf.training import deep_stages
-from mfgtf.training.gaussian_descent import GaussianDescent
-from mfgtf.training.growth import MAX_GROWTHS
+from mfgtf.special.gaussian.gaussian_descent import GaussianDescent
+from mfgtf.special.gaussian.growth import MAX_GROWTHS
+from mfgtf.train import deep_stages
 
 OUT_OF_REACH = 0.1  # of the objective: a gap that a second descent will not close
 TOO_SHARP = 256  # steps of RK4, for a flow that has gained by the first descent's few legs
@@ -126,11 +126,11 @@ class DeepDescent:
     def suits(self, best: GameAnswer | None) -> bool:
         if best and (not best.wants(self.effort) or best.candidate.start.origin == "planned"):
             return False
-        terrain = self.survey.terrain
-        if best is None or not terrain:
-            return bool(terrain)
+        landscape = self.survey.landscape
+        if best is None or not landscape:
+            return bool(landscape)
         hopeless = (best.evidence.surely_over or 0) > OUT_OF_REACH and best.figures["steps"] < TOO_SHARP
-        slow = terrain.system.dim > MANY_AXES and not best.misses_target  # it would take an hour
+        slow = landscape.system.dim > MANY_AXES and not best.misses_target  # it would take an hour
         return self.effort == 1 or not (hopeless or slow)
 
     def attempt(self, best: GameAnswer | None) -> Candidate:

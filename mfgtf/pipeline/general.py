@@ -8,10 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import qr
 
-from mfgtf.chains import refinement
-from mfgtf.chains.chain import Chain
 from mfgtf.errors import InputError, SolverError
-from mfgtf.judging.general import Attempt, GeneralJudge, Judged
+from mfgtf.judge.general import Attempt, GeneralJudge, Judged
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning import quadratic
 from mfgtf.planning.survey import Survey
@@ -20,8 +18,10 @@ from mfgtf.policies.answer import Answer, FamilyAnswer
 from mfgtf.problem import assembly, soundness
 from mfgtf.problem.features import ANY_MOTION, FORMULA_KEYS, PARAMETERS, Features
 from mfgtf.problem.game import Game
-from mfgtf.simulation.job import Job
-from mfgtf.training.residual_descent import ResidualDescent
+from mfgtf.simulate.job import Job
+from mfgtf.special.lattice import refinement
+from mfgtf.special.lattice.chain import Chain
+from mfgtf.train.residual_descent import ResidualDescent
 
 ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear"}
 ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices"})

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Protocol
 
 from mfgtf.errors import InputError, SolverError
-from mfgtf.judging.judge import Conclusion, Judge
+from mfgtf.judge.interface import Conclusion, Judge
 from mfgtf.problem.features import Features
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 
 
 class Stage(Protocol):

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from mfgtf.errors import SolverError
-from mfgtf.judging.judge import Conclusion, Judge
+from mfgtf.judge.interface import Conclusion, Judge
 from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, floors, games, general, loop
 from mfgtf.planning.survey import Survey
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 
 Program = Callable[[Survey, Any], tuple[list[loop.Stage], Judge[Any]]]  # from the survey and any earlier model
 BY_TASK: dict[str, Program] = {

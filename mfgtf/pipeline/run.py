@@ -4,19 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 from mfgtf import host
-from mfgtf.diagnostics import cautions, far_rows, verdict
 from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
-from mfgtf.layers.model import SolutionModel
+from mfgtf.judge import cautions, verdict
+from mfgtf.judge.evidence import far_rows
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.pipeline import programs
 from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
-from mfgtf.serving import fidelity, readiness
+from mfgtf.serve import fidelity, readiness
 from mfgtf.settings import Settings
-from mfgtf.simulation import compiled, devices
-from mfgtf.simulation.display import Display
-from mfgtf.simulation.job import Job
+from mfgtf.simulate import compiled, devices
+from mfgtf.simulate.display import Display
+from mfgtf.simulate.job import Job
 from mfgtf.solution import Solution, load, opened, write_results
 
 

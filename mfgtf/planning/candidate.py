@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mfgtf.planning.start import Start
-from mfgtf.simulation.scoring import Scorer
+from mfgtf.simulate.scoring import Scorer
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.resnet import Weights
 from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.planning.plan import Plan
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.plan import Plan, Samples
 from mfgtf.planning.start import Start, gaussian_potential
 from mfgtf.problem.system import System
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 from mfgtf.units import Units
 
 HALF_WIDTH = 2.5  # of the largest block's way, in the network's coordinates

@@ -8,8 +8,6 @@ from scipy import ndimage
 
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError, SolverError
-from mfgtf.eulerian.options import GridSettings
-from mfgtf.eulerian.solver import TooCoarse, solve_on_grid
 from mfgtf.planning import fit, fit_blocks
 from mfgtf.planning.blocks import Blocks
 from mfgtf.planning.plan import Plan, Samples
@@ -18,7 +16,9 @@ from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Cost, Term
-from mfgtf.simulation.job import Arrays, Job
+from mfgtf.simulate.job import Arrays, Job
+from mfgtf.special.grid.options import GridSettings
+from mfgtf.special.grid.solver import TooCoarse, solve_on_grid
 
 CELLS, NOISY_CELLS, MOST_CELLS = 88, 160, 400
 ITERATIONS, TOLERANCE = 600, 1e-3
@@ -54,8 +54,11 @@ class GridPlan:
     @cached_property
     def _weighted(self) -> list[Array]:
         """A grid's velocity means little where it is empty, so neighbours count by a power of their mass."""
-        say = self.mass**0.25 + 1e-30
-        return [say, *(say * part for field in (self.velocity, self.carrier) for part in np.moveaxis(field, -1, 0))]
+        emphasis = self.mass**0.25 + 1e-30
+        return [
+            emphasis,
+            *(emphasis * part for field in (self.velocity, self.carrier) for part in np.moveaxis(field, -1, 0)),
+        ]
 
 
 class GridPlanner:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mfgtf.errors import InputError
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.layers.moving import NETWORK_TERMS, MovingPotential
 from mfgtf.planning.start import Start, default_start, paper_start
 from mfgtf.problem.problem import Problem
 from mfgtf.settings import Settings
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 
 
 class GaussianFlow:

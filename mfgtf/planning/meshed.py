@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.eulerian.refinement import solve_on_floor
 from mfgtf.geometry.geodesics import jutting_corners
 from mfgtf.geometry.triangles import Triangles
 from mfgtf.planning import fit
@@ -18,7 +17,8 @@ from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
-from mfgtf.simulation.job import Arrays, Job
+from mfgtf.simulate.job import Arrays, Job
+from mfgtf.special.grid.refinement import solve_on_floor
 
 TOLERANCE, ROUGH = 0.004, 0.03  # a plan that leaves out the noise is no reference
 APART = 0.03  # of the floor's size: corners that are nearer make one turn

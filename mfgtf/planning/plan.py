@@ -8,7 +8,7 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 
 NUDGE = 0.045  # of the crowd's spread
 RARE_SHARE = 0.1

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 
 from mfgtf.backend import Array
-from mfgtf.chains import anderson
 from mfgtf.formulas import arrays
 from mfgtf.formulas.nodes import TIME, Node, substituted, variables
 from mfgtf.policies import mixture
 from mfgtf.policies.answer import Answer
 from mfgtf.problem.distributions import Mixture
 from mfgtf.problem.game import Game
+from mfgtf.special.lattice import anderson
 
 STEPS, FEW_AXES = 512, 16  # with more axes there are half as many
 TOLERANCE, TURNS = 1e-7, 120

@@ -61,9 +61,9 @@ class Regulator:
     stiffness: float
 
     @classmethod
-    def of(cls, system: System, stop: Callable[[], bool] = lambda: False, bonds: Any = (0, 0)) -> "Regulator":
-        """`bonds` are further Hessians, running and terminal, that act on an agent's offset from the centre alone."""
-        (mean, cov), model = system.initial.moments(), _Linearised(system, bonds)
+    def of(cls, system: System, stop: Callable[[], bool] = lambda: False, cohesion: Any = (0, 0)) -> "Regulator":
+        """`cohesion` are further Hessians, running and terminal, that act on an agent's offset from the centre alone."""
+        (mean, cov), model = system.initial.moments(), _Linearised(system, cohesion)
         first = (mean, cov, 0 * mean, *[0 * cov] * 3, np.eye(len(cov)))
         crowds = Crowds(*(np.repeat(value[None], len(TIMES), 0) for value in first))
         for turn in range(TURNS):
@@ -122,8 +122,8 @@ def _is_linear(problem: Problem) -> bool:
 
 
 class _Linearised:
-    def __init__(self, system: System, bonds: Any = (0, 0)) -> None:
-        self.bonds = bonds
+    def __init__(self, system: System, cohesion: Any = (0, 0)) -> None:
+        self.cohesion = cohesion
         self.system, self.linear, self.guesses_costs, self.stiffness = system, _is_linear(system.problem), False, 0.0
         rng, pairs = np.random.default_rng(0), max(16, system.dim)
         noise = rng.normal(size=(pairs, system.dim))
@@ -136,7 +136,10 @@ class _Linearised:
         dim, (mean, cov) = self.system.dim, self.system.initial.moments()
         state, give, wind, force = self._dynamics(Crowds(*((part[1:] + part[:-1]) / 2 for part in crowds)))
         running, terminal = sketches(self.system)
-        running.curvature, terminal.curvature = running.curvature + self.bonds[0], terminal.curvature + self.bonds[1]
+        running.curvature, terminal.curvature = (
+            running.curvature + self.cohesion[0],
+            terminal.curvature + self.cohesion[1],
+        )
         self._add_python_costs(running, self.system.problem.running, crowds, np.searchsorted(TIMES, 0.5))
         self._add_python_costs(terminal, self.system.problem.terminal, crowds, -1)
 

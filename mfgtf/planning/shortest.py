@@ -18,8 +18,8 @@ from mfgtf.problem.problem import Problem
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import NearestGoal, Quadratic
-from mfgtf.simulation.display import Display
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.display import Display
+from mfgtf.simulate.job import Job
 
 AGENTS, CHECKED, ENDS, LANDMARKS = 16_384, 256, 1024, 6
 ORIGINS = 2048  # starts that are kept, for those who go back past a corner

@@ -5,8 +5,8 @@ from typing import Any
 from mfgtf.backend import Array
 from mfgtf.errors import admitted
 from mfgtf.layers.diffused import DiffusedPotential
-from mfgtf.layers.ensemble import PopulationsModel
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.models.ensemble import PopulationsModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.layers.potential import BasePotential
 from mfgtf.layers.sliced import SlicedPotential
 from mfgtf.planning import guide

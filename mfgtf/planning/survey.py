@@ -8,16 +8,16 @@ import numpy as np
 from mfgtf.layers.guided import GuidedPotential
 from mfgtf.planning import blocks, guide, inert
 from mfgtf.planning.gridded import GridPlanner
+from mfgtf.planning.landscape import Landscape
 from mfgtf.planning.meshed import MeshPlanner
 from mfgtf.planning.riccati import Regulator
 from mfgtf.planning.routes import Routes
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.planning.start import active_axes, settles_early
-from mfgtf.planning.terrain import Terrain
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.steering import MAX_DIM
 from mfgtf.problem.system import System
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.job import Job
 from mfgtf.units import Units
 
 GlobalPlanner = GridPlanner | ShortestPathPlanner  # those that know the optimum
@@ -98,7 +98,7 @@ class Survey:
         return units, active or problem.dim
 
     @cached_property
-    def terrain(self) -> Terrain | None:
+    def landscape(self) -> Landscape | None:
         """Nothing, where the Riccati equation would be too large."""
         units, active = self.axes
         if active > MAX_DIM or self.problem.domain:
@@ -107,20 +107,20 @@ class Survey:
             self.problem, units if active == units.dim else units.leading(active), self.problem.feels_density
         )
         regulator = Regulator.of(system, self.job.allowance(0.2))
-        return Terrain(regulator if self.relaxed else regulator.in_cost(regulator.effort), self.job.devices)
+        return Landscape(regulator if self.relaxed else regulator.in_cost(regulator.effort), self.job.devices)
 
     @cached_property
     def routes(self) -> Routes | None:
         """Nothing, where there is nothing to go round, or no time to look."""
-        wanted = self.terrain and self.problem.obstructed and not self.job.out_of_time()
-        return Routes.search(self.job, self.terrain) if self.terrain and wanted else None
+        wanted = self.landscape and self.problem.obstructed and not self.job.out_of_time()
+        return Routes.search(self.job, self.landscape) if self.landscape and wanted else None
 
     @cached_property
     def first_guess(self) -> tuple[GuidedPotential, bool]:
         """The Riccati solution, and whether it follows any routes that there are. Train a copy."""
-        assert self.terrain
+        assert self.landscape
         routes = self.routes
-        potential = guide.guided(self.terrain.regulator, self.job.settings, *routes.detours if routes else ())
+        potential = guide.guided(self.landscape.regulator, self.job.settings, *routes.detours if routes else ())
         return potential, not routes or routes.teach(self.job, potential, share=0.2)
 
     @cached_property
@@ -131,9 +131,9 @@ class Survey:
         whole = self.axes[1] == self.problem.dim and not (self.problem.feels_crowd or self.problem.diffusion)
         if not whole or not self.routes:
             return None
-        return float(np.mean(self.routes.paths.cost)) * self.routes.terrain.system.units.cost
+        return float(np.mean(self.routes.paths.cost)) * self.routes.landscape.system.units.cost
 
     @cached_property
     def limit_binds(self) -> bool:
         """Whether agents would break the limit even with no obstacle to go round."""
-        return self.problem.limited and (not self.terrain or self.terrain.saturated)
+        return self.problem.limited and (not self.landscape or self.landscape.saturated)

@@ -7,8 +7,8 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
-from mfgtf.layers import signatures
-from mfgtf.layers.queries import input_specs
+from mfgtf.layers.models import signatures
+from mfgtf.layers.models.queries import input_specs
 from mfgtf.solution.single import Solution
 
 BATCH = 4096

@@ -8,12 +8,12 @@ import numpy as np
 
 from mfgtf import host
 from mfgtf.backend import Array
-from mfgtf.diagnostics import emptying, following
 from mfgtf.errors import InputError
 from mfgtf.figures import queues
 from mfgtf.figures.scene import Scene
-from mfgtf.layers.live import Trajectory
-from mfgtf.layers.queries import TRAJECTORY_POINTS
+from mfgtf.judge.evidence import emptying, following
+from mfgtf.layers.models.live import Trajectory
+from mfgtf.layers.models.queries import TRAJECTORY_POINTS
 from mfgtf.settings import Scoring
 from mfgtf.solution.arrayed import ArraySolution
 

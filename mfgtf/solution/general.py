@@ -7,17 +7,17 @@ import numpy as np
 
 from mfgtf import host
 from mfgtf.backend import Array, tf
-from mfgtf.diagnostics import assessment
 from mfgtf.errors import InputError
 from mfgtf.figures import models
 from mfgtf.figures.scene import Scene
-from mfgtf.layers.game_model import GameModel
-from mfgtf.layers.live import Trajectory
-from mfgtf.layers.queries import TRAJECTORY_POINTS
+from mfgtf.judge.evidence import assessment
+from mfgtf.layers.models.game_model import GameModel
+from mfgtf.layers.models.live import Trajectory
+from mfgtf.layers.models.queries import TRAJECTORY_POINTS
 from mfgtf.policies.answer import FamilyAnswer
 from mfgtf.settings import Scoring
-from mfgtf.simulation import census
-from mfgtf.simulation.simulator import Simulator
+from mfgtf.simulate import census
+from mfgtf.simulate.simulator import Simulator
 from mfgtf.solution.arrayed import ArraySolution
 from mfgtf.solution.single import Solution
 

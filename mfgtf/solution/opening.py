@@ -14,9 +14,9 @@ from mfgtf import atomic, host
 from mfgtf.errors import InputError
 from mfgtf.files import safety
 from mfgtf.files.run_folder import RunFolder
-from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
-from mfgtf.layers.floor_model import CrowdedFloorModel, FloorModel
-from mfgtf.layers.game_model import GameModel
+from mfgtf.layers.models.ensemble import FamilyModel, PopulationsModel
+from mfgtf.layers.models.floor_model import CrowdedFloorModel, FloorModel
+from mfgtf.layers.models.game_model import GameModel
 from mfgtf.settings import Settings
 from mfgtf.solution.floored import Evacuated, Floored
 from mfgtf.solution.general import GameSolution

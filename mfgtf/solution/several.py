@@ -9,9 +9,9 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
-from mfgtf.layers import signatures
-from mfgtf.layers.ensemble import FamilyModel, PopulationsModel
-from mfgtf.layers.live import Trajectory
+from mfgtf.layers.models import signatures
+from mfgtf.layers.models.ensemble import FamilyModel, PopulationsModel
+from mfgtf.layers.models.live import Trajectory
 from mfgtf.planning import slices
 from mfgtf.solution.single import Solution
 

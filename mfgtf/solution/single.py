@@ -12,24 +12,23 @@ import numpy as np
 
 from mfgtf import atomic, host
 from mfgtf.backend import Array
-from mfgtf.diagnostics import arrival, bound, course, evaluation, fates
 from mfgtf.errors import InputError
 from mfgtf.figures.scene import Scene, scene_of
 from mfgtf.files.run_folder import RunFolder, identity
-from mfgtf.layers.live import LiveModel
-from mfgtf.layers.model import SolutionModel
+from mfgtf.judge.evidence import arrival, bound, course, evaluation, exploitation, fates, stake
+from mfgtf.layers.models.live import LiveModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.problem.course import Course
 from mfgtf.problem.populations import require_playable
 from mfgtf.problem.system import System
-from mfgtf.serving import accuracy, export, fidelity, lite, readiness, trust
+from mfgtf.serve import accuracy, export, fidelity, lite, readiness, trust
 from mfgtf.settings import Scoring, Settings
-from mfgtf.simulation import devices, stake
-from mfgtf.simulation.job import Job
-from mfgtf.simulation.scoring import Scorer
-from mfgtf.simulation.walker import Walker
-from mfgtf.training import exploitation
-from mfgtf.training.deep_descent import Softening
-from mfgtf.training.play import Play
+from mfgtf.simulate import devices
+from mfgtf.simulate.job import Job
+from mfgtf.simulate.scoring import Scorer
+from mfgtf.simulate.walker import Walker
+from mfgtf.train.deep_descent import Softening
+from mfgtf.train.play import Play
 
 FIGURE_STEPS = 96
 

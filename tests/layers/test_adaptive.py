@@ -4,7 +4,7 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfgtf.layers import adaptive
+from mfgtf.layers.integrators import adaptive
 
 
 @tf.function(

@@ -3,8 +3,8 @@ import pytest
 
 import mfgtf
 from mfgtf.layers.deep import DeepPotential
-from mfgtf.layers.live import LiveModel
-from mfgtf.layers.model import SolutionModel
+from mfgtf.layers.models.live import LiveModel
+from mfgtf.layers.models.model import SolutionModel
 from mfgtf.units import Units
 
 

@@ -6,8 +6,8 @@ import shapely
 import tensorflow as tf
 
 import mfgtf
-from mfgtf.diagnostics import following
-from mfgtf.layers.floor_model import CrowdedFloorModel
+from mfgtf.judge.evidence import following
+from mfgtf.layers.models.floor_model import CrowdedFloorModel
 from tests import problems, truth
 
 HALL = shapely.box(0, 0, 12, 9).difference(shapely.box(0, 5, 12, 5.3)) | shapely.union_all(

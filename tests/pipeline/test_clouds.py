@@ -8,7 +8,8 @@ import pytest
 from sklearn.datasets import load_digits
 
 import mfgtf
-from mfgtf.diagnostics import far_rows, verdict
+from mfgtf.judge import verdict
+from mfgtf.judge.evidence import far_rows
 from tests import problems, truth
 
 
@@ -138,7 +139,7 @@ def test_digits_stay_near_the_data():
 
 @pytest.mark.long
 def test_a_run_killed_in_its_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
-    from mfgtf.simulation.job import Job
+    from mfgtf.simulate.job import Job
 
     def killed_after_a_while(job, stage, arrays, origin=None, force=True, save=Job.save):
         save(job, stage, arrays, origin)

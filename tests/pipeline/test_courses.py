@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import mfgtf
 from mfgtf.cli.main import main
-from mfgtf.planning.clouds import chains
 from mfgtf.problem.cloud import Cloud
+from mfgtf.special.clouds import chains
 from mfgtf.tables import timeline
 from tests import problems, truth
 from tests.problems import HOSTILE

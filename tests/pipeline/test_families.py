@@ -7,22 +7,22 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from scipy.stats import multivariate_normal
+from tests.serving.conftest import c_program  # noqa: F401
+from tests.serving.test_export import assert_live, questions
 
 import mfgtf
-from mfgtf.eulerian.options import GridSettings
-from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.figures import page
 from mfgtf.files import problem_store
 from mfgtf.files.schema import build_problem
-from mfgtf.layers import signatures
+from mfgtf.layers.models import signatures
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Crowd
+from mfgtf.special.grid.options import GridSettings
+from mfgtf.special.grid.solver import solve_on_grid
 from mfgtf.units import Units
 from tests import truth
 from tests.pipeline.test_populations import velocity_errors
 from tests.problems import MFGTF, TOLLS, shell, tolled
-from tests.serving.conftest import c_program  # noqa: F401
-from tests.serving.test_export import assert_live, questions
 
 FILE = """
 [parameters]

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import mfgtf
-from mfgtf.eulerian.options import require_solvable
 from mfgtf.pipeline import loop, programs
 from mfgtf.planning import riccati
 from mfgtf.planning.survey import Survey
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
+from mfgtf.special.grid.options import require_solvable
 from tests import problems
 
 KINDS = {

@@ -6,14 +6,14 @@ import tensorflow as tf
 
 import mfgtf
 from benchmarks import coupled, hard
-from mfgtf.eulerian.options import GridSettings
-from mfgtf.eulerian.solver import solve_on_grid
 from mfgtf.planning import blocks, gridded
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
+from mfgtf.special.grid.options import GridSettings
+from mfgtf.special.grid.solver import solve_on_grid
 from tests import truth
 
 
@@ -106,7 +106,7 @@ def share_through_the_window(paths):
 @pytest.mark.slow
 def test_a_way_that_few_scouts_find_spreads_to_the_rest():
     routes = Survey(Job(windowed(), Settings(), Devices())).routes
-    paths = np.stack([routes.terrain.system.units.user_points(leg.T) for leg in routes.paths.middles], 1)
+    paths = np.stack([routes.landscape.system.units.user_points(leg.T) for leg in routes.paths.middles], 1)
     assert share_through_the_window(paths) > 0.9
 
 

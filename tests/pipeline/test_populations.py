@@ -9,14 +9,14 @@ from scipy.integrate import solve_bvp, solve_ivp
 
 import mfgtf
 from mfgtf.cli.main import main
-from mfgtf.diagnostics import verdict
-from mfgtf.diagnostics.verdict import PlayerEvidence
+from mfgtf.judge import verdict
+from mfgtf.judge.verdict import PlayerEvidence
 from mfgtf.pipeline.equilibria import Round
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
 from mfgtf.solution import Solution
-from mfgtf.training import couplings, first_moves
+from mfgtf.train import couplings, first_moves
 from tests import problems, truth
 from tests.problems import CYCLE, HOSTILE, MFGTF, shell
 

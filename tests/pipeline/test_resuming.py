@@ -14,12 +14,12 @@ from benchmarks import hard
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.optimize.minibatch import Descent, Schedule
 from mfgtf.pipeline import loop
-from mfgtf.planning.clouds import chains
-from mfgtf.planning.clouds.course_planner import CoursePlanner
 from mfgtf.problem.cloud import Cloud
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
+from mfgtf.special.clouds import chains
+from mfgtf.special.clouds.course_planner import CoursePlanner
 from tests import problems
 
 

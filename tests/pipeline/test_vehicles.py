@@ -16,8 +16,8 @@ from mfgtf.planning.survey import Survey
 from mfgtf.problem.hamiltonian import Costate
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
 from mfgtf.units import Units
 from tests import problems, truth
 
@@ -115,7 +115,7 @@ def test_a_long_or_stiff_regulator_meets_riccati(name):
 
 def test_a_gain_that_soars_at_the_last_instant_is_followed_throughout():
     problem = LONG_AND_STIFF["fast pole"]
-    regulator = Survey(Job(problem, Settings(), Devices())).terrain.regulator
+    regulator = Survey(Job(problem, Settings(), Devices())).landscape.regulator
     potential, units, t = guide.guided(regulator, Settings()), regulator.system.units, np.array([0, 0.3, 0.99, 0.9995])
     x = np.tile([1.0, -0.5], (4, 1))
     costate = potential(units.points(x), t)["gradient"].numpy() @ units.basis * units.cost

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mfgtf.planning.clouds import exact_coupling
 from mfgtf.problem.cloud import Cloud
+from mfgtf.special.clouds import exact_coupling
 
 
 def test_a_warm_started_coupling_is_the_optimal_assignment():

@@ -13,9 +13,9 @@ from mfgtf.layers.wayfinding import WayfindingPotential
 from mfgtf.planning import blocks
 from mfgtf.planning.shortest import ShortestPathPlanner
 from mfgtf.settings import Settings
-from mfgtf.simulation import display
-from mfgtf.simulation.devices import Devices
-from mfgtf.simulation.job import Job
+from mfgtf.simulate import display
+from mfgtf.simulate.devices import Devices
+from mfgtf.simulate.job import Job
 from tests import truth
 
 pytestmark = pytest.mark.xdist_group("beside serving")

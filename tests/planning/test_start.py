@@ -10,8 +10,8 @@ from mfgtf.planning.inert import inert_costs
 from mfgtf.planning.start import default_start
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
-from mfgtf.simulation import agents, devices
-from mfgtf.simulation.scoring import Scorer
+from mfgtf.simulate import agents, devices
+from mfgtf.simulate.scoring import Scorer
 from tests import truth
 
 

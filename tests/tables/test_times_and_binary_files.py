@@ -8,8 +8,8 @@ import pytest
 
 import mfgtf
 from mfgtf.cli import query
-from mfgtf.planning.clouds.exact_coupling import earth_movers
 from mfgtf.problem.cloud import Cloud
+from mfgtf.special.clouds.exact_coupling import earth_movers
 from mfgtf.tables import annotated, binary, reader, timeline
 from mfgtf.tables.options import TableOptions
 

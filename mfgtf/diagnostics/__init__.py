@@ -1,1 +1,0 @@
-"""How good an answer is: its evaluation, its bounds and the report."""

@@ -1,0 +1,1 @@
+"""What the judges measure: costs on fresh agents, best responses, bounds and matches."""

@@ -1,0 +1,110 @@
+"""Assess any answer to a `Game`: simulate it, and then look for something better."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfgtf.judge import verdict
+from mfgtf.judge.evidence import branching, girsanov, programming
+from mfgtf.judge.evidence.regret import AT_REST, Regret
+from mfgtf.policies.answer import AnyAnswer
+from mfgtf.simulate import census
+from mfgtf.simulate.census import Census
+
+ASSESSMENT = 5  # random stream
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`figures` are the report's."""
+
+    figures: dict[str, Any]
+    verdict: verdict.Verdict
+    share: float  # the largest gap, over what is at stake
+
+
+def of(answer: AnyAnswer, seed: int, dtype: str, agents: int | None = None, steps: int | None = None) -> Assessment:
+    game, stream = answer.game, [seed, ASSESSMENT]
+    dtype = census.float_type(game, dtype if answer.nearest.kind == "network" else "float64")
+    crowd = census.taken(answer, census.simulator_of(answer, dtype, agents), stream, steps)
+    if answer.nearest.kind == "table":
+        regrets = programming.regrets(answer, crowd, np.random.default_rng(stream))
+    elif theta := girsanov.temperature(answer):
+        regrets = girsanov.regrets(answer, crowd, dtype, stream, theta)
+    else:
+        regrets = branching.regrets(answer, crowd, dtype, stream)
+    regrets = [own._replace(stake=max(own.stake, AT_REST * crowd.size, 1e-300)) for own in regrets]
+    name, mismatch = _mismatch(answer, crowd)
+    found = verdict.worst(
+        [
+            verdict.of_regret(own, player.name, name, mismatch)
+            for own, player in sorted(zip(regrets, game.players, strict=True), key=lambda pair: -_share(pair[0]))
+        ]
+    )
+    return Assessment(
+        _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None},
+        found,
+        max(map(_share, regrets)),
+    )
+
+
+def _share(regret: Regret) -> float:
+    return (regret.saving + regret.doubt) / regret.stake
+
+
+def _mismatch(answer: AnyAnswer, crowd: Census) -> tuple[str, float]:
+    """Return the statistic that agents miss by most, and by how much of its spread, beyond what chance explains."""
+    game = answer.game
+    if game.common or not game.statistics:
+        return "", 0.0
+    foreseen = answer.levels(crowd.times)[:, : len(game.statistics)]
+    pinned = np.isclose(foreseen[:, None], game.ranges[:, : foreseen.shape[1]], 1e-3).any(1).mean(0) > 0.05
+    foreseen[:, game.prices] = 0
+    lengths = np.gradient(crowd.times) / game.duration
+    sizes, spreads = (np.sqrt(lengths @ own**2) for own in (crowd.levels - foreseen, crowd.spreads))
+    spreads = np.hypot(spreads, np.ptp(foreseen, axis=0) / 2)  # among the agents, and over time
+    shares = np.maximum(sizes / (spreads + 1e-300) - 1.5 / np.sqrt(crowd.agents), 0)
+    worst, name = shares.argmax(), game.statistics[shares.argmax()].name or "the crowd's mean"
+    if worst in game.prices:
+        name = f"the market of {name}" + ", which cannot clear within its range," * bool(pinned[worst])
+    return name, float(shares.max())
+
+
+def _figures(answer: AnyAnswer, crowd: Census, regrets: list[Regret]) -> dict[str, Any]:
+    game, masses = answer.game, np.array([player.mass for player in answer.game.players])
+    parts, objective = masses @ crowd.parts, float(masses @ crowd.parts.sum(1))
+    saving, doubt, stake = (
+        float(masses @ [getattr(own, key) for own in regrets]) for key in ("saving", "doubt", "stake")
+    )
+    populations = {
+        player.name: {
+            "mass": player.mass,
+            "cost": float(own.sum()),
+            "standard_error": float(error),
+            "scale": regret.stake,
+        }
+        | {"exploitability": regret.saving, "exploitability_error": regret.doubt}
+        for player, own, error, regret in zip(game.players, crowd.parts, crowd.errors, regrets, strict=True)
+    }
+    levels = answer.levels(np.zeros(1))[0] if game.long_run else None
+    return {
+        "objective": objective,
+        **dict(zip(("transport", "running", "terminal"), parts.tolist(), strict=True)),
+        "hjb": None,
+        "standard_error": float(np.linalg.norm(masses * crowd.errors)),
+        "time_step_error": float(masses @ crowd.step_errors),
+        "agents": crowd.agents,
+        "steps": len(crowd.times) - 1,
+        "lower_bound": objective - saving - doubt,
+        "lower_bound_error": doubt,
+        "gap": saving + doubt,
+        "gap_error": doubt,
+        "exploitability": saving,
+        "exploitability_error": doubt,
+        "bound_withheld": None,
+        "stake": stake,
+        "control_error": max(own.control_error for own in regrets),
+        "populations": populations if any(populations) else None,
+        "long_run": None if levels is None else {game.statistics[at].name: float(levels[at]) for at in game.stated},
+    }

@@ -1,0 +1,111 @@
+"""Assess an evacuation by single people, who share no scheme with its density.
+
+Some follow the served velocity, and their times and exits must be the density's. Then each walks twice more, at the
+smoothed speeds by which ways are chosen: along the served way, and along the best one for someone who foresees those
+speeds. The difference is what a best response saves. That way is found on four times the triangles, and the
+time that its own equation gives bounds what a better walk along it would save.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import tf
+from mfgtf.judge.verdict import MASS_TOLERANCE, TOLERANCE, Verdict
+from mfgtf.layers.models.floor_model import FloorModel
+from mfgtf.layers.models.floor_queries import FloorQueries
+from mfgtf.problem.evacuation import EVERYONE
+
+AGENTS = 2048
+SHARES = {"tenth_arrived": 0.1, "half_arrived": 0.5, "nine_tenths_arrived": 0.9, "all_arrived": EVERYONE}
+STUCK = 0.005
+
+
+def assessed(model: FloorModel, seed: int, agents: int | None = None) -> tuple[dict[str, Any], Verdict]:
+    problem: Any = model.problem
+    from mfgtf.special.floors.tables import best_ways  # Numba takes a second to import
+
+    tables, exits = model.tables, exit_figures(model)
+    starts = tf.constant(problem.initial.sample(agents or AGENTS, np.random.default_rng([seed, 5]), "sobol"))
+    zero, last = 0 * starts[:, 0], 1.5 * tables["times"][-1]
+    specs = [tf.TensorSpec([None, 2], "float64"), *[tf.TensorSpec([None], "float64")] * 2]
+    each = [model.queries, *(FloorQueries(problem, own, True) for own in (tables, best_ways(problem, tables)))]
+    walks = [
+        tf.function(own.walk, autograph=False).get_concrete_function(*specs)(starts, zero, zero + last) for own in each
+    ]
+    (taken, followed, best), doors = (own.time.numpy() for own in walks), walks[0].exit.numpy()
+    told, least = (own.phi(starts, zero)["phi"].numpy() for own in each[::2])
+    mean, error = float(taken.mean()), float((taken - told).std() / np.sqrt(len(taken)))
+    saving = max(float((followed - best).mean()), 0)
+    doubt = max(float(followed.mean() - least.mean()) - saving, 0) + float((followed - best).std() / np.sqrt(len(best)))
+    shares = np.bincount(doors[doors >= 0], minlength=len(problem.exits)) / len(doors)
+    off = max(
+        abs(mean / exits["mean_time"] - 1),
+        abs(mean / told.mean() - 1),
+        *np.abs(shares - [own["share"] for own in exits["goals"]]),
+    )
+    figures = {
+        **{"objective": mean, "transport": 0.0, "running": mean, "terminal": 0.0, "hjb": None},
+        **{"standard_error": error, "time_step_error": abs(mean - exits["mean_time"])},
+        **{"agents": len(taken), "steps": len(tables["times"]), "stake": mean, "bound_withheld": None},
+        **{"lower_bound": mean - saving - doubt, "lower_bound_error": doubt, "gap": saving + doubt, "gap_error": doubt},
+        **{"exploitability": saving, "exploitability_error": doubt, "exits": exits},
+    }
+    sure = saving - float(np.abs(followed - taken).mean())  # by which the smoothed speeds miss a person's own time
+    shown = (own / mean for own in (sure, saving, saving + doubt))
+    return figures, _verdict(exits["all_arrived"], *shown, off=off, stuck=float(np.mean(doors < 0)))
+
+
+def _verdict(empty: float, sure: float, saving: float, most: float, *, off: float, stuck: float) -> Verdict:
+    lead = f"It is empty by {empty:.4g}"
+    if stuck > STUCK:
+        return Verdict(
+            "poor", f"{stuck:.1%} of people who follow the velocity never get out. Check the plan for slivers."
+        )
+    if sure > TOLERANCE:
+        return Verdict(
+            "poor", f"{lead}, but that is no equilibrium: by other ways, people would save {saving:.1%} of their time."
+        )
+    if off > MASS_TOLERANCE:
+        return Verdict("unchecked", f"{lead}, but people who follow the velocity differ from the density by {off:.1%}.")
+    if most > TOLERANCE:
+        return Verdict(
+            "unchecked",
+            f"{lead}, and single people bear that out. But it may not be an equilibrium to 2%: by other ways one saves "
+            f"about {saving:.1%} of the time, and may save {most:.1%}.",
+        )
+    return Verdict("good", f"{lead}. By other ways, people could save at most {max(most, 1e-3):.1%} of their time.")
+
+
+def exit_figures(model: FloorModel) -> dict[str, Any]:
+    """Return the report's `exits`. Its `inside` and each exit's `flow` go by equal slices of `duration`."""
+    problem: Any = model.problem
+    tables, gone = model.tables, model.tables["gone"]
+    ends, out = 2 * tables["times"][1] * np.arange(len(gone)), gone.sum(1) / gone[-1].sum()
+    flows, (when, cell) = (
+        np.diff(gone, axis=0) / ends[1],
+        np.unravel_index(tables["fill"].argmax(), tables["fill"].shape),
+    )
+    place = tables["vertices"][tables["cells"][cell]].mean(0) + tables["origin"]
+    goals = [
+        {"place": list(line.interpolate(0.5, normalized=True).coords[0]), "width": line.length}
+        | {
+            "share": float(own[-1] / gone[-1].sum()),
+            "peak_flow": float(flow.max()),
+            "capacity": problem.capacity * line.length,
+        }
+        | {"flow": flow.round(6).tolist()}
+        for line, own, flow in zip(problem.exits, gone.T, flows.T, strict=True)
+    ]
+    return {
+        **{key: float(np.interp(share, out + 1e-13 * np.arange(len(out)), ends)) for key, share in SHARES.items()},
+        "mean_time": float(np.trapezoid(1 - out, ends)),
+        "goals": goals,
+        "duration": float(ends[-1]),
+        "inside": (problem.people * (1 - out)).round(4).tolist(),
+        "greatest_density": {
+            "value": float(problem.jam_density * tables["fill"].max()),
+            "time": float(tables["times"][when]),
+            "place": place.tolist(),
+        },
+    }

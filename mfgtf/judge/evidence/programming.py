@@ -1,0 +1,141 @@
+"""Best responses by dynamic programming, on a lattice that is wider than the answer's and shares no node with it.
+
+They answer the aggregates that simulated agents make. By how much the lattice's cost of the served control differs
+from theirs is its own error, which counts against the answer.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, tf
+from mfgtf.formulas.arrays import Known
+from mfgtf.formulas.nodes import total
+from mfgtf.judge.evidence.regret import Regret
+from mfgtf.policies.answer import AnyAnswer
+from mfgtf.policies.interface import Ask
+from mfgtf.simulate.census import Census
+from mfgtf.simulate.devices import Kernel
+from mfgtf.special.lattice import placement, refinement
+from mfgtf.special.lattice.chain import Chain, Crowd
+from mfgtf.special.lattice.lattice import Lattice
+from mfgtf.special.lattice.population import NotFinite, Population
+
+FINER = 1.7  # times the nodes, over all the axes and the times
+BEYOND = np.array([0.02, 0.05, 0.1, 0.17, 0.26, 0.37, 0.5])  # widths past an open end
+BATCH = 1 << 15
+SOURCE = "dynamic programming"
+
+
+def regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator) -> list[Regret]:
+    try:
+        return _regrets(answer, census, rng, BEYOND)
+    except NotFinite:  # out there, where nobody goes
+        return _regrets(answer, census, rng, BEYOND[:0])
+
+
+def _regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator, beyond: Array) -> list[Regret]:
+    game, lattice = answer.game, _lattice(answer, beyond)
+    chain, served = Chain(game, lattice, Chain.starting(game, rng)), _served(answer, lattice)
+    chain.crowd["levels"] = served.pop("levels")
+    for index, own in enumerate(chain.populations):
+        own.control, own.phi, own.mass = served[f"control{index}"], served[f"phi{index}"][0], served[f"mass{index}"]
+        own.scale = np.sqrt((own.control**2 * own.mass).mean(1).sum(1)) + 1e-6 * own.scale
+    masses = [own.mass for own in chain.populations]
+    if "roots" in chain.crowd:
+        chain.crowd["roots"] = chain.roots()
+    if "roots" in chain.crowd or game.planned:
+        _follow(chain)
+    for at in game.order:
+        made = census.levels[:, at]
+        chain.crowd["levels"][:, at] = (
+            made[len(made) // 2 :].mean() if game.long_run else np.interp(lattice.times, census.times, made)
+        )
+    known, found = chain.known(chain.crowd), []
+    for own, mass, parts, error in zip(chain.populations, masses, census.parts, census.errors, strict=True):
+        own.brake(known)
+        own.evaluate(known)
+        if not game.long_run:
+            own.move(known)
+        start, followed, control = own.mass[0], own.phi[0].copy(), own.control.copy()
+        counted = own.cost(known, total(own.player.counted[:2]), own.player.counted[2])[0] @ start
+        off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
+        own.respond(known, 0.01)
+        own.evaluate(known)
+        saving, weight = float((followed - own.phi[0]) @ start), _weights(own)
+        distance = np.sqrt(((control - own.control) ** 2 * weight).sum() / ((own.control**2 * weight).sum() + 1e-300))
+        doubt = abs(counted - parts.sum()) + error + max(-saving, 0)
+        found.append(Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known), float(distance), SOURCE, off))
+    return found
+
+
+def _follow(chain: Chain) -> None:
+    """Find the densities and the tolls that the served controls bring about on this lattice."""
+    if not chain.game.long_run:
+        return chain.settle(10 * refinement.TOLERANCE, 12, lambda: False, respond=False)
+    change = chain.turn(chain.crowd, respond=False)
+    change["levels"][:, : len(chain.game.statistics)] = 0
+    chain.crowd = Crowd({name: own + change[name] for name, own in chain.crowd.items()})
+    chain.turn(chain.crowd, respond=False)
+
+
+def _weights(own: Population) -> Array:
+    """Return the discounted time that the crowd spends on each node."""
+    game, times = own.game, own.lattice.times
+    lengths = np.array([game.duration]) if game.long_run else np.diff(times, append=times[-1])
+    return own.mass * (lengths * np.exp(-game.discount * times))[:, None]
+
+
+def _stake(own: Population, known: Known) -> float:
+    best, least, rises = own.control, own.hamiltonian(known), []
+    idle = np.clip(0, own.player.low, own.player.high)[:, None, None]
+    for share in (0.1, 1.0):
+        own.control = best + share * (idle - best)
+        try:
+            own.brake(known)
+            rises.append((own.hamiltonian(known) - least) / share**2)
+        except NotFinite:
+            continue
+    own.control = best
+    return float((np.maximum(np.min(rises, 0), 0) * _weights(own)).sum()) if rises else 0.0
+
+
+def _lattice(answer: AnyAnswer, beyond: Array) -> Lattice:
+    game, arrays, knots = answer.game, answer.nearest.arrays, []
+    finer = FINER ** (1 / (game.dim + (not game.long_run)))
+    beyond = beyond if game.dim <= 2 else beyond[2::4]
+    for axis, (low, high) in enumerate(zip(game.space.low, game.space.high, strict=True)):
+        old = arrays[f"axis{axis}"]
+        new = np.interp(np.linspace(0, len(old) - 1, int(finer * len(old)) + 1), range(len(old)), old)
+        knots.append(
+            np.unique(np.clip(np.r_[old[0] - np.ptp(old) * beyond, new, old[-1] + np.ptp(old) * beyond], low, high))
+        )
+    return Lattice(game.space, knots, placement.times_of(game, int(finer * len(arrays["times"])) + 1))
+
+
+def _served(answer: AnyAnswer, lattice: Lattice) -> dict[str, Array]:
+    """Return the answer's levels, and each population's control, Φ and shares, on the lattice."""
+    strategy, found = answer.strategy("float64"), dict[str, Array]()
+    points = np.concatenate(
+        [np.tile(lattice.inner_nodes, len(lattice.times)), lattice.times.repeat(lattice.size)[None]]
+    )
+    for index in range(len(answer.game.players)):
+
+        def asked(ask: Ask, index: int = index) -> list[Tensor]:
+            return [strategy.value(index, ask), strategy.log_density(index, ask), strategy.control(index, ask)]
+
+        rows = _in_batches(asked, points).reshape(-1, len(lattice.times), lattice.size)
+        mass = np.exp(rows[1]) * lattice.volumes
+        found |= {
+            f"phi{index}": rows[:1],
+            f"mass{index}": mass / mass.sum(1, keepdims=True),
+            f"control{index}": rows[2:],
+        }
+    return found | {"levels": answer.levels(lattice.times)}
+
+
+def _in_batches(asked: Callable[[Ask], list[Tensor]], points: Array) -> Array:
+    kernel, count = Kernel(lambda own: tf.concat(asked(Ask(own[:-1], own[-1:])), 0)), points.shape[1]
+    padded = np.pad(points, [(0, 0), (0, -count % BATCH)], "edge")
+    batches = [tf.constant(own) for own in np.split(padded, padded.shape[1] // BATCH, 1)]
+    return np.concatenate([kernel.run(own) for own in batches], 1)[:, :count]

@@ -1,0 +1,1 @@
+"""Ways to serve the crowd's density without a walk back to the start."""

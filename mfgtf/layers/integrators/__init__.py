@@ -1,0 +1,1 @@
+"""Runge-Kutta steps along the characteristics."""

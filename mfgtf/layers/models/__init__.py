@@ -1,0 +1,1 @@
+"""Answers as Keras models, and their signatures."""

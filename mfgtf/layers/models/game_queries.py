@@ -1,0 +1,173 @@
+"""The signatures of a `Game`'s answer, as TensorFlow functions of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfgtf.backend import Tensor, column, constant
+from mfgtf.formulas.nodes import ZERO
+from mfgtf.formulas.tensors import Rows, picked
+from mfgtf.layers.models.queries import TRAJECTORY_POINTS
+from mfgtf.layers.models.routing import Answering, routed
+from mfgtf.layers.models.signatures import INPUTS
+from mfgtf.policies.answer import AnyAnswer
+from mfgtf.policies.interface import Ask, Strategy
+from mfgtf.policies.strategy import context
+from mfgtf.problem.external import OUTSIDE
+
+REACH = 1e12  # beyond which a state is read as if it lay there
+STRIDE = 0.01  # of the start's spread, over which the noise's divergence is taken
+
+
+def signature(answer: AnyAnswer, steps: int, name: str, selectors: Sequence[str]) -> Answering:
+    """Return a signature without input checks, whose last inputs are the `selectors`. Its outputs are finite."""
+    own_count = len(INPUTS[name])
+
+    def of_population(index: int, *inputs: Tensor) -> dict[str, Tensor]:
+        others = [key for key in selectors if key != "population"]
+        given = {key: tf.transpose(rows) for key, rows in zip(others, inputs[own_count:], strict=True)}
+        strategy = answer.strategy(inputs[0].dtype.name, given.get("parameters"))
+        outputs = getattr(GameQueries(strategy, index, steps, given.get("aggregates")), name)(*inputs[:own_count])
+        return {key: _finite(value) for key, value in outputs.items()}
+
+    def answering(*inputs: Tensor) -> dict[str, Tensor]:
+        if "population" not in selectors:
+            return of_population(0, *inputs)
+        rest, ways = [*inputs[:own_count], *inputs[own_count + 1 :]], range(len(answer.game.players))
+        if name == "aggregates":
+            return of_population(0, *rest)
+        return routed([partial(of_population, index) for index in ways])(*rest, inputs[own_count])
+
+    return answering
+
+
+def _finite(values: Tensor) -> Tensor:
+    values = tf.where(tf.equal(values, values), values, tf.zeros_like(values))
+    return tf.minimum(tf.maximum(values, -values.dtype.max), values.dtype.max)
+
+
+@dataclass(frozen=True)
+class GameQueries:
+    """One population's. `steps` are those of RK4 between any two times."""
+
+    strategy: Strategy
+    index: int
+    steps: int
+    observed: Tensor = None
+
+    def serving_default(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return self.phi(x, t) | self.velocity(x, t) | ({} if self.strategy.game.watched else self.density(x, t))
+
+    def phi(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return {"phi": self.strategy.value(self.index, self._ask(x, t))[0]}
+
+    def control(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return {"control": tf.transpose(self.strategy.control(self.index, self._ask(x, t)))}
+
+    def velocity(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        return {"velocity": tf.transpose(self._rows(self._ask(x, t))(self._player.drift))}
+
+    def density(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        ask = self._ask(x, t)
+        log_density = tf.where(self._inside(ask.x), self.strategy.log_density(self.index, ask), constant(OUTSIDE, x))[0]
+        log_density = tf.maximum(log_density, constant(OUTSIDE, x))
+        return {"log_density": log_density, "density": tf.exp(log_density)}
+
+    exact_density = density
+
+    def trusted(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        ask = self._ask(x, t)
+        return {"trusted": (self.strategy.trusted(self.index, ask) * tf.cast(self._inside(ask.x), x.dtype))[0]}
+
+    def aggregates(self, t: Tensor) -> dict[str, Tensor]:
+        levels = self.strategy.levels(self._ask(t[:, None], t))
+        return {"aggregates": tf.transpose(picked(levels, self.strategy.game.stated))}
+
+    def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
+        """The flow carries the density, so the volume changes by the inverse of that."""
+        start, end = self._ask(x, t0), self._ask(x, t1)
+        end = end._replace(x=self._carried(start.x, start.t, end.t, self.steps))
+        logs = [self.strategy.log_density(self.index, own)[0] for own in (start, end)]
+        known = tf.minimum(*logs) > OUTSIDE / 2
+        return {"position": tf.transpose(end.x), "log_det": tf.where(known, logs[0] - logs[1], tf.zeros_like(t0))}
+
+    def trajectory(self, x: Tensor) -> dict[str, Tensor]:
+        times = constant(np.linspace(0, self.strategy.game.duration, TRAJECTORY_POINTS), x)
+        zero, steps = tf.zeros_like(x[:, 0])[None], -(-2 * self.steps // (TRAJECTORY_POINTS - 1))
+
+        def leg(at: Tensor, position: Tensor, visited: Any) -> tuple[Tensor, Tensor, Any]:
+            position = self._carried(position, zero + times[at - 1], zero + times[at], steps)
+            return at + 1, position, visited.write(at, tf.transpose(position))
+
+        visited = tf.TensorArray(x.dtype, TRAJECTORY_POINTS, element_shape=x.shape).write(0, x)
+        visited = tf.while_loop(lambda at, *_: at < TRAJECTORY_POINTS, leg, (1, tf.transpose(x), visited))[2]
+        return {"times": tf.transpose(zero) + times, "positions": tf.transpose(visited.stack(), [1, 0, 2])}
+
+    @property
+    def _player(self) -> Any:
+        return self.strategy.game.players[self.index]
+
+    def _ask(self, x: Tensor, t: Tensor) -> Ask:
+        game = self.strategy.game
+        t = t if game.long_run else tf.minimum(tf.maximum(t, 0), constant(game.horizon, t))
+        return Ask(tf.transpose(tf.minimum(tf.maximum(x, -REACH), REACH)), t[None], self.observed)
+
+    def _inside(self, x: Tensor) -> Tensor:
+        game = self.strategy.game
+        ends = np.where(game.walls, [game.space.low, game.space.high], [[-2 * REACH], [2 * REACH]])
+        slack = 1e-6 * np.abs(ends)  # float32 may round either end outward
+        return tf.reduce_all((x >= column(ends[0] - slack[0], x)) & (x <= column(ends[1] + slack[1], x)), 0, True)
+
+    def _rows(self, ask: Ask, control: Tensor = None) -> Rows:
+        control = self.strategy.control(self.index, ask) if control is None else control
+        return Rows(context(self.strategy, ask) | {"u": control})
+
+    def _flow(self, ask: Ask) -> Tensor:
+        """Return the velocity that carries the density as the noisy agents do: drift − ½ div(Σρ)/ρ."""
+        player, dim, rows = self._player, self.strategy.game.dim, self._rows(ask)
+        if not player.noisy:
+            return rows(player.drift)
+        score = self.strategy.score(self.index, ask)
+        spreading = tf.square(rows(player.noise)) * score
+        for own in map(rows, player.columns):
+            spreading += own * tf.reduce_sum(own * score, 0, True)
+        strides = STRIDE * np.sqrt(np.diag(player.initial.moments()[1])) + 1e-4
+        for axis in range(dim):
+            entries = [
+                player.covariance(other, axis) if player.columns or other == axis else ZERO for other in range(dim)
+            ]
+            steered = any(own.uses("u") for own in entries)
+            if steered or any(own.uses("density") or ("x", axis) in own.reads for own in entries):
+                shifted = (
+                    ask._replace(x=ask.x + column(sign * strides * np.eye(dim)[axis], ask.x)) for sign in (1, -1)
+                )
+                ahead, behind = (self._rows(own, None if steered else rows.given["u"])(entries) for own in shifted)
+                spreading += (ahead - behind) / (2 * strides[axis])
+        return rows(player.drift) - spreading / 2
+
+    def _carried(self, x: Tensor, start: Tensor, end: Tensor, steps: int) -> Tensor:
+        """Take RK4's stages one at a time. They are even in √t, since a narrow crowd spreads fastest at first."""
+        game = self.strategy.game
+        first, last = (start, end) if game.long_run else (tf.sqrt(start), tf.sqrt(end))
+        length, offsets, shares = (
+            (last - first) / steps,
+            constant([0, 0.5, 0.5, 1], x),
+            constant(np.array([1, 2, 2, 1]) / 6, x),
+        )
+
+        def stage(count: Tensor, x: Tensor, slope: Tensor, gained: Tensor) -> tuple[Tensor, ...]:
+            offset, closes = offsets[count % 4], tf.cast(tf.equal(count % 4, 3), x.dtype)
+            clock = first + length * (tf.cast(count // 4, x.dtype) + offset)
+            there = game.space.held(x + offset * slope)
+            flow = self._flow(Ask(there, clock if game.long_run else clock * clock))
+            slope = _finite(length * (flow if game.long_run else 2 * clock * flow))
+            gained += shares[count % 4] * tf.minimum(tf.maximum(slope, -REACH), REACH)
+            moved = (game.space.held(x + closes * gained), slope, (1 - closes) * gained)
+            return count + 1, *(tf.ensure_shape(own, [game.dim, None]) for own in moved)
+
+        x = tf.ensure_shape(x, [game.dim, None])
+        return tf.while_loop(lambda count, *_: count < 4 * steps, stage, (0, x, 0 * x, 0 * x), parallel_iterations=1)[1]

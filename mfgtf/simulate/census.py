@@ -1,0 +1,143 @@
+"""Fresh agents who follow an answer in the stated game: what they pay, and the crowd that they make."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.errors import SolverError
+from mfgtf.policies.answer import AnyAnswer
+from mfgtf.problem.game import Game
+from mfgtf.simulate.simulator import Simulator, graded
+
+AGENTS, FEW_AGENTS, MANY_AXES = 8192, 2048, 32
+WORLD = 256  # agents, under common noise
+HALVES = 2  # of the agents are crowds of their own, each on a thread
+FIRST_STEPS, MOST_STEPS = 64, 2048
+SLICES = 33
+SETTLED = 0.004  # of the costs' spread: a change that ends the doubling of the steps
+
+
+@dataclass(frozen=True)
+class Census:
+    """`P` counts the populations, and `K` the statistics.
+
+    Attributes:
+        parts: `[P, 3]`: the transport, running and terminal costs, with the luck taken off the last that there is.
+        errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
+        levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
+        states: `[SLICES, P·d, N]`, with the statistics of each agent's world in `seen`, at the times `shown`.
+        size: what the costs vary by among the agents.
+    """
+
+    times: Array
+    parts: Array
+    errors: Array
+    step_errors: Array
+    levels: Array
+    spreads: Array
+    shown: Array
+    states: Array
+    seen: Array
+    world: int
+    size: float
+
+    @property
+    def agents(self) -> int:
+        return self.states.shape[2]
+
+
+def float_type(game: Game, wanted: str) -> str:
+    """Return float64 where float32 could not tell the agents apart."""
+    starts = [game.starts(index, 256, np.random.default_rng(0)) for index in range(len(game.players))]
+    far = any((np.abs(own.mean(0)) > 1000 * own.std(0)).any() for own in starts)
+    return "float64" if far else wanted
+
+
+def simulator_of(answer: AnyAnswer, dtype: str, agents: int | None = None) -> Simulator:
+    """Return one for half of the agents."""
+    game = answer.game
+    half = math.ceil((agents or (AGENTS if game.dim <= MANY_AXES else FEW_AGENTS)) / HALVES / 2) * 2
+    world = min(WORLD, half) if game.common else half
+    return Simulator(game, partial(answer.strategy, dtype), math.ceil(half / world), world, dtype)
+
+
+def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
+    """Return agents `[count, d]` of a long run's crowd. For a family it is that of the nearest node."""
+    arrays, dim = answer.nearest.arrays, answer.game.dim
+    if f"{index}.means" in arrays:
+        shares, means = arrays[f"{index}.shares"][0], arrays[f"{index}.means"][0].reshape(-1, dim)
+        roots, picks = (
+            np.linalg.inv(arrays[f"{index}.whiteners"][0].reshape(-1, dim, dim)),
+            rng.choice(len(shares), count, p=shares),
+        )
+        return means[picks] + np.einsum("nij,nj->ni", roots[picks], rng.standard_normal((count, dim)))
+    knots = [arrays[f"axis{axis}"] for axis in range(dim)]
+    mass = arrays[f"{index}.density"].reshape(2, *map(len, knots))[0]
+    for axis, own in enumerate(knots):
+        widths = np.gradient(own) * np.r_[0.5, np.ones(len(own) - 2), 0.5]
+        mass = mass * widths.reshape(-1, *[1] * (dim - axis - 1))
+    picks = np.searchsorted(mass.cumsum(), (np.arange(count) + rng.random()) / count * mass.cumsum()[-1])
+    places = np.unravel_index(rng.permutation(picks), mass.shape)
+    return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
+
+
+def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Census:
+    """Without `steps`, double them until the costs settle. A long run's crowd is followed for its duration."""
+    count, most = (FIRST_STEPS, MOST_STEPS) if steps is None else (max(steps // 2, 1), steps)
+    coarse = _once(answer, simulator, seed, count, None)
+    while True:
+        fine = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
+        if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.errors).all():
+            break
+        coarse = fine
+    if not np.isfinite(fine.parts).all():
+        raise SolverError(
+            "Some agents who follow the answer go where a formula is not finite. Give bounds that keep them away."
+        )
+    return fine
+
+
+def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Census | None) -> Census:
+    game, people = simulator.game, len(simulator.game.players)
+    times = np.linspace(0, game.duration, steps + 1) if game.long_run else graded(0.0, game.horizon, steps)
+    kept = np.unique(np.linspace(0, steps, SLICES).round().astype(int))
+
+    def half(number: int) -> list[Array]:
+        rng = np.random.default_rng([*seed, number])
+        state = simulator.starts(rng)
+        if game.long_run:
+            state = np.concatenate([settled_crowd(answer, index, simulator.count, rng).T for index in range(people)])
+        costs, luck, crowd, slices = 0.0, 0.0, [], []
+        for at, (here, step) in enumerate(simulator.walk(state, times, rng)):
+            if not at:
+                foreseen = step.ends[2::3]
+            costs, luck = costs + step.costs.astype(float), luck + step.luck.astype(float)
+            crowd.append([step.levels.mean(1), step.spreads.mean(1)])
+            slices += [np.concatenate([here, step.levels])] * (at in kept)
+        last = np.exp(-game.discount * game.duration) * step.ends[2 if game.long_run else 0 :: 3]
+        parts = np.stack([costs[::3], costs[1::3], last], 1)  # type: ignore[index]
+        return [parts, luck, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
+
+    with np.errstate(all="ignore"):
+        simulator.warm_up()
+        with ThreadPoolExecutor(HALVES) as threads:
+            parts, luck, foreseen, slices, crowd = map(
+                partial(np.concatenate, axis=-1), zip(*threads.map(half, range(HALVES)), strict=True)
+            )
+        size = float((parts.sum(1).std(1) + np.abs(parts[:, 0]).mean(1)).max())
+        if game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
+            surprises, parts = parts.sum(1) - luck - foreseen, parts * [[1], [1], [0]] / (1 - np.exp(-1))
+            parts[:, 1] += foreseen + surprises / (1 - np.exp(-1)) - parts.sum(1)
+        else:
+            parts[:, 1 + any(player.counted[2].reads for player in game.players)] -= luck
+        groups = (parts.sum(1) - foreseen).reshape(people, -1, simulator.agents if game.common else 1).mean(2)
+        errors = np.hypot(groups.std(1) / np.sqrt(groups.shape[1]), foreseen.std(1) / parts.shape[2] ** 0.75)
+        means = parts.mean(2)
+        change = np.nan_to_num(np.abs(means.sum(1) - coarse.parts.sum(1)), nan=np.inf) if coarse else errors
+    states, seen = np.split(slices, [people * game.dim], 1)
+    levels, spreads = crowd.mean(-1).swapaxes(0, 1)
+    return Census(times, means, errors, change, levels, spreads, times[kept], states, seen, simulator.agents, size)

@@ -1,0 +1,1 @@
+"""Solvers on a floor's triangles: a building that empties, and a crowded or noisy game."""

@@ -1,0 +1,96 @@
+"""The stage that descends from the Gaussian flow. It is the quickest and the most exact, wherever it gets there."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from mfgtf.errors import SolverError
+from mfgtf.layers.models.model import SolutionModel
+from mfgtf.planning.candidate import Candidate
+from mfgtf.planning.local import GaussianFlow, WarmStart
+from mfgtf.planning.survey import Survey
+from mfgtf.problem.features import (
+    FREE_VELOCITY,
+    Features,
+)
+from mfgtf.simulate.scoring import SIZE
+from mfgtf.special.gaussian import growth, session
+from mfgtf.special.gaussian.recipes import Progress
+from mfgtf.special.gaussian.trainer import Trainer
+
+FIRST_LOOK = 50  # iterations, after which a doubtful descent is held against a known cost
+MANY_STEPS = 20  # of RK4, and
+LONG_DESCENT = 800  # iterations, that make any descent doubtful
+SAME_BASIN = 0.04  # of the objective's size: a descent this near the known cost will get there, and more exactly
+HOPE = 4  # times its last round's gain: what a descent may yet gain
+LARGE_RESIDUAL = 0.05  # of the objective's size: too much after `PATIENCE` iterations, where no cost is known
+PATIENCE = 150
+
+
+class GaussianDescent:
+    """It trains on the relaxed problem, from an `earlier` solution if that is of this kind."""
+
+    handles: ClassVar[Features] = FREE_VELOCITY
+
+    def __init__(self, survey: Survey, earlier: SolutionModel | None) -> None:
+        self.survey, self.job = survey, survey.job
+        # A deep potential follows its own problem's plan, so a similar problem is better planned afresh.
+        self.planner = WarmStart(earlier) if earlier and not earlier.potential.costly else GaussianFlow()
+        self.may_leave = self.job.settings.recipe != "paper"
+
+    def suits(self, best: object) -> bool:
+        survey, free = self.survey, self.survey.relaxed
+        if not free or not free.smooth_noise or survey.limit_binds:
+            return False
+        rough = self.may_leave and free.may_hide_a_better_way and self.planner.name != "warm"
+        return not (rough and survey.landscape and survey.landscape.sharp)
+
+    def attempt(self, best: object) -> Candidate | None:
+        job, problem = self.job, self.survey.relaxed
+        assert problem
+        trainer = session.begin(job, session.FIRST, problem, job.settings, self.planner.start(job.on(problem)))
+        session.finish(job, session.FIRST, trainer, [], self._lags)
+        return self._candidate(trainer) if trainer.progress.stop_reason else None
+
+    def _candidate(self, trainer: Trainer) -> Candidate:
+        progress, job = trainer.progress, self.job
+        stuck = len(set(progress.best_scores)) <= 1 and progress.agents == trainer.recipe.agents
+        if progress.stop_reason == "unstable" and stuck:
+            raise SolverError(
+                "Training diverged before it improved on its start. Check that the costs are bounded below, "
+                "or try more steps or dtype=float64."
+            )
+
+        def widened() -> Candidate:
+            job.display.say("Adding units and agents")
+            session.finish(job, session.FIRST, larger := growth.grown(trainer), [])
+            return self._candidate(larger)
+
+        can_grow = trainer.start.origin != "solved" and progress.stop_reason in ("converged", "max_iterations")
+        return Candidate(
+            trainer.start,
+            self.planner.name,
+            str(progress.stop_reason),
+            trainer.system.dim,
+            trainer.full_scorer if trainer.system.problem is job.problem else None,
+            widened=widened if can_grow and progress.growths < growth.MAX_GROWTHS else None,
+        )
+
+    def _lags(self, progress: Progress) -> bool:
+        """Say whether to leave this descent for a later stage, since its rate of gain cannot get there."""
+        survey, struggling = self.survey, progress.steps >= MANY_STEPS or progress.iteration >= LONG_DESCENT
+        doubtful = struggling or (progress.iteration >= FIRST_LOOK and survey.problem.may_hide_a_better_way)
+        if not self.job.agreed(
+            self.may_leave and doubtful and not progress.stop_reason and (survey.blocks or survey.landscape)
+        ):
+            return False
+        costs = np.fmin.accumulate([row["objective"] for row in progress.history])
+        best = progress.history[int(costs.argmin())]
+        size = sum(abs(best[part]) for part in SIZE)
+        if (known := survey.known_cost) is None:
+            return self.job.agreed(
+                (struggling or progress.iteration >= PATIENCE) and best["hjb"] > LARGE_RESIDUAL * size
+            )
+        return self.job.agreed(
+            costs[-1] - known > SAME_BASIN * size + HOPE * (costs[-2] - costs[-1]) * (not struggling)
+        )

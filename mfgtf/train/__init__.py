@@ -1,0 +1,1 @@
+"""Descents on the true objective and on the HJB equation, for any motion."""

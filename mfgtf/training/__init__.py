@@ -1,1 +1,0 @@
-"""Descent on the true objective: the loop, recipes, optimizers and checkpoints."""
