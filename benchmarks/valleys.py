@@ -21,7 +21,7 @@ WAVE, VARIANCE = 1.5, 0.1
 
 @dataclass(frozen=True)
 class Valley:
-    """On each axis agents pay |v|^power / power, `pull` / 2 × (x − center)², `bumps` × (1 + sin 1.5x), and 2x² at the end."""
+    """On each axis: |v|^power / power + `pull` (x − center)² / 2 + `bumps` (1 + sin 1.5x), and 2x² at the end."""
 
     bumps: float
     dim: int = 1
@@ -96,7 +96,9 @@ class Valley:
 
 def alone(*arguments: Any, **keys: Any) -> Trial:
     valley = Valley(*arguments, **keys)
-    return Trial(valley.problem(), lambda own: valley.error(own.velocity, of_effort="control_error" in own.report))
+    return Trial(
+        valley.problem(), lambda own: valley.error(own.velocity, of_effort=own.report["control_error"] is not None)
+    )
 
 
 def pair(bumps: float, pull: float) -> Trial:

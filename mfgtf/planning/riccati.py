@@ -62,7 +62,7 @@ class Regulator:
 
     @classmethod
     def of(cls, system: System, stop: Callable[[], bool] = lambda: False, cohesion: Any = (0, 0)) -> "Regulator":
-        """`cohesion` are further Hessians, running and terminal, that act on an agent's offset from the centre alone."""
+        """`cohesion` holds further Hessians, running and terminal, of an agent's offset from the centre alone."""
         (mean, cov), model = system.initial.moments(), _Linearised(system, cohesion)
         first = (mean, cov, 0 * mean, *[0 * cov] * 3, np.eye(len(cov)))
         crowds = Crowds(*(np.repeat(value[None], len(TIMES), 0) for value in first))

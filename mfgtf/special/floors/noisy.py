@@ -17,7 +17,6 @@ AGENTS, SLICES = 1 << 17, 48
 FIRST_CELLS, CROWDS_CELLS = 500, 4000  # over the whole floor, and besides those, where the crowd goes
 FAINT = 1e-5  # of an even density: the least that a cost is given
 TOLERANCE, TURNS = 0.02, (80, 30, 12)  # on the density's root; and on each mesh
-LOOSE = 0.01  # of the bound: its change from one mesh to the next
 HASTE = 0.92  # by how much the last slice is shorter than the mean, since a terminal cost makes agents hurry
 
 
@@ -36,7 +35,6 @@ def solved(
     """Return the crowd on the finest of three meshes, and the optimum's estimate with its error.
 
     The scheme's order lies between one and two, so a halving of the sides leaves from a third to all of its change.
-    Where that is loose, the sides are halved once more for a bound alone, which a roughly right crowd gives.
     """
     assert floor.problem.domain
     shape, began = floor.problem.domain.region.shape, time.monotonic()
@@ -64,13 +62,8 @@ def solved(
         say(f"{len(mesh.cells):,} triangles ({time.monotonic() - began:.0f} s)")
         if late():
             break
-    if len(found) < len(TURNS):
-        return found[-1], (found[-1].bound, abs(found[-1].bound))
-    bounds = [own.bound for own in found]
-    if abs(bounds[-1] - bounds[-2]) > LOOSE * abs(bounds[-1]) and not late():
-        bounds.append(_settled(floor, mesh.quartered(), starts, found[-1], 0, late).bound)
-    change = bounds[-1] - bounds[-2]
-    return found[-1], (bounds[-1] + 2 / 3 * change, abs(change) / 3)
+    change = found[-1].bound - found[-2].bound if len(found) == len(TURNS) else abs(found[-1].bound)
+    return found[-1], (found[-1].bound + 2 / 3 * change * (len(found) == len(TURNS)), abs(change) / 3)
 
 
 def _settled(
@@ -87,7 +80,7 @@ def _settled(
         given = np.square(point.reshape(unit.shape) / unit) + FAINT / volume.sum()
         running, last = programme.marginals(given)
         phi = programme.costs_to_go(running, last)
-        made = programme.densities(phi, first) if turns else given
+        made = programme.densities(phi, first)
         # Each cost lies above its tangent at the given crowd, and under the tangents Φ is the least that is paid.
         lacking = lengths @ (programme.running.total(given) - running * given @ volume)
         lacking += programme.terminal.total(given[-1:])[0] - last * given[-1] @ volume
@@ -95,7 +88,7 @@ def _settled(
         return (np.sqrt(made) * unit).ravel() - point
 
     point = (np.sqrt(guess) * unit).ravel()
-    if floor.problem.feels_crowd and turns:
+    if floor.problem.feels_crowd:
         anderson.settle(residual, point, np.abs, TOLERANCE, turns, late)
     else:
         residual(point)
