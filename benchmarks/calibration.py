@@ -84,8 +84,10 @@ def few_rows(*sizes: tuple[int, int, float]) -> dict[str, Any]:
     return {"map-{}x{}-{}".format(*size): (partial(known_map, *size), FINISHED) for size in sizes}
 
 
-def kin(name: str, trial: Callable[[float], Trial], sizes: tuple[float, ...], settings: list[Any]) -> dict[str, Any]:
-    return {f"{name}-{size}": (partial(trial, size), settings) for size in sizes}
+def kin(name: str, trial: Callable[[float], Trial], *sizes: float, iterations: int = 0) -> dict[str, Any]:
+    """Each is cut short, which leaves the more error the greater its size. The middle one is also finished."""
+    runs = {size: cut(iterations) + FINISHED * (size == sizes[len(sizes) // 2]) for size in sizes}
+    return {f"{name}-{size}": (partial(trial, size), settings) for size, settings in runs.items()}
 
 
 FINISHED: list[dict[str, Any]] = [{}]
@@ -117,12 +119,10 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     "course, one thin": (partial(course, 1500, 12, 1500), cut(20)),
     "ot-2": (lambda: game(mfgtf.ot(), suite.OT), cut(*range(33, 42)) * 2),
     "evacuation": (evacuation, FINISHED),
-    **kin("constant", partial(valleys.alone, constant=5000), (0.3, 1, 1.5, 2, 3), cut(0, 2)),
-    **kin("long", partial(valleys.alone, pull=1, horizon=40), (0.1, 0.3, 0.5, 0.8, 1.2), cut(0, 2)),
-    **kin("hamiltonian", partial(valleys.alone, dim=4, power=3), (0.5, 2), cut(0, 1, 2, 4, 20)),
-    **kin("noisy", partial(valleys.alone, dim=12, diffusion=0.2), (0.5, 2), cut(2, 4, 6, 10, 30)),
-    **kin("pair", partial(valleys.pair, 0.5), (0.5, 1, 2, 3, 5), cut(0, 2)),
-    **kin("family", valleys.family, (0.5, 1, 2, 3, 4), cut(0, 2)),
+    **kin("constant", partial(valleys.alone, constant=5000), 0.6, 0.8, 1, 1.2, 1.4, 1.6, 1.8, 2, 2.4),
+    **kin("hamiltonian", partial(valleys.alone, dim=4, power=3), 1, 2, 2.5, 3, 3.5, 4, 5, 6, 8),
+    **kin("pair", partial(valleys.pair, 0.5), 0.3, 0.45, 0.55, 0.65, 0.75, 0.85, 1, 1.1, 1.3),
+    **kin("family", valleys.family, 1, 1.6, 2, 2.3, 2.6, 3, 3.4, 3.8, 4.5),
 }
 
 
@@ -146,5 +146,5 @@ def runs(name: str, first: int) -> Row:
 def measure(options: Any) -> Iterator[Row]:
     firsts = np.cumsum([0, *(len(settings) for _, settings in TRIALS.values())])
     for name, first in zip(TRIALS, firsts.tolist(), strict=False):
-        if name in (options.cases or TRIALS):
+        if not options.cases or {name, name.split("-")[0]} & set(options.cases):
             yield from in_own_process(runs, name, first)["rows"]

@@ -25,6 +25,7 @@ CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "dome": lambda: coupled.PROBLEMS["dome"]().problem,
     "building": problems.building,
     "evacuation": partial(mfgtf.read_problem, EXAMPLES / "evacuation.toml"),
+    "regulator": problems.noisy_regulator,
     "clouds": lambda: hard.known_map(2, 5000).problem,
     "course": lambda: mfgtf.snapshots(problems.lineage(), time="day", growth=1.0, columns=["a", "b"]),
     "cycle": partial(problems.chase, *problems.CYCLE, dim=50, diffusion=0.1),
@@ -43,7 +44,10 @@ def solved(name: str, out: Path) -> Row:
         seconds = once(partial(subprocess.run, command, cwd=problems.ROOT, check=True))
         record.write_text(json.dumps({"s": seconds} | json.loads(record.read_text())))
     report = json.loads((run / "report.json").read_text())
-    said = {"readying s": report["export"]["seconds"], "verdict": f"{report['verdict']}. {report['verdict_reason']}"}
+    said = {
+        "readying s": report["export"].get("seconds", 0),
+        "verdict": f"{report['verdict']}. {report['verdict_reason']}",
+    }
     return {"problem": name} | json.loads(record.read_text()) | said
 
 

@@ -74,6 +74,12 @@ def chain(masses):
     )
 
 
+def noisy_regulator():
+    motion = {"drift": [[0, 1, 0], [0, -0.2, 1], [0.3, 0, 0]], "control": np.eye(3)[:, 1:], "diffusion": 0.05}
+    costs = [mfgtf.Quadratic(1)], [mfgtf.Quadratic(2)]
+    return mfgtf.Problem(mfgtf.Gaussian([1, 0, -1], 0.2), *costs, horizon=4, transport_weight=[0.3, 2], **motion)
+
+
 def lineage():
     """A frame of two kinds of cell that drift apart over uneven days, while those of one kind multiply."""
     import pandas as pd

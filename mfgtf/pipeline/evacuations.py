@@ -34,10 +34,7 @@ class Foresight:
         return FloorModel().restore(self.job.problem, self.job.cached("evacuation", self._solved))
 
     def _solved(self) -> Arrays:
-        from mfgtf.special.floors import (
-            equilibrium,  # Numba takes a second to import
-            tables,  # Numba takes a second to import
-        )
+        from mfgtf.special.floors import equilibrium, tables  # Numba takes a second to import
         from mfgtf.special.floors.mesh import Mesh
 
         problem: Any = self.job.problem

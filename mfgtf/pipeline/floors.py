@@ -53,10 +53,7 @@ class Flux:
             return job.display.say(f"No plan on a mesh: {reason}")
 
     def _solved(self) -> Arrays:
-        from mfgtf.special.floors import (
-            flux,  # Numba takes a second to import
-            hjb,  # Numba takes a second to import
-        )
+        from mfgtf.special.floors import flux, hjb  # Numba takes a second to import
 
         job, blocks = self.survey.job, self.survey.blocks
         assert blocks

@@ -21,18 +21,18 @@ BY_TASK: dict[str, Program] = {
 
 
 def solve(job: Job, earlier: Any) -> Conclusion:
-    survey = Survey(job)
-    first, *others = _in_order(survey, earlier)
-    best = loop.solve(job, *first(survey, earlier))
-    for program in others:
-        if job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time():
+    survey, best, failures = Survey(job), None, []
+    for program in _in_order(survey, earlier):
+        if best and (job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time()):
             break
         try:
             found = loop.solve(job, *program(survey, earlier))
         except SolverError as reason:
-            job.display.say(f"No other answer: {reason}")
+            failures.append(reason)
             continue
-        best = found if job.agreed(found.rank < best.rank) else best
+        best = found if best is None or job.agreed(found.rank < best.rank) else best
+    if best is None:
+        raise failures[0]
     return best
 
 

@@ -51,11 +51,7 @@ def test_a_double_integrator_over_a_long_horizon_is_scored_on_enough_steps():
 
 @pytest.mark.slow
 def test_a_noisy_regulators_cost_does_not_share_the_error_of_its_density():
-    motion = {"drift": [[0, 1, 0], [0, -0.2, 1], [0.3, 0, 0]], "control": np.eye(3)[:, 1:], "diffusion": 0.05}
-    problem = Problem(
-        Gaussian([1, 0, -1], 0.2), [Quadratic(1)], [Quadratic(2)], horizon=4, transport_weight=[0.3, 2], **motion
-    )
-    solution = mfgtf.solve(problem)
+    solution = mfgtf.solve(problems.noisy_regulator())
     np.testing.assert_allclose([solution.report["objective"], mean_cost_to_go(solution)], 2.348, rtol=1e-3)
 
 
