@@ -13,6 +13,7 @@ from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.geometry.triangles import GRADING, Sizes, Triangles, graded, side
 from mfgtf.problem.problem import Problem
+from mfgtf.special.grid.levelling import levelled
 from mfgtf.special.grid.splitting import Scales
 from mfgtf.special.grid.triangulated import FloorCells, FloorSplitting
 
@@ -58,6 +59,7 @@ def solve_on_floor(
     that is under `tolerance` of the objective's size. With some `effort`, the flow is one that agents can follow: it
     has triangles enough to need little correction, and steps that are short enough for the crowd's edges.
     """
+    problem = (lowered := levelled(problem)).problem
     assert problem.domain
     floor, began = problem.domain.region.shape, time.monotonic()
     starts, longest = problem.initial.sample(AGENTS, np.random.default_rng(0), "sobol"), side(floor.area / FIRST_CELLS)
@@ -84,7 +86,8 @@ def solve_on_floor(
             splitting = _on(triangles, problem, splitting, starts, limit, int(MOST_STEPS * effort**0.5))
             _converge(splitting, tolerance / 5, stop)
             say(f"{len(triangles.areas):,} triangles, in short steps ({time.monotonic() - began:.0f} s)")
-    return FloorAnswer(splitting.cells.triangles, *_fields(splitting), estimates[-1], error)
+    answer = FloorAnswer(splitting.cells.triangles, *_fields(splitting), estimates[-1] + float(lowered.to_go(0)), error)
+    return answer._replace(phi=answer.phi + lowered.to_go(answer.times)[:, None])
 
 
 def _on(

@@ -13,6 +13,7 @@ from mfgtf.files import versions
 from mfgtf.problem.problem import Problem
 from mfgtf.special.grid import box, walls
 from mfgtf.special.grid.answer import GridAnswer
+from mfgtf.special.grid.levelling import levelled
 from mfgtf.special.grid.mesh import Fields, Mesh
 from mfgtf.special.grid.options import GridSettings, require_solvable
 from mfgtf.special.grid.splitting import GridSplitting, Scales
@@ -37,6 +38,18 @@ def solve_on_grid(
     The report's `global` says whether every way that could be cheaper lies in a box that was solved.
     """
     require_solvable(problem)
+    lowered = levelled(problem)
+    answer = _solved(lowered.problem, settings, say, stop)
+    fields, constants = answer.fields, {"running": lowered.rate * problem.horizon, "terminal": lowered.last}
+    for row in (answer.report, *answer.report["levels"], *answer.history):
+        row |= {part: row[part] + own for part, own in (constants | {"objective": sum(constants.values())}).items()}
+    to_go = lowered.to_go(fields.mesh.middles).reshape(-1, *[1] * problem.dim)
+    return GridAnswer(problem, replace(fields, potential=fields.potential + to_go), answer.report, answer.history)
+
+
+def _solved(
+    problem: Problem, settings: GridSettings, say: Callable[[str], None], stop: Callable[[], bool]
+) -> GridAnswer:
     mesh, scales = box.around(problem)
     answer = _solve_in(problem, mesh, scales, settings, say, stop)
     if wider := box.within_reach(problem, answer.fields, answer.report):

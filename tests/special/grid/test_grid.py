@@ -89,3 +89,15 @@ def test_the_finite_volume_score_converges_at_first_order_and_checks_its_cfl_num
     assert (coarse["objective"] - EXACT.objective) / (fine["objective"] - EXACT.objective) == pytest.approx(2, abs=0.4)
     with pytest.raises(mfgtf.InputError, match="CFL"):
         scored(512, 64)
+
+
+@pytest.mark.parametrize("constant", [-3000, 5000])
+def test_a_constant_in_a_cost_adds_to_the_objective_and_to_phi_and_changes_nothing_else(constant):
+    def solved(added):
+        costs = [lambda x, t, log_density: added + 0 * t]
+        problem = mfgtf.Problem(mfgtf.Gaussian([1], 0.1), costs, [*costs, mfgtf.Quadratic(1)], horizon=2)
+        return solve_on_grid(problem, GridSettings(64, 1e-3, 500))
+
+    plain, raised = solved(0.0), solved(float(constant))
+    assert raised.report["objective"] - 3 * constant == pytest.approx(1.1 / 6, rel=0.01)
+    assert raised.phi([[0.8]], 0.5) - 2.5 * constant == pytest.approx(plain.phi([[0.8]], 0.5), abs=1e-3)
