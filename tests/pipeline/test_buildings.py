@@ -119,5 +119,5 @@ def test_noisy_agents_get_the_noisy_games_own_control_round_a_wall():
 @pytest.mark.long
 def test_noisy_classrooms_are_shown_good():
     quiet = mfgtf.read_problem(problems.ROOT / "examples" / "evacuation.toml")
-    solution = mfgtf.solve(quiet.changed(diffusion=0.01))
+    solution = mfgtf.solve(quiet.changed(diffusion=0.02))
     assert solution.report["verdict"] == "good" and mass(solution, 10) == pytest.approx(1, abs=0.01)

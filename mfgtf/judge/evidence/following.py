@@ -100,9 +100,10 @@ def assessed(
         "stake": scale,
         "exits": exits.of_paths(problem, _evenly(first, problem.horizon)) if problem.aim else None,
     }
-    evidence = verdict.GameEvidence(
-        gap / scale, SOURCE, (excess - doubt) / scale, None, 0.0, through_walls, rival=SOURCE
-    )
+    sure = (
+        excess - doubt - 2 * mesh_error * bool(problem.diffusion)
+    )  # noisy meshes may near the optimum from either side
+    evidence = verdict.GameEvidence(gap / scale, SOURCE, sure / scale, None, 0.0, through_walls, rival=SOURCE)
     return figures, verdict.of_game(evidence)
 
 
@@ -117,10 +118,10 @@ class _Follower:
         self.substeps = int(np.clip(way / (STRIDE * small) / SAMPLES, *SUBSTEPS))
         self.typical_effort = np.trace(self.problem.transport_weight) / 2 * areas.sum() / self.problem.horizon / 100
 
-    def velocity(self, x: Array, time: float) -> tuple[Array, Array, Array]:
-        """Return the velocity, the steering in it, and the quarter of a triangle that each agent is in."""
+    def velocity(self, x: Array, time: float) -> tuple[Array, Array, Array, Array]:
+        """Return the velocity, the steering in it, that before any limit, and each agent's quarter of a triangle."""
         found = self.kernel.run(tf.constant([time], "float64"), tf.constant(x.T))
-        return found[:, :2], found[:, 2:4], found[:, 4].astype(int)
+        return found[:, :2], found[:, 2:4], found[:, 4:6], found[:, 6].astype(int)
 
     def walked(self, x: Array, substeps: int, seed: list[int]) -> Walked:
         """Take steps of the midpoint rule, with half of each step's noise before it and half after."""
@@ -133,19 +134,19 @@ class _Follower:
             times = graded(0.0, problem.horizon, len(times) - 1)
         effort, luck, paths, seen = np.zeros(len(x)), np.zeros(len(x)), [x[:WATCHED]], []
         for at, (start, length) in enumerate(zip(times, np.diff(times), strict=False)):
-            velocity, steering, quarter = self.velocity(x, start)
+            velocity, _, pull, quarter = self.velocity(x, start)
             seen += [(x, quarter)] * (at % substeps == substeps // 2)
             noise = (
                 np.sqrt(problem.diffusion * length) * rng.standard_normal((2, *x.shape))
                 if problem.diffusion
                 else [0, 0]
             )
-            luck -= (steering @ problem.transport_weight * (noise[0] + noise[1])).sum(1)
-            velocity, steering, _ = self.velocity(self._moved(x, noise[0] + length / 2 * velocity), start + length / 2)
+            luck -= (pull @ problem.transport_weight * (noise[0] + noise[1])).sum(1)
+            velocity, steering, *_ = self.velocity(self._moved(x, noise[0] + length / 2 * velocity), start + length / 2)
             effort += length / 2 * (steering @ problem.transport_weight * steering).sum(1)
             x = self._moved(x, noise[0] + noise[1] + length * velocity)
             paths.append(x[:WATCHED])
-        places, quarters = map(np.array, zip(*seen, (x, self.velocity(x, times[-1])[2]), strict=True))
+        places, quarters = map(np.array, zip(*seen, (x, self.velocity(x, times[-1])[3]), strict=True))
         sampled = np.append(times[substeps // 2 :: substeps], times[-1])
         return Walked(sampled, np.diff(times[::substeps]), places, quarters, effort, luck, np.array(paths))
 
@@ -157,14 +158,9 @@ class _Follower:
         t = time + tf.zeros_like(columns[0])
         velocity, spot = self.queries.velocity(x, t)["velocity"], self.queries.spot(x)
         corner = tf.where(tf.reduce_max(spot.shares, 1) > 0.5, tf.argmax(spot.shares, 1, tf.int32), 3)
-        return tf.concat(
-            [
-                velocity,
-                velocity - drift(x, t) if drift else velocity,
-                tf.cast(4 * spot.cell + corner, x.dtype)[:, None],
-            ],
-            1,
-        )
+        steering = velocity - drift(x, t) if drift else velocity
+        pull = self.queries.pull(spot, t) if self.problem.diffusion else steering
+        return tf.concat([velocity, steering, pull, tf.cast(4 * spot.cell + corner, x.dtype)[:, None]], 1)
 
 
 def _crossing(domain: Domain, *walks: Walked) -> float:

@@ -227,11 +227,15 @@ class CrowdedFloorQueries(FloorQueries):
         limited = self.problem.limited and not self.problem.diffusion
         return Scales(1.0, 1.0, self.problem.steering.max_speed if limited else 1e30, float(self.arrays["faint"]))
 
+    def pull(self, spot: Spot, t: Tensor) -> Tensor:
+        """Return a noisy agent's control before its limit."""
+        at_corners = self._at("pull", tf.gather(self._tensor("cells"), spot.cell), t)
+        return tf.reduce_sum(spot.shares[:, :, None] * at_corners, 1)
+
     def _velocity(self, spot: Spot, t: Tensor) -> Tensor:
         if not self.problem.diffusion:
             return self._flow(spot, t)
-        at_corners = self._at("pull", tf.gather(self._tensor("cells"), spot.cell), t)
-        control, drift = tf.reduce_sum(spot.shares[:, :, None] * at_corners, 1), self.problem.drift
+        control, drift = self.pull(spot, t), self.problem.drift
         if self.problem.limited:
             control = _unit(control) * tf.minimum(
                 tf.norm(control, axis=1, keepdims=True), self.problem.steering.max_speed

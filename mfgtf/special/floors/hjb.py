@@ -23,9 +23,9 @@ from mfgtf.special.grid.costs import LocalCost
 from mfgtf.special.grid.mesh import ScatteredCells
 
 SLIVERS = 0.03  # the share of the vertices that a step is too long for, where agents are slowed
-# The mean slope's least share, and the speed times a side over the diffusion up to which it serves alone. With more of
-# it Φ ripples, and agents gain by that.
-CENTRAL, PECLET = 0.5, 3
+# The mean slope's share without noise, and the speed times a side over the diffusion up to which it serves alone. With
+# more of it Φ ripples, and agents gain by that.
+CENTRAL, PECLET = 0.5, 8
 COURANT, FEWEST_STEPS = 0.8, 3  # the last is in a slice of time
 
 
@@ -137,7 +137,7 @@ class Programme:
         """
         walled = np.isin(range(len(self.volume)), self.mesh.ends[self.mesh.twins < 0])
         least = np.linalg.eigvalsh(self.floor.diffusion).min()
-        return np.where(walled, [[0], [least]], [[CENTRAL], [PECLET * least]])
+        return np.where(walled, [[0], [least]], [[CENTRAL * (not least)], [PECLET * least]])
 
     def _steps(self, at: int, steered: Steered) -> tuple[int, float]:
         """Return a slice's steps, from a short ladder so that few factorisations serve, and their length."""
