@@ -8,6 +8,7 @@ import wrapt
 HOMES = {
     "Potential": "potential",
     "MovingPotential": "moving",
+    "AffinePotential": "affine",
     "DeepPotential": "deep",
     "GuidedPotential": "guided",
     "PiecewisePotential": "guided",

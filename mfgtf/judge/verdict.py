@@ -105,6 +105,13 @@ def of_game(evidence: GameEvidence) -> Verdict:
     return Verdict("good", f"The objective is within {max(gap, 1e-4):.2%} of the optimum, by {source}.")
 
 
+def of_closed_form(saving: float, optimum: bool) -> Verdict:
+    """`saving` is a share of an agent's cost that lies well under the tolerance."""
+    most = f"{max(saving, 1e-4):.2%}"
+    found = f"The objective is within {most} of the optimum" if optimum else f"Nobody saves over {most} of their cost"
+    return Verdict("good", f"{found}, by its closed form.")
+
+
 class PlayerEvidence(NamedTuple):
     """The share of its cost that a population saves by training on alone, with its standard error."""
 

@@ -24,7 +24,12 @@ class DiffusedPotential(Composite):
         super().__init__(value.dim, value.width, value.depth, **kwargs)
         self.value, self.sparsity = value, sparsity
         self.warp, self.guide_warp, self.least_steps = value.warp, value.guide_warp, value.least_steps
-        self.most_steps = value.most_steps
+        self.most_steps, self.straight, self.exact, self.costly = (
+            value.most_steps,
+            value.straight,
+            value.exact,
+            not value.exact,
+        )
 
     @property
     def parts(self) -> list[BasePotential]:
@@ -34,6 +39,11 @@ class DiffusedPotential(Composite):
         jets: list[Any] = [part.jet(own(prepared, i), own(scheduled, i), position) for i, part in enumerate(self.parts)]
         jets[0].sparsity = jets[1]
         return jets[0]
+
+    def displace(
+        self, prepared: Weights, position: Tensor, start: Tensor, end: Tensor, onward: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        return self.value.displace(own(prepared, 0), position, start, end, onward)
 
     def get_config(self) -> dict[str, Any]:
         parts = {name: keras.saving.serialize_keras_object(getattr(self, name)) for name in ("value", "sparsity")}

@@ -5,7 +5,7 @@ from typing import Any
 
 from mfgtf.errors import SolverError
 from mfgtf.judge.interface import Conclusion, Judge
-from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, floors, games, general, loop
+from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, floors, games, general, loop, regulators
 from mfgtf.planning.survey import Survey
 from mfgtf.simulate.job import Job
 
@@ -22,7 +22,7 @@ BY_TASK: dict[str, Program] = {
 
 def solve(job: Job, earlier: Any) -> Conclusion:
     survey, best, failures = Survey(job), None, []
-    for program in _in_order(survey, earlier):
+    for program in [*[regulators.program] * regulators.takes(survey), *_in_order(survey, earlier)]:
         if best and (job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time()):
             break
         try:
@@ -32,7 +32,7 @@ def solve(job: Job, earlier: Any) -> Conclusion:
             continue
         best = found if best is None or job.agreed(found.rank < best.rank) else best
     if best is None:
-        raise failures[0]
+        raise failures[-1]
     return best
 
 

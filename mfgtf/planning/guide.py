@@ -37,10 +37,10 @@ def vehicle_units(problem: Problem) -> Units:
 
 def guide_warp(regulator: Regulator) -> float:
     """Return the gentlest clock on which the gain is a polynomial."""
-    return _gentlest_warp(regulator.crowds.hessian)
+    return gentlest_warp(regulator.crowds.hessian)
 
 
-def _gentlest_warp(matrices: Array) -> float:
+def gentlest_warp(matrices: Array) -> float:
     hessians = matrices.reshape(len(TIMES), -1)
     values = hessians @ np.random.default_rng(0).normal(size=(hessians.shape[1], 16))
     sizes, misfits = np.linalg.norm(values, axis=1), []
@@ -80,7 +80,7 @@ def guided(
         crowds = Crowds(*(make_interp_spline(TIMES, part, k=1)(np.minimum(KNOTS, TIMES[-2])) for part in crowds))
         kind, times, clocks = PiecewisePotential, KNOTS, {"guide_terms": len(KNOTS), "knots": KNOTS}
         steps *= len(KNOTS) / EVEN_LEGS
-    forms, blend = _forms(crowds.hessian)
+    forms, blend = forms_of(crowds.hessian)
     width = settings.width or (64 if dim <= 16 else 96 if dim <= 64 else 128)
     potential = kind(
         dim,
@@ -114,7 +114,7 @@ def guided(
 
 def diffused(value: BasePotential, settings: Settings, centers: Array, covs: Array) -> DiffusedPotential:
     """Return a cost to go beside a density that starts as the Gaussian with these moments at `TIMES`."""
-    forms, blend = _forms(precisions := np.linalg.inv(covs))
+    forms, blend = forms_of(precisions := np.linalg.inv(covs))
     sparsity = GuidedPotential(
         value.dim,
         width=settings.width or (48 if value.dim <= 16 else 96),
@@ -125,7 +125,7 @@ def diffused(value: BasePotential, settings: Settings, centers: Array, covs: Arr
         guide_terms=TERMS,
         curved=True,
         forms=len(forms),
-        guide_warp=_gentlest_warp(precisions),
+        guide_warp=gentlest_warp(precisions),
         dtype="float64",
     )
     spreads, level = np.log(np.diagonal(covs, axis1=1, axis2=2)) / 2, np.linalg.slogdet(2 * np.pi * covs)[1] / 2
@@ -133,7 +133,7 @@ def diffused(value: BasePotential, settings: Settings, centers: Array, covs: Arr
     return DiffusedPotential(value, sparsity, dtype="float64")
 
 
-def _forms(hessians: Array) -> tuple[Array, Array]:
+def forms_of(hessians: Array) -> tuple[Array, Array]:
     """Return a few matrices, and the shares of them that make up each of `hessians`."""
     flat = hessians.reshape(len(hessians), -1)
     sizes = np.linalg.norm(flat, axis=1, keepdims=True) + 1e-30

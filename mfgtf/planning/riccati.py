@@ -174,21 +174,25 @@ class _Linearised:
         values, axes = np.linalg.eigh(cov)
         return self.noise @ (axes * np.sqrt(np.maximum(values, 0))[..., None, :] @ axes.swapaxes(-1, -2))
 
-    def _dynamics(self, crowds: Crowds) -> tuple[Array, Array, Array, Array]:
+    def _dynamics(self, crowds: Crowds) -> list[Array]:
         """Return A, S, c and e in each interval, as means over the crowd."""
-        dim = self.system.dim
+        dim, kept = self.system.dim, 1 if self.linear else len(MIDDLES)  # a linear motion is the same at all times
+        crowds = Crowds(*(part[:kept] for part in crowds))
         offsets = 0 * crowds.center[:, None] if self.linear else self._offsets(crowds.cov)
         points, costates = crowds.center[:, None] + offsets, crowds.costate[:, None] + offsets @ crowds.hessian
-        given = (points.reshape(-1, dim).T, costates.reshape(-1, dim).T, np.repeat(MIDDLES, offsets.shape[1])[None])
-        given = tuple(map(tf.constant, given))
-        self._slopes = self._slopes or tf.function(self._traced_slopes, autograph=False).get_concrete_function(*given)
+        times = np.repeat(MIDDLES[:kept], offsets.shape[1])[None]
+        given = tuple(map(tf.constant, (points.reshape(-1, dim).T, costates.reshape(-1, dim).T, times)))
+        if not self._slopes:  # one pass takes less than tracing it
+            traced = tf.function(self._traced_slopes, autograph=False)
+            self._slopes = self._traced_slopes if self.linear else traced.get_concrete_function(*given)
         velocity, pull, state, response = (
-            np.moveaxis(value.numpy().reshape(*value.shape[:-1], len(MIDDLES), -1).mean(-1), -1, 0)
+            np.moveaxis(value.numpy().reshape(*value.shape[:-1], kept, -1).mean(-1), -1, 0)
             for value in self._slopes(*given)
         )
         give = -(response + response.swapaxes(1, 2)) / 2
         wind = velocity - np.einsum("kij,kj->ki", state, crowds.center) + np.einsum("kij,kj->ki", give, crowds.costate)
-        return state, give, wind, pull - np.einsum("kji,kj->ki", state, crowds.costate)
+        force = pull - np.einsum("kji,kj->ki", state, crowds.costate)
+        return [part.repeat(len(MIDDLES) // kept, 0) for part in (state, give, wind, force)]
 
     def _traced_slopes(self, position: Tensor, costate: Tensor, time: Tensor) -> tuple[Tensor, ...]:
         """Return the velocity v, the gradient in x of p·v + price, and v's Jacobians in x and in p."""

@@ -6,9 +6,10 @@ from typing import Any, TypedDict
 
 import numpy as np
 import tensorflow as tf
+from scipy.spatial.distance import cdist
 
 from mfgtf.backend import Array
-from mfgtf.layers.models.coverage import TIMES, Coverage
+from mfgtf.layers.models.coverage import TIMES, Coverage, between
 from mfgtf.layers.models.live import LiveModel
 from mfgtf.layers.models.model import SolutionModel
 from mfgtf.simulate.walker import Walker
@@ -42,15 +43,19 @@ def cover(
     starts = problem.initial.sample(count + int(np.clip(16384 // problem.dim, 64, 768)), rng, "sobol")
     paths = np.nan_to_num(units.points(positions(starts, units.origin + units.time * times)))
     coverage, spread = Coverage(problem.dim, count), paths[0].std(0)
-    coverage.assign({"paths": paths[::2, :count], "spread": spread})
+    coverage.assign({"paths": (kept := tf.constant(paths[::2, :count])), "spread": spread})
 
     def distance(points: Array, time: float) -> Array:
-        return coverage.distance(coverage.tensors(), tf.constant(points.T), tf.constant([[time]], tf.float64)).numpy()
+        """As the `coverage` has it, for many agents at one time."""
+        return cdist(points / spread, between(kept, tf.constant([time], tf.float64))[0] / spread).min(1)
 
     own = np.array([np.quantile(distance(*pair), 0.995) for pair in zip(paths[:, count:], times, strict=True)])
     radius = ROOM * np.maximum.reduce([np.pad(own, 1)[shift : shift + len(own) : 2] for shift in range(3)])
     figures: TrustFigures = {"trusted_reach": 0.0, "trusted_error": None}
-    if explore and problem.task == "game" and not (problem.feels_crowd or problem.diffusion):
+    if model.potential.exact:  # its residual has been checked this far out
+        figures["trusted_reach"] = LARGEST_PUSH * float(np.sqrt(problem.dim))
+        radius = np.hypot(radius, figures["trusted_reach"])
+    elif explore and problem.task == "game" and not (problem.feels_crowd or problem.diffusion):
         found = []
         for time in PUSH_TIMES:
             near = paths[round(time * (len(times) - 1)), rng.integers(len(starts), size=PUSHED)]

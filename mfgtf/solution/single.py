@@ -15,7 +15,7 @@ from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.figures.scene import Scene, scene_of
 from mfgtf.files.run_folder import RunFolder, identity
-from mfgtf.judge.evidence import arrival, bound, course, evaluation, exploitation, fates, stake
+from mfgtf.judge.evidence import arrival, bound, course, evaluation, exploitation, fates, residuals, stake
 from mfgtf.layers.models.live import LiveModel
 from mfgtf.layers.models.model import SolutionModel
 from mfgtf.problem.course import Course
@@ -98,6 +98,9 @@ class Solution(LiveModel):
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
         if isinstance(self.problem, Course) and self.problem.task == "course":
             return course.evaluate(self.model, self.problem, seed, asked.agents, asked.steps)[0]
+        if all(own.model.potential.exact for own in self.members.values()):
+            each = residuals.players(self.problem, [own.model for own in self.members.values()], seed, asked.steps)
+            return residuals.figures(self.problem, each, asked.steps)
         if self.problem.task == "equilibrium":
             require_playable(self.problem)
             job, models = (

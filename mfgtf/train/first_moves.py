@@ -21,14 +21,11 @@ DETOUR = 0.25  # of the crowd's own way: by how much the others may move it
 
 def solved(job: Job) -> play.Play | None:
     """Return the equilibrium of a linear-quadratic game, if this is one that has one."""
-    members, unreduced = job.problem.members.values(), replace(job.settings, reduce=False)
-    problems = [play.alone(member) for member in members]
-    systems = [System(own, Survey(Job(own, unreduced, job.devices)).axes[0], False) for own in problems]
-    if not job.agreed(regulators := linear_game.regulators(job.problem, systems)) or not regulators:
+    if not job.agreed(regulators := linear_game.regulators(job)) or not regulators:
         return None
     models = [
         SolutionModel.of(member, own.system.units, guide.closed(own, job.settings))
-        for member, own in zip(members, regulators, strict=True)
+        for member, own in zip(job.problem.members.values(), regulators, strict=True)
     ]
     typical = float(np.mean([own.effort * own.system.units.cost for own in regulators]))
     return play.Play(job, models, Softening(typical), solved=True)

@@ -12,12 +12,15 @@ from mfgtf.backend import Array
 from mfgtf.planning import riccati
 from mfgtf.planning.riccati import Regulator
 from mfgtf.planning.start import sketches
+from mfgtf.planning.survey import Survey
 from mfgtf.problem.drift import LinearDrift
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Term
+from mfgtf.simulate.job import Job
 from mfgtf.train import couplings
+from mfgtf.train.play import alone
 
 MOST_AXES = 512  # of all the means together
 
@@ -27,11 +30,15 @@ def suits(problem: Problem) -> bool:
     members = problem.members.values()
     linear = all(term.quadratic or _is_price(term) for own in members for term in own.running)
     linear &= all(term.quadratic for own in members for term in own.terminal)
-    return linear and problem.kind == "game" and len(members) * problem.dim <= MOST_AXES
+    selfish = problem.kind == "game" or not any(own.feels_crowd for own in members)
+    return linear and selfish and len(members) * problem.dim <= MOST_AXES
 
 
-def regulators(problem: Problem, systems: list[System]) -> list[Regulator] | None:
-    """Return each population's solution, given its problem `alone`. There is none if an agent can gain without end."""
+def regulators(job: Job) -> list[Regulator] | None:
+    """Return each population's solution. There is none if an agent can gain without end."""
+    problem, unreduced = job.problem, replace(job.settings, reduce=False)
+    apart = [alone(member) for member in problem.members.values()]
+    systems = [System(own, Survey(Job(own, unreduced, job.devices)).axes[0], False) for own in apart]
     (cohesion, pulls), (last_cohesion, last) = (_pulls(problem, systems, role) for role in ("running", "terminal"))
     own = [Regulator.of(system, cohesion=pair) for system, *pair in zip(systems, cohesion, last_cohesion, strict=True)]
     if not all(each.exact and each.crowds.mobility.any() and _keeps_order(each.crowds.spreading) for each in own):

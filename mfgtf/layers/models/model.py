@@ -13,7 +13,7 @@ import tensorflow as tf
 from mfgtf.backend import Tensor
 from mfgtf.errors import admitted
 from mfgtf.files import problem_store, safety, versions
-from mfgtf.layers import convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
+from mfgtf.layers import affine, convex, deep, diffused, guided, moving, product, sliced, spline, wayfinding  # noqa: F401  (registers the layers that models hold)
 from mfgtf.layers.densities.blurred_density import BlurredDensity
 from mfgtf.layers.models.coverage import Coverage
 from mfgtf.layers.models.outskirts import Outskirts
