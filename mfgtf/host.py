@@ -1,5 +1,6 @@
 """The settings of the process around us: those we borrow and give back, and those that a user may ask for."""
 
+import atexit
 import contextlib
 import gc
 import logging
@@ -35,15 +36,18 @@ def tune() -> None:
 
     It sets `XLA_FLAGS`, unless you have, and makes Python collect garbage less often.
     """
-    wrapt.register_post_import_hook(_set_xla_flags, "tensorflow")
+    gc.set_threshold(10_000_000)  # importing and tracing make objects by the million, and hardly any garbage
+    wrapt.register_post_import_hook(_after_import, "tensorflow")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # also announces itself before any log level applies
-    gc.set_threshold(100_000)  # importing and tracing make objects by the million, and hardly any garbage
+    atexit.register(gc.freeze)  # or a last collection would take a second
 
 
-def _set_xla_flags(tensorflow: Any) -> None:
+def _after_import(tensorflow: Any) -> None:
     """Ask the module for its version: one wheel may be laid over another, whose metadata stays."""
     measured = tensorflow.__version__.startswith(MEASURED_ON)
     os.environ.setdefault("XLA_FLAGS", " ".join(XLA_FLAGS + MEASURED_FLAGS * measured))
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from mfgtf.judge.interface import Conclusion
 from mfgtf.judge.report import Report
 from mfgtf.judge.verdict import PlayerEvidence, Verdict
 from mfgtf.layers.models.ensemble import PopulationsModel
+from mfgtf.layers.models.live import LiveModel
 from mfgtf.layers.models.model import LEVEL_POINTS, SolutionModel
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.start import Start
@@ -69,6 +70,7 @@ class PlayJudge:
         job, problem, play, models = self.job, self.job.problem, best.candidate.play, best.candidate.play.models
         play.joint.assign(best.weights)
         for model, level in zip(models, best.levels, strict=True):
+            LiveModel(model).retrained()
             model.level.assign(np.interp(np.linspace(0, 1, LEVEL_POINTS), play.times, level))
         report = Report.of(job, best.figures, best.candidate.planner, "converged")
         report.judged(job, best.verdict, self.seconds)
@@ -87,6 +89,7 @@ class PlayJudge:
 
     def _conduct(self, model: SolutionModel) -> tuple[float | None, Any]:
         """Return the share of a population that crosses a wall, and its noisy agents against its flow."""
+        LiveModel(model).retrained()
         noisy = checks.noisy_agents(model, model.problem.span)[0] if model.problem.diffusion else None
         return checks.through_walls(model), noisy
 

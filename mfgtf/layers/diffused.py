@@ -22,7 +22,7 @@ class DiffusedPotential(Composite):
 
     def __init__(self, value: BasePotential, sparsity: BasePotential, **kwargs: Any) -> None:
         super().__init__(value.dim, value.width, value.depth, **kwargs)
-        self.value, self.sparsity = value, sparsity
+        self.value, self.sparsity, self.swells = value, sparsity, value.swells
         self.warp, self.guide_warp, self.least_steps = value.warp, value.guide_warp, value.least_steps
         self.most_steps, self.straight, self.exact, self.costly = (
             value.most_steps,

@@ -13,6 +13,7 @@ from mfgtf.layers.integrators import adaptive, rk4
 from mfgtf.layers.moving import MovingPotential
 from mfgtf.layers.potential import BasePotential, Jet
 from mfgtf.layers.resnet import Weights
+from mfgtf.problem.hamiltonian import Effort
 from mfgtf.problem.system import System
 from mfgtf.problem.terms import Charge, Crowd
 
@@ -47,20 +48,32 @@ class Instant:
     def __init__(
         self,
         flow: "Flow",
-        scheduled: Weights,
+        scheduled: Weights | None,
         time: Tensor,
         state: State,
         share: Tensor | None = None,
         keep: Keep | None = None,
     ) -> None:
         self.system, self.time, self.state, self.share = flow.system, time, state, share
-        self.flow, self.scheduled, self.diffusion = flow, scheduled, flow.system.diffusion
-        self.jet = flow.potential.jet(flow.prepared, scheduled, state.position, keep)
+        self.flow, self._scheduled, self._keep, self.diffusion = flow, scheduled, keep, flow.system.diffusion
         self.mobility = 1 / flow.system.transport_weight
-        self.effort = flow.system.hamiltonian.at(state.position, time, self.jet)
+
+    @cached_property
+    def scheduled(self) -> Weights:
+        return self._scheduled or self.flow.potential.schedule(self.flow.weights, self.time)
+
+    @cached_property
+    def jet(self) -> Jet:
+        return self.flow.potential.jet(self.flow.prepared, self.scheduled, self.state.position, self._keep)
+
+    @cached_property
+    def effort(self) -> Effort:
+        return self.system.hamiltonian.at(self.state.position, self.time, self.jet)
 
     @cached_property
     def log_density(self) -> Tensor:
+        if not self.flow.potential.swells:
+            return self.state.log_mass
         return self.state.log_mass - self.mobility * self.jet.log_volume
 
     @property
@@ -92,11 +105,12 @@ class Instant:
             growth = () if isinstance(self.state.log_growth, tuple) else self.growth
             compression = self._compression if self.system.tracks_density else tf.zeros_like(self.state.log_mass)
             return State(self.flow_velocity, compression, (), growth)
+        scheduled = self.scheduled
         # The score changes at the rate −∇(u·s + div u), in which s is held fixed.
         position = tf.identity(self.state.position)
         with tf.GradientTape() as tape:
             tape.watch(position)
-            twin = Instant(self.flow, self.scheduled, self.time, State(position, self.state.log_mass))
+            twin = Instant(self.flow, scheduled, self.time, State(position, self.state.log_mass))
             change = twin._compression - total(twin.flow_velocity * self.state.score)
         return State(self.flow_velocity, self._compression, tape.gradient(change, position))
 
@@ -236,7 +250,7 @@ class Flow:
     def at(self, time: Tensor, state: State, share: Tensor | None = None) -> Instant:
         steered = DiffusedInstant if isinstance(self.potential, DiffusedPotential) else SteeredInstant
         kind = steered if self.potential.steers else Instant
-        return kind(self, self.potential.schedule(self.weights, time), time, state, share)
+        return kind(self, None, time, state, share)
 
     def place(self, time: Tensor, position: Tensor, log_density: Tensor | None = None) -> State:
         """Return the state of agents with this position and log-density (zero if not given)."""

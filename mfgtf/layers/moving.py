@@ -32,6 +32,7 @@ class MovingPotential(BasePotential):
     with its variance, or the smallest weight would make the flow stiff.
     """
 
+    swells = True
     elementwise = 6  # the centre, the slope and the stretch, each with its rate
 
     def __init__(

@@ -65,6 +65,7 @@ class BasePotential(Weighted):
     costly = False  # whether its Laplacian is too dear to take for every pixel of a figure
     steers = False  # whether its jets have a `control`: the cost to go under diffusion, which then needs no score
     straight = False  # whether `displace` gives its flow in closed form
+    swells = False  # whether its jets have a `log_volume`
     exact = False  # whether it solves the HJB equation everywhere, and not only along the crowd's paths
     flow_error = 0.0  # of `displace`, in the crowd's spreads
     merges = False  # whether paths join at `merging_times`, so that the way back takes a search

@@ -51,6 +51,7 @@ class ProductPotential(Composite):
         self.knots, self.growth, self.least_steps = flows[0].knots, flows[0].growth, flows[0].least_steps
         self.most_steps = flows[0].most_steps
         self.straight = flows[0].straight and self.curved_axes == flows[0].dim < self.dim
+        self.swells = any(flow.swells for flow in flows)
         self.merges = self.straight and flows[0].merges
 
     @property

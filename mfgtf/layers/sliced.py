@@ -25,7 +25,7 @@ class SlicedPotential(Composite):
     def __init__(self, whole: BasePotential, dim: int, **kwargs: Any) -> None:
         super().__init__(dim, whole.width, whole.depth, **kwargs)
         self.whole, self.warp, self.guide_warp = whole, whole.warp, whole.guide_warp
-        self.least_steps = whole.least_steps
+        self.least_steps, self.swells = whole.least_steps, whole.swells
         for name, shape in zip(OWN, [(whole.dim, dim), (whole.dim, 1), (1, 1)], strict=True):
             self._add(name, np.zeros(shape), trainable=False)
 

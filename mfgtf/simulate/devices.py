@@ -164,8 +164,10 @@ class Replicas(Devices):
 
     def place(self, chunks: Sequence[Sequence[Array]]) -> Any:
         def turn(first: int) -> Any:
-            def own(replica: Any) -> list[Tensor]:  # spare replicas repeat a chunk, whose result is dropped
-                return [tf.constant(a) for a in chunks[(first + replica.replica_id_in_sync_group) % len(chunks)]]
+            def own(replica: Any) -> list[Tensor]:
+                """Whether it has a chunk, and one of the right shape in any case."""
+                at = first + replica.replica_id_in_sync_group
+                return [tf.constant(a) for a in (at < len(chunks), *chunks[at % len(chunks)])]
 
             return self.strategy.experimental_distribute_values_from_function(own)
 
@@ -177,7 +179,7 @@ class Replicas(Devices):
     def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
         count, turns = placed
         arguments = _tensors(shared)
-        example = [*arguments, *self.strategy.experimental_local_results(turns[0])[0]]
+        example = [*arguments, *self.strategy.experimental_local_results(turns[0])[0][1:]]
         results = [kernel.attempt(lambda: self._step(kernel)(arguments, turns[0]), example)]
         results += [self._step(kernel)(arguments, turn) for turn in turns[1:]]
         return np.concatenate(results).astype(np.float64)[:count]
@@ -185,8 +187,12 @@ class Replicas(Devices):
     def _step(self, kernel: Kernel) -> Any:
         traced = kernel.traced
 
+        def own(busy: Tensor, *given: Tensor) -> Tensor:
+            result = traced.get_concrete_function(*given).outputs[0]
+            return tf.cond(busy, lambda: traced(*given), lambda: tf.zeros(result.shape, result.dtype))[None]
+
         def step(arguments: list[Tensor], chunk: Any) -> Tensor:
-            return self.strategy.gather(self.strategy.run(lambda *a: traced(*a)[None], (*arguments, *chunk)), 0)
+            return self.strategy.gather(self.strategy.run(own, (chunk[0], *arguments, *chunk[1:])), 0)
 
         if traced not in self._steps:
             self._steps[traced] = tf.function(step, autograph=False)

@@ -98,11 +98,12 @@ class Solution(LiveModel):
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
         if isinstance(self.problem, Course) and self.problem.task == "course":
             return course.evaluate(self.model, self.problem, seed, asked.agents, asked.steps)[0]
+        if self.problem.task == "equilibrium":
+            require_playable(self.problem)
         if all(own.model.potential.exact for own in self.members.values()):
             each = residuals.players(self.problem, [own.model for own in self.members.values()], seed, asked.steps)
             return residuals.figures(self.problem, each, asked.steps)
         if self.problem.task == "equilibrium":
-            require_playable(self.problem)
             job, models = (
                 Job(self.problem, self.settings, devices.connect("single")),
                 [own.model for own in self.members.values()],

@@ -24,8 +24,8 @@ from tests.problems import MFGTF, ROOT, shell
 SMALL = ["--problem=crowd", "--width=8", "--agents=1500", "--iterations=100"]
 COMPARE = """
 import json, sys, numpy as np, tensorflow as tf, mfgtf
-from mfgtf.simulation import devices
-from mfgtf.training import trainer
+from mfgtf.simulate import devices
+from mfgtf.special.gaussian import trainer
 from mfgtf import settings
 from mfgtf.planning import start
 if sys.argv[1] == "mirrored":
@@ -37,18 +37,23 @@ for hardware in (shared, devices.Devices()):
     own.progress.agents = 300  # three chunks for two replicas
     results.append(np.hstack(own.loss(own.training_agents())(own.progress.weights + 0.01)))
 np.testing.assert_allclose(*results, rtol=1e-5, atol=1e-6)
+calls = []
+counted = lambda x: tf.ensure_shape(tf.numpy_function(lambda own: calls.append(own) or own, [x], x.dtype), x.shape)
+kernel = devices.Kernel(counted, quiet=True)
+assert shared.map(kernel, [], shared.place(np.arange(3.0).reshape(3, 1, 1))).ravel().tolist() == [0, 1, 2]
+assert len(calls) == 3 or sys.argv[1] != "mirrored", "a spare replica has repeated another's chunk"
 print(shared.count)
 """
 FOUR = """
 import numpy as np, tensorflow as tf, mfgtf
 from mfgtf.planning import fit, guide, plan
-from mfgtf.planning.clouds import dual_planner, linear_map
+from mfgtf.special.clouds import dual_planner, linear_map
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.cloud import Cloud
 from mfgtf.settings import Settings
-from mfgtf.simulation import devices
+from mfgtf.simulate import devices
 from mfgtf.simulate.job import Job
-from mfgtf.training import deep_descent
+from mfgtf.train import deep_descent
 from mfgtf.train.rollouts import Shape
 from tests import problems
 cpu = tf.config.list_physical_devices("CPU")[0]

@@ -29,8 +29,9 @@ class Coverage(Weighted):
 
     def distance(self, weights: Weights, position: Tensor, time: Tensor) -> Tensor:
         """Map positions `[d, N]` and times `[1, N]` in solver units to the distance from the nearest path, `[N]`."""
-        apart = (between(weights["paths"], time[0]) - tf.transpose(position)[:, None]) / weights["spread"]
-        return tf.sqrt(tf.reduce_min(tf.reduce_sum(apart * apart, 2), 1))
+        paths = tf.transpose(weights["paths"] / weights["spread"], [0, 2, 1])  # a short last axis is slow to sum
+        apart = between(paths, time[0]) - (tf.transpose(position) / weights["spread"])[:, :, None]
+        return tf.sqrt(tf.reduce_min(tf.reduce_sum(apart * apart, 1), 1))
 
     def covers(self, weights: Weights, position: Tensor, time: Tensor) -> Tensor:
         return self.distance(weights, position, time) <= between(weights["radius"], time[0])

@@ -48,6 +48,10 @@ class LiveModel:
         # Kept with the model, so that every view of it shares them.
         self._traced: dict[Any, Callable[..., Any]] = model.__dict__.setdefault("_traced", {})
 
+    def retrained(self) -> None:
+        """Forget the traced queries, which hold the weights that the model had."""
+        self._traced.clear()
+
     @property
     def problem(self) -> Problem:
         return self.model.problem
@@ -160,7 +164,7 @@ class LiveModel:
         return rows.queried("x", x, self.problem.names, bool(self.problem.columns))
 
     def _trace(self, signature: str, tolerance: float | None) -> Callable[..., Any]:
-        queries = self.model.queries()
+        queries = dataclasses.replace(self.model.queries(), traces=self._traced)
 
         def answer(steps: tf.Tensor, *inputs: tf.Tensor) -> Any:
             return dataclasses.replace(queries, steps=steps, tolerance=tolerance).signature(signature)(*inputs)

@@ -49,7 +49,7 @@ class Queries:
         steps: RK4 steps between any two times; for a costly potential, over the whole horizon.
         outskirts: which steer those who are away from the crowd, and have no part in its density.
         tolerance: on each step's error, if agents choose their own steps instead.
-        traces: what several signatures of one export may share, since tracing an integrator takes a second.
+        traces: what several signatures may share, since tracing an integrator takes a second.
     """
 
     system: System
@@ -133,15 +133,18 @@ class Queries:
     def _moved(self, position: Tensor, start: Tensor, end: Tensor, care: int = 1) -> State:
         """Return agents `carried` to `end`, whose log-density was zero at `start`. `care` tightens the tolerance."""
 
-        def move(position: Tensor, start: Tensor, end: Tensor, tolerance: Tensor) -> State:
+        def move(position: Tensor, start: Tensor, end: Tensor, tolerance: Tensor, steps: Tensor) -> State:
             flow = self._flow(position)
             flow.tolerance = self.tolerance and tolerance
-            return flow.carry(flow.place(start, position), start, end, self.steps).carried
+            return flow.carry(flow.place(start, position), start, end, steps).carried
 
-        if (key := (id(self.potential), position.dtype, self.outskirts is None)) not in self.traces:
+        if (key := (id(self.potential), position.dtype, self.outskirts, self.tolerance is None)) not in self.traces:
             specs = [tf.TensorSpec(shape, position.dtype) for shape in ([self.system.dim, None], *[[1, None]] * 2, [])]
+            specs.append(tf.TensorSpec([], tf.int32))
             self.traces[key] = tf.function(move, autograph=False).get_concrete_function(*specs)
-        return self.traces[key](position, start, end, constant((self.tolerance or 0) / care, position))
+        return self.traces[key](
+            position, start, end, constant((self.tolerance or 0) / care, position), tf.identity(self.steps)
+        )
 
     def _trajectory(self, x: Tensor) -> dict[str, Tensor]:
         flow, times = (
