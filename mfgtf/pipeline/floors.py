@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import shapely
 
 from mfgtf.errors import InputError
 from mfgtf.judge.evidence import following, match
@@ -19,6 +20,9 @@ from mfgtf.problem.system import System
 from mfgtf.simulate.job import Arrays, Job
 from mfgtf.solution.floored import Floored
 
+WITHIN_REACH = 0.06  # of the stake: a gap that finer triangles may close
+FEW_CORNERS = 40  # of an outline whose flow a network can learn
+
 
 def takes(survey: Survey) -> bool:
     """Say whether the floor's two axes are the whole problem, and shortest paths are not its answer."""
@@ -29,6 +33,12 @@ def takes(survey: Survey) -> bool:
     # Without noise, the mesh can limit the whole velocity, but not the steering apart from a drift.
     limited_apart = problem.limited and survey.blocks.problem.drift and not problem.diffusion
     return not limited_apart and survey.blocks.top_speed(problem) is not None
+
+
+def suits_a_network(problem: Any) -> bool:
+    """Where a crowd squeezes round a corner and must then spread again, a network leaves fewer streaks."""
+    region = problem.domain.region
+    return bool(region.convex or (not problem.diffusion and shapely.get_num_coordinates(region.shape) <= FEW_CORNERS))
 
 
 def program(survey: Survey, earlier: object) -> tuple[list[Stage], "FloorJudge"]:
@@ -43,7 +53,8 @@ class Flux:
     effort: int
 
     def suits(self, best: Any) -> bool:
-        return best is None or not self.survey.job.settings.fixed_effort
+        near = best is not None and best.report.gap < WITHIN_REACH * best.report.stake
+        return best is None or (near and not self.survey.job.settings.fixed_effort)
 
     def attempt(self, best: Any) -> Any:
         job = self.survey.job

@@ -41,7 +41,7 @@ def _in_order(survey: Survey, earlier: Any) -> list[Program]:
         return [general.program]
     if floors.takes(survey):  # in a convex room a network is smoother, though with noise nothing bounds it
         problem: Any = survey.problem
-        each: list[Program] = [floors.program, *[games.program] * problem.domain.region.convex]
-        return each if problem.diffusion else each[::-1]
+        each: list[Program] = [floors.program, *[games.program] * floors.suits_a_network(problem)]
+        return each[::-1] if problem.domain.region.convex and not problem.diffusion else each
     stalls = "hamiltonian" in survey.problem.features and general.could_take(survey)
     return [BY_TASK[survey.problem.task], *[general.program] * stalls]

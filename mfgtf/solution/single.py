@@ -30,7 +30,7 @@ from mfgtf.simulate.walker import Walker
 from mfgtf.train.deep_descent import Softening
 from mfgtf.train.play import Play
 
-FIGURE_STEPS = 96
+FEWEST_STEPS, FIGURE_STEPS = 16, 96
 
 
 class Solution(LiveModel):
@@ -84,12 +84,14 @@ class Solution(LiveModel):
 
     def carried(self, x: Array, start: float, end: float) -> tuple[Array, Array | None]:
         """Return where rows end, and the factor on each one's mass if that grows. For figures."""
-        if not self.problem.growth:
+        if not (self.costly or self.problem.growth):
             return self.positions(x, np.array([start, end]))[1], None
+        chosen = self.report.get("export", {}).get("steps") or FIGURE_STEPS  # by agents who pace themselves
+        steps = self._figure_steps(start, end, max(2 * chosen, FEWEST_STEPS))
         walked = Walker.of(self.model.system, self.model.potential).walk(
-            x, start, end, self._figure_steps(start, end), "ledger"
+            x, start, end, steps, "ledger" * bool(self.problem.growth)
         )
-        return walked.position, np.exp(walked.value[:, 1])
+        return walked.position, np.exp(walked.value[:, 1]) if self.problem.growth else None
 
     @host.undisturbed()
     def evaluate(self, agents: int | None = None, steps: int | None = None, seed: int | None = None) -> dict[str, Any]:
@@ -173,8 +175,8 @@ class Solution(LiveModel):
                 raise InputError(f"{run} holds another solution of this problem. Choose another folder.")
             write_results(self, folder)
 
-    def _figure_steps(self, start: float, end: float) -> int:
-        steps = max(min(self.model.steps, FIGURE_STEPS), self.model.potential.least_steps)
+    def _figure_steps(self, start: float, end: float, most: int = FIGURE_STEPS) -> int:
+        steps = max(min(self.model.steps, FIGURE_STEPS, most), self.model.potential.least_steps)
         return 2 + int(steps * abs(end - start) / self.problem.horizon)
 
     def __reduce__(self) -> tuple[Any, ...]:

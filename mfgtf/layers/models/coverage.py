@@ -30,7 +30,8 @@ class Coverage(Weighted):
     def distance(self, weights: Weights, position: Tensor, time: Tensor) -> Tensor:
         """Map positions `[d, N]` and times `[1, N]` in solver units to the distance from the nearest path, `[N]`."""
         paths = tf.transpose(weights["paths"] / weights["spread"], [0, 2, 1])  # a short last axis is slow to sum
-        apart = between(paths, time[0]) - (tf.transpose(position) / weights["spread"])[:, :, None]
+        times = time[0, : tf.where(tf.reduce_all(time == time[:, :1]), 1, tf.size(time))]  # most batches share one
+        apart = between(paths, times) - (tf.transpose(position) / weights["spread"])[:, :, None]
         return tf.sqrt(tf.reduce_min(tf.reduce_sum(apart * apart, 1), 1))
 
     def covers(self, weights: Weights, position: Tensor, time: Tensor) -> Tensor:

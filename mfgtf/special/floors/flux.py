@@ -80,7 +80,9 @@ def _quiet(floor: Floor, effort: int, say: Callable[[str], None], late: Callable
     )
     density, momenta, tilted = (np.tensordot(between, own, 1) for own in (found.density, found.momenta, tilted))
     crowd, faint = (mesh.to_vertices @ density.T).T, _faint(mesh, density)
-    alone = programme.costs_to_go(*programme.marginals(crowd + 1e-3 * faint))
+    alone = programme.costs_to_go(
+        *programme.marginals(np.maximum(crowd, faint))
+    )  # or an entropy would make a vacuum pay
     weighted = (tilted * (density * mesh.areas)[:, :, None]).reshape(len(density), -1)
     on_crowd = np.array([np.bincount(mesh.cells.ravel(), own) for own in weighted]) / (3 * programme.volume)
     phi = (on_crowd + faint * alone) / (crowd + faint)
