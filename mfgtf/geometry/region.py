@@ -69,8 +69,8 @@ class Region:
 
     def reflected(self, starts: Array, ends: Array) -> Array:
         """Return `ends` mirrored in each wall that the step from `starts` meets. One that never ends is undone."""
-        (first, edges), here, ends, (posts, apart) = self._edges, starts.copy(), ends.copy(), self._posts
-        reach = np.linalg.norm(ends - starts, axis=1) + apart / 2
+        (first, edges), here, ends, (posts, spacing) = self._edges, starts.copy(), ends.copy(), self._posts
+        reach = np.linalg.norm(ends - starts, axis=1) + spacing / 2
         moving = np.flatnonzero(posts.query(starts, distance_upper_bound=reach.max(initial=0))[0] <= reach)
         for _ in range(BOUNCES):
             step, apart = (ends - here)[moving, None], first - here[moving, None]

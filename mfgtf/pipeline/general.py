@@ -12,6 +12,7 @@ from mfgtf.errors import InputError, SolverError
 from mfgtf.judge.general import Attempt, GeneralJudge, Judged
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning import quadratic
+from mfgtf.planning.start import settles_early
 from mfgtf.planning.survey import Survey
 from mfgtf.policies import strategy
 from mfgtf.policies.answer import Answer, FamilyAnswer
@@ -33,14 +34,17 @@ DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the 
 def takes(survey: Survey, earlier: object) -> bool:
     """Say whether a problem is for these stages first.
 
-    That is one in formulas, a noisy one that no specialist could bound, or a stated Hamiltonian on a line, where a
-    lattice is the quickest and cannot stall at a clipped control.
+    That is one in formulas, or a noisy one that no specialist could bound. On a line a lattice is also the quickest for
+    a stated Hamiltonian, where it cannot stall at a clipped control, and for hills over a long horizon.
     """
     problem = survey.problem
-    if problem.general or not could_take(survey):
+    if problem.general or not _fits(survey):
         return problem.general
     if "hamiltonian" in problem.features:
         return problem.dim == 1
+    if not problem.diffusion:
+        hilly = problem.dim == 1 and problem.obstructed and not (earlier or survey.job.settings.fixed_effort)
+        return bool(hilly and survey.relaxed and settles_early(survey.relaxed))
     game = assembly.game_of(problem)
     routed = any(term.obstructs for term in problem.running) and not soundness.fits_a_grid(game)
     if earlier or routed or soundness.is_linear_quadratic(game):
@@ -48,17 +52,17 @@ def takes(survey: Survey, earlier: object) -> bool:
     return bool(problem.drift or problem.steering or not problem.smooth_noise or not survey.blocks)
 
 
-def could_take(survey: Survey) -> bool:
-    """Say whether they suit a problem without formulas, whose agents are noisy or have a Hamiltonian of their own."""
+def follows(survey: Survey) -> bool:
+    """Say whether a lattice is worth trying where the specialists have not been shown good."""
+    return _fits(survey) and (survey.problem.dim == 1 or "hamiltonian" in survey.problem.features)
+
+
+def _fits(survey: Survey) -> bool:
+    """Say whether a problem without formulas is a `Game` whose agents do not feel each other."""
     problem = survey.problem
-    if (
-        problem.task != "game"
-        or problem.feels_crowd
-        or survey.job.settings.recipe == "paper"
-        or assembly.obstacle(problem)
-    ):
+    if problem.task != "game" or problem.feels_crowd or survey.job.settings.recipe == "paper":
         return False
-    return problem.dim <= soundness.GRID_DIM if "hamiltonian" in problem.features else bool(problem.diffusion)
+    return not (assembly.obstacle(problem) or ("hamiltonian" in problem.features and problem.dim > soundness.GRID_DIM))
 
 
 def program(survey: Survey, earlier: object) -> tuple[list[Stage], GeneralJudge]:

@@ -43,5 +43,4 @@ def _in_order(survey: Survey, earlier: Any) -> list[Program]:
         problem: Any = survey.problem
         each: list[Program] = [floors.program, *[games.program] * floors.suits_a_network(problem)]
         return each[::-1] if problem.domain.region.convex and not problem.diffusion else each
-    stalls = "hamiltonian" in survey.problem.features and general.could_take(survey)
-    return [BY_TASK[survey.problem.task], *[general.program] * stalls]
+    return [BY_TASK[survey.problem.task], *[general.program] * general.follows(survey)]

@@ -65,8 +65,14 @@ def choose_steps(model: SolutionModel) -> PathFigures:
     starts = problem.initial.sample(count, np.random.default_rng(0), "sobol")
     if potential.straight:
         model.steps, error = 1, potential.flow_error
-        errors: Any = dict.fromkeys(("position_error", "log_det_error", "log_density_error"), error)
-        exact = PathFigures(steps=1, step_tolerance=None, lost_share=0, **errors)
+        exact = PathFigures(
+            steps=1,
+            step_tolerance=None,
+            position_error=error,
+            log_det_error=error,
+            log_density_error=error,
+            lost_share=0,
+        )
         return next(_trials(problem, starts, _equal_steps(model), (1, 2), 1))[1] if problem.domain else exact
     for steps, figures in () if potential.costly else _trials(problem, starts, _equal_steps(model), FIXED_STEPS, 1):
         if transports_well(figures) and figures["log_density_error"] <= LOG_DENSITY_TOLERANCE:

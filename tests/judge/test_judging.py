@@ -6,6 +6,7 @@ import tensorflow as tf
 from scipy import stats
 
 import mfgtf
+from benchmarks import valleys
 from mfgtf import Gaussian, Problem, Quadratic
 from mfgtf.judge import games, verdict
 from mfgtf.judge.evidence import exploitation
@@ -40,6 +41,13 @@ def test_a_long_regulator_gets_riccatis_answer_and_its_density_and_is_published(
         assert np.sqrt((density * (x - wanted.mean()) ** 2).mean() * 6) == pytest.approx(wanted.std(), abs=0.04)
     served = tf.saved_model.load(str(solution.export(tmp_path))).signatures["velocity"]
     assert served(x=tf.ones([1, 1]), t=tf.zeros(1))["velocity"].numpy() == pytest.approx(-1, rel=1e-3)
+
+
+@pytest.mark.long
+def test_hills_over_a_long_horizon_are_crossed_as_a_fine_grid_says():
+    problem, error = valleys.alone(0.5, pull=1, horizon=40)
+    solution = mfgtf.solve(problem)
+    assert error(solution) < 0.5 and solution.report["verdict"] == "good"
 
 
 @pytest.mark.long

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from scipy.stats import multivariate_normal
-from tests.serving.conftest import c_program  # noqa: F401
-from tests.serving.test_export import assert_live, questions
 
 import mfgtf
 from mfgtf.figures import page
@@ -23,6 +21,8 @@ from mfgtf.units import Units
 from tests import truth
 from tests.pipeline.test_populations import velocity_errors
 from tests.problems import MFGTF, TOLLS, shell, tolled
+from tests.serve.conftest import c_program  # noqa: F401
+from tests.serve.test_export import assert_live, questions
 
 FILE = """
 [parameters]

@@ -35,7 +35,8 @@ def paid(play: Play, seed: int, values: Array | None) -> Paid:
     for index, (member, (places, level)) in enumerate(zip(play.members, crowds, strict=True)):
         for role, terms in enumerate((member.running, member.terminal)):
             for term in (term for term in terms if isinstance(term.stated, Congestion)):
-                density, felt = 0.0, np.flatnonzero(lengths[role])
+                felt = np.flatnonzero(lengths[role])
+                density = np.zeros(level[felt].shape)
                 for other in [play.names.index(name) for name in term.of] or [index]:
                     others, levels = (part[felt] for part in crowds[other])
                     there = (

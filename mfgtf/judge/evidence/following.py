@@ -60,7 +60,7 @@ def assessed(
     with ThreadPoolExecutor(2) as threads:
         jobs = [(starts[0], substeps, 0), (starts[1], substeps, 1), (starts[0], substeps // 2, 2)]
         jobs += [(anywhere, substeps, 3)] * (not problem.diffusion)
-        first, second, coarse, *others = threads.map(lambda own: follower.walked(*own[:2], [seed, own[2]]), jobs)
+        first, second, coarse, *others = threads.map(lambda own: follower.walked(own[0], own[1], [seed, own[2]]), jobs)
     paid, constants = _paid(model, first, second)
     crowding, resolved = (_crowding(model, first, second, quartered) for quartered in (True, False))
     parts, totals, luck = paid.mean(1) + crowding, paid.sum(0), np.r_[first.luck, second.luck]
@@ -109,7 +109,8 @@ def assessed(
 
 class _Follower:
     def __init__(self, model: CrowdedFloorModel) -> None:
-        self.problem, self.queries, tables = model.problem, model.queries, model.tables
+        self.problem, tables = model.problem, model.tables
+        self.queries: Any = model.queries
         self.kernel, areas = Kernel(self._asked), areas_of(tables["vertices"][tables["cells"]])
         mass = tables["fill"] * areas
         speed = np.trapezoid((np.abs(tables["flux"]).max(2) * mass).sum(1), tables["times"])

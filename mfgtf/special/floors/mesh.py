@@ -83,7 +83,8 @@ class Mesh:
         """Return the map from values at the vertices to those at some points on the floor."""
         from matplotlib.tri import Triangulation
 
-        cell, centers = Triangulation(*self.vertices.T, self.cells).get_trifinder()(*points.T), self.corners.mean(1)
+        find = Triangulation(self.vertices[:, 0], self.vertices[:, 1], self.cells).get_trifinder()
+        cell, centers = np.asarray(find(*points.T)), self.corners.mean(1)
         cell[cell < 0] = KDTree(centers).query(points[cell < 0])[1]  # rounding has put these in a wall
         shares = np.maximum(1 / 3 + np.einsum("nkd,nd->nk", self.slopes[cell], points - centers[cell]), 0)
         places = np.arange(len(points)).repeat(3), self.cells[cell].ravel()

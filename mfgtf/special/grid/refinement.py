@@ -112,7 +112,7 @@ def _fields(splitting: FloorSplitting) -> tuple[Array, Array, Array, Array, Arra
     density[-1] /= splitting.terminal_scale
     phi = -np.linalg.solve(continuity.rates, rate) * scales.cost
     moving, slopes = (
-        np.pad(np.stack(own, -1) * splitting.speeds, [(1, 1), (0, 0), (0, 0)], "edge")
+        (np.moveaxis(np.array(own), 0, -1) * splitting.speeds)[np.r_[0, : cells.steps, -1]]
         for own in (np.multiply(momenta, scales.density), heading)
     )
     times, phi = np.r_[0, cells.middles, cells.horizon], np.concatenate([phi[:1], (phi[1:] + phi[:-1]) / 2, phi[-1:]])
