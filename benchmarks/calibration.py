@@ -84,9 +84,9 @@ def few_rows(*sizes: tuple[int, int, float]) -> dict[str, Any]:
     return {"map-{}x{}-{}".format(*size): (partial(known_map, *size), FINISHED) for size in sizes}
 
 
-def kin(name: str, trial: Callable[[float], Trial], *sizes: float) -> dict[str, Any]:
+def kin(name: str, trial: Callable[[float], Trial], *sizes: float, iterations: int = 0) -> dict[str, Any]:
     """Each is cut short, which leaves the more error the greater its size. The middle one is also finished."""
-    runs = {size: cut(0) + FINISHED * (size == sizes[len(sizes) // 2]) for size in sizes}
+    runs = {size: cut(iterations) + FINISHED * (size == sizes[len(sizes) // 2]) for size in sizes}
     return {f"{name}-{size}": (partial(trial, size), settings) for size, settings in runs.items()}
 
 
@@ -124,7 +124,7 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     **kin("pair", partial(valleys.pair, 0.5), 0.3, 0.45, 0.55, 0.65, 0.75, 0.85, 1, 1.1, 1.3),
     **kin("family", valleys.family, 1, 1.6, 2, 2.3, 2.6, 3, 3.4, 3.8, 4.5),
     "long": (partial(valleys.alone, 0.5, pull=1, horizon=40), cut(1, 2, 3, 4, 6, 8, 12, 16, 24) + FINISHED),
-    "noisy": (partial(valleys.written, 1, dim=8, diffusion=0.2), cut(1, 2, 3, 4, 5, 6, 8, 12, 20) + FINISHED),
+    **kin("wells", partial(valleys.written, dim=8, diffusion=0.2), 1, 2, 3, 3.5, 4, 4.5, 5, 6, 7, iterations=1),
 }
 
 

@@ -67,7 +67,7 @@ class BasePotential(Weighted):
     straight = False  # whether `displace` gives its flow in closed form
     swells = False  # whether its jets have a `log_volume`
     exact = False  # whether it solves the HJB equation everywhere, and not only along the crowd's paths
-    flow_error = 0.0  # of `displace`, in the crowd's spreads
+    flow_error = far_error = 0.0  # as judged: of `displace`, in spreads; and of an `exact` Φ far from the crowd
     merges = False  # whether paths join at `merging_times`, so that the way back takes a search
     elementwise = 0  # how many of the schedule's first entries cost a jet no more with a column for each agent
 

@@ -74,7 +74,7 @@ class ResidualJudge(LoneJudge):
             raise SolverError("The flow is too stiff to be served in closed form.")
         for model, own in zip(models, each, strict=True):
             model.level.assign(own.level)
-            model.potential.flow_error = own.flow_error
+            model.potential.flow_error, model.potential.far_error = own.flow_error, own.far_residual
         report = Report.of(job, residuals.figures(problem, each), "riccati", "converged")
         if problem.task == "game" and problem.aim:
             starts = problem.initial.sample(exits.AGENTS, np.random.default_rng(4), "sobol")

@@ -53,7 +53,7 @@ def cover(
     radius = ROOM * np.maximum.reduce([np.pad(own, 1)[shift : shift + len(own) : 2] for shift in range(3)])
     figures: TrustFigures = {"trusted_reach": 0.0, "trusted_error": None}
     if model.potential.exact:  # its residual has been checked this far out
-        figures["trusted_reach"] = LARGEST_PUSH * float(np.sqrt(problem.dim))
+        figures = {"trusted_reach": LARGEST_PUSH * problem.dim**0.5, "trusted_error": model.potential.far_error}
         radius = np.hypot(radius, figures["trusted_reach"])
     elif explore and problem.task == "game" and not (problem.feels_crowd or problem.diffusion):
         found = []

@@ -89,13 +89,14 @@ def test_the_crowd_is_trusted_but_nothing_beyond_it_where_phi_is_wrong():
 def test_an_exact_answer_is_trusted_beyond_its_crowd(trained):
     solution = trained("cart")[0]
     assert solution.report["export"]["trusted_reach"] > 3 and solution.report["export"]["trusted_error"] < 0.01
-    assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "quick"
+    assert solution.report["export"]["latency_ms"]["phi"] > 0 and solution.report["export"]["density"] == "exact"
     assert solution.trusted([[1 + 4 * 0.2**0.5, 0], [60, 0]], 0).tolist() == [1, 0]
 
 
 @pytest.mark.xdist_group("serving")
 def test_trust_stops_short_of_where_better_paths_are_found_and_only_at_those_times(trained):
     solution = mfgtf.load(trained("cart")[1])
+    solution.model.potential.exact = False
 
     def savings(points, time):
         return np.full(points.shape[1], 1e3 * (time > 0.7))

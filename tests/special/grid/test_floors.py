@@ -64,7 +64,7 @@ def test_the_sweep_tends_to_the_cost_of_the_shortest_way_from_anywhere():
     for size in (0.4, 0.1):
         own, phi = programme(FLOOR, size, GOAL)
         errors.append(np.median(np.abs(own.mesh.interpolation(x) @ phi[0] / wanted - 1)))
-    assert errors[1] < min(0.03, errors[0] / 2.5)
+    assert errors[1] < min(0.04, errors[0] / 3)
 
 
 def test_far_from_the_walls_a_noisy_sweep_in_a_wind_is_riccatis():
