@@ -59,7 +59,7 @@ def test_a_crowded_corner_is_served_by_the_meshs_own_flow_on_the_whole_floor(tra
     assert truth.relative_rms(solution.phi(path[0], 0), paid) < 0.03
     assert np.mean(paid - crowding) == pytest.approx(solution.report["objective"], rel=0.01)
     np.testing.assert_allclose([mass(solution, time) for time in (0, 0.4, 1)], 1, atol=0.01)
-    np.testing.assert_allclose(mfgtf.load(run).transport(path[0]).position, path[-1], atol=0.1)
+    assert truth.relative_rms(mfgtf.load(run).transport(path[0]).position - path[0], path[-1] - path[0]) < 0.01
 
 
 @pytest.mark.slow

@@ -24,8 +24,8 @@ def gains(
     starts = landscape.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
     offsets, anchors = landscape.retraced(potential, starts)
     before, near = _near_own_paths(search, starts, offsets, anchors, rng)
-    if not np.isfinite(before).all():
-        return [before]
+    if not np.abs(before).max() < 1e30:  # the flow is too stiff for the search's legs
+        return [np.full_like(before, np.inf)]
     if before.mean() - paid > 3 * before.std() / np.sqrt(len(before)):
         before = np.full_like(before, max(paid, near.mean()))
     if not landscape.system.problem.obstructed:
