@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mfgtf.errors import SolverError
 from mfgtf.judge import verdict
@@ -48,7 +49,8 @@ class AffineFlow:
 
     def attempt(self, best: Any) -> list[SolutionModel] | None:
         try:
-            with np.errstate(divide="raise", invalid="raise", over="raise"):
+            # The matrices are small, and NumPy's threads and SciPy's would wait for each other.
+            with threadpool_limits(1, "blas"), np.errstate(divide="raise", invalid="raise", over="raise"):
                 regulators = linear_game.regulators(self.job) or []
                 each = [(own.system.units, affine.potential_of(own)) for own in regulators]
         except (np.linalg.LinAlgError, FloatingPointError):  # a stiff flow has squeezed the crowd to nothing
@@ -66,7 +68,7 @@ class ResidualJudge(LoneJudge):
 
     def judge(self, models: Any) -> Conclusion:
         job, problem, began = self.job, self.job.problem, time.monotonic()
-        with np.errstate(all="ignore"):
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             each = residuals.players(problem, models, job.settings.seed)
         saving = float(np.max([own.saving / own.scale for own in each]))
         faithful = all(own.flow_error < POSITION_TOLERANCE and own.far_residual < CLOSE for own in each)
