@@ -131,7 +131,7 @@ class Scene:
                 return self.answer.density(points, shown).reshape(self.shape)
             if stated != shown:
                 points, log_det = self.answer.transport(points, shown, stated)
-            return np.exp(crowd.log_density(tf.constant(points.T)).numpy()[0] + log_det).reshape(self.shape)
+            return np.exp(crowd.log_density_at(points) + log_det).reshape(self.shape)
         points = self._many(crowd)
         return self._histogram(*self.answer.carried(points, stated, shown) if stated != shown else (points, None))
 

@@ -39,6 +39,10 @@ class Distribution(ABC):
     def describe(self) -> dict[str, Any]:
         """Return the distribution as a problem file states it."""
 
+    def log_density_at(self, points: Array) -> Array:
+        """Map `[N, d]` to `[N]`."""
+        return self.log_density(tf.constant(points.T)).numpy()[0]
+
     def as_target(self) -> "Distribution":
         """Return the form in which a crowd can aim at this."""
         return self
@@ -54,7 +58,7 @@ class Distribution(ABC):
     def mean_density(self) -> float:
         """Return ∫ρ²."""
         points = self.sample(1 << 16, np.random.default_rng(0), "sobol")
-        return float(np.exp(self.log_density(tf.constant(points.T))).mean())
+        return float(np.exp(self.log_density_at(points)).mean())
 
 
 def compact(matrix: Array) -> Any:

@@ -105,6 +105,10 @@ class Confined(Distribution):
         inside = self.domain.clearance(points, self.units) >= 0
         return tf.where(inside, self.whole.log_density(points) - float(np.log(self.mass)), constant(OUTSIDE, points))
 
+    def log_density_at(self, points: Array) -> Array:
+        inside = self.domain.contains(self.units.user_points(points))
+        return np.where(inside, self.whole.log_density_at(points) - np.log(self.mass), OUTSIDE)
+
     def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
         kept = np.zeros((0, self.dim))
         while len(kept) < count:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mfgtf import checks
-from mfgtf.backend import tf
 from mfgtf.errors import InputError, refuse
 from mfgtf.geometry import exits as doors
 from mfgtf.geometry import features
@@ -103,9 +102,7 @@ class Evacuation(Problem):
                 f"{features.place(np.median(starts[rooms == room], 0), size)}, which has no way out. Add a door, or an "
                 "exit."
             )
-        densities = (
-            self.people * np.exp(self.initial.whole.log_density(tf.constant(starts.T)).numpy()[0]) / self.initial.mass
-        )
+        densities = self.people * np.exp(self.initial.whole.log_density_at(starts)) / self.initial.mass
         if densities.max() > 1.01 * self.jam_density:
             refuse(
                 f"The start is denser than a jam: {densities.max():.3g} people for each unit of area at "

@@ -441,7 +441,7 @@ class Cost(Term):
 
     def settled(self, initial: Distribution) -> Term:
         points = initial.sample(16, np.random.default_rng(0))
-        levels, ready = np.asarray(initial.log_density(tf.constant(points.T)))[0], copy.copy(self)
+        levels, ready = initial.log_density_at(points), copy.copy(self)
         examples, marks = ([points, np.linspace(*span, 16), levels] for span in (self.span, Cost.span))
         ready.function = UserFunction("function", self.function, examples, vector=False, marks=marks)
         vars(ready).pop("_dependence", None)

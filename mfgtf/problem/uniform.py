@@ -60,6 +60,12 @@ class Uniform(Distribution):
             return level - tf.reduce_sum(tf.nn.softplus(-sides / self.edge), 0, keepdims=True)
         return tf.where(tf.reduce_min(sides, 0, keepdims=True) >= 0, constant(level, x), constant(OUTSIDE, x))
 
+    def log_density_at(self, points: Array) -> Array:
+        if self.edge or not self.region:
+            return super().log_density_at(points)
+        inside = self.region.contains(self.units.user_points(points))  # `clearance` holds each wall against each point
+        return np.where(inside, -self.log_volume - self.units.log_det, OUTSIDE)
+
     def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
         from scipy.stats import qmc
 

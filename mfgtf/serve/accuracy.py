@@ -98,7 +98,7 @@ def _trials(
         return float(np.quantile(np.abs(errors), 0.99))
 
     def level(points: Array) -> Array:
-        return problem.initial.log_density(tf.constant(points.T)).numpy()[0]
+        return problem.initial.log_density_at(points)
 
     def missed(ends: Array, effort: Any, carried: Array) -> Array:
         back = carry(np.nan_to_num(ends), last, first, effort)

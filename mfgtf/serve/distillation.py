@@ -73,7 +73,7 @@ def _observed(model: SolutionModel, own_steps: int, groups: int, rng: np.random.
         times = np.interp(paced, np.linspace(0, 1, len(knots)), knots)
         steps = max(2 * LEGS, 3 * own_steps, 2 * model.potential.least_steps)
         walked = walker.paths(units.user_points(origins), first + (last - first) * times, steps, "gain")
-        levels = system.initial.log_density(tf.constant(origins.T)).numpy() + walked.value[:, :, 0].cumsum(0)
+        levels = system.initial.log_density_at(origins) + walked.value[:, :, 0].cumsum(0)
         places = units.points(walked.position)
         for index, (time, place, level, value) in enumerate(zip(times, places, levels, walked.value, strict=True)):
             one = np.ones((1, GROUP))

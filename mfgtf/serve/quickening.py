@@ -95,7 +95,7 @@ def _checks(model: SolutionModel, rng: np.random.Generator) -> list[tuple[float,
     """Return some times, each with fresh agents, their log-densities by the served `transport`, and the mass."""
     live, problem, (first, last), found = LiveModel(model), model.problem, model.problem.span, []
     x = problem.initial.sample(CHECKED_AGENTS // (4 if problem.dim > 16 else 1), rng, "sobol")
-    level, grown, before = problem.initial.log_density(tf.constant(x.T)).numpy()[0], np.zeros(len(x)), first
+    level, grown, before = problem.initial.log_density_at(x), np.zeros(len(x)), first
     for time in first + (last - first) * np.array(CHECKED_TIMES):
         moved = live.query("transport", x, before, time)
         x, level, grown, before = moved["position"], level - moved["log_det"], grown + moved.get("log_growth", 0), time

@@ -36,7 +36,7 @@ def tables(job: Job, model: SolutionModel, own_steps: int) -> Iterator[DensityTa
         walked = Walker.of(system, potential).paths(
             system.units.user_points(starts), first + (last - first) * times, steps, "gain"
         )
-        levels = system.initial.log_density(tf.constant(starts.T)).numpy() + walked.value[:, :, 0].cumsum(0)
+        levels = system.initial.log_density_at(starts) + walked.value[:, :, 0].cumsum(0)
         try:
             with threadpool_limits(1, "blas"), ThreadPoolExecutor(job.devices.chunks) as threads:
                 filled = threads.map(partial(_slice, nodes=nodes), system.units.points(walked.position), levels)

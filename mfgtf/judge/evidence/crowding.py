@@ -58,7 +58,7 @@ def _carried(model: SolutionModel, times: Array, values: Array | None, rng: np.r
     if values is not None:
         starts[:, -len(values) :] = values
     walked = Walker.of(model.system, model.potential).paths(starts, times, 2 * model.potential.least_steps, "log_det")
-    first = model.problem.initial.log_density(tf.constant(starts.T)).numpy()
+    first = model.problem.initial.log_density_at(starts)
     return np.nan_to_num(walked.position), np.minimum(first - np.nan_to_num(walked.value).cumsum(0), 300)
 
 

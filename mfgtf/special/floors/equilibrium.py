@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfgtf.backend import Array, tf
+from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError
 from mfgtf.problem.evacuation import EVERYONE, Evacuation
 from mfgtf.special.floors import kernels
@@ -68,7 +68,7 @@ class Emptying:
 def first_fill(problem: Evacuation, mesh: Mesh) -> Array:
     shares = np.random.default_rng(0).dirichlet(np.ones(3), 8)
     points = np.concatenate([np.roll(shares, turn, 1) for turn in range(3)]) @ mesh.corners + mesh.origin
-    density = np.exp(problem.initial.whole.log_density(tf.constant(points.reshape(-1, 2).T)).numpy())
+    density = np.exp(problem.initial.whole.log_density_at(points.reshape(-1, 2)))
     mean = density.reshape(len(points), -1).mean(1)
     if not mean @ mesh.areas > 0:
         raise InputError("initial is far smaller than a person. Spread it out, or check its units.")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from mfgtf.backend import Array, tf
+from mfgtf.backend import Array
 from mfgtf.problem.distributions import Distribution
 
 
@@ -45,7 +45,7 @@ class Cells:
         return (self.times[1:] + self.times[:-1]) / 2
 
     def log_density(self, crowd: Distribution) -> Array:
-        return crowd.log_density(tf.constant(self.points.T)).numpy().reshape(self.shape)
+        return crowd.log_density_at(self.points).reshape(self.shape)
 
 
 class ScatteredCells(Cells):
