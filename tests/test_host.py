@@ -17,7 +17,7 @@ from packaging.requirements import Requirement
 
 import mfgtf
 from mfgtf import host
-from mfgtf.simulate import compiled
+from mfgtf.functions import compiled
 from mfgtf.simulate.devices import Kernel
 from tests.problems import ROOT, shell
 
@@ -30,9 +30,9 @@ def test_a_solution_can_be_copied_and_pickled(trained, twin):
     assert other.report == solution.report and other.report is not solution.report
 
 
-def compile_some(count):
-    for index in range(count):
-        assert Kernel(lambda x, index=index: tf.tanh(x) * index + x @ x)(tf.zeros([3, 3])).sum() == 0
+def compile_some(sizes):
+    for index in sizes:
+        assert Kernel(lambda x: tf.tanh(x) + x @ x)(tf.zeros([index + 2] * 2)).sum() == 0
 
 
 def maps():
@@ -43,17 +43,18 @@ def maps():
 def test_an_earlier_solves_code_stays_until_a_later_one_compiles_and_then_goes():
     kept = Kernel(lambda x: 2 * x)
     kept(tf.ones(3))
-    compile_some(20)
+    compile_some(range(compiled.KEPT + 1))
     full = maps()
     compiled.mark_left_over()
     assert kept(tf.ones(3)).tolist() == [2, 2, 2] and maps() >= full - 5
-    compile_some(1)
+    compile_some([99])
     assert maps() < full - 40 and kept(tf.ones(3)).tolist() == [2, 2, 2]
 
 
 def test_code_is_not_freed_under_a_thread_that_may_be_running_it(monkeypatch):
     inside, done, freed = threading.Event(), threading.Event(), Mock()
     waiting = tf.function(lambda: tf.py_function(lambda: (inside.set(), done.wait(60))[1], [], tf.bool))
+    monkeypatch.setattr(compiled, "KEPT", -1)
     monkeypatch.setattr(tf.raw_ops, "DestroyResourceOp", freed)
     compiled.mark_left_over()
     with ThreadPoolExecutor(1) as other:

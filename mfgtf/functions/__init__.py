@@ -1,1 +1,1 @@
-"""A user's TensorFlow functions, checked and frozen as graphs."""
+"""TensorFlow functions as graphs: a user's, checked and frozen, and our own, compiled once for any numbers."""

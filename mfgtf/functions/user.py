@@ -201,13 +201,6 @@ def _without_autograph(function: Any, specs: Sequence[Any]) -> Callable[..., Any
     return plain
 
 
-def ops_named(word: str, concrete: Any) -> set[str]:
-    """Return the kinds of op in a traced function, and in those it calls, whose name holds `word`."""
-    graph = concrete.graph.as_graph_def()
-    nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
-    return {node.op for node in nodes if word in node.op}
-
-
 def time_rows(time: Tensor, points: Tensor, units: Units) -> Tensor:
     """Return solver time `[1, 1 or N]` as the user's time `[N]`, to go with `[N, d]` points."""
     return tf.cast(time[0], points.dtype) * units.time + tf.zeros_like(points[:, 0])

@@ -53,7 +53,7 @@ class FamilyJudge:
         job, start, ranges, began = self.job, candidate.start, self.family.ranges, time.monotonic()
         job.display.say("Scoring across the parameters")
         lifted = SolutionModel.of(job.problem, start.units, start.potential)
-        scorer = Scorer(
+        scorer = candidate.scorer or Scorer(
             System(job.problem, start.units, job.problem.feels_density),
             start.potential,
             job.devices,

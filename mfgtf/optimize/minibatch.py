@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ class Descent:
         origin = fingerprint([*self.potential.arrays().values(), *(given or draw(schedule.batch, job.rng("origin")))])
         state.restore(job.load(stage, origin))
         job.history += state.rows
-        checks = self._chunks(held_out, job.devices.share(schedule.batch)) if held_out else None
+        checks = self._chunks(held_out, job.share(schedule.batch)) if held_out else None
         allowed, first_progress = share * job.seconds_left(), state.round / max(rounds, 1)
         deadline = job.seconds_left() - allowed if np.isfinite(allowed) else 0.0
         if state.round < rounds and not state.finished:
@@ -127,13 +127,13 @@ class Descent:
     def score(self, weights: Arrays, samples: Sequence[Array], batch: int) -> float:
         """Return the loss of these weights on some samples."""
         flat = self.layout.flatten(weights).astype(self.job.settings.dtype)
-        return self._evaluate(flat, self._chunks(samples, self.job.devices.share(batch)))
+        return self._evaluate(flat, self._chunks(samples, self.job.share(batch)))
 
     def _round(
         self, state: "_State", draw: Draw, rng: np.random.Generator, schedule: Schedule, progress: float, rounds: int
     ) -> float:
         devices, dtype = self.job.devices, self.job.settings.dtype
-        size, count = devices.share(schedule.batch), state.round * ROUND + np.arange(1, ROUND + 1)
+        size, count = self.job.share(schedule.batch), state.round * ROUND + np.arange(1, ROUND + 1)
         progresses = np.minimum(progress + np.arange(ROUND) / ROUND / rounds, 1)
         self.follow(state.flat, progress)
         samples = [  # `[steps, chunks, rows, size]`
@@ -144,7 +144,7 @@ class Descent:
         given = tf.nest.map_structure(lambda a: tf.constant(np.asarray(a, dtype)), (*state.for_device(), *tables))
 
         def call() -> Any:
-            if (key := (self.kernel.traced, size)) not in self._rounds:
+            if (key := (self.kernel.jit, size)) not in self._rounds:
                 self._rounds[key] = tf.function(self._steps, autograph=False).get_concrete_function(*given)
             return self._rounds[key](*given)
 
@@ -157,7 +157,7 @@ class Descent:
         self, moments: soap.Moments, bases: soap.Bases, pace: list[Tensor], conditions: Any, samples: Any
     ) -> tuple[soap.Moments, Tensor, Tensor]:
         """Take a round of steps, and return the moments, the losses and the gradients."""
-        update = tf.function(partial(_update, list(self.layout.shapes.values())), jit_compile=True, autograph=False)
+        update = _updating(tuple(self.layout.shapes.values()))
 
         def step(index: Tensor, moments: soap.Moments, losses: Any, gradients: Any) -> tuple[Any, ...]:
             own_pace, shared, chunks = tf.nest.map_structure(lambda table: table[index], (pace, conditions, samples))
@@ -189,6 +189,11 @@ class Descent:
         state.rows.append(row)
         job.history.append(row)
         job.display.update(state.round, f"loss {loss:.4g}", job.seconds)
+
+
+@lru_cache(16)
+def _updating(shapes: tuple[tuple[int, ...], ...]) -> Any:
+    return tf.function(partial(_update, shapes), jit_compile=True, autograph=False)
 
 
 def _update(shapes: Any, bases: soap.Bases, now: soap.Moments, result: Tensor, count: Tensor, rate: Tensor) -> Any:

@@ -7,6 +7,7 @@ from mfgtf import host
 from mfgtf.errors import InputError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
+from mfgtf.functions import compiled
 from mfgtf.judge import cautions, verdict
 from mfgtf.judge.evidence import far_rows
 from mfgtf.layers.models.model import SolutionModel
@@ -15,7 +16,7 @@ from mfgtf.problem.family import require_read
 from mfgtf.problem.problem import Problem
 from mfgtf.serve import fidelity, readiness
 from mfgtf.settings import Settings
-from mfgtf.simulate import compiled, devices
+from mfgtf.simulate import devices
 from mfgtf.simulate.display import Display
 from mfgtf.simulate.job import Job
 from mfgtf.solution import Solution, load, opened, write_results

@@ -13,51 +13,47 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.functions.user import ops_named
-from mfgtf.simulate import cluster, compiled
+from mfgtf.functions import compiled
+from mfgtf.simulate import cluster
 
 CPU_CHUNK, ACCELERATOR_CHUNK = 1024, 8192  # agents; a CPU is fastest when a stage fits in its cache
+WIDER = 8  # times a CPU's batch, on an accelerator. With more, the pairs of a coupling would take gigabytes.
 
 
 class Kernel:
     """A function of shared arguments and one chunk, under XLA unless a user's function rules that out."""
 
     def __init__(self, function: Callable[..., Tensor], quiet: bool = False) -> None:
-        compiled.make_room()
-        self.function, self.tried, self.quiet = function, False, quiet
-        self.traced = tf.function(self._call, jit_compile=True, autograph=False)
-        self._concrete: dict[Any, Any] = {}
+        self.function, self.tried, self.jit, self.quiet = function, False, True, quiet
+        self._programs: dict[Any, compiled.Program] = {}
 
     def __call__(self, *arguments: Tensor) -> Array:
-        """Run eagerly, past `tf.function`'s dispatch: that holds the interpreter's lock for a small chunk's time."""
-        concrete = self.trace(*arguments)
-        direct = getattr(getattr(concrete, "inference_fn", None), "call_flat", None)  # not a public interface
-        return (direct(*arguments, *concrete.captured_inputs)[0] if direct else concrete(*arguments)).numpy()
+        return self.traced(*arguments).numpy()
+
+    def traced(self, *arguments: Tensor) -> Tensor:
+        return self.trace(*arguments)(*arguments)
 
     def run(self, *arguments: Tensor) -> Array:
         """Call it, and the first time settle whether XLA serves."""
         return self.attempt(lambda: self(*arguments), arguments)
 
-    def trace(self, *arguments: Tensor) -> Any:
-        key = (self.traced, arguments[-1].shape[-1])  # only the chunk's size varies
-        if key not in self._concrete:
-            self._concrete[key] = self.traced.get_concrete_function(*arguments)
-        return self._concrete[key]
-
-    def _call(self, *arguments: Tensor) -> Tensor:
-        return self.function(*arguments)
+    def trace(self, *arguments: Tensor) -> compiled.Program:
+        key = (self.jit, arguments[-1].shape[-1])  # only the chunk's size varies
+        if key not in self._programs:
+            self._programs[key] = compiled.Program(self.function, arguments, self.jit)
+        return self._programs[key]
 
     def attempt(self, call: Callable[[], Any], arguments: Sequence[Tensor]) -> Any:
         """Return `call()`, which runs `traced` on arguments like these. The first call settles whether XLA serves."""
         if not self.tried:
             self.tried = True
             # XLA takes the inputs of a nested tf.function's gradient for constants, and compiles for every value.
-            if not ops_named("PartitionedCall", self.traced.get_concrete_function(*arguments)):
+            if not self.trace(*arguments).nests:
                 with contextlib.suppress(tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
                     return call()
             if not self.quiet:
                 warnings.warn("XLA cannot compile one of the problem's functions, so it runs without.", stacklevel=1)
-            self.traced = tf.function(self._call, autograph=False)
+            self.jit = False
         return call()
 
 
@@ -75,7 +71,7 @@ class Devices:
         on_cpu = not tf.config.list_logical_devices("GPU")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
-        self._threads = ThreadPoolExecutor(self._cores)
+        self._threads, self._compiler = ThreadPoolExecutor(self._cores), ThreadPoolExecutor(1)
         self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
         cpu = f"CPU ({self._cores} core{'s' * (self._cores > 1)})"
         self.names = [cpu if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
@@ -92,9 +88,9 @@ class Devices:
             else CPU_CHUNK // 2
         )
 
-    def share(self, batch: int) -> int:
-        """Return the samples of a batch in each of its `chunks`."""
-        return -(-batch // self.chunks)
+    def widened(self, count: int) -> int:
+        """Return how many samples to take at once, in place of a `count` that suits a CPU."""
+        return count if self.on_cpu else WIDER * count
 
     def mean(self, kernel: Kernel, shared: Sequence[Tensor], arrays: Sequence[Tensor]) -> Tensor:
         """Within a graph, return the kernel's mean over the `chunks` along the first axis of `arrays`."""
@@ -109,7 +105,7 @@ class Devices:
         """Start compiling for this `map` on another core. If that fails, `map` fails in the same way and reports it."""
         arguments, began = [*_tensors(shared), *placed[0]], time.monotonic()
         kernel.trace(*arguments)  # on this thread, since a user's function need not be safe on two at once
-        self._threads.submit(kernel, *arguments)
+        self._compiler.submit(kernel, *arguments)
         self.compile_seconds += time.monotonic() - began
 
     def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
@@ -185,18 +181,16 @@ class Replicas(Devices):
         return np.concatenate(results).astype(np.float64)[:count]
 
     def _step(self, kernel: Kernel) -> Any:
-        traced = kernel.traced
-
         def own(busy: Tensor, *given: Tensor) -> Tensor:
-            result = traced.get_concrete_function(*given).outputs[0]
-            return tf.cond(busy, lambda: traced(*given), lambda: tf.zeros(result.shape, result.dtype))[None]
+            result = kernel.trace(*given).outputs
+            return tf.cond(busy, lambda: kernel.traced(*given), lambda: tf.zeros(result.shape, result.dtype))[None]
 
         def step(arguments: list[Tensor], chunk: Any) -> Tensor:
             return self.strategy.gather(self.strategy.run(own, (chunk[0], *arguments, *chunk[1:])), 0)
 
-        if traced not in self._steps:
-            self._steps[traced] = tf.function(step, autograph=False)
-        return self._steps[traced]
+        if (key := (kernel, kernel.jit)) not in self._steps:
+            self._steps[key] = tf.function(step, autograph=False)
+        return self._steps[key]
 
     def from_chief(self, data: bytes) -> bytes:
         if not isinstance(self.strategy, tf.distribute.MultiWorkerMirroredStrategy):

@@ -88,6 +88,10 @@ class Job:
         other.problem = problem
         return other
 
+    def share(self, batch: int) -> int:
+        """Return the samples in each chunk of a batch. An accelerator takes more, unless the user has set `agents`."""
+        return -(-(batch if self.settings.agents else self.devices.widened(batch)) // self.devices.chunks)
+
     def agreed(self, opinion: object) -> bool:
         return self.devices.agreed(opinion)
 

@@ -12,6 +12,7 @@ from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.integrators import rk4
 from mfgtf.layers.potential import BasePotential
 from mfgtf.problem.system import System
+from mfgtf.simulate import agents
 from mfgtf.simulate.devices import Devices, Kernel
 
 MAX_STEPS = 1024
@@ -76,6 +77,12 @@ class Scorer:
         rows = self.devices.map(self.kernel, (flat.astype(self.dtype), np.array(steps, np.int32)), placed)
         means = rows.mean(0)
         return Score(rows[:, :4] * self.system.units.cost, np.append(means[5 : 5 + rk4.STAGES * steps], means[4]))
+
+    def compile_ahead(self) -> None:
+        size = self.devices.chunk(self.system.dim, self.potential.costly)
+        chunks = agents.draw(self.system, size, size, np.random.default_rng(0), "sobol", self.dtype)
+        flat = self.layout.flatten(self.potential.arrays()).astype(self.dtype)
+        self.devices.compile_ahead(self.kernel, (flat, np.array(1, np.int32)), self.devices.place(chunks))
 
     def _chunk(self, flat: Tensor, steps: Tensor, position: Tensor, log_density: Tensor, share: Tensor) -> Tensor:
         def observe(index: Tensor, stage: rk4.Stage, now: Instant, record: Any) -> Any:

@@ -53,15 +53,23 @@ class Walker:
         return tf.constant(np.concatenate([own.ravel() for own in self.potential.arrays().values()]).astype(np.float32))
 
     def _walk(self, flat: Tensor, x: Array, start: float, end: float, steps: int, value: str) -> Walked:
-        units, devices = self.system.units, _local_devices()
-        columns = units.points(x[np.arange(len(x) + -len(x) % CHUNK) % len(x)]).T.astype(np.float32)
-        placed = devices.place([[np.ascontiguousarray(part)] for part in np.split(columns, -(-len(x) // CHUNK), 1)])
-        times = units.solver_time(np.array([start, end])).astype(np.float32)
-        kernel = self._kernels[value, self.potential.merges and start <= end]
-        results = devices.map(kernel, (flat, times, np.array(steps, np.int32)), placed)
+        units, results = self.system.units, _local_devices().map(*self._call(flat, x, start, end, steps, value))
         rows = np.concatenate(results, 1).T[: len(x)]
         values = rows[:, units.dim :]
         return Walked(units.user_points(rows[:, : units.dim]), values if values.shape[1] > 1 else values[:, 0])
+
+    def _call(self, flat: Tensor, x: Array, start: float, end: float, steps: int, value: str) -> Any:
+        units, devices = self.system.units, _local_devices()
+        size = devices.widened(CHUNK)
+        columns = units.points(x[np.arange(len(x) + -len(x) % size) % len(x)]).T.astype(np.float32)
+        placed = devices.place([[np.ascontiguousarray(part)] for part in np.split(columns, -(-len(x) // size), 1)])
+        times = units.solver_time(np.array([start, end])).astype(np.float32)
+        kernel = self._kernels[value, self.potential.merges and start <= end]
+        return kernel, (flat, times, np.array(steps, np.int32)), placed
+
+    def compile_ahead(self, value: str = "") -> None:
+        x, (first, last) = self.system.units.center[None], self.system.problem.span
+        _local_devices().compile_ahead(*self._call(self._flat(), x, first, last, 1, value))
 
     def paths(self, x: Array, times: Array, steps: int | Array = STEPS, value: str = "") -> Walked:
         """Return `walk` from the first of `times` to each, along a leading axis. `steps` may be for each leg."""

@@ -59,7 +59,7 @@ def for_settings(shape: Shape, settings: Settings, soft: Softening) -> Shape:
 
 
 def rollouts(system: System, potential: BasePotential, shape: Shape) -> Rollouts:
-    shape = replace(shape, probes=min(system.dim, PROBES) * system.problem.feels_density)
+    shape = replace(shape, probes=min(int(system.moves.sum()), PROBES) * system.problem.feels_density)
     if isinstance(potential, DiffusedPotential):
         return NoisyRollouts(system, potential, shape)
     return Rollouts(system, potential, shape)

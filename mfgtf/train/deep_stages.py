@@ -16,6 +16,7 @@ from mfgtf.planning.start import Start, gaussian_potential
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.system import System
 from mfgtf.simulate import agents
+from mfgtf.simulate.job import Job
 from mfgtf.simulate.scoring import Scorer
 from mfgtf.simulate.walker import Walker
 from mfgtf.train.deep_descent import FIRST_CEILING, LAST_CEILING, VALUE_WEIGHT, Softening, descend
@@ -89,6 +90,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
     elif problem.diffusion:  # the plan left the noise out
         start = _shaken(survey, start)
         blocks, (shape, schedule) = [(start.units, start.potential)], WITH_NOISE
+    scorer = _checks_ahead(job, start) if blocks else None
     for index, (units, part) in enumerate(blocks):
         system = System(problem, units, problem.feels_density)
         soft = Softening(
@@ -98,7 +100,7 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
             typical = abs(planner.cost[0]) / units.cost + 1
             soft = Softening(typical, FIRST_CEILING) if problem.domain else Softening(typical, 1, soft.blur)
         descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
-    return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)))
+    return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)), scorer=scorer)
 
 
 def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: int = 1) -> Candidate:
@@ -145,8 +147,18 @@ def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -
     )
     schedule = Schedule(steps=pace.steps, batch=job.settings.agents or 64, rate=pace.rate * LEGS / legs)
     soft = Softening(typical, pace.ceiling, blur=landscape.least_blur / pace.effort**2)
+    scorer = _checks_ahead(job, start := _whole(survey, system, potential, "descended"))
     descend(job, stage, system, potential, shape, schedule, soft, 0.9)
-    return Candidate(_whole(survey, system, potential, "descended"), NAME, trained_dim=system.dim)
+    return Candidate(start, NAME, trained_dim=system.dim, scorer=scorer)
+
+
+def _checks_ahead(job: Job, start: Start) -> Scorer:
+    """Return the judge's scorer. It and a walker compile on the core that is idle while the descent compiles."""
+    system = System(job.problem, start.units, job.problem.feels_density)
+    scorer = Scorer(system, start.potential, job.devices, job.settings.dtype)
+    scorer.compile_ahead()
+    Walker.of(System(job.problem, start.units), start.potential).compile_ahead()
+    return scorer
 
 
 def _whole(survey: Survey, system: System, potential: BasePotential, origin: str) -> Start:

@@ -25,6 +25,7 @@ from mfgtf.problem.terms import Charge, Congestion
 from mfgtf.simulate import polylines
 from mfgtf.simulate.devices import Kernel
 from mfgtf.simulate.job import Job
+from mfgtf.simulate.walker import Walker
 from mfgtf.train import couplings, deep_descent
 from mfgtf.train.couplings import Seen
 from mfgtf.train.deep_descent import Softening
@@ -112,6 +113,9 @@ class Play:
 
     def train(self, stage: str, steps: int, rate: float, share: float) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
+        self.job.devices.compile_ahead(self._scorer, *self._scored(self.weights, 0, 0))
+        for model in self.models:
+            Walker.of(model.system, model.potential).compile_ahead()
         self._descent.run(stage, self._training_draw, Schedule(steps, self.batch, rate), share=share)
 
     def responses(self, steps: int, rate: float) -> Array | None:
@@ -131,6 +135,15 @@ class Play:
 
         A seed fixes the agents, and `values` a family's parameters. Without `congestion` they pay none.
         """
+        rows = self.job.devices.map(self._scorer, *self._scored(weights, agents, seed, coarse, values, congestion))
+        rows = rows.reshape(len(rows), len(self.names), -1).astype(float)
+        parts = np.moveaxis(rows[:, :, :4], 2, 0) * [system.units.cost for system in self.systems]
+        return Scores(parts[0], parts[1], parts[2], parts[3], rows[:, :, 4:].mean(0))
+
+    def _scored(
+        self, weights: Array, agents: int, seed: int, coarse: bool = False, values: Any = None, congestion: bool = True
+    ) -> tuple[list[Array], Any]:
+        """Return the scorer's shared arguments, and its chunks."""
         job, rng = self.job, np.random.default_rng([seed, 6])
         draw = partial(self._draw, self._scoring, SCORED_CHUNK, values)
         chunks = [
@@ -140,12 +153,7 @@ class Play:
         nodes = self._nodes(self.scored_legs // (1 + coarse))
         nodes = np.pad(nodes, (0, self.scored_legs + 2 - len(nodes)), "edge")
         given = (weights, weights if self.problem.kind == "control" else self.weights, nodes, self._feeling(congestion))
-        rows = job.devices.map(
-            self._scorer, [part.astype(job.settings.dtype) for part in given], job.devices.place(chunks)
-        )
-        rows = rows.reshape(len(rows), len(self.names), -1).astype(float)
-        parts = np.moveaxis(rows[:, :, :4], 2, 0) * [system.units.cost for system in self.systems]
-        return Scores(parts[0], parts[1], parts[2], parts[3], rows[:, :, 4:].mean(0))
+        return [part.astype(job.settings.dtype) for part in given], job.devices.place(chunks)
 
     def _feeling(self, congestion: bool = True) -> Array:
         return np.array([self.bandwidth, congestion])
@@ -183,7 +191,7 @@ class Play:
         return polylines.nodes(legs, self.joint.parts[0].guide_warp or 1.0)
 
     def _training_draw(self, count: int, rng: np.random.Generator) -> list[Array]:
-        return self._draw(self._training, self.job.devices.share(self.batch), None, count, rng)
+        return self._draw(self._training, self.job.share(self.batch), None, count, rng)
 
     def _draw(self, each: list[Rollouts], chunk: int, values: Any, count: int, rng: np.random.Generator) -> list[Array]:
         """Each population has two sets of agents: those who pay, and those who stand for its crowd.

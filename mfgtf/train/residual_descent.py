@@ -119,11 +119,7 @@ class ResidualDescent:
         return [np.tile(self.rehearsal.packed(), (ROUND, 1))]
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[Array]:
-        return [
-            self.rehearsal.paths(
-                self.flat, count, self.job.devices.share(PATHS), POINTS, rng, self.progress, self._sense
-            )
-        ]
+        return [self.rehearsal.paths(self.flat, count, self.job.share(PATHS), POINTS, rng, self.progress, self._sense)]
 
     def _residuals(
         self, flat: Tensor, scales: Tensor, points: Tensor

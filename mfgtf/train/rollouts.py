@@ -93,8 +93,9 @@ class Rollouts:
             order = rng.permutation(count)
             chunk = agents.Chunk(*(part[:, order] for part in chunk))
         chances = (shape.legs + 1) * max(dim * self.shakes, 1)
-        frames = np.linalg.qr(rng.standard_normal((count, dim, probes := max(shape.probes, 1))))[0]
-        frames *= np.sqrt(dim / probes) * rng.choice([-1, 1], (count, 1, probes))
+        moves, probes = self.system.moves, max(shape.probes, 1)  # a family's parameters add no volume
+        frames = np.linalg.qr(rng.standard_normal((count, dim, probes)) * moves[:, None])[0]
+        frames *= np.sqrt(moves.sum() / probes) * rng.choice([-1, 1], (count, 1, probes))
         return Agents(
             *chunk,
             offset=rng.random((1, count)),

@@ -188,8 +188,9 @@ def test_a_tpu_that_cannot_be_reached_gives_the_cause_and_what_to_install(monkey
 
 def test_the_public_call_takes_over_from_a_missing_private_one():
     kernel, x = devices.Kernel(lambda x: 2 * x), tf.ones(3)
-    public = kernel.trace(x)
-    kernel.trace = lambda *_: lambda *arguments: public(*arguments)
+    program = kernel.trace(x)
+    public = program._concrete
+    program._concrete = lambda *arguments: public(*arguments)
     assert kernel(x).tolist() == [2, 2, 2]
 
 

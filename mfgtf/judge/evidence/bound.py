@@ -18,6 +18,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import logsumexp
 
 from mfgtf.backend import Array, Tensor, constant, total
+from mfgtf.functions.compiled import Program
 from mfgtf.judge.evidence import pairs, responses
 from mfgtf.layers.clock import legendre_values
 from mfgtf.layers.dynamics import Flow, State
@@ -362,8 +363,7 @@ class _Duality:
         first = (shapes + places)[:, :, np.r_[:count, others]] - np.tile((shapes + places)[:, :, :count], STARTS)
         own_drift = self._drift(tf.constant(positions[:-1]))
 
-        @tf.function(autograph=False, jit_compile=bool(self.running_field.terms))  # XLA never stores all the pairs
-        def paid(change: Tensor) -> tuple[Tensor, Tensor]:
+        def charged(change: Tensor) -> tuple[Tensor, Tensor]:
             with tf.GradientTape() as tape:
                 tape.watch(change)
                 path = positions + tf.tensordot(curves.T, change, 1)
@@ -373,7 +373,9 @@ class _Duality:
             return cost, tape.gradient(cost, change) / self.system.transport_weight
 
         changes = np.split(first, turns, 2)
-        before = paid(tf.zeros(changes[0].shape, tf.float64))[0].numpy()[:count]
+        unchanged = tf.zeros(changes[0].shape, tf.float64)
+        paid = Program(charged, [unchanged], jit=bool(self.running_field.terms))  # XLA never stores all the pairs
+        before = paid(unchanged)[0].numpy()[:count]
         cost, slope = np.concatenate([_descend(paid, change) for change in changes], 1)
         best = cost.reshape(STARTS, count)
         unsettled = slope.reshape(STARTS, count)[best.argmin(0), range(count)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
+from mfgtf.functions.compiled import Program
 from mfgtf.problem import terms
 from mfgtf.problem.interaction import Interaction
 from mfgtf.special.grid.mesh import Cells
@@ -148,7 +149,7 @@ class _Charges:
     def __call__(self, times: Array, levels: Array) -> list[Array]:
         arguments, self.calls = (self.points, tf.constant(times), tf.constant(levels, tf.float64)), self.calls + 1
         if self.calls == PLAIN_CALLS and self.term.function.portable:
-            compiled = tf.function(self._both, jit_compile=True, autograph=False)
+            compiled = Program(self._both, arguments)
             with suppress(tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
                 compiled(*arguments)
                 self.function = compiled
