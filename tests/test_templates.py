@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import mfgtf
 from mfgtf.functions import compiled
 from mfgtf.functions.compiled import Program
+from mfgtf.layers.waves import sine_and_cosine
 
 X = np.linspace(-1, 1, 5)
 NUMBERS = st.sampled_from([0.0, 1.0, -1.0, 2.0, 0.3, 0.7, -4.5])
@@ -62,3 +63,25 @@ def test_a_second_solve_with_other_numbers_compiles_nothing(problem, effort):
     before = list(compiled._templates)
     second = mfgtf.solve(problem(1.23), **effort).report["objective"]
     assert before and compiled._templates == before and second > 1.001 * first
+
+
+def test_a_program_without_state_may_run_beside_another():
+    program = Program(looped(0.3, 0.7, 0.2), [x := tf.constant(X)])
+    assert not tf.function(lambda x: program(x)).get_concrete_function(x).function_def.signature.is_stateful
+
+
+def test_compiled_waves_and_their_derivatives_are_right_to_the_rounding_of_their_angles():
+    def derivatives(x):
+        with tf.GradientTape() as outer:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                sine, cosine = sine_and_cosine(x)
+                both = sine + 2 * cosine
+            slope = inner.gradient(both, x)
+        return tf.stack([sine, cosine, slope, outer.gradient(slope, x)])
+
+    x = tf.constant(np.linspace(-60, 60, 5001), tf.float32)
+    sine, cosine = np.sin(angles := x.numpy().astype(float)), np.cos(angles)
+    errors = np.abs(Program(derivatives, [x])(x) - np.array([sine, cosine, cosine - 2 * sine, -sine - 2 * cosine]))
+    assert (errors < np.array([[4e-7], [4e-7], [1e-6], [3e-6]]) * (1 + np.abs(angles))).all()

@@ -10,6 +10,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import tensorflow as tf
@@ -22,6 +23,7 @@ KEPT = 24  # programs of earlier solves
 RESOURCE = "xla_device_compiler"
 TYPE = "N10tensorflow14DeviceCompilerIN3xla15LocalExecutableENS1_11LocalClientEEE"
 
+tracing = ContextVar("tracing", default=False)  # whether the ops that are now built will run under XLA
 _left_over = threading.Event()
 _templates: list[Template | None] = []  # for each program since the code was last freed
 
@@ -31,7 +33,11 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Tensor], jit: bool = True) -> None:
         traced = tf.function(lambda *given: function(*given), jit_compile=jit, autograph=False)
-        self._concrete = traced.get_concrete_function(*(tf.TensorSpec(own.shape, own.dtype) for own in arguments))
+        before = tracing.set(jit)
+        try:
+            self._concrete = traced.get_concrete_function(*(tf.TensorSpec(own.shape, own.dtype) for own in arguments))
+        finally:
+            tracing.reset(before)
         self.outputs, trace = self._concrete.structured_outputs, Trace(self._concrete)
         self._numbers: list[Tensor] = []
         self.nests = any("PartitionedCall" in op for op in trace.ops)

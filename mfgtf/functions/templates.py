@@ -116,7 +116,8 @@ class Template:
         names = [f"input_{at}" for at in range(len(kinds))]
         for name, kind in zip(names, kinds, strict=True):
             graph.node.add(name=name, op="Placeholder").attr["dtype"].type = kind.as_datatype_enum
-        call = graph.node.add(name="call", op="StatefulPartitionedCall", input=names)
+        stateful = trace.top.signature.is_stateful  # such calls take turns, and others run side by side
+        call = graph.node.add(name="call", op="Stateful" * stateful + "PartitionedCall", input=names)
         call.attr["f"].func.name = rewriting.of(trace.top, inputs)
         call.attr["Tin"].list.type.extend(own.as_datatype_enum for own in kinds)
         call.attr["Tout"].list.type.extend(own.dtype.as_datatype_enum for own in concrete.outputs)

@@ -8,6 +8,7 @@ import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial
 
 from mfgtf.backend import Array, Tensor, column, constant
+from mfgtf.layers.waves import sine_and_cosine
 
 POWERS = 8
 
@@ -49,8 +50,8 @@ def chebyshev(time: Tensor, count: int, reach: float) -> tuple[Tensor, Tensor]:
     """Return `count` Chebyshev polynomials and their rates. [0, 1] spans the share `reach` of their interval."""
     place, degrees = reach * (2 * time - 1), column(np.arange(count), time)
     root = tf.sqrt(1 - place * place)
-    angles = degrees * tf.atan2(root, place)
-    return tf.cos(angles), tf.sin(angles) * degrees * (2 * reach / root)
+    sines, cosines = sine_and_cosine(degrees * tf.atan2(root, place))
+    return cosines, sines * degrees * (2 * reach / root)
 
 
 def powers(time: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from mfgtf.layers import clock
 from mfgtf.layers.activations import Keep, silu
 from mfgtf.layers.potential import BasePotential, Jet, Series, whole_number
 from mfgtf.layers.resnet import Weights
+from mfgtf.layers.waves import sine_and_cosine
 
 MANY_AXES = 64  # with more, the Laplacian's pass for each axis makes every agent dear
 QUADRATIC_TERMS = 3  # of time, in the quadratic part
@@ -139,8 +140,7 @@ class NetworkJet:
         self.kernels = [parts[f"kernel_{layer + 1}"] for layer in range(depth)]
         first = parts["kernel"] @ position + parts["bias_0"]
         if "frequencies" in parts:
-            angles = parts["frequencies"] @ position
-            self.sines, self.cosines = tf.sin(angles), tf.cos(angles)
+            self.sines, self.cosines = sine_and_cosine(parts["frequencies"] @ position)
             first += parts["wave_kernel"] @ tf.concat([self.sines, self.cosines], 0)
         if "square_kernel" in parts:
             self.projections = parts["projection_kernel"] @ position + parts["bias_projections"]

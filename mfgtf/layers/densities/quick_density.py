@@ -11,6 +11,7 @@ from mfgtf.backend import Array, Tensor, total
 from mfgtf.layers import clock
 from mfgtf.layers.dynamics import Instant
 from mfgtf.layers.resnet import Weights
+from mfgtf.layers.waves import sine_and_cosine
 from mfgtf.layers.weighted import Weighted
 
 TERMS, TIME_RANGE = 16, 0.97  # Chebyshev polynomials of time, and the share of their interval in use
@@ -77,7 +78,7 @@ class QuickDensity(Weighted):
         seen = [tf.minimum(tf.maximum(part, -4 * FAR), 4 * FAR) for part in (own, pace, (position - middle) / size)]
         seen[1] *= tf.math.rsqrt(1 + tf.square(seen[1] / 4))
         angles, plain = weights["frequencies"] @ tf.concat(seen, 0), tf.concat([*seen, basis], 0)
-        inputs = [plain, tf.square(weights["projections"] @ plain) / 2, tf.sin(angles), tf.cos(angles)]
+        inputs = [plain, tf.square(weights["projections"] @ plain) / 2, *sine_and_cosine(angles)]
         hidden = _silu(weights["kernel_0"] @ tf.concat(inputs, 0))
         for layer in range(1, DEPTH + 1):
             hidden += _silu(weights[f"kernel_{layer}"] @ tf.concat([hidden, basis], 0))
