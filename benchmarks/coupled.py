@@ -13,6 +13,7 @@ from benchmarks.timing import Row
 
 AGENTS, GUESSES, LEGS, WAVES, STEPS, WEIGHT = 48, 6, 192, 24, 400, 25.0
 NEURAL_OC = 1333.0  # what its released network pays on `swap`, to within 10
+NEURAL_OC_SWARM = 1607.0
 
 
 def crossing(start: Any, variance: float, running: Callable[[Any], Any]) -> Trial:
@@ -94,12 +95,39 @@ def swap() -> Trial:
     return game(mfgtf.Problem(mfgtf.Gaussian(start, 1), [collisions], [mfgtf.Quadratic(300, goal)]), NEURAL_OC)
 
 
+def swarm() -> Trial:
+    """Fifty drones fly past two blocks, as in the same paper. Here a block costs more the deeper one is in it.
+
+    The error is how much more ours pay than its released network.
+    """
+    lines = {(2, 6): np.arange(-2, 5), (4, 8): np.arange(-2, 5), (3, 7): np.arange(-2.5, 4), (3, 5): [-2, -1, 1, 2]}
+    top = [(along, *place) for place, line in lines.items() for along in line]
+    goal = np.vstack([top, np.subtract(top, [0, 0.5, 3])])
+    start = np.c_[goal[:, 0], -goal[:, 1], 10 - goal[:, 2]]
+    first, second = np.triu_indices(50, 1)
+    differences = np.eye(50)[:, first] - np.eye(50)[:, second]
+
+    def dangers(x: Any, t: Any, log_density: Any) -> Any:
+        axes = east, north, up = [x[:, axis::3] for axis in range(3)]
+        depths = [
+            tf.minimum(tf.minimum(half - tf.abs(east - middle), thick - tf.abs(north)), height - up)
+            for middle, half, thick, height in ((0, 2, 0.5, 7), (3, 1, 1, 4))
+        ]
+        squares = tf.add_n([tf.square(axis @ tf.constant(differences, x.dtype)) for axis in axes])
+        near = tf.where(squares < 0.04, tf.exp(-50 * tf.minimum(squares, 0.04)), 0 * squares)
+        return 1e7 * tf.reduce_sum(tf.nn.relu(1 + 10 * tf.maximum(*depths)), 1) + 25e3 * tf.reduce_sum(near, 1)
+
+    ends = [mfgtf.Quadratic(900, goal.ravel())]
+    return game(mfgtf.Problem(mfgtf.Gaussian(start.ravel(), 0.01), [dangers], ends), NEURAL_OC_SWARM)
+
+
 PROBLEMS: dict[str, Callable[[], Trial]] = {
     "window": lambda: crossing([-3.5, 0, 0], 0.15, window),
     "dome": lambda: crossing([-4, *[0] * 7], 0.1, dome),
     "junction": lambda: crossing([3, 0.5, -0.5, 3, -4, 0, 0, -2.5], 0.08, junction),
     "dome-40": lambda: crossing([-4, *[0] * 39], 0.02, dome),
     "swap": swap,
+    "swarm": swarm,
 }
 
 

@@ -22,6 +22,7 @@ CHECKS = 20  # rows of history, and held-out scores
 PATIENCE = 4  # held-out scores without a gain, after which the rate runs out early
 
 Draw = Callable[[int, np.random.Generator], Sequence[Array]]
+Place = tuple[Array, float, list[Arrays]]  # the weights, a gradient's typical norm, and the optimizers' states
 Conditions = Callable[[Array, np.random.Generator], Sequence[Array]]
 
 
@@ -110,7 +111,9 @@ class Descent:
                 if progress >= 1:
                     state.finished, job.hurried = planned >= 1, job.hurried or planned < 1
                     break
+                before = state.place
                 loss = self._round(state, draw, job.rng(stage, state.round), schedule, progress, rounds)
+                state.guard(before, loss)
                 if state.round % max(rounds // CHECKS, 1) == 0:
                     if checks:
                         loss = self._evaluate(state.flat, checks)
@@ -140,7 +143,11 @@ class Descent:
             np.moveaxis(array.reshape(-1, ROUND, devices.chunks, size), 0, 2)
             for array in draw(ROUND * devices.chunks * size, rng)
         ]
-        tables = ([count, schedule.rate_at(count, progresses)], self.conditions(progresses, rng), samples)
+        tables = (
+            [count, state.caution * schedule.rate_at(count, progresses)],
+            self.conditions(progresses, rng),
+            samples,
+        )
         given = tf.nest.map_structure(lambda a: tf.constant(np.asarray(a, dtype)), (*state.for_device(), *tables))
 
         def call() -> Any:
@@ -216,6 +223,21 @@ class _State:
         self.round, self.finished, self.best_loss, self.misses, self.typical_norm = 0, False, np.inf, 0, 0.0
         self.winding_down = 0  # the round at which held-out scores stopped gaining
         self.rows: list[dict[str, float]] = []
+        self.caution, self._lowest = 1.0, np.inf  # a factor on the rate, and a round's least loss
+        self._sound = self.place  # where that round began
+
+    @property
+    def place(self) -> Place:
+        return self.flat, self.typical_norm, [own.state for own in self.optimizers]
+
+    def guard(self, before: Place, loss: float) -> None:
+        """After a round with no finite loss, no step could move again. Take the best round again, more slowly."""
+        if loss < self._lowest:
+            self._lowest, self._sound = loss, before
+        elif np.isnan(loss):
+            (self.flat, self.typical_norm, states), self.caution = self._sound, self.caution / 3
+            for optimizer, state in zip(self.optimizers, states, strict=True):
+                optimizer.state = state
 
     def progress(self, rounds: int) -> float:
         """Return the share of the schedule that is done. Winding down takes half as long as getting there did."""
@@ -261,3 +283,4 @@ class _State:
         self.rows = [dict(zip(self.COLUMNS, row, strict=True)) for row in arrays["rows"].tolist()]
         for index, optimizer in enumerate([] if self.finished else self.optimizers):
             optimizer.state = {name: arrays[f"{index}.{name}"] for name in optimizer.state}
+        self._sound = self.place

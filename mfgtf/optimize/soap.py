@@ -70,7 +70,7 @@ class Soap:
 
     def realign(self, mean: Array, square: Array, gradients: Array) -> None:
         """Take a round's moments and its `gradients`, and move to the covariances' present eigenvectors."""
-        state = self.state
+        state = self.state = dict(self.state)  # the last one may be kept, to go back to
         mean, square = mean.reshape(state["mean"].shape), square.reshape(state["mean"].shape)
         gradients = gradients.reshape(-1, *mean.shape)
         for side, others in zip(SIDES, ((0, 2), (0, 1)), strict=True):

@@ -21,13 +21,14 @@ from mfgtf.simulate.job import Job
 
 GUESSES = 8  # of each scout
 NEIGHBOURS = 3  # whose routes each agent tries
+STEEPEST = 25  # see `Persistence`. With a fifth of it, paths stay in walls.
 SCOUTING = Persistence(steps=120, reach=0.08, blur=1.0, taming=1.0)
-JOINING = Persistence(steps=80, reach=0.04, blur=0.2, taming=10.0)
+JOINING = Persistence(steps=80, reach=0.04, blur=0.2, taming=10.0, steepest=STEEPEST)
 SHARINGS, WORTH_SHARING = 3, 0.02  # rounds, and the share of the effort that each must save
 CAUGHT = 10  # times the effort without obstacles: scouts who pay more are still inside one
-ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0)
+ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0, steepest=STEEPEST)
 WIDE_BLUR = 0.4  # of the crowd's way along an axis
-MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02)  # times the agents, for a close fit
+MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02, steepest=STEEPEST)  # times the agents, for a close fit
 FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01), Schedule(steps=3000, batch=256, rate=0.01)
 EARLY, EVEN = 0.07, np.ones(LEGS - 1)  # of the horizon, for a close fit; and the legs' chances in any other
 AMPLE = 32  # routes for each axis, which no fit learns by heart

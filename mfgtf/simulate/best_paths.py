@@ -53,6 +53,7 @@ class Persistence:
     reach: float = 0.04
     blur: float = 0.0
     taming: float = UNTAMED  # the first ceiling on a cost, in typical costs
+    steepest: float = 1e30  # slope by any one control, in sizes: a wall's would stall the steps of all the others
 
 
 class PathSearch:
@@ -111,7 +112,7 @@ class PathSearch:
         chunks = [[part[..., own].astype(np.float32) for part in (starts, offsets, anchors)] for own in members]
         noise, nodes = rng.normal(size=(NOISES, dim, 1, self.chunk)), np.maximum(self.nodes, begin)
         shared = (
-            np.array([how.steps, how.reach * self.size, how.blur, how.taming]),
+            np.array([how.steps, how.reach * self.size, how.blur, how.taming, how.steepest * self.size]),
             noise,
             nodes[1:],
             *polylines.legs(nodes),
@@ -122,7 +123,7 @@ class PathSearch:
         return Paths(starts, offsets, anchors, np.nan_to_num(cost[0], nan=np.inf), middles, costates, ends)
 
     def _search(self, settings: Tensor, noise: Tensor, *given: Tensor) -> Tensor:
-        (steps, reach, blur, taming), (*clock, starts, offsets, anchors) = tf.unstack(settings), given
+        (steps, reach, blur, taming, steepest), (*clock, starts, offsets, anchors) = tf.unstack(settings), given
 
         def step(index: Tensor, series: Tensor, mean: Tensor, square: Tensor, cost: Tensor, _: Any) -> Any:
             left = tf.nn.relu(steps - index) / tf.maximum(steps, 1)
@@ -141,6 +142,7 @@ class PathSearch:
                 paid, found = self._paid(clock, starts, changed, anchors, shift, softness)
             slope = tape.gradient(paid, series)
             slope = tf.where(tf.math.is_finite(slope), slope, 0.0)
+            slope /= tf.maximum(tf.sqrt(tf.reduce_mean(slope * slope, 0, keepdims=True)) / steepest, 1)
             mean = 0.9 * mean + 0.1 * slope
             square = 0.95 * square + 0.05 * tf.reduce_mean(slope * slope, [0, 1], keepdims=True)
             series -= reach * left**1.5 * mean * tf.math.rsqrt(square / (1 - 0.95 ** (index + 1)) + 1e-12)

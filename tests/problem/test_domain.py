@@ -24,6 +24,7 @@ def test_a_uniform_start_and_a_confined_one_have_mass_one():
     confined = mfgtf.Problem(mfgtf.Gaussian([1, 2], 0.5), terminal=[mfgtf.Quadratic(1, [5, 2])], domain=ROOM).initial
     for start in (mfgtf.Uniform(ROOM), confined):
         assert np.exp(start.log_density(tf.constant(cells))).sum() * 0.02**2 == pytest.approx(1, abs=5e-3)
+        np.testing.assert_allclose(start.log_density_at(cells.T), start.log_density(tf.constant(cells))[0])
         assert Region("domain", ROOM).contains(start.sample(500, np.random.default_rng(0))).all()
 
 
