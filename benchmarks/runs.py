@@ -18,6 +18,14 @@ from benchmarks.timing import Row, once, peak_megabytes
 from tests import problems
 
 EXAMPLES = problems.ROOT / "examples"
+
+
+def wing(pairs: int) -> mfgtf.Problem:
+    """Offices empty by a door at each end of their corridor. Forty pairs hold 1,500 people."""
+    doors = [[(x, -1), (x, 1)] for x in (-4, 5 * pairs + 4)]
+    return problems.evacuation(problems.wing(pairs), doors, 37.5 * pairs, horizon=1000)
+
+
 CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "ot": mfgtf.ot,
     "crowd": mfgtf.crowd,
@@ -25,6 +33,7 @@ CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "dome": lambda: coupled.PROBLEMS["dome"]().problem,
     "building": problems.building,
     "evacuation": partial(mfgtf.read_problem, EXAMPLES / "evacuation.toml"),
+    **{f"wing-{pairs}": partial(wing, pairs) for pairs in (10, 20, 40)},
     "regulator": problems.noisy_regulator,
     "clouds": lambda: hard.known_map(2, 5000).problem,
     "course": lambda: mfgtf.snapshots(problems.lineage(), time="day", growth=1.0, columns=["a", "b"]),

@@ -1,6 +1,6 @@
 """Which stages, under which judge, a problem gets. A second program follows where the first has no good answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mfgtf.errors import SolverError
@@ -22,25 +22,31 @@ BY_TASK: dict[str, Program] = {
 
 def solve(job: Job, earlier: Any) -> Conclusion:
     survey, best, failures = Survey(job), None, []
-    for program in [*[regulators.program] * regulators.takes(survey), *_in_order(survey, earlier)]:
-        if best and (job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time()):
-            break
+    for program in _in_order(survey, earlier):
         try:
             found = loop.solve(job, *program(survey, earlier))
         except SolverError as reason:
             failures.append(reason)
-            continue
-        best = found if best is None or job.agreed(found.rank < best.rank) else best
+        else:
+            best = found if best is None or job.agreed(found.rank < best.rank) else best
+        if best and (job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time()):
+            break
     if best is None:
         raise failures[-1]
     return best
 
 
-def _in_order(survey: Survey, earlier: Any) -> list[Program]:
+def _in_order(survey: Survey, earlier: Any) -> Iterator[Program]:
+    """Each question is asked only once the programs before it have fallen short, since some take seconds."""
+    if regulators.takes(survey):
+        yield regulators.program
     if general.takes(survey, earlier):
-        return [general.program]
-    if floors.takes(survey):  # in a convex room a network is smoother, though with noise nothing bounds it
+        yield general.program
+    elif floors.takes(survey):  # in a convex room a network is smoother, though with noise nothing bounds it
         problem: Any = survey.problem
         each: list[Program] = [floors.program, *[games.program] * floors.suits_a_network(problem)]
-        return each[::-1] if problem.domain.region.convex and not problem.diffusion else each
-    return [BY_TASK[survey.problem.task], *[general.program] * general.follows(survey)]
+        yield from each[::-1] if problem.domain.region.convex and not problem.diffusion else each
+    else:
+        yield BY_TASK[survey.problem.task]
+        if general.follows(survey):
+            yield general.program

@@ -13,7 +13,6 @@ from mfgtf.figures import queues
 from mfgtf.figures.scene import Scene
 from mfgtf.judge.evidence import emptying, following
 from mfgtf.layers.models.live import Trajectory
-from mfgtf.layers.models.queries import TRAJECTORY_POINTS
 from mfgtf.settings import Scoring
 from mfgtf.solution.arrayed import ArraySolution
 
@@ -26,11 +25,10 @@ class Floored(ArraySolution):
     tabulated = True
 
     def simulate(self, x: Any, seed: int = 0) -> Trajectory:
-        if not self.problem.diffusion:
-            return self.trajectory(x)
-        times = np.linspace(*self.problem.span, NOISY_SUBSTEPS * (TRAJECTORY_POINTS - 1) + 1)
-        points = list(self.wander(self._rows(x), times, np.random.default_rng(seed)))[::NOISY_SUBSTEPS]
-        return Trajectory(np.tile(times[::NOISY_SUBSTEPS], (len(points[0]), 1)), np.stack(points, 1))
+        return super().simulate(x, seed) if self.problem.diffusion else self.trajectory(x)
+
+    def _substeps(self) -> int:
+        return NOISY_SUBSTEPS
 
     def positions(self, x: Array, times: Array) -> Array:
         path = [x]

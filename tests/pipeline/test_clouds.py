@@ -89,9 +89,11 @@ def test_a_fitted_density_holds_a_rare_kind_and_a_game_is_unchecked_without_a_lo
 @pytest.mark.long
 @pytest.mark.parametrize("between", [[], [with_rare_kind() * 0.5]], ids=["two clouds", "a course"])
 def test_a_rare_kind_gets_its_share_of_the_source(between):
-    solution = mfgtf.solve(mfgtf.snapshots([normal(0, 5000, 2), *between, with_rare_kind()]))
+    """The best map sends it those beyond the source's fifteenth row from the right, who are 0.4% of these points."""
+    solution = mfgtf.solve(mfgtf.snapshots([source := normal(0, 5000, 2), *between, with_rare_kind()]))
     moved = solution.transport(x := normal(2, 20_000, 2)).position
-    assert np.mean(moved[:, 0] > 20) == pytest.approx(0.003, rel=0.5) and np.median(np.abs(moved - x - 3)) < 0.1
+    assert np.mean(moved[:, 0] > 20) == pytest.approx(np.mean(x[:, 0] > np.sort(source[:, 0])[-15]), rel=0.35)
+    assert np.median(np.abs(moved - x - 3)) < 0.1
 
 
 @pytest.mark.long

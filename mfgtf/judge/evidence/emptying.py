@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import tf
+from mfgtf.backend import Array, Tensor, tf
 from mfgtf.judge.verdict import MASS_TOLERANCE, TOLERANCE, Verdict
 from mfgtf.layers.models.floor_model import FloorModel
 from mfgtf.layers.models.floor_queries import FloorQueries
@@ -27,17 +27,14 @@ def assessed(model: FloorModel, seed: int, agents: int | None = None) -> tuple[d
 
     tables, exits = model.tables, exit_figures(model)
     starts = tf.constant(problem.initial.sample(agents or AGENTS, np.random.default_rng([seed, 5]), "sobol"))
-    zero, last = 0 * starts[:, 0], 1.5 * tables["times"][-1]
-    specs = [tf.TensorSpec([None, 2], "float64"), *[tf.TensorSpec([None], "float64")] * 2]
-    each = [model.queries, *(FloorQueries(problem, own, True) for own in (tables, best_ways(problem, tables)))]
-    walks = [
-        tf.function(own.walk, autograph=False).get_concrete_function(*specs)(starts, zero, zero + last) for own in each
-    ]
-    (taken, followed, best), doors = (own.time.numpy() for own in walks), walks[0].exit.numpy()
-    told, least = (own.phi(starts, zero)["phi"].numpy() for own in each[::2])
-    mean, error = float(taken.mean()), float((taken - told).std() / np.sqrt(len(taken)))
-    saving = max(float((followed - best).mean()), 0)
-    doubt = max(float(followed.mean() - least.mean()) - saving, 0) + float((followed - best).std() / np.sqrt(len(best)))
+    taken, doors, told = _walked(model.queries, starts)
+    followed, mean = _walked(FloorQueries(problem, tables, True), starts)[0], float(taken.mean())
+    for closely in (False, True):  # the second takes several times as long, and only narrows the doubt
+        best, _, least = _walked(FloorQueries(problem, best_ways(problem, tables, closely), True), starts)
+        saving = max(float((followed - best).mean()), 0)
+        doubt = max(float((followed - least).mean()) - saving, 0) + _error(followed - best)
+        if not saving < TOLERANCE * mean < saving + doubt:
+            break
     shares = np.bincount(doors[doors >= 0], minlength=len(problem.exits)) / len(doors)
     off = max(
         abs(mean / exits["mean_time"] - 1),
@@ -46,7 +43,7 @@ def assessed(model: FloorModel, seed: int, agents: int | None = None) -> tuple[d
     )
     figures = {
         **{"objective": mean, "transport": 0.0, "running": mean, "terminal": 0.0, "hjb": None},
-        **{"standard_error": error, "time_step_error": abs(mean - exits["mean_time"])},
+        **{"standard_error": _error(taken - told), "time_step_error": abs(mean - exits["mean_time"])},
         **{"agents": len(taken), "steps": len(tables["times"]), "stake": mean, "bound_withheld": None},
         **{"lower_bound": mean - saving - doubt, "lower_bound_error": doubt, "gap": saving + doubt, "gap_error": doubt},
         **{"exploitability": saving, "exploitability_error": doubt, "exits": exits},
@@ -54,6 +51,18 @@ def assessed(model: FloorModel, seed: int, agents: int | None = None) -> tuple[d
     sure = saving - float(np.abs(followed - taken).mean())  # by which the smoothed speeds miss a person's own time
     shown = (own / mean for own in (sure, saving, saving + doubt))
     return figures, _verdict(exits["all_arrived"], *shown, off=off, stuck=float(np.mean(doors < 0)))
+
+
+def _walked(queries: FloorQueries, starts: Tensor) -> tuple[Array, Array, Array]:
+    """Return each person's time, their exit, and the time that `phi` told them."""
+    zero, specs = 0 * starts[:, 0], [tf.TensorSpec([None, 2], "float64"), *[tf.TensorSpec([None], "float64")] * 2]
+    walk = tf.function(queries.walk, autograph=False).get_concrete_function(*specs)
+    end = walk(starts, zero, zero + 1.5 * queries.arrays["times"][-1])
+    return end.time.numpy(), end.exit.numpy(), queries.phi(starts, zero)["phi"].numpy()
+
+
+def _error(values: Array) -> float:
+    return float(values.std() / np.sqrt(len(values)))
 
 
 def _verdict(empty: float, sure: float, saving: float, most: float, *, off: float, stuck: float) -> Verdict:

@@ -193,13 +193,10 @@ def _densities(
     """Return on triangles or their quarters: the areas, each half's density, and the served one but for strays."""
     tables, parts = model.tables, 4 if quartered else 1
     areas = areas_of(tables["vertices"][tables["cells"]])
-    counts = np.array([np.bincount(own.quarters[at], minlength=4 * len(areas)) for own in halves]) / len(
-        halves[0].effort
-    )
-    below, share = divmod(np.interp(halves[0].times[at], tables["times"], range(len(tables["times"]))), 1)
-    served = (1 - share) * tables["fill"][int(below)] + share * tables["fill"][
-        min(int(below) + 1, len(tables["times"]) - 1)
-    ]
+    counts = np.array([np.bincount(own.quarters[at], minlength=4 * len(areas)) / len(own.effort) for own in halves])
+    fill, times, last = tables["fill"], tables["times"], len(tables["times"]) - 1
+    below, share = divmod(np.interp(halves[0].times[at], times, range(last + 1)), 1)
+    served = (1 - share) * fill[int(below)] + share * fill[min(int(below) + 1, last)]
     served = np.maximum(served, STRAY * counts.mean(0).reshape(-1, 4).sum(1) / areas)
     areas = areas.repeat(parts) / parts
     return areas, counts.reshape(len(halves), len(areas), -1).sum(2) / areas, served.repeat(parts)

@@ -107,11 +107,13 @@ class LiveModel:
 
     def simulate(self, x: Any, seed: int = 0) -> Trajectory:
         """Return paths from `x` of agents who apply `velocity` and feel the noise, by Heun's method."""
-        times = np.linspace(*self.problem.span, TRAJECTORY_POINTS)
-        between = NOISY_SUBSTEPS if self.model.potential.steers else 1
+        times, between = np.linspace(*self.problem.span, TRAJECTORY_POINTS), self._substeps()
         fine = np.linspace(times[0], times[-1], between * (len(times) - 1) + 1)
         points = list(itertools.islice(self.wander(self._rows(x), fine, np.random.default_rng(seed)), 0, None, between))
         return Trajectory(np.tile(times, (len(points[0]), 1)), np.stack(points, 1))
+
+    def _substeps(self) -> int:
+        return NOISY_SUBSTEPS if self.model.potential.steers else 1
 
     def wander(self, here: Array, times: Array, rng: np.random.Generator) -> Iterator[Array]:
         """Yield noisy agents' positions at each of `times`. On a floor plan they reflect at the walls."""

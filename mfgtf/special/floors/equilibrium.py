@@ -94,11 +94,17 @@ class Sweeper:
     def headings(self, phi: Array) -> Array:
         return kernels.headings(self.mesh.cells, self.mesh.slopes, self.mesh.normals, self.mesh.neighbours, phi)
 
-    def foreseen(self, times: Array, slowness: Array) -> Array:
-        """Return the least time to get out, `[T, V]`, of someone who knows the `slowness` at these `times`."""
-        phi = [self(slowness[-1])]
+    def foreseen(self, times: Array, slowness: Array, parts: int = 1) -> Array:
+        """Return the least time to get out, `[T, V]`, of someone who knows the `slowness` at these `times`.
+
+        It takes `parts` steps from each time to the next. With few, a later gap in a queue seems to be in reach sooner.
+        """
+        phi = [now := self(slowness[-1])]
         for at in reversed(range(len(times) - 1)):
-            phi.append(self((slowness[at] + slowness[at + 1]) / 2, 1.0, phi[-1], times[at + 1] - times[at]))
+            for share in (np.arange(parts)[::-1] + 0.5) / parts:
+                between = (1 - share) * slowness[at] + share * slowness[at + 1]
+                now = self(between, 1.0, now, (times[at + 1] - times[at]) / parts)
+            phi.append(now)
         return np.array(phi[::-1])
 
 

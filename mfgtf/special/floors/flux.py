@@ -72,7 +72,7 @@ def served(
 
 def _quiet(floor: Floor, effort: int, say: Callable[[str], None], late: Callable[[], bool]) -> _Crowd:
     found = solve_on_floor(floor.problem, floor.limit, say=say, stop=late, effort=effort)
-    mesh, known = Mesh(np.zeros(2), found.triangles.vertices, found.triangles.cells.reshape(-1, 3), []), found.times
+    mesh, known = Mesh.closed(found.triangles), found.times
     programme = Programme(floor, mesh, np.union1d(known, 1 - LAST_TIMES[known[-1] - known[-3] > LAST_TIMES]))
     between = make_interp_spline(known, np.eye(len(known)), k=1)(programme.times)
     tilted = found.phi[:, :, None] - np.einsum(

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mfgtf.backend import Array, tf
 from mfgtf.problem.problem import Problem
 from mfgtf.special.floors.mesh import Mesh
 from mfgtf.special.grid.costs import LocalCost
 from mfgtf.special.grid.mesh import ScatteredCells
+from mfgtf.special.grid.triangulated import factored
 
 SLIVERS = 0.03  # the share of the vertices that a step is too long for, where agents are slowed
 # The mean slope's share without noise, and the speed times a side over the diffusion up to which it serves alone. With
@@ -152,8 +152,7 @@ class Programme:
             return amounts / self.volume
         if (at, steps) not in self._spreaders:
             matrix = sparse.diags_array(self.volume) + (self.times[at + 1] - self.times[at]) / steps * self._stiffness
-            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-            self._spreaders[at, steps] = splu(matrix.tocsc(), **options).solve
+            self._spreaders[at, steps] = factored(matrix)
         return self._spreaders[at, steps](amounts)
 
     @cached_property

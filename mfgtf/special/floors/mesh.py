@@ -61,6 +61,11 @@ class Mesh:
         triangles = Triangles(floor, small_in_gaps(floor, lines, longest, min(SHORTEST * spacing, longest / 2), ACROSS))
         return cls(origin, triangles.vertices, triangles.cells.reshape(-1, 3), exits)
 
+    @classmethod
+    def closed(cls, triangles: Triangles) -> "Mesh":
+        """Return the mesh of a floor without exits."""
+        return cls(np.zeros(2), triangles.vertices, triangles.cells.reshape(-1, 3), [])
+
     def quartered(self) -> "Mesh":
         """Return the mesh with each side halved. Cell c becomes 4c to 4c + 3, and the vertices keep their numbers."""
         pairs, numbers = np.unique(np.sort(self.ends, 1), axis=0, return_inverse=True)

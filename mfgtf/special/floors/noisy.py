@@ -55,7 +55,7 @@ def solved(
     for turns in TURNS:
         if len(found) < 2:
             own = _following(found[0], sizes, CROWDS_CELLS * effort**1.5) if found else sizes
-            mesh = Mesh(np.zeros(2), (triangles := Triangles(shape, own)).vertices, triangles.cells.reshape(-1, 3), [])
+            mesh = Mesh.closed(Triangles(shape, own))
         else:
             mesh = mesh.quartered()
         found.append(_settled(floor, mesh, starts, found[-1] if found else None, turns, late))

@@ -4,6 +4,7 @@ Each triangle has one density and one momentum. They keep their mass against eve
 triangle and continuous at the middles of its sides (Crouzeix and Raviart, 1973), which lets nothing through a wall.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,11 @@ class FloorCells(ScatteredCells):
         return self.triangles.centers
 
 
+def factored(matrix: sparse.sparray) -> Callable[[Array], Array]:
+    """Return the solver of a symmetric, positive definite system."""
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
 class FloorContinuity:
     """See `Continuity`. A triangle's fields count in the distance by its area over its `step`."""
 
@@ -48,8 +54,7 @@ class FloorContinuity:
         self.gather = sparse.hstack([part.T * cells.volume for part in parts], "csr")
         self.spread = sparse.vstack([part * step[:, None] for part in parts], "csr")
         mass, bending = (self.gather[:, own] @ self.spread[own] for own in (slice(count), slice(count, None)))
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        self.solvers = [splu((mass + max(each, 1e-10) * bending).tocsc(), **options).solve for each in stiffnesses]
+        self.solvers = [factored(mass + max(each, 1e-10) * bending) for each in stiffnesses]
 
     def project(self, fields: list[Array], change: bool = False) -> tuple[list[Array], Array]:
         tested = [field.T @ modes for field, modes in zip(fields, self.in_time, strict=True)]
