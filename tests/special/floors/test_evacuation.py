@@ -43,7 +43,7 @@ def test_the_time_to_an_exit_across_an_empty_floor_is_the_distance_over_the_spee
 
 def test_the_foreseen_time_through_a_thickening_crowd_converges_as_the_steps_shorten():
     """At a speed of 1 / (1 + t/4), a way of length d takes 4·(exp(d/4) − 1)."""
-    mesh, times = Mesh.of(ROOM, [shapely.LineString([(6, 0), (6, 6)])], 0.5), np.linspace(0, 40, 11)
+    mesh, times = Mesh.of(ROOM, [shapely.LineString([(6, 0), (6, 6)])], 0.5), np.linspace(0, 40, 41)
     slowness, truth = np.outer(1 + times / 4, np.ones(len(mesh.cells))), 4 * np.expm1((6 - mesh.vertices[:, 0]) / 4)
     rough, close = (
         np.abs(equilibrium.Sweeper(mesh, 1.0).foreseen(times, slowness, parts)[0] - truth).mean() for parts in (1, 8)
