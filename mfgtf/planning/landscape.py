@@ -96,15 +96,28 @@ class Landscape:
         places, costates = self._following(starts)
         return costates[:-1] - self.crowds.gain @ places[:-1], np.concatenate([places[-1], costates[-1]])
 
-    def retraced(self, potential: BasePotential, starts: Array, begin: float = 0.0) -> tuple[Array, Array]:
-        """Return the same for a potential's paths, from the time `begin`."""
+    def retraced(
+        self, potential: BasePotential, starts: Array, begin: float = 0.0, parts: int = 1
+    ) -> tuple[Array, Array]:
+        """Return the same for a potential's paths, from the time `begin`.
+
+        Each leg takes the mean costate of its `parts`. A sharp feedback needs several, or it swings ever wider.
+        """
         system, weights = self.system, potential.tensors()
 
+        def moved(
+            costate: Tensor, position: Tensor, middle: Tensor, time: Tensor, length: Tensor
+        ) -> tuple[Tensor, ...]:
+            return polylines.moved(system, system.hamiltonian.at(middle, time, Costate(costate)), position, length)
+
         def leg(position: Tensor, velocity: Tensor, time: Tensor, length: Tensor) -> tuple[Tensor, ...]:
-            middle = position + length / 2 * velocity
-            costate = potential.jet(potential.prepare(weights), potential.schedule(weights, time), middle).gradient
-            effort = system.hamiltonian.at(middle, time, Costate(costate))
-            return *polylines.moved(system, effort, position, length), middle, costate
+            prepared, step, state, costates = potential.prepare(weights), length / parts, (position, velocity), []
+            for part in range(parts):
+                middle, now = state[0] + step / 2 * state[1], time + (part + 0.5 - parts / 2) * step
+                costates.append(potential.jet(prepared, potential.schedule(weights, now), middle).gradient)
+                state = moved(costates[-1], state[0], middle, now, step)
+            middle, costate = position + length / 2 * velocity, tf.add_n(costates) / parts
+            return *moved(costate, position, middle, time, length), middle, costate
 
         specs = [tf.TensorSpec(shape, tf.float64) for shape in (starts.shape, starts.shape, [1, 1], [1, 1])]
         traced = tf.function(leg, autograph=False).get_concrete_function(*specs)

@@ -1,8 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import mfgtf
-from mfgtf.judge.evidence import bound
+from mfgtf.judge.evidence import bound, responses
+from mfgtf.planning.landscape import Landscape
+from mfgtf.planning.riccati import Regulator
+from mfgtf.problem.system import System
+from mfgtf.simulate.devices import Devices
+from mfgtf.units import Units
 from tests.problems import shake
 from tests.test_solve import CROWD_OPTIMUM
 
@@ -40,3 +47,23 @@ def test_a_target_gap_widens_the_network_until_it_is_met():
     solution = mfgtf.solve(problem, width=1, agents=256, iterations=75, target_gap=0.01)
     assert solution.model.potential.width > 1 and solution.report["target_gap_met"]
     assert solution.report["gap"] <= 0.01 * solution.report["objective"]
+
+
+class Pull:
+    """The feedback −rate · x, as much of a potential as a search reads."""
+
+    def __init__(self, rate):
+        self.rate = rate
+
+    tensors = prepare = schedule = lambda *_: None
+
+    def jet(self, prepared, schedule, x):
+        return SimpleNamespace(gradient=self.rate * x)
+
+
+@pytest.mark.parametrize(("rate", "followed"), [(60, True), (600, False)])
+def test_a_feedback_too_sharp_for_a_searchs_legs_is_retraced_in_parts_or_shows_nothing(rate, followed):
+    problem = mfgtf.Problem(mfgtf.Gaussian([0, 0], 1), terminal=[mfgtf.Quadratic()])
+    landscape, paid = Landscape(Regulator.of(System(problem, Units.identity(2))), Devices()), rate / 2
+    (saved,) = responses.gains(landscape, landscape.own_search, Pull(rate), np.random.default_rng(0), paid)
+    assert 0 < saved.mean() < paid if followed else np.isinf(saved).all()

@@ -12,6 +12,8 @@ FROM_OWN_PATH = Persistence(steps=60, reach=0.01)
 CHUNKS = 4  # of agents who search from their own paths; the first also tries
 BORROWED = 2  # other agents' routes, and
 FRESH = 4  # random ones
+PARTS = (1, 8)  # of a leg, in which the agents' own paths are retraced: the second if the first goes
+ASTRAY = 0.02  # by so much of a typical cost, which then shows even after the search
 
 
 def gains(
@@ -22,9 +24,13 @@ def gains(
     A sharp feedback costs more on the search's few legs. Where that shows, the true mean `paid` counts instead.
     """
     starts = landscape.system.initial.sample(CHUNKS * search.chunk, rng, "sobol").T
-    offsets, anchors = landscape.retraced(potential, starts)
-    before, near = _near_own_paths(search, starts, offsets, anchors, rng)
-    if not np.abs(before).max() < 1e30:  # the flow is too stiff for the search's legs
+    for parts in PARTS:
+        offsets, anchors = landscape.retraced(potential, starts, parts=parts)
+        before, near = _near_own_paths(search, starts, offsets, anchors, rng)
+        astray = near.mean() - paid - ASTRAY * search.typical
+        if (finite := np.abs(before).max() < 1e30) and astray < 0:
+            break
+    if not finite or astray > 3 * near.std() / np.sqrt(len(near)):  # the flow is too stiff for the search's legs
         return [np.full_like(before, np.inf)]
     if before.mean() - paid > 3 * before.std() / np.sqrt(len(before)):
         before = np.full_like(before, max(paid, near.mean()))
