@@ -123,14 +123,17 @@ def imitated(survey: Survey) -> Candidate | None:
     """Return a close fit to many routes, and a gentle descent, unless the first fit shows that they cannot be learned.
 
     Where a smooth feedback leaves agents on the ridge between two ways, a descent moves the ridge off the crowd, and
-    all go one way. A sharp ridge stays.
+    all go one way. A sharp ridge stays. Under an unstable motion a descent can run away, and the fit then stands alone.
     """
     job, routes = survey.job, survey.routes
     if not routes or not job.agreed(routes.excess(survey.first_guess[0]) < LEARNABLE):
         return None
-    potential = survey.first_guess[0].copy()
-    routes.teach_closely(job, potential, share=0.4)
-    return _descent(survey, "gentle descent", potential, GENTLE)
+    fitted, system = survey.first_guess[0].copy(), routes.landscape.system
+    routes.teach_closely(job, fitted, share=0.4)
+    found = _descent(survey, "gentle descent", potential := fitted.copy(), GENTLE)
+    if job.agreed(routes.excess(potential) < routes.excess(fitted) + LEARNABLE):
+        return found
+    return Candidate(_whole(survey, system, fitted, "descended"), NAME, trained_dim=system.dim)
 
 
 def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -> Candidate:
