@@ -7,19 +7,20 @@ from mfgtf.geometry.triangles import areas_of, side
 
 MOST_BUCKETS = 400_000
 CHOICES, SPLITS = 10, (1, 2, 4, 8, 16, 32, 64)  # a square that touches more triangles is cut so many times each way
-STRICT = 100
+STRICT, LAX = 100, 0.99  # weights on the distance beyond a shared side, and beyond a door. A wall's is 1.
 
 
 class Buckets:
     """Squares over the floor, each with the triangles that touch it, or else the nearest with an outer side.
 
-    `inner [C, 3]` marks the sides that two triangles share. A point off the floor goes to one with an outer side.
+    `neighbours [C, 3]` are −1 at a wall, and less at a door. A point off the floor goes to one with an outer side.
+    Beside a jamb it is as far beyond the wall's line as beyond the door's, and goes to the door.
     """
 
-    def __init__(self, corners: Array, inner: Array) -> None:
+    def __init__(self, corners: Array, neighbours: Array) -> None:
         import shapely
 
-        self.low, high = corners.min((0, 1)), corners.max((0, 1))
+        self.low, high, inner = corners.min((0, 1)), corners.max((0, 1)), neighbours >= 0
         self.size = max(
             1.5 * np.quantile(side(areas_of(corners)), 0.1), np.sqrt(np.prod(high - self.low) / MOST_BUCKETS)
         )
@@ -50,7 +51,7 @@ class Buckets:
         steps = np.roll(corners, -1, 1) - corners
         inward = np.stack([-steps[..., 1], steps[..., 0]], 1) / np.linalg.norm(steps, axis=2)[:, None]
         self.sides = np.concatenate([inward, -(inward * corners.swapaxes(1, 2)).sum(1, keepdims=True)], 1)
-        self.sides = np.concatenate([self.sides, np.where(inner, STRICT, 1)[:, None]], 1)
+        self.sides = np.concatenate([self.sides, np.select([inner, neighbours == -1], [STRICT, 1], LAX)[:, None]], 1)
         self._tensors: dict[str, tuple[Tensor, ...]] = {}
 
     def found(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -68,7 +68,7 @@ class FloorQueries:
         self.smoothed = smoothed
         corners = arrays["vertices"][arrays["cells"]]
         areas, lengths = areas_of(corners), np.linalg.norm(np.roll(corners, -1, 1) - corners, axis=2)
-        self.problem, self.origin, self.buckets = problem, arrays["origin"], Buckets(corners, arrays["neighbours"] >= 0)
+        self.problem, self.origin, self.buckets = problem, arrays["origin"], Buckets(corners, arrays["neighbours"])
         self.arrays = arrays | {"corners": corners, "sizes": side(areas), "heights": 2 * areas[:, None] / lengths}
         self._tensors: dict[Any, Tensor] = {}
 

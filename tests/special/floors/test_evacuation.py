@@ -3,11 +3,13 @@ import json
 import numpy as np
 import pytest
 import shapely
+import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtf
 from mfgtf import InputError, Uniform
+from mfgtf.geometry.buckets import Buckets
 from mfgtf.special.floors import equilibrium
 from mfgtf.special.floors.mesh import Mesh
 from tests.problems import ROOT, evacuation
@@ -39,6 +41,13 @@ def test_the_time_to_an_exit_across_an_empty_floor_is_the_distance_over_the_spee
     assert opening == pytest.approx(width, rel=1e-3)
     phi = equilibrium.Sweeper(mesh, 2.0)(np.ones(len(mesh.cells)))
     np.testing.assert_allclose(2 * phi, shapely.distance(door, shapely.points(mesh.vertices + mesh.origin)), atol=0.15)
+
+
+def test_a_step_past_a_jamb_is_through_the_door_and_not_into_the_wall():
+    mesh = Mesh.of(ROOM, [shapely.LineString(DOOR)], 0.5)
+    x = np.c_[np.linspace(6.01, 6.1, 20), np.tile([2.501, 3.499], 10)] - mesh.origin
+    cells, depths = Buckets(mesh.vertices[mesh.cells], mesh.neighbours).found(tf.constant(x))
+    assert ((mesh.neighbours[cells] < -1) & (depths.numpy() < 0)).any(1).all()
 
 
 def test_the_foreseen_time_through_a_thickening_crowd_converges_as_the_steps_shorten():
