@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -37,8 +38,8 @@ def test_a_run_that_is_stopped_and_then_killed_resumes_to_the_result_of_its_seed
         assert stop == signal.SIGKILL or said.endswith("mfgtf: Stopped. Repeat the command to resume.\n")
     done = shell(*command)
     assert done.returncode == 0 and done.stderr.startswith("Resuming at iteration")
-    own = ("Resuming", "iteration", "Scoring", "gaussian: ", "Making", "Writing")
-    assert all(line.startswith(own) for line in done.stderr.splitlines()), done.stderr
+    own = r"Resuming|iteration|Scoring|Planning|\d+ cells: |gaussian: |Making|Writing"
+    assert all(re.match(own, line) for line in done.stderr.splitlines()), done.stderr
     assert "standard error" in done.stdout and str(run / "saved_model" / "1") in done.stdout
     assert shell(*command[:-1], f"--out={tmp_path / 'unbroken'}").returncode == 0
     report, unbroken = (json.loads((folder / "report.json").read_text()) for folder in (run, tmp_path / "unbroken"))
