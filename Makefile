@@ -23,9 +23,14 @@ test-all: .venv/older/installed
 # With this environment in place the tests also load exports in the TensorFlow of the compose file's server.
 # It has the newest pandas too, which the table reader is tried with.
 SERVER := $(shell sed -n 's|.*image: tensorflow/serving:||p' export/compose.yaml)
+# The first Python that that release has no wheel for.
+SERVER_LACKS := 3, 13
 .venv/older/installed: .venv/installed export/compose.yaml
 	$(PYTHON) -m venv .venv/older
-	.venv/older/bin/pip install --quiet --no-compile chardet pandas "tensorflow==$(SERVER)"
+	if $(PYTHON) -c 'import sys; sys.exit(sys.version_info >= ($(SERVER_LACKS)))'; \
+	then .venv/older/bin/pip install --quiet --no-compile chardet pandas "tensorflow==$(SERVER)"; \
+	else echo "TensorFlow $(SERVER) has no wheel for this Python, so the tests that need it are skipped."; \
+	rm -r .venv/older/bin; fi
 	touch $@
 
 lint: .venv/installed

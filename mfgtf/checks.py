@@ -17,8 +17,9 @@ def numbers(name: str, value: Any, ranks: tuple[int, ...], keep_single: bool = F
     """
     wanted = " or ".join(("a number", "a list of numbers", "a list of equally long lists")[min(r, 2)] for r in ranks)
     dtype = np.dtype(value.dtype if isinstance(value, np.ndarray | np.generic) else object)
-    if dtype.kind in "cmM":  # NumPy would make numbers of these without a word
-        raise InputError(f"{name} holds {dtype}. Give real numbers.")
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if getattr(stated := getattr(first, "dtype", dtype), "kind", "O") in "cmM":  # NumPy would make numbers of these
+        raise InputError(f"{name} holds {stated}. Give real numbers.")
     try:
         array = _floats(value, np.float32 if keep_single and dtype == np.float32 else np.float64)
     except (TypeError, ValueError):
@@ -93,6 +94,16 @@ def definite(name: str, value: Any, dim: int, rows: str = "axes") -> Array:
     if np.linalg.eigvalsh(scaled).min() < 1e-12:
         raise InputError(f"{name} is not positive definite. Give a matrix whose eigenvalues are all positive.")
     return (array + array.T) / 2
+
+
+def covariance(name: str, value: Any, dim: int) -> Array:
+    """Return a matrix that is `definite` but for axes that have no variance at all."""
+    array = numbers(name, value, (0, 1, 2))
+    if array.ndim == 2 and array.shape == (dim, dim):
+        pinned = np.diag(~(array.any(0) | array.any(1)))
+        return definite(name, array + pinned, dim) - pinned
+    matrix = definite(name, array + (array == 0), dim)
+    return matrix * np.broadcast_to(array != 0, dim)
 
 
 def semidefinite(name: str, value: Any) -> Array:

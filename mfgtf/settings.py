@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -71,6 +72,12 @@ class Settings:
         """Whether the user has said how hard to try, so that no stage tries again with more."""
         return self.iterations is not None or self.width is not None
 
+    def require_unset(self, names: Iterable[str], owner: str) -> None:
+        """Refuse any of these settings, which would be ignored."""
+        for item in fields(self):
+            if item.name in names and getattr(self, item.name) != item.default:
+                raise InputError(f"{owner} takes no {item.name}, which is for the paper's networks. Leave it out.")
+
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
         known = [item.name for item in fields(cls)]
@@ -92,4 +99,5 @@ class Scoring:
         check_options(self)
 
 
+OF_THE_PAPERS_NETWORKS = ("optimizer", "depth", "steps", "agents", "adam_steps", "hjb_weight")
 RESUMABLE = ("max_minutes", "strategy")  # may change when a run resumes

@@ -13,7 +13,7 @@ from mfgtf.files import problem_store, safety
 from mfgtf.files.run_folder import RunFolder, identity
 from mfgtf.problem.course import Course
 from mfgtf.problem.problem import Problem
-from mfgtf.settings import Settings
+from mfgtf.settings import OF_THE_PAPERS_NETWORKS, Settings
 
 if TYPE_CHECKING:
     from mfgtf.solution import Solution
@@ -38,6 +38,8 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"problem is a {type(problem).__name__}. Give an mfgtf.Problem, or use mfgtf.read_problem.")
     chosen = Settings.from_keywords(settings)
+    if problem.task == "evacuation" or (problem.general and problem.lifted.general):
+        chosen.require_unset(OF_THE_PAPERS_NETWORKS, "A model in formulas" if problem.general else "An evacuation")
     if isinstance(warm_start, str | os.PathLike):
         RunFolder(Path(warm_start)).require_network()
     solution = _solved(problem, out, warm_start, progress, chosen)

@@ -39,8 +39,49 @@ def maps():
     return Path("/proc/self/maps").read_text().count("\n")
 
 
+@pytest.fixture
+def alone(monkeypatch):
+    """Other tests have compiled functions of their own."""
+    monkeypatch.setattr(compiled, "_others_have_compiled", lambda: False)
+
+
+@pytest.mark.slow
+def test_no_code_is_freed_while_the_host_has_some_or_an_iterator_that_may_run_it():
+    script = """import gc, tensorflow as tf
+from unittest.mock import Mock
+from mfgtf.functions import compiled
+from mfgtf.simulate.devices import Kernel
+compiled.KEPT, tf.raw_ops.DestroyResourceOp = -1, Mock()
+def frees():
+    gc.collect()
+    compiled.mark_left_over()
+    compiled.make_room()
+    return tf.raw_ops.DestroyResourceOp.called
+(ours := Kernel(tf.sin))(tf.ones(2))
+(own := tf.function(lambda x: 2 * x, jit_compile=True))(tf.ones(2))
+print(frees())
+rows = iter(tf.data.Dataset.range(9).map(own).prefetch(4))
+del own
+print(frees())
+del rows
+print(frees())"""
+    done = shell(sys.executable, "-c", script)
+    assert done.stdout == "False\nFalse\nTrue\n", done.stderr
+
+
+def test_a_thread_gets_its_own_template_though_another_adds_one_meanwhile(monkeypatch):
+    class Interrupted(list):
+        def append(self, template):
+            super().append(template)
+            if len(self) == 1:
+                Kernel(tf.cos)(tf.zeros(1))
+
+    monkeypatch.setattr(compiled, "_templates", Interrupted())
+    assert Kernel(tf.sin)(tf.zeros(1)) == 0
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
-def test_an_earlier_solves_code_stays_until_a_later_one_compiles_and_then_goes():
+def test_an_earlier_solves_code_stays_until_a_later_one_compiles_and_then_goes(alone):
     kept = Kernel(lambda x: 2 * x)
     kept(tf.ones(3))
     compile_some(range(compiled.KEPT + 1))
@@ -51,7 +92,7 @@ def test_an_earlier_solves_code_stays_until_a_later_one_compiles_and_then_goes()
     assert maps() < full - 40 and kept(tf.ones(3)).tolist() == [2, 2, 2]
 
 
-def test_code_is_not_freed_under_a_thread_that_may_be_running_it(monkeypatch):
+def test_code_is_not_freed_under_a_thread_that_may_be_running_it(monkeypatch, alone):
     inside, done, freed = threading.Event(), threading.Event(), Mock()
     waiting = tf.function(lambda: tf.py_function(lambda: (inside.set(), done.wait(60))[1], [], tf.bool))
     monkeypatch.setattr(compiled, "KEPT", -1)

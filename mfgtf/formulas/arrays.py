@@ -1,6 +1,6 @@
 """Evaluate formulas in NumPy. The variables' values broadcast against each other."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,13 @@ def stacked(nodes: Sequence[Node], known: Known, shape: tuple[int, ...]) -> Arra
     return np.array([np.broadcast_to(value, shape) for value in evaluate(nodes, known)]).reshape(len(nodes), *shape)
 
 
-def fixed_parts(nodes: Sequence[Node], kind: str) -> list[Node]:
-    """Return the largest parts that read no variable of a kind. With their values, only the rest is left to do."""
+def fixed_parts(nodes: Sequence[Node], *kinds: str) -> list[Node]:
+    """Return the largest parts that read no variable of these kinds. With their values, only the rest is left."""
     seen, found, pending = set(), [], list(nodes)
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)
-            if node.uses(kind):
+            if node.uses(*kinds):
                 pending += node.parts
             elif node.op != "number":
                 found.append(node)
@@ -65,26 +65,72 @@ def quadratic(formula: Node, inputs: Sequence[Node], known: Known) -> Array:
 
     The values that are `known` have a last axis of one, and lead with the axes of the result.
     """
-    count = len(inputs)
-    rows, columns = np.tril_indices(count, -1)
-    unit = np.eye(count)
-    points = np.concatenate([np.zeros((1, count)), unit, -unit, unit[rows] + unit[columns]])
-    values = evaluate([formula], known | dict(zip(inputs, points.T, strict=True)))[0] + np.zeros(len(points))
-    middle, up, down, both = np.split(values, [1, 1 + count, 1 + 2 * count], -1)
-    matrix, diagonal = np.zeros((*values.shape[:-1], count + 1, count + 1)), np.arange(count)
-    matrix[..., rows, columns] = both - up[..., rows] - up[..., columns] + middle
-    matrix[..., count, :count] = (up - down) / 2
-    matrix = matrix + matrix.swapaxes(-1, -2)
-    matrix[..., diagonal, diagonal], matrix[..., count, count] = up + down - 2 * middle, 2 * middle[..., 0]
-    return matrix
+    expansion, count = _Expansion(inputs, known), len(inputs)
+    with np.errstate(all="ignore"):
+        line, products = expansion.line(formula), list(expansion.products(formula, 1.0))
+    bend: Any = np.zeros((count, count))
+    if products:
+        left, right = (np.stack(np.broadcast_arrays(*side), -1) for side in zip(*products, strict=True))
+        bend = left @ right.swapaxes(-1, -2)
+    matrix = np.zeros((*np.broadcast_shapes(line.shape[:-1], bend.shape[:-2]), count + 1, count + 1))
+    matrix[..., :count, :count], matrix[..., count, :] = bend, line
+    return matrix + matrix.swapaxes(-1, -2)
 
 
 def affine(formulas: Sequence[Node], inputs: Sequence[Node], known: Known) -> Array:
     """Return A `[..., len(formulas), n + 1]` of formulas that are Az, likewise."""
-    points = np.eye(len(inputs) + 1)[:, :-1]
-    values = evaluate(formulas, known | dict(zip(inputs, points.T, strict=True)))
-    matrix = np.stack(np.broadcast_arrays(*values, np.zeros(len(points)))[:-1], -2)
-    return np.concatenate([matrix[..., :-1] - matrix[..., -1:], matrix[..., -1:]], -1)
+    expansion = _Expansion(inputs, known)
+    with np.errstate(all="ignore"):
+        return np.stack(np.broadcast_arrays(*map(expansion.line, formulas)), -2)
+
+
+class _Expansion:
+    """The coefficients of a polynomial, from its form. Differences of its values would lose those that are small."""
+
+    def __init__(self, inputs: Sequence[Node], known: Known) -> None:
+        self.variables, self.size = {own.data for own in inputs}, len(inputs)
+        self.values: Known = known | dict.fromkeys(inputs, 0.0)
+        self.slopes: Known = dict(zip(inputs, np.eye(self.size), strict=True))
+
+    def line(self, node: Node) -> Array:
+        """Return the gradient at zero, and after it the value there."""
+        value, slope = _value(node, self.values), self._slope(node)
+        line = np.zeros((*np.broadcast_shapes(np.shape(value), slope.shape)[:-1], self.size + 1))
+        line[..., :-1], line[..., -1:] = slope, value
+        return line
+
+    def products(self, node: Node, weight: Any) -> Iterator[tuple[Array, Array]]:
+        """Yield pairs of gradients whose products add up to the terms of second degree."""
+        varying = [part for part in node.parts if self._varies(part)]
+        if len(varying) == {"square": 1, "*": 2}.get(node.op):
+            yield weight * self._slope(varying[0]), self._slope(varying[-1])
+        elif varying:
+            for part, factor in self._partials(node):
+                yield from self.products(part, weight * factor)
+
+    def _varies(self, node: Node) -> bool:
+        return not self.variables.isdisjoint(node.reads)
+
+    def _slope(self, node: Node) -> Array:
+        if node not in self.slopes:
+            pairs = self._partials(node) if self._varies(node) else []
+            self.slopes[node] = sum((factor * self._slope(part) for part, factor in pairs), np.zeros(self.size))
+        return self.slopes[node]
+
+    def _partials(self, node: Node) -> list[tuple[Node, Any]]:
+        """Return each part that reads an input, with the node's derivative by it."""
+        if node.op == "variable":
+            return []
+        values = [_value(part, self.values) for part in node.parts]
+        if node.op == "sum":
+            factors = node.data[1]
+        elif node.op == "where":
+            factors = [0.0, 1.0 * (values[0] != 0), 1.0 * (values[0] == 0)]
+        elif node.op == "/":
+            factors = [np.divide(1, values[1]), 0.0]
+        else:
+            factors = [2 * values[0]] if node.op == "square" else values[::-1]
+        return [(part, factor) for part, factor in zip(node.parts, factors, strict=True) if self._varies(part)]
 
 
 def _traced(opaque: Opaque, arguments: int) -> Any:

@@ -1,5 +1,6 @@
 """A formula as a graph. Equal parts are one node, and sums are kept flat, so that like terms cancel."""
 
+import importlib
 import math
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,6 +13,8 @@ from mfgtf.backend import Array, Tensor
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "tanh", "sin", "cos", "abs")},
+    **{name: getattr(np, name) for name in ("asin", "acos", "atan", "floor")},
+    "erf": lambda a: importlib.import_module("scipy.special").erf(a),
     "*": np.multiply,
     "/": np.divide,
     "square": np.square,
@@ -23,6 +26,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "==": lambda a, b: 1.0 * (a == b),
     "where": lambda test, a, b: np.where(test != 0, a, b),
 }
+LONG_SUM = 512  # terms
 _MADE: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
 
@@ -131,6 +135,11 @@ def total(terms: Iterable[Any], factors: Iterable[float] | None = None) -> Node:
     return made("sum", tuple(kept), (constant, tuple(kept.values())))
 
 
+def sealed(node: Node) -> Node:
+    """Return a long sum as one term, or each of a chain of definitions would copy all the terms before it."""
+    return made("sum", (node,), (0.0, (1.0,))) if node.op == "sum" and len(node.parts) > LONG_SUM else node
+
+
 def summands(node: Node) -> tuple[float, list[tuple[Node, float]]]:
     """Return a node's constant, and its other terms with their factors."""
     if node.op == "sum":
@@ -142,6 +151,8 @@ def apply(op: str, *arguments: Any) -> Node:
     """Return one of `ARITHMETIC` of some nodes or numbers."""
     parts = tuple(map(number, arguments))
     first, last = parts[0], parts[-1]
+    if op == "where" and first.op == "number":
+        return parts[1] if first.data else last
     if all(part.op == "number" for part in parts):
         with np.errstate(all="ignore"):
             return number(ARITHMETIC[op](*(np.float64(part.data) for part in parts)))

@@ -2,15 +2,30 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, NoReturn
 
-from mfgtf.errors import InputError, suggestion
+from mfgtf.errors import InputError
+from mfgtf.formulas.names import NAME, Names
 from mfgtf.formulas.nodes import Node, apply, number, total
 
 MAX_LENGTH = 20_000  # characters
 MAX_DEPTH = 60  # operations within each other, with those of the definitions that it reads
-FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "tanh", "sin", "cos", "abs"), 1) | {"min": 2, "max": 2, "where": 3}
+_UNARY = ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "asin", "acos", "atan", "erf", "floor")
+FUNCTIONS: dict[str, tuple[int, Callable[..., Node]]] = {  # the number of its arguments, and each function
+    **{name: (1, partial(apply, name)) for name in _UNARY},
+    "log10": (1, lambda a: apply("log", a) / math.log(10)),
+    "log2": (1, lambda a: apply("log", a) / math.log(2)),
+    "tan": (1, lambda a: apply("sin", a) / apply("cos", a)),
+    "cosh": (1, lambda a: (apply("exp", a) + apply("exp", -a)) / 2),
+    "sinh": (1, lambda a: apply("tanh", a) * (apply("exp", a) + apply("exp", -a)) / 2),
+    "sign": (1, lambda a: apply("<", 0, a) - apply("<", a, 0)),
+    "ceil": (1, lambda a: -apply("floor", -a)),
+    **{name: (2, partial(apply, name)) for name in ("min", "max")},
+    "where": (3, partial(apply, "where")),
+}
+_OTHER_SPELLINGS = {"ln": "log", "sgn": "sign", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "<": lambda a, b: apply("<", a, b),
     "<=": lambda a, b: apply("<=", a, b),
@@ -19,7 +34,6 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("==", a, b),
     "!=": lambda a, b: -apply("==", a, b) + 1,
 }
-NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|\S)"
 )
@@ -43,7 +57,7 @@ def names_in(text: str) -> list[str]:
     return [found["name"] for found in _TOKEN.finditer(text[:MAX_LENGTH]) if found["name"]]
 
 
-def parse(key: str, text: str, meaning: Callable[[str], Node | None], known: Iterable[str]) -> Node:
+def parse(key: str, text: str, meaning: Callable[[str], Node | None], known: Names) -> Node:
     """Return the formula under `key`. `meaning` gives the node of a name, and `known` lists those that have one."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key} has {len(text):,} characters, and a formula may have {MAX_LENGTH:,}. Split it up.")
@@ -53,8 +67,9 @@ def parse(key: str, text: str, meaning: Callable[[str], Node | None], known: Ite
 class _Reader:
     """Descends from the loosest operation to the tightest. They bind as in Python."""
 
-    def __init__(self, key: str, text: str, meaning: Callable[[str], Node | None], known: Iterable[str]) -> None:
+    def __init__(self, key: str, text: str, meaning: Callable[[str], Node | None], known: Names) -> None:
         self.key, self.text, self.meaning, self.known, self.nesting = key, text, meaning, known, 0
+        self.taken = True  # but in a branch of `where` that a constant rules out
         found = [_Token(str(each.lastgroup), each[0], each.start()) for each in _TOKEN.finditer(text)]
         self.tokens = [_Token("end", "", len(text)), *found[::-1]]
 
@@ -111,25 +126,34 @@ class _Reader:
             return self.closed(self.comparison())
         if self.tokens[-1].text == "(":
             return self.call(token)
-        if (node := self.meaning(token.text)) is None:
-            advice = f"Write {token.text}(...)." if token.text in FUNCTIONS else suggestion(token.text, self.known)
+        if (node := self.meaning(self.known.spelt(token.text))) is None:
+            advice = f"Write {token.text}(...)." if token.text in FUNCTIONS else self.known.advice(token.text)
             self.fail(token, f"{token.text[:40]} is not a known name", advice)
         return node
 
     def call(self, name: _Token) -> Node:
         if name.text not in FUNCTIONS:
-            advice = "To multiply, write *." if name.text in self.known else suggestion(name.text, FUNCTIONS)
-            self.fail(name, f"{name.text[:40]} is not a function", advice)
+            self.fail(name, f"{name.text[:40]} is not a function", self.advice(name.text))
         self.tokens.pop()
-        arguments = [self.comparison()]
+        arguments, taken = [self.comparison()], self.taken
         while self.tokens[-1].text == ",":
             self.tokens.pop()
+            if name.text == "where" and arguments[0].op == "number":
+                self.taken = taken and bool(arguments[0].data) == (len(arguments) == 1)
             arguments.append(self.comparison())
+        self.taken, (wanted, function) = taken, FUNCTIONS[name.text]
         while name.text in ("min", "max") and len(arguments) > 2:
-            arguments = [*arguments[2:], apply(name.text, *arguments[:2])]
-        if len(arguments) != (wanted := FUNCTIONS[name.text]):
+            arguments = [*arguments[2:], function(*arguments[:2])]
+        if len(arguments) != wanted:
             self.fail(name, f"{name.text} has {len(arguments)} arguments", f"Give {wanted}.")
-        return self.closed(self.checked(apply(name.text, *arguments), name))
+        return self.closed(self.checked(function(*arguments), name))
+
+    def advice(self, function: str) -> str:
+        if function in self.known:
+            return f"Write {function} alone for its present value, and {function}*(...) only for a product."
+        if (spelt := _OTHER_SPELLINGS.get(function.lower(), function.lower())) in FUNCTIONS:
+            return f"Write {spelt}."
+        return f"The functions are {', '.join(FUNCTIONS)}."
 
     def closed(self, node: Node) -> Node:
         if self.tokens[-1].text != ")":
@@ -141,7 +165,7 @@ class _Reader:
         if node.depth > MAX_DEPTH:
             self.too_deep(token)
         numbers = [node.data] if node.op == "number" else [node.data[0], *node.data[1]] if node.op == "sum" else []
-        if not all(map(math.isfinite, numbers)):
+        if self.taken and not all(map(math.isfinite, numbers)):
             self.fail(token, "this is not a finite number", "Correct the numbers.")
         return node
 

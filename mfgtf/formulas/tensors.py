@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
-from mfgtf.formulas.nodes import Node, summands
+from mfgtf.formulas.nodes import Node, made, number, summands
 
 _OPS: dict[str, Callable[..., Tensor]] = {
     "*": lambda a, b: a * b,
@@ -19,7 +19,11 @@ _OPS: dict[str, Callable[..., Tensor]] = {
     "<=": lambda a, b: tf.cast(a <= b, a.dtype),
     "==": lambda a, b: tf.cast(tf.equal(a, b), a.dtype),
     "where": lambda test, a, b: tf.where(tf.not_equal(test, 0), a, b),
+    "guard": lambda test, a, b: tf.where(tf.not_equal(test, 0), a, b),
 }
+MANY_KNOTS = 1024
+# The argument of each op at which it may have no finite value or slope, and a number at which it has both.
+_RISKS = {"sqrt": (0, 1), "log": (0, 1), "**": (0, 1), "/": (1, 1), "exp": (0, 0), "asin": (0, 0), "acos": (0, 0)}
 
 
 class Rows:
@@ -59,7 +63,7 @@ class Rows:
             if (key := (data[0], nodes[0].parts)) not in self.done:
                 self.done[key] = data[0].function(self(nodes[0].parts))
             return picked(self.done[key], [node.data[1] for node in nodes])
-        sides = zip(*(node.parts for node in nodes), strict=True)
+        sides = zip(*(_guarded(*node.parts) if op == "where" else node.parts for node in nodes), strict=True)
         parts = [self._rows(side[:1] if len(set(side)) == 1 else side) for side in sides]
         if op == "series":
             return interpolated(constant(data.times, self.like), constant(data.values[:, None], self.like), parts[0])
@@ -72,6 +76,22 @@ class Rows:
             matrix = np.array([[own.get(part, 0.0) for part in group] for own in factors])
             whole += times(matrix, self._rows(group))
         return whole
+
+
+def _guarded(test: Node, first: Node, second: Node) -> tuple[Node, Node, Node]:
+    """Keep each branch of a `where` finite where it is not taken, since zero times its slope there would be NaN."""
+    done: dict[tuple[Node, bool], Node] = {}
+
+    def safe(node: Node, taken: bool) -> Node:
+        if (node, taken) not in done:
+            parts = [safe(part, taken) for part in node.parts]
+            if node.op in _RISKS and parts[(at := _RISKS[node.op][0])].reads:
+                branches = (parts[at], number(_RISKS[node.op][1]))
+                parts[at] = made("guard", (test, *(branches if taken else reversed(branches))))
+            done[node, taken] = made(node.op, tuple(parts), node.data)
+        return done[node, taken]
+
+    return test, safe(first, True), safe(second, False)
 
 
 def _by_form(nodes: tuple[Node, ...]) -> list[tuple[Node, ...]]:
@@ -103,14 +123,29 @@ def picked(rows: Tensor, order: Sequence[int]) -> Tensor:
 def located(knots: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
     """Return the interval of each of `places [N]` among rising `knots`, and the share of it that lies before."""
     count = knots.shape[0]
-    size = count - 1 if count <= 64 else math.isqrt(count)  # of a block: it is found first, and then the knot in it
+    index = _bisected(knots, places) if count > MANY_KNOTS else _counted(knots, places)
+    index = tf.minimum(index, count - 2)
+    before, after = tf.gather(knots, index), tf.gather(knots, index + 1)
+    return index, tf.minimum(tf.maximum((places - before) / (after - before), 0), 1)
+
+
+def _counted(knots: Tensor, places: Tensor) -> Tensor:
+    """Find each place's block of knots, and then its knot in that. It takes few ops, and so compiles quickly."""
+    count = knots.shape[0]
+    size = count - 1 if count <= 64 else math.isqrt(count)
     index = (
         size * tf.reduce_sum(tf.cast(knots[size:-1:size, None] <= places[None], tf.int32), 0) if size < count - 1 else 0
     )
     within = tf.gather(knots, tf.minimum(index + np.arange(1, size, dtype=np.int32)[:, None], count - 1))
-    index = tf.minimum(index + tf.reduce_sum(tf.cast(within <= places[None], tf.int32), 0), count - 2)
-    before, after = tf.gather(knots, index), tf.gather(knots, index + 1)
-    return index, tf.minimum(tf.maximum((places - before) / (after - before), 0), 1)
+    return index + tf.reduce_sum(tf.cast(within <= places[None], tf.int32), 0)
+
+
+def _bisected(knots: Tensor, places: Tensor) -> Tensor:
+    count, index = knots.shape[0], tf.zeros_like(places, tf.int32)
+    for bit in reversed(range(count.bit_length())):
+        further = tf.minimum(index + 2**bit, count - 1)
+        index = tf.where(tf.gather(knots, further) <= places, further, index)
+    return index
 
 
 def interpolated(knots: Tensor, table: Tensor, places: Tensor) -> Tensor:

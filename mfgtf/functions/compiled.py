@@ -1,11 +1,13 @@
 """Code that XLA has compiled: use it again for other numbers, and free it when earlier solves have left too much.
 
 TensorFlow keeps it for the life of the process, at hundreds of memory maps a solve, and crashes when Linux refuses
-another. It is dropped only once a later solve has something new to compile. Whatever is called again afterwards
+another. It is dropped only once a later solve has something new to compile, and never while the host has code
+of its own there. Whatever is called again afterwards
 compiles again.
 """
 
 import contextlib
+import gc
 import sys
 import threading
 import traceback
@@ -14,9 +16,10 @@ from contextvars import ContextVar
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.eager import context  # which alone lists the functions of the process
 
 from mfgtf.backend import Tensor
-from mfgtf.functions.templates import Template, Trace
+from mfgtf.functions.templates import OURS, Template, Trace, ours
 
 KEPT = 24  # programs of earlier solves
 # The resource that holds the code, and its C++ type. Neither is public: `benchmarks solves` and a test watch them.
@@ -32,7 +35,7 @@ class Program:
     """A function of tensors like these `arguments`, which returns a tensor or a list. With `jit` it runs under XLA."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Tensor], jit: bool = True) -> None:
-        traced = tf.function(lambda *given: function(*given), jit_compile=jit, autograph=False)
+        traced = ours(function, jit)
         before = tracing.set(jit)
         try:
             self._concrete = traced.get_concrete_function(*(tf.TensorSpec(own.shape, own.dtype) for own in arguments))
@@ -56,11 +59,12 @@ class Program:
 
 
 def _template(trace: Trace) -> Template | None:
-    if known := next((own for own in _templates if own and own.packed(trace) is not None), None):
+    if known := next((own for own in list(_templates) if own and own.packed(trace) is not None), None):
         return known
     make_room()
-    _templates.append(Template(trace) if trace.separable else None)
-    return _templates[-1]
+    template = Template(trace) if trace.separable else None
+    _templates.append(template)
+    return template
 
 
 def mark_left_over() -> None:
@@ -70,8 +74,8 @@ def mark_left_over() -> None:
 
 
 def make_room() -> None:
-    """Drop any code that is left over, unless another thread may be running some."""
-    if not _left_over.is_set() or not tf.executing_eagerly():
+    """Drop any code that is left over, unless some of it may be another's, or another thread may be running some."""
+    if not _left_over.is_set() or not tf.executing_eagerly() or _others_have_compiled():
         return
     task = tf.identity(0).device.partition("/device:")[0]  # a cluster's devices include the other workers'
     names = [device.name for device in tf.config.list_logical_devices("CPU")]
@@ -94,6 +98,20 @@ def _handle(device: str) -> tf.Tensor:
         proto.dtype, own = tf.resource.as_datatype_enum, tf.identity(0).device
         proto.resource_handle_val.add(device=own, container="localhost", name=RESOURCE, hash_code=code)
         return tf.io.parse_tensor(proto.SerializeToString(), tf.resource)
+
+
+def _others_have_compiled() -> bool:
+    """XLA keeps everyone's code together. A host's may run on threads that Python does not see, as tf.data's do.
+
+    An iterator holds its own copy of the functions that it maps, so one that is alive counts too.
+    """
+    runtime = context.context()
+    for name in runtime.list_function_names():
+        with contextlib.suppress(tf.errors.NotFoundError):  # it has been collected meanwhile
+            marks = runtime.get_function_def(name).attr if OURS not in name else {}
+            if "_XlaMustCompile" in marks and marks["_XlaMustCompile"].b:
+                return True
+    return any(tf.data.Iterator in type(own).__mro__ for own in gc.get_objects())
 
 
 def _others_in_tensorflow() -> bool:

@@ -6,7 +6,7 @@ same throughout. A `Template` has those constants as inputs.
 
 import hashlib
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,18 @@ PLAIN = (0, 0.5, 1, 2, 3)  # sizes that stay constants, since XLA simplifies sum
 LOOPS = ("While", "StatelessWhile")
 BRANCHES = ("If", "StatelessIf", "Case", "StatelessCase")
 NOTES = ("_gradient_op_type", "_output_shapes", "_input_shapes", "_XlaMustCompile")  # attributes that change no result
+OURS = "mfgtf_program"
 Place = tuple[str, str]  # a function's name, and that of its node
+
+
+def ours(function: Callable[..., Any], jit: bool = True) -> Any:
+    """Return a `tf.function` whose name tells it from the host's."""
+
+    def named(*given: Any) -> Any:
+        return function(*given)
+
+    named.__name__ = OURS
+    return tf.function(named, jit_compile=jit, autograph=False)
 
 
 class Trace:
@@ -131,7 +142,7 @@ class Template:
             return [tf.ensure_shape(new, old.shape) for new, old in zip(op.outputs, concrete.outputs, strict=True)]
 
         specs = [tf.TensorSpec(own.shape, own.dtype) for own in [*concrete.inputs, *(self.packed(trace) or ())]]
-        function = tf.function(filled, jit_compile=True, autograph=False).get_concrete_function(*specs)
+        function = ours(filled).get_concrete_function(*specs)
         for own in graph.library.function:
             context.context().add_function_def(own)
             weakref.finalize(function, context.remove_function, own.signature.name).atexit = False

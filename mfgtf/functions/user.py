@@ -118,9 +118,10 @@ class UserFunction:
             return np.asarray(self._plain(*(tf.constant(example[rows], tf.float64) for example in examples)))
 
         rows = np.arange(len(examples[0]))
-        whole, some = values(rows), rows[:-6:-2]
+        whole = values(rows)
+        some = rows[:-6:-2], *np.array_split(rows, min(len(rows), 16))  # a few may hold the largest, but not each alone
         noise = 10 * np.abs(values(rows) - whole).max()  # of a function that draws random numbers
-        if np.abs(values(some) - whole[some]).max() > 1e-4 * np.abs(whole).max() + noise:
+        if max(np.abs(values(own) - whole[own]).max() for own in some) > 1e-4 * np.abs(whole).max() + noise:
             refuse(
                 f"{self.name} gives a row another result among other rows, as a mean over axis 0 does. A batch is not "
                 'the crowd. To draw agents to the crowd\'s mean, use the term mfgtf.Interaction("quadratic"); for the '

@@ -15,6 +15,7 @@ from mfgtf.geometry.region import cross, segments
 Sizes = Callable[[Array], Array]  # the length of a side that is wanted at each of some points
 HALVINGS = 12
 GRADING = 0.5  # by how much of the distance between them two triangles' sides may differ
+FLAT = 1e-6  # of its longest side squared: the area of a triangle that only rounding has made, along a slanted wall
 CLEAR = 0.55  # of the size there: how far inner corners keep from the walls
 
 
@@ -41,7 +42,8 @@ class Triangles:
             raise SolverError("The floor's walls meet at too sharp an angle. Simplify the plan.")
         corners = self._search.points[self._search.simplices]
         areas = areas_of(corners)
-        kept = shapely.contains_xy(floor, *corners.mean(1).T) & (areas > 1e-12 * floor.area)
+        longest = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1)
+        kept = shapely.contains_xy(floor, *corners.mean(1).T) & (areas > FLAT * longest**2)
         used, self.cells = np.unique(self._search.simplices[kept], return_inverse=True)
         self.vertices, self.corners, self.areas = self._search.points[used], corners[kept], areas[kept]
         self.centers, self._numbers = self.corners.mean(1), np.append(np.where(kept, kept.cumsum() - 1, -1), -1)

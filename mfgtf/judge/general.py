@@ -12,10 +12,10 @@ from mfgtf.judge.evidence.assessment import Assessment
 from mfgtf.judge.interface import Conclusion
 from mfgtf.judge.report import Report
 from mfgtf.layers.models.game_model import GameModel
-from mfgtf.policies.answer import AnyAnswer, FamilyAnswer
+from mfgtf.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.simulate.job import Job
 
-FLOW_STEPS = 48, 256  # the fewest and the most of the served transport
+FLOW_STEPS = 48, 256  # the fewest and the most of the served transport, under a plain clock
 
 
 class Attempt(NamedTuple):
@@ -38,6 +38,7 @@ class Judged:
 class GeneralJudge:
     def __init__(self, job: Job) -> None:
         self.job, self.seconds = job, 0.0
+        self.table: Answer | None = None  # the last answer on a lattice
 
     def judge(self, attempt: Any) -> Judged:
         job, began, answer = self.job, time.monotonic(), attempt.answer
@@ -45,7 +46,8 @@ class GeneralJudge:
         if isinstance(answer, FamilyAnswer):
             judged = self._across(attempt, answer)
         else:
-            judged = Judged(attempt, assessment.of(answer, job.settings.seed, job.settings.dtype))
+            judged = Judged(attempt, assessment.of(answer, job.settings.seed, job.settings.dtype, table=self.table))
+            self.table = answer if answer.kind == "table" else self.table
         self.seconds += time.monotonic() - began
         figures = judged.found.figures
         off = f"the control is off by about {figures['control_error']:.1%}"
@@ -80,7 +82,8 @@ class GeneralJudge:
         job, (answer, planner, stop_reason) = self.job, best.attempt
         report = Report.of(job, best.found.figures, planner, stop_reason)
         report.judged(job, best.found.verdict, self.seconds).parameters = best.parameters
-        steps = int(np.clip(report.steps // 2, *FLOW_STEPS))
+        most = FLOW_STEPS[1] if answer.game.clock.plain else max(report.steps, FLOW_STEPS[1])
+        steps = int(np.clip(report.steps // 2, FLOW_STEPS[0], most))
         report.export = {
             "steps": steps,
             "density": None if answer.game.watched else "table" if answer.nearest.kind == "table" else "mixture",

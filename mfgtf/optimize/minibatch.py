@@ -10,6 +10,7 @@ import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array, Tensor
+from mfgtf.functions.templates import ours
 from mfgtf.layers.flat_weights import Layout
 from mfgtf.layers.weighted import Weighted
 from mfgtf.optimize import soap
@@ -200,7 +201,7 @@ class Descent:
 
 @lru_cache(16)
 def _updating(shapes: tuple[tuple[int, ...], ...]) -> Any:
-    return tf.function(partial(_update, shapes), jit_compile=True, autograph=False)
+    return ours(partial(_update, shapes))
 
 
 def _update(shapes: Any, bases: soap.Bases, now: soap.Moments, result: Tensor, count: Tensor, rate: Tensor) -> Any:

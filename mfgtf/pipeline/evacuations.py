@@ -1,6 +1,7 @@
 """The one stage of an evacuation, and its judge."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -31,18 +32,16 @@ class Foresight:
         return True
 
     def attempt(self, best: Any) -> Any:
-        return FloorModel().restore(self.job.problem, self.job.cached("evacuation", self._solved))
+        return FloorModel().restore(self.job.problem, self.job.by_chief("evacuation", self._solved, 0.7))
 
-    def _solved(self) -> Arrays:
+    def _solved(self, late: Callable[[], bool]) -> Arrays:
         from mfgtf.special.floors import equilibrium, tables  # Numba takes a second to import
         from mfgtf.special.floors.mesh import Mesh
 
         problem: Any = self.job.problem
         mesh = Mesh.of(problem.domain.region.shape, problem.exits, problem.jam_density**-0.5)
         self.job.display.say(f"On {len(mesh.cells):,} triangles")
-        return tables.served(
-            problem, mesh, equilibrium.solved(problem, mesh, self.job.display.say, self.job.allowance(0.7))
-        )
+        return tables.served(problem, mesh, equilibrium.solved(problem, mesh, self.job.display.say, late))
 
 
 @dataclass

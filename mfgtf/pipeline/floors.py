@@ -1,6 +1,7 @@
 """The stages of a game on a floor plan that is served from its triangles, and their judge."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -59,11 +60,11 @@ class Flux:
     def attempt(self, best: Any) -> Any:
         job = self.survey.job
         try:
-            return CrowdedFloorModel().restore(job.problem, job.cached(f"floor {self.effort}", self._solved))
+            return CrowdedFloorModel().restore(job.problem, job.by_chief(f"floor {self.effort}", self._solved, 0.6))
         except InputError as reason:  # a cost that is not convex in the density
             return job.display.say(f"No plan on a mesh: {reason}")
 
-    def _solved(self) -> Arrays:
+    def _solved(self, late: Callable[[], bool]) -> Arrays:
         from mfgtf.special.floors import flux, hjb  # Numba takes a second to import
 
         job, blocks = self.survey.job, self.survey.blocks
@@ -72,7 +73,7 @@ class Flux:
         units, limit = blocks.units, blocks.top_speed(job.problem) or np.inf
         diffusion = job.problem.diffusion * units.time * units.basis @ units.basis.T
         floor = hjb.Floor(restated(System(blocks.problem, units)), diffusion, limit)
-        return flux.served(floor, units, self.effort, job.display.say, job.allowance(0.6))
+        return flux.served(floor, units, self.effort, job.display.say, late)
 
 
 @dataclass

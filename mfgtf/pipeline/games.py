@@ -8,6 +8,7 @@ from mfgtf.judge.games import GameAnswer, GameJudge
 from mfgtf.judge.verdict import breach
 from mfgtf.layers.deep import MANY_AXES
 from mfgtf.layers.models.model import SolutionModel
+from mfgtf.pipeline import gridded
 from mfgtf.pipeline.loop import Stage
 from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.meshed import MeshPlanner
@@ -107,6 +108,8 @@ class GridPlan:
     def suits(self, best: GameAnswer | None) -> bool:
         survey = self.survey
         if (best and not best.wants(self.effort)) or not survey.blocks or survey.shortest:
+            return False
+        if self.effort > 1 and gridded.takes(survey):  # the grid's own flow is the surer second try
             return False
         # On a floor, what is left is the room that a network gives the corners, and a larger one gives as much.
         return not (best and best.candidate.planner == MeshPlanner.name and not breach(best.evidence))

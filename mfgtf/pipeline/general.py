@@ -1,6 +1,7 @@
 """The stages of any `Game`: a closed form, a lattice, and networks. A family is solved at a few values."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -28,6 +29,7 @@ ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations
 ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices"})
 FEWEST_STEPS, STEPS_AN_AXIS, MOST_STEPS = 2000, 1000, 10_000
 MOST_WORK = 350_000  # steps × axes, since a step takes as long as there are axes
+QUADRATIC_TRIES = 3  # the later ones start from a crowd that the judge has found cheaper for a planner
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
 
@@ -80,7 +82,7 @@ def stages(job: Job, game: Game, efforts: tuple[int, ...]) -> list[Any]:
     descent, lattices = _Descent(job, game), [Lattices(job, game, effort) for effort in efforts]
     networks = [Networks(descent, effort) for effort in efforts]
     slow = game.dim > 2 and any(len(player.controls) > 1 for player in game.players)
-    return [Quadratic(job, game), *([*networks, *lattices] if slow else [*lattices, *networks])]
+    return [*[Quadratic(job, game)] * QUADRATIC_TRIES, *([*networks, *lattices] if slow else [*lattices, *networks])]
 
 
 @dataclass
@@ -91,13 +93,15 @@ class Quadratic:
     }
     job: Job
     game: Game
+    tried: bool = False
 
     def suits(self, best: Judged | None) -> bool:
-        return soundness.is_linear_quadratic(self.game)
+        again = bool(best and best.found.guess)
+        return soundness.is_linear_quadratic(self.game) and (again or not self.tried)
 
     def attempt(self, best: Judged | None) -> Attempt | None:
-        answer = quadratic.solved(self.game)
-        if not (answer or soundness.fits_a_grid(self.game) or not self.game.features & ON_A_GRID):
+        answer, self.tried = quadratic.solved(self.game, best.found.guess if best else None), True
+        if not (answer or best or soundness.fits_a_grid(self.game) or not self.game.features & ON_A_GRID):
             raise SolverError(
                 "Riccati's equations have no solution: the crowd never settles, a market cannot clear within its "
                 "range, or the cost has no floor. Check the signs of the costs, and the prices' ranges."
@@ -123,10 +127,11 @@ class Lattices:
             times = f" and {len(chain.lattice.times)} times" * (not self.game.long_run)
             job.display.say(f"On {shape} nodes{times} ({job.seconds:.0f} s)")
 
-        def solved() -> dict[str, Any]:
-            return refinement.tables(refinement.solved(self.game, self.effort, job.rng(stage), say, job.allowance(0.6)))
+        def solved(late: Callable[[], bool]) -> dict[str, Any]:
+            guess = best.found.guess if best else None
+            return refinement.tables(refinement.solved(self.game, self.effort, job.rng(stage), say, late, guess))
 
-        return Attempt(Answer(self.game, "table", job.cached(stage, solved)), "lattice")
+        return Attempt(Answer(self.game, "table", job.by_chief(stage, solved, 0.6)), "lattice")
 
 
 @dataclass

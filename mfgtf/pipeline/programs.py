@@ -5,7 +5,20 @@ from typing import Any
 
 from mfgtf.errors import SolverError
 from mfgtf.judge.interface import Conclusion, Judge
-from mfgtf.pipeline import clouds, courses, equilibria, evacuations, families, floors, games, general, loop, regulators
+from mfgtf.judge.verdict import TOLERANCE
+from mfgtf.pipeline import (
+    clouds,
+    courses,
+    equilibria,
+    evacuations,
+    families,
+    floors,
+    games,
+    general,
+    gridded,
+    loop,
+    regulators,
+)
 from mfgtf.planning.survey import Survey
 from mfgtf.simulate.job import Job
 
@@ -28,12 +41,20 @@ def solve(job: Job, earlier: Any) -> Conclusion:
         except SolverError as reason:
             failures.append(reason)
         else:
-            best = found if best is None or job.agreed(found.rank < best.rank) else best
+            best = found if best is None or job.agreed(_better(found, best)) else best
         if best and (job.agreed(best.report.verdict == "good") or job.settings.fixed_effort or job.out_of_time()):
             break
     if best is None:
         raise failures[-1]
     return best
+
+
+def _better(new: Conclusion, old: Conclusion) -> bool:
+    """An answer that could not be checked is no better for that than one that plainly costs less."""
+    words, sound = (new.report.verdict, old.report.verdict), not new.report.through_walls
+    if words == ("poor", "unchecked") and sound:
+        return new.report.objective + TOLERANCE * new.report.size < old.report.objective
+    return new.rank < old.rank
 
 
 def _in_order(survey: Survey, earlier: Any) -> Iterator[Program]:
@@ -48,5 +69,7 @@ def _in_order(survey: Survey, earlier: Any) -> Iterator[Program]:
         yield from each[::-1] if problem.domain.region.convex and not problem.diffusion else each
     else:
         yield BY_TASK[survey.problem.task]
+        if gridded.takes(survey):
+            yield gridded.program
         if general.follows(survey):
             yield general.program

@@ -10,6 +10,7 @@ from mfgtf.files.run_folder import RunFolder
 from mfgtf.functions import compiled
 from mfgtf.judge import cautions, verdict
 from mfgtf.judge.evidence import far_rows
+from mfgtf.layers.models.array_model import ArrayModel
 from mfgtf.layers.models.model import SolutionModel
 from mfgtf.pipeline import programs
 from mfgtf.problem.family import require_read
@@ -49,7 +50,9 @@ def run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_sta
             each = {name: readiness.prepare(job, own.model, own.positions, sound, savings) for name, own in members}
             report.record_exports(each, readiness.worst(list(each.values())))
         report.export["dtype"] = fidelity.float_type(solution)
-        report = replace(report, seconds=job.seconds, devices=hardware.names, versions=versions.software())
+        trained = report.planner == "networks" if isinstance(model, ArrayModel) else bool(job.history)
+        names = hardware.names if trained else [hardware.cpu]  # all else is NumPy's work
+        report = replace(report, seconds=job.seconds, devices=names, versions=versions.software())
         if job.hurried:
             report.stop_reason = "max_minutes"
         first = next(iter(solution.members.values())).model

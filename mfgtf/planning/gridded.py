@@ -1,12 +1,13 @@
 """The planner for games that part into blocks of one or two axes: solve each on a grid, and fit a deep potential."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage
 
-from mfgtf.backend import Array, tf
+from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError
 from mfgtf.planning import fit, fit_blocks
 from mfgtf.planning.blocks import Blocks
@@ -15,9 +16,9 @@ from mfgtf.planning.start import Start
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.restating import restated
 from mfgtf.problem.system import System
-from mfgtf.problem.terms import Cost, Term
 from mfgtf.simulate.job import Arrays, Job
 from mfgtf.special.grid.options import GridSettings
+from mfgtf.special.grid.served import thickened
 from mfgtf.special.grid.solver import TooCoarse, solve_on_grid
 
 CELLS, NOISY_CELLS, MOST_CELLS = 88, 160, 400
@@ -103,7 +104,7 @@ class GridPlanner:
             if self.blocks.problem.diffusion and effort > 1:
                 margin = CAUTION * float(np.max((grid["high"] - grid["low"]) / grid["mass"].shape[1:]))
                 system = System(self.blocks.problem, self.blocks.units.along(axes))
-                grid = job.cached(f"cautious grid {index + 1}", partial(_solved, job, system, margin))
+                grid = job.by_chief(f"cautious grid {index + 1}", partial(_solved, job, system, margin, False), 0.4)
             flows.append(self._flow(grid))
             if self.blocks.problem.diffusion:
                 controls.append(
@@ -112,31 +113,17 @@ class GridPlanner:
         return fit_blocks.fitted(job, self.blocks, flows, controls, self.detail, effort)
 
     def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
-        return job.cached(f"{'rough ' * rough}grid {number}", partial(_solved, job, system, rough=rough))
+        return job.by_chief(f"{'rough ' * rough}grid {number}", partial(_solved, job, system, 0.0, rough), 0.4)
 
     def _flow(self, grid: Arrays) -> Plan:
         return GridPlan(grid["mass"], grid["flow"], grid["flow"], grid["low"], grid["high"])
 
 
-def _thickened(term: Term, margin: float, dim: int) -> Term:
-    """Return a Python cost as its largest value within `margin`."""
-    if not isinstance(term, Cost):
-        return term
-    shifts = margin * np.concatenate([np.zeros((1, dim)), np.eye(dim), -np.eye(dim)])
-    return Cost(
-        lambda x, *rest: tf.reduce_max([term.function(x + shift, *rest) for shift in shifts], 0), term.weight or 0
-    )
-
-
-def _solved(job: Job, system: System, margin: float = 0.0, rough: bool = False) -> Arrays:
+def _solved(job: Job, system: System, margin: float, rough: bool, stop: Callable[[], bool]) -> Arrays:
     job.display.say("Planning on a grid")
-    problem, cells, stop = (
-        restated(system),
-        (NOISY_CELLS if system.diffusion or system.dim == 1 else CELLS) // (1 + rough),
-        job.allowance(0.4),
-    )
+    problem, cells = restated(system), (NOISY_CELLS if system.diffusion or system.dim == 1 else CELLS) // (1 + rough)
     if margin:
-        problem.running = [_thickened(term, margin, system.dim).settled(problem.initial) for term in problem.running]
+        problem.running = [thickened(term, margin, problem) for term in problem.running]
     while True:
         try:
             answer = solve_on_grid(problem, GridSettings(cells, TOLERANCE, ITERATIONS), job.display.say, stop)

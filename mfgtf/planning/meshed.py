@@ -1,5 +1,6 @@
 """The planner for a floor that a network serves, as beside other axes or rivals: solve it on triangles, and fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -69,7 +70,7 @@ class MeshPlanner(GridPlanner):
     def _solution(self, job: Job, system: System, number: int, rough: bool) -> Arrays:
         if not (problem := restated(system)).domain:
             return super()._solution(job, system, number, rough)
-        return job.cached(f"mesh {number}", partial(_solved, job, problem, self.limit or np.inf))
+        return job.by_chief(f"mesh {number}", partial(_solved, job, problem, self.limit or np.inf), 0.4)
 
     def _flow(self, grid: Arrays) -> Plan:
         if "corners" not in grid:
@@ -77,11 +78,11 @@ class MeshPlanner(GridPlanner):
         return MeshPlan(grid["corners"], grid["mass"], grid["heading_at_corners"])
 
 
-def _solved(job: Job, problem: Problem, limit: float) -> Arrays:
+def _solved(job: Job, problem: Problem, limit: float, late: Callable[[], bool]) -> Arrays:
     job.display.say("Planning on a mesh")
     assert problem.domain
     tolerance = ROUGH if job.problem.diffusion else TOLERANCE
-    found = solve_on_floor(problem, limit, tolerance, job.display.say, job.allowance(0.4))
+    found = solve_on_floor(problem, limit, tolerance, job.display.say, late)
     triangles, heading = found.triangles, np.moveaxis(found.heading[1:-1], -1, 0)
     mass = found.density[1:-1] * triangles.areas
     return {

@@ -61,8 +61,11 @@ class Regulator:
     stiffness: float
 
     @classmethod
-    def of(cls, system: System, stop: Callable[[], bool] = lambda: False, cohesion: Any = (0, 0)) -> "Regulator":
-        """`cohesion` holds further Hessians, running and terminal, of an agent's offset from the centre alone."""
+    def of(cls, system: System, stop: Callable[[bool], bool] = bool, cohesion: Any = (0, 0)) -> "Regulator":
+        """`cohesion` holds further Hessians, running and terminal, of an agent's offset from the centre alone.
+
+        `stop` is told whether it has settled, and says whether to end.
+        """
         (mean, cov), model = system.initial.moments(), _Linearised(system, cohesion)
         first = (mean, cov, 0 * mean, *[0 * cov] * 3, np.eye(len(cov)))
         crowds = Crowds(*(np.repeat(value[None], len(TIMES), 0) for value in first))
@@ -75,7 +78,7 @@ class Regulator:
             if not all(np.isfinite(part).all() for part in new):
                 break
             change = max(np.abs(a - b).max() / (np.abs(a).max() + 1e-12) for a, b in zip(new, crowds, strict=True))
-            if (model.linear and (turn or not model.guesses_costs)) or change < SETTLED or stop():
+            if (model.linear and (turn or not model.guesses_costs)) or stop(change < SETTLED):
                 return cls(system, new, model.stiffness)
             share = 1 if model.linear else DAMPING * min(1, 20 / (turn + 1))
             crowds = Crowds(*(old + share * (part - old) for part, old in zip(new, crowds, strict=True)))

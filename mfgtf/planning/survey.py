@@ -106,7 +106,8 @@ class Survey:
         system = System(
             self.problem, units if active == units.dim else units.leading(active), self.problem.feels_density
         )
-        regulator = Regulator.of(system, self.job.allowance(0.2))
+        late = self.job.allowance(0.2)
+        regulator = Regulator.of(system, lambda settled: self.job.agreed(settled) or late())
         return Landscape(regulator if self.relaxed else regulator.in_cost(regulator.effort), self.job.devices)
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.policies.interface import Ask, Strategy
 from mfgtf.policies.strategy import KINDS, Blend, Equilibrium
-from mfgtf.problem.game import Game
+from mfgtf.problem.game import BRAKING, Game
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,12 @@ class Answer:
         return self
 
     def flat(self) -> dict[str, Array]:
-        return self.arrays | {"kind": np.array(list(KINDS).index(self.kind))}
+        return self.arrays | {"kind": np.array(list(KINDS).index(self.kind)), "brake": np.array(self.game.brake)}
 
     @classmethod
     def of(cls, game: Game, flat: Mapping[str, Array]) -> "Answer":
-        return cls(game, list(KINDS)[int(flat["kind"])], {name: flat[name] for name in flat if name != "kind"})
+        arrays = {name: flat[name] for name in flat if name not in ("kind", "brake")}
+        return cls(_braked(game, flat), list(KINDS)[int(flat["kind"])], arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +69,12 @@ class FamilyAnswer:
         return self.members[np.square((self.nodes - place) / np.ptp(self.ranges, axis=0)).sum(1).argmin()]
 
     def at(self, game: Game, values: Array) -> "FamilyAnswer":
-        return replace(self, game=game, fixed=values)
+        return replace(self, game=replace(game, braking=self.game.brake), fixed=values)
 
     def flat(self) -> dict[str, Array]:
         each = {f"{at}/{name}": value for at, own in enumerate(self.members) for name, value in own.flat().items()}
-        return each | {"nodes": self.nodes} | ({} if self.fixed is None else {"fixed": self.fixed})
+        whole = {"nodes": self.nodes, "brake": np.array(self.game.brake)}
+        return each | whole | ({} if self.fixed is None else {"fixed": self.fixed})
 
     @classmethod
     def of(cls, problem: Any, flat: Mapping[str, Array]) -> "FamilyAnswer":
@@ -81,11 +83,18 @@ class FamilyAnswer:
         for at, node in enumerate(flat["nodes"]):
             own = {name.partition("/")[2]: flat[name] for name in flat if name.startswith(f"{at}/")}
             members.append(Answer.of(problem.at(ranges.named(node)).game, own))
-        whole = cls(problem.game, members, flat["nodes"], np.array([ranges.low, ranges.high]))
+        whole = cls(_braked(problem.game, flat), members, flat["nodes"], np.array([ranges.low, ranges.high]))
         return whole.at(problem.at(ranges.named(flat["fixed"])).game, flat["fixed"]) if "fixed" in flat else whole
 
 
 AnyAnswer = Answer | FamilyAnswer
+
+
+def _braked(game: Game, flat: Mapping[str, Array]) -> Game:
+    """Return the game with a stored answer's brake. Before format 5 that went by the horizon or the discount alone."""
+    return replace(
+        game, braking=float(flat.get("brake", BRAKING * (game.discount if game.long_run else 1 / game.horizon)))
+    )
 
 
 def _levels(answer: AnyAnswer, times: Array) -> Array:

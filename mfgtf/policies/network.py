@@ -23,6 +23,7 @@ CLOCK = 2 + len(WAVES) + len(LAYERS)
 BENDS = np.linspace(-2.5, 2.5, 6)[:, None]  # where the gate has its steps, in spreads of the terminal cost
 OUTPUTS = ("wide", "narrow", "linear", "gate")
 ACTOR_WIDTH = 48
+REACH = 1e9  # spreads, beyond which a state is read as if it lay there
 EXACT_AXES, PROBES = 24, 4
 STRIDE = 0.05  # spreads, over which the terminal cost's curvature is taken. That also counts a kink's.
 
@@ -72,6 +73,7 @@ class Network:
 
     Attributes:
         center, spread: of the inputs.
+        control_units: see `problem.scales`.
         last_levels: the game's, at the horizon.
         level: Φ's, at `level_times`.
         costs: the net's unit, a residual's, and the terminal cost's middle and spread along the paths.
@@ -105,11 +107,12 @@ class Network:
         raw = tf.minimum(tf.maximum(raw, -20), 20)
         below, above = np.isfinite(player.low), np.isfinite(player.high)
         low, high = np.where(below, player.low, 0), np.where(above, player.high, 0)
-        forms = [  # each spans decades, so that no scale of the controls need be known
+        unit = self.weights.get("control_units", 1.0)  # which a model before format 5 lacks
+        forms = [  # each spans decades, so that a control's unit need be known only roughly
             (below & above, lambda: column(low, raw) + column(high - low, raw) * tf.sigmoid(2 * raw)),
-            (below & ~above, lambda: column(low, raw) + tf.exp(raw)),
-            (~below & above, lambda: column(high, raw) - tf.exp(raw)),
-            (~below & ~above, lambda: (tf.exp(raw) - tf.exp(-raw)) / 2),
+            (below & ~above, lambda: column(low, raw) + unit * tf.exp(raw)),
+            (~below & above, lambda: column(high, raw) - unit * tf.exp(raw)),
+            (~below & ~above, lambda: unit * (tf.exp(raw) - tf.exp(-raw)) / 2),
         ]
         return tf.add_n([column(mask, raw) * form() for mask, form in forms if mask.any()])
 
@@ -131,7 +134,7 @@ class Jet:
         self.wrapped = np.flatnonzero(game.space.periodic).tolist()
         self.scale = column(np.append(~game.space.periodic, np.ones(input_count(game) - game.dim)), self.state)
         self.scale /= weights["spread"]
-        self.inputs = (self.state - weights["center"]) * self.scale
+        self.inputs = tf.minimum(tf.maximum((self.state - weights["center"]) * self.scale, -REACH), REACH)
         if self.wrapped:
             self.turn = column(2 * np.pi / (game.space.high - game.space.low)[self.wrapped], self.state)
             angle = self.turn * picked(self.state, self.wrapped)

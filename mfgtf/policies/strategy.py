@@ -36,9 +36,15 @@ def context(strategy: Strategy, ask: Ask) -> Given:
     return given
 
 
-def admissible(game: Game, index: int, given: Given, control: Tensor) -> Tensor:
-    """Return the nearest control within its own bounds that takes no agent past a bound without noise."""
-    player, braked = game.players[index], game.braked[index]
+def admissible(game: Game, index: int, given: Given, control: Tensor, haste: float = 1.0) -> Tensor:
+    """Return the nearest control within its own bounds that takes no agent past a bound without noise.
+
+    It may close on such a bound `haste` times as fast as the game's brake allows.
+    """
+    player, braked = (
+        game.players[index],
+        game.braked[index] if haste == 1 else game.braked_at(index, haste * game.brake),
+    )
     low, high = column(np.maximum(player.low, -FAR), control), column(np.minimum(player.high, FAR), control)
     simple = degree(player.drift, "u") <= 1 and all(sum(k == "u" for k, _ in own.reads) <= 1 for own in player.drift)
     for _ in range(0 if not braked else 1 if simple else BRAKINGS):

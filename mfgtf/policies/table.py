@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from mfgtf.backend import Tensor, constant, tf
-from mfgtf.formulas.tensors import located
+from mfgtf.formulas.tensors import interpolated, located
 from mfgtf.policies.interface import Ask, Given, Weights
 from mfgtf.problem.external import OUTSIDE
 from mfgtf.problem.game import Game
 
 FAINT = 1e-6  # of an even density over the lattice: where the score fades out
 STRIDE = 0.01  # of the lattice's width, over which the score is taken
+NARROW = 0.08  # of the crowd's spread, where that is less
 
 
 class Table:
@@ -37,10 +38,15 @@ class Table:
     def score(self, ask: Ask) -> Tensor:
         (low, high), slopes = self._ends(), []
         middle, faint = self._read("density", ask.x, ask.t), FAINT / tf.reduce_prod(high - low)
+        strides = STRIDE * (high - low)
+        if "spreads" in self.weights:  # which a model before format 5 lacks
+            strides = tf.minimum(strides, NARROW * interpolated(self.weights["times"], self.weights["spreads"], ask.t))
         for unit in np.eye(len(self.axes)):
-            step = STRIDE * (high - low) * constant(unit[:, None], low)
+            step = strides * constant(unit[:, None], low)
             ahead, behind = (self._read("density", ask.x + sign * step, ask.t) for sign in (1, -1))
-            slopes.append((ahead - behind) / tf.reduce_sum(step) / (2 * (ahead + 4 * middle + behind) / 6 + faint))
+            slopes.append(
+                (ahead - behind) / tf.reduce_sum(step, 0, True) / (2 * (ahead + 4 * middle + behind) / 6 + faint)
+            )
         return tf.concat(slopes, 0)
 
     def _ends(self) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ from mfgtf.problem.terms import Congestion, Crowd, Quadratic, Term
 from mfgtf.units import Units
 
 MAX_DIM = 256
+POINT = 1e-5  # of an axis's length: the spread that stands for a start at a point, whose density must be served
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -41,7 +42,12 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def game_of(problem: Problem) -> Game:
-    return _Assembly(problem).game()
+    game = _Assembly(problem).game()
+    if not any(player.initial.pinned for player in game.players):
+        return game
+    starts: list[Any] = [player.initial for player in game.players]
+    starts = [own.widened(POINT * game.scales.lengths) if own.pinned else own for own in starts]
+    return replace(game, players=[replace(own, initial=start) for own, start in zip(game.players, starts, strict=True)])
 
 
 class _Assembly:

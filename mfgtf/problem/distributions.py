@@ -18,6 +18,7 @@ class Distribution(ABC):
     dim: int
     bounded = False  # whether the density is zero somewhere
     quasi_random = False  # whether `sample` spreads its points more evenly than chance
+    pinned = False  # whether it has no spread along some axis, and so no density
 
     @abstractmethod
     def log_density(self, points: Tensor) -> Tensor:
@@ -84,18 +85,29 @@ class Mixture(Distribution):
         if (cov is None) == (covs is None):
             raise InputError("cov or covs is needed, and not both. Give cov for all components, or covs for each.")
         if covs is None:
-            self.covs = checks.definite("cov", cov, self.dim)[None]
+            self.covs = checks.covariance("cov", cov, self.dim)[None]
         elif not hasattr(covs, "__len__") or len(covs) != count:
             raise InputError(f"covs must list one covariance for each of the {count} means. Or give cov for all.")
         else:
-            self.covs = np.stack([checks.definite(f"covs[{i}]", c, self.dim) for i, c in enumerate(covs)])
+            self.covs = np.stack([checks.covariance(f"covs[{i}]", c, self.dim) for i, c in enumerate(covs)])
         if (self.covs == self.covs[0]).all():
             self.covs = self.covs[:1]
         self.weights = checks.shares("weights", weights, count)
+        self.pinned = bool(self._pins.any())
+
+    @property
+    def _pins(self) -> Array:
+        """1 for each variance that is zero."""
+        return (self.covs == 0) * np.eye(self.dim)
+
+    def widened(self, spreads: Array) -> "Mixture":
+        """Return it with these spreads along the axes where it has none."""
+        covs = np.broadcast_to(self.covs + self._pins * spreads**2, (len(self.means), self.dim, self.dim))
+        return Mixture(self.means, covs=covs, weights=self.weights)
 
     @cached_property
     def _roots(self) -> Array:
-        return np.linalg.cholesky(self.covs)
+        return np.linalg.cholesky(self.covs + self._pins) - self._pins
 
     @cached_property
     def _whiteners(self) -> Array:
@@ -123,7 +135,7 @@ class Mixture(Distribution):
         component = np.minimum(np.searchsorted(np.cumsum(self.weights), pick), len(self.means) - 1)
         if len(self.covs) == 1:
             diagonal = np.diag(self._roots[0])
-            scales_only = np.allclose(self._roots[0] / diagonal, np.eye(self.dim), rtol=0, atol=1e-13)
+            scales_only = (np.abs(self._roots[0] - np.diag(diagonal)) <= 1e-13 * diagonal).all()
             return self.means[component] + (noise * diagonal if scales_only else noise @ self._roots[0].T)
         for index, root in enumerate(self._roots):
             noise[component == index] @= root.T

@@ -90,6 +90,8 @@ class Evacuation(Problem):
         } | ({"columns": self.columns} if self.columns else {})
 
     def _require_possible(self) -> None:
+        import shapely
+
         region, size = self.domain.region, features.extent(self.domain.region.shape)
         starts = self.initial.sample(SAMPLES, np.random.default_rng(0), "sobol")
         rooms, open_rooms = (
@@ -111,6 +113,12 @@ class Evacuation(Problem):
             )
         if (least := self.people / (self.capacity * sum(own.length for own in self.exits))) > self.horizon:
             refuse(self.too_short(f"even with every exit full throughout, that takes {least:.3g}"))
+        distance = np.quantile(shapely.distance(shapely.MultiLineString(self.exits), shapely.points(starts)), EVERYONE)
+        if distance > self.max_speed * self.horizon:
+            walk = (
+                f"some start {distance:.4g} from every exit, which takes {distance / self.max_speed:.4g} at max_speed"
+            )
+            refuse(f"{self.too_short(walk)} Or is the plan in other units than max_speed, such as millimetres?")
 
     def too_short(self, reason: str) -> str:
         return f"horizon is {self.horizon:g}, which is too short for everyone to get out: {reason}. Give a longer one."

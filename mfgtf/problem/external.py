@@ -72,9 +72,14 @@ def _sampler_specs() -> list[Any]:
     return [tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)]
 
 
-def as_distribution(name: str, value: Any) -> Distribution:
+def as_distribution(name: str, value: Any, may_be_pinned: bool = False) -> Distribution:
     """Return one of our distributions as it is, and a TFP distribution in our terms."""
     if isinstance(value, Distribution):
+        if value.pinned and not may_be_pinned:
+            raise InputError(
+                f"{name} has a variance of 0, and so no density. Give positive variances. Only a model in formulas may "
+                "start at a point."
+            )
         return value
     if not all(hasattr(value, method) for method in ("log_prob", "sample", "event_shape")):
         raise InputError(

@@ -19,6 +19,7 @@ from mfgtf.problem.statement import Statement
 from mfgtf.problem.terms import Template
 
 MOST_PARAMETERS = 3  # each multiplies the solves that a family takes
+LONGEST = 1e18  # the square of a longer horizon is past float32
 PRICING = ("transport_weight", "control", "transport_power", "max_speed", "hamiltonian")
 ROLES = ("running", "terminal")
 
@@ -60,6 +61,8 @@ class Formulated(Problem):
         plain |= {"horizon": 1.0} if endless else {}
         super().__init__(initial, filled[0], filled[1], **plain)
         self.horizon = math.inf if endless else self.horizon
+        if not endless and self.horizon > LONGEST:
+            raise InputError(f"horizon is {self.horizon:g}, and may be {LONGEST:g}. For no end, give horizon = inf.")
         keys["discount"] = checks.positive("discount", keys.get("discount", 0), or_zero=True)
         if endless and (self.terminal or not keys["discount"]):
             fault = "has no terminal cost. Remove it" if self.terminal else "needs a discount. Give a positive rate"
@@ -93,8 +96,8 @@ class Formulated(Problem):
 
     @property
     def span(self) -> tuple[float, float]:
-        """In the long run, paths are shown for as long as costs take to fade."""
-        return 0.0, self.horizon if math.isfinite(self.horizon) else 1 / self.statement.keys["discount"]
+        """In the long run, paths are shown for the game's `duration`."""
+        return 0.0, self.horizon if math.isfinite(self.horizon) else self.game.duration
 
     @property
     def arrival(self) -> bool:

@@ -15,19 +15,25 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mfgtf.backend import Array, Tensor
 from mfgtf.formulas import arrays
 from mfgtf.formulas.nodes import TIME, ZERO, Node, apply, degree, substituted, summands, total, variable, variables
+from mfgtf.problem import clock, scales
+from mfgtf.problem.clock import Clock
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.features import Features
-from mfgtf.problem.space import FAR, Space
+from mfgtf.problem.scales import PROBES, Scales
+from mfgtf.problem.space import Space
 
 BRAKING = 256  # an agent may close on a bound without noise no faster than to reach it in the duration over this
-PROBES = 256
+BRIEF = 8  # relaxation times, which stand for the duration in that where they are shorter
+LASTING = 32  # relaxation times, for which a long run is followed at most
+ALIKE = 0.03  # of a control, or of a length: the least by which agents count as differing
+
+Guess = Callable[[Array], Array]  # from times to the statistics that a search for the equilibrium is to start from
 
 
 @dataclass(frozen=True)
@@ -107,11 +113,9 @@ class Player:
         return total([part for part, _ in parts], [factor for _, factor in parts])
 
     @property
-    def first_control(self) -> Array:
-        """Zero, or where that is not strictly within the bounds, a control that is."""
-        low, high = np.maximum(self.low, -FAR), np.minimum(self.high, FAR)
-        inside = np.where(high >= FAR, low + 1, np.where(low <= -FAR, high - 1, (low + high) / 2))
-        return np.where((low < 0) & (high > 0), 0.0, inside)
+    def idle(self) -> Array:
+        """The control that is nearest to none."""
+        return np.clip(0, self.low, self.high)
 
     def covariance(self, first: int, second: int) -> Node:
         own = self.noise[first] ** 2 if first == second else ZERO
@@ -120,7 +124,11 @@ class Player:
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """`watched` says that the control takes the aggregates as an input, as it does wherever common noise is stated."""
+    """
+    Attributes:
+        watched: whether the control takes the aggregates as an input, as it does wherever common noise is stated.
+        braking: the rate at which an agent may close on a bound without noise, if it is not the game's own `brake`.
+    """
 
     names: list[str]
     space: Space
@@ -132,6 +140,7 @@ class Game:
     planned: bool = False
     watched: bool = False
     parameters: Array = field(default_factory=lambda: np.zeros(0))  # at which it is probed
+    braking: float | None = None
 
     @property
     def dim(self) -> int:
@@ -143,8 +152,17 @@ class Game:
 
     @property
     def duration(self) -> float:
-        """The horizon, or in the long run the time over which costs fade."""
-        return 1 / self.discount if self.long_run else self.horizon
+        """The horizon. In the long run it is the time over which costs fade, unless all has settled long before."""
+        return 1 / max(self.discount, self.scales.sure_pace / LASTING) if self.long_run else self.horizon
+
+    @property
+    def relaxations(self) -> float:
+        """How many times over agents settle within the duration."""
+        return self.scales.sure_pace * self.duration
+
+    @property
+    def brake(self) -> float:
+        return self.braking or BRAKING * max(1 / self.duration, max(self.scales.pace, self.discount) / BRIEF)
 
     @property
     def common(self) -> int:
@@ -211,42 +229,48 @@ class Game:
         return self.space.folded_rows(self.players[index].initial.sample(count, rng, "sobol"))
 
     @cached_property
+    def scales(self) -> Scales:
+        return scales.measured(self)
+
+    @cached_property
+    def clock(self) -> Clock:
+        return clock.of(self)
+
+    def first_control(self, index: int) -> Array:
+        return scales.first_control(self, index, self.scales)
+
+    @cached_property
     def first_levels(self) -> Array:
-        """The statistics of the start under `first_control`. A price is in the middle of its range."""
-        levels = np.zeros(self.width)
-        for index in self.prices:
-            low, high = self.ranges[:, index]
-            levels[index] = (low + high) / 2 if math.isfinite(high - low) else np.clip(0, low + 1, high - 1)
-        for index in self.order:
-            for who, (weight, formula) in self.statistics[index].means.items():
-                known = self._probes(who, levels, 0) | {TIME: 0.0}
-                levels[index] += weight * np.mean(arrays.evaluate([formula], known)[0])
-        return levels
+        return scales.first_levels(self, self.scales)
 
     def probes(self, index: int) -> arrays.Known:
-        """Return values for every variable: `PROBES` of a population's agents, with some controls and times."""
-        return self._probes(index, self.first_levels, 0.5)
+        return scales.probes(self, index, self.scales, self.first_levels)
 
     def variances(self, index: int) -> Array:
         """Return the variance that a population's noise adds to each axis in a unit of time, over its `probes`."""
         formulas = [self.players[index].covariance(axis, axis) for axis in range(self.dim)]
         return arrays.stacked(formulas, self.probes(index), (PROBES,)).mean(1)
 
-    def _probes(self, index: int, levels: Array, reach: float) -> arrays.Known:
-        player, rng = self.players[index], np.random.default_rng(0)
-        x, first = self.starts(index, PROBES, rng), player.first_control
-        room = np.minimum(np.minimum(first - player.low, player.high - first), 1)
-        density = np.exp(np.clip(-np.log(2.5 * x.std(0) + 1e-300).sum(), -200, 200))
-        values: dict[str, Any] = {
-            "x": x.T,
-            "u": (first + reach * room * rng.uniform(-1, 1, (PROBES, len(first)))).T,
-            "t": [self.duration * rng.random(PROBES)],
-            "level": list(levels),
-            "density": [density * rng.uniform(0.1, 1, PROBES) for _ in self.players],
-            "pair": [0.0] * len(self.pairs),
-            "parameter": list(self.parameters),
+    @cached_property
+    def least_spreads(self) -> Array:
+        """What each statistic's spread counts as, at least, where all agents are in one place."""
+        found = np.zeros(len(self.statistics))
+        for index in range(len(self.players)):
+            known = scales.scattered(self, self.probes(index), self.scales.lengths) | {TIME: 0.0}
+            known |= dict(zip(variables("u", len(first := self.first_control(index))), first, strict=True))
+            for at, statistic in enumerate(self.statistics):
+                weight, formula = statistic.means.get(index, (0.0, ZERO))
+                values = arrays.stacked([formula], known, (PROBES,))
+                found[at] += ALIKE * abs(weight) * np.std(values[np.isfinite(values)])
+        return found
+
+    def wavering(self, index: int, formula: Node) -> Node:
+        """Return what a little less steering changes in a formula. That is its spread where all agents choose alike."""
+        idle = self.players[index].idle
+        less = {
+            own: own * (1 - ALIKE) + ALIKE * rest for own, rest in zip(variables("u", len(idle)), idle, strict=True)
         }
-        return {variable(kind, at): value for kind, own in values.items() for at, value in enumerate(own)}
+        return formula - substituted([formula], less)[0]
 
     @cached_property
     def mirrors(self) -> list[Array]:
@@ -257,7 +281,7 @@ class Game:
         found = []
         for index, player in enumerate(self.players):
             known, noisy = self.probes(index), np.zeros((2, self.dim), bool)
-            idle = dict(zip(variables("u", len(player.controls)), np.clip(0, player.low, player.high), strict=True))
+            idle = dict(zip(variables("u", len(player.controls)), player.idle, strict=True))
             for side, axis in np.argwhere(self.walls):
                 there = known | idle | {variable("x", axis): (self.space.low, self.space.high)[side][axis]}
                 at, near = (np.max(arrays.evaluate([player.covariance(axis, axis)], k)[0]) for k in (there, known))
@@ -276,22 +300,26 @@ class Game:
 
         The list is empty if there are no such bounds.
         """
-        return [self._braked(player, self.walls & ~own) for player, own in zip(self.players, self.mirrors, strict=True)]
+        return [self.braked_at(index, self.brake) for index in range(len(self.players))]
 
-    def _braked(self, player: Player, hard: Array) -> list[Node]:
-        controls, rate = variables("u", len(player.controls)), BRAKING / self.duration
+    def braked_at(self, index: int, rate: float) -> list[Node]:
+        player, hard, units = self.players[index], self.walls & ~self.mirrors[index], self.scales.controls[index]
+        controls = variables("u", len(player.controls))
         steps: list[list[Node]] = [[] for _ in controls]
         for axis in np.flatnonzero(hard.any(0)):
             drift, x = player.drift[axis], variable("x", int(axis))
+            speed = self.scales.lengths[axis] / self.scales.time
             pushes = [
                 apply("max" if side == 0 else "min", (x - ends[axis]) * -rate - drift, 0)
                 for side, ends in enumerate((self.space.low, self.space.high))
                 if hard[side, axis]
             ]
-            slopes = {at: _slope(drift, controls[at]) for kind, at in sorted(drift.reads) if kind == "u"}
+            slopes = {
+                at: _rise(drift, controls[at], units[at]) / speed for kind, at in sorted(drift.reads) if kind == "u"
+            }
             size = total([1e-30, *(slope**2 for slope in slopes.values())])
             for at, slope in slopes.items():
-                steps[at].append(total(pushes) * (slope / size))
+                steps[at].append(total(pushes) * (slope / size) * (units[at] / speed))
         return [total([own, *step]) for own, step in zip(controls, steps, strict=True)] if any(steps) else []
 
     @cached_property
@@ -305,18 +333,23 @@ class Game:
             return None
         known = {name: np.ravel(value)[:8, None] for name, value in self.probes(index).items()}
         known |= {
-            variable("level", at): own + np.linspace(0, 0.1, 8)[:, None] for at, own in enumerate(self.first_levels)
+            variable("level", at): own + (abs(own) or 1) * np.linspace(0, 0.1, 8)[:, None]
+            for at, own in enumerate(self.first_levels)
         }
         hessians = arrays.quadratic(player.running, variables("u", len(player.controls)), known)[..., :-1, :-1]
+        diagonal = np.diag(hessians.reshape(-1, *hessians.shape[-2:])[0])
+        if not (diagonal > 0).all():
+            return None
+        sizes = np.sqrt(np.outer(diagonal, diagonal))
+        hessians, slack = hessians / sizes, 1e-7
         price = hessians.reshape(-1, *hessians.shape[-2:])[0]
-        slack = 1e-7 * np.abs(price).max()
         coupled = np.abs(price - np.diag(np.diag(price))).max() > slack and (player.bounded or self.braked[index])
         if coupled or not np.abs(hessians - price).max() <= slack or np.linalg.eigvalsh(price).min() <= slack:
             return None
-        return np.linalg.inv(price)
+        return np.linalg.inv(price) / sizes
 
 
-def _slope(formula: Node, control: Node) -> Node:
-    """Return a difference quotient, which is exact where the formula is linear in the controls."""
-    step = 1.0 if degree([formula], "u") <= 1 else 1e-3
-    return (substituted([formula], {control: control + step})[0] - formula) / step
+def _rise(formula: Node, control: Node, unit: float) -> Node:
+    """Return a formula's rise over a unit of a control. It is exact where the formula is linear in the controls."""
+    share, part = 1.0 if degree([formula], "u") <= 1 else 1e-3, scales.part_reading(formula, control)
+    return (substituted([part], {control: control + share * unit})[0] - part) / share

@@ -10,8 +10,9 @@ from mfgtf.formulas import arrays
 from mfgtf.formulas.nodes import ZERO, Node, degree, substituted, summands, total, variable, variables
 from mfgtf.formulas.tensors import Rows
 from mfgtf.problem.formula import Formula
-from mfgtf.problem.game import PROBES, Game
+from mfgtf.problem.game import Game
 from mfgtf.problem.problem import Problem
+from mfgtf.problem.scales import PROBES
 from mfgtf.problem.soundness import is_linear_quadratic
 from mfgtf.problem.terms import Cost
 
@@ -36,6 +37,7 @@ def lowered(problem: Any, game: Game) -> Problem | None:
     """
     (player,), inverse = game.players, game.inverse_prices[0]
     special = game.statistics or game.discount or game.watched or game.space.bounded or is_linear_quadratic(game)
+    special = special or problem.initial.pinned
     if special or inverse is None or (player.low != -player.high).any() or any(f.uses("density") for f in player.drift):
         return None
     even = len(set(player.noise)) == 1 and not player.noise[0].reads and not player.columns

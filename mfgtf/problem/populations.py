@@ -105,7 +105,7 @@ class Populations(Problem):
 
     @property
     def span(self) -> tuple[float, float]:
-        return next(iter(self.members.values())).span
+        return (0.0, self.game.duration) if self.general else next(iter(self.members.values())).span
 
     @property
     def arrival(self) -> bool:

@@ -111,7 +111,9 @@ class Problem:
     ) -> None:
         for key in formulas.keys() - {*FORMULA_KEYS, *EVACUATION_KEYS}:
             raise TypeError(f"Problem() got an unexpected keyword argument {key!r}")
-        self.initial = as_distribution("initial", initial.whole if isinstance(initial, Confined) else initial)
+        self.initial = as_distribution(
+            "initial", initial.whole if isinstance(initial, Confined) else initial, self.general
+        )
         if isinstance(self.initial, Points):
             if columns is not None and set(map(str, columns)) == set(self.initial.columns or ()):
                 self.initial = self.initial.in_order("initial", [str(name) for name in columns])

@@ -2,14 +2,19 @@
 
 import numpy as np
 
+from mfgtf.backend import Array
 from mfgtf.errors import refuse
 from mfgtf.formulas import arrays
 from mfgtf.formulas.nodes import TIME, Node, degree, variable
-from mfgtf.problem.game import PROBES, Game
+from mfgtf.problem.clock import MOST_EVENTS
+from mfgtf.problem.game import Game
 from mfgtf.problem.points import Points
+from mfgtf.problem.scales import PROBES, part_reading
 
 GRID_DIM, LONG_RUN_DIM, GRID_CONTROLS = 3, 4, 4
 TAILS = 0.05  # of a start without edges may lie past a bound, and is mirrored there
+FAR_CONTROLS = np.array([1, 2, 1e6, 2e6])[:, None]  # in a control's unit
+MOST_RELAXATIONS = 10_000  # within the horizon, each of which the judge's agents take a few steps for
 
 
 def fits_a_grid(game: Game) -> bool:
@@ -38,6 +43,7 @@ def require_sound(game: Game) -> None:
 
 
 def require_solvable(game: Game) -> None:
+    _require_few_steps(game)
     if fits_a_grid(game) or is_linear_quadratic(game):
         return
     limits = {
@@ -51,6 +57,20 @@ def require_solvable(game: Game) -> None:
         refuse(
             f"{limits[feature]} needs a grid, which holds {most} dimensions and {GRID_CONTROLS} controls. Use "
             "fewer, or couple the agents by aggregates over a finite horizon."
+        )
+
+
+def _require_few_steps(game: Game) -> None:
+    if game.relaxations > MOST_RELAXATIONS:
+        pace = game.scales.sure_pace
+        refuse(
+            f"horizon is {game.horizon:g}, but agents settle within a time of about {1 / pace:.2g}, and a horizon may "
+            f"be {MOST_RELAXATIONS:,} times that. Shorten it, or ask for the long run with horizon = inf and a discount."
+        )
+    if game.clock.events > MOST_EVENTS:
+        refuse(
+            f"A formula or a series turns sharply over {MOST_EVENTS:,} times within the horizon, which is the limit. "
+            "Shorten the horizon, or average over longer times."
         )
 
 
@@ -103,11 +123,9 @@ def _require_minimum(game: Game, index: int) -> None:
         if shakes or degree(moves, "u") > 1:
             continue
         for sign in (sign for sign, end in ((-1, player.low[at]), (1, player.high[at])) if np.isinf(end)):
-            reach = np.array([1, 2, 1e6, 2e6])[:, None]
-            far = known | {variable("u", at): player.first_control[at] + sign * reach}
-            values = arrays.stacked([player.running], far, (4, PROBES))[0]
+            values = _far_along(game, index, at, sign, player.running, known)
             with np.errstate(all="ignore"):
-                near_slope, far_slope = np.diff(values, axis=0)[::2] / reach[::2]
+                near_slope, far_slope = np.diff(values, axis=0)[::2] / FAR_CONTROLS[::2]
                 straight = far_slope <= near_slope + 1e-12 * np.abs(values[:2]).max(0)
                 falls = (values[3] < values[2]) & (values[2] - values[3] > 1e-3 * np.abs(values[0] - values[1]))
             if (np.isneginf(values[3]) | (straight if moves else falls)).all():
@@ -115,6 +133,30 @@ def _require_minimum(game: Game, index: int) -> None:
                     f"running has no minimum over controls.{name}, which could go to {'-' * (sign < 0)}inf. Give it a "
                     f"cost that curves upward, such as {name}**2/2, or bounds."
                 )
+            if (values[3] <= values[2]).all() and (values[1] < values[0]).all():
+                _require_no_free_mirror(game, index, at, sign, known)
+
+
+def _require_no_free_mirror(game: Game, index: int, at: int, sign: int, known: arrays.Known) -> None:
+    """More of this control always costs less. Where agents reflect, nothing then holds it back."""
+    player = game.players[index]
+    moved = [axis for axis, drift in enumerate(player.drift) if ("u", at) in drift.reads]
+    if len(moved) != 1:
+        return
+    drifts = _far_along(game, index, at, sign, player.drift[axis := moved[0]], known)
+    if game.mirrors[index][side := int(np.mean(drifts[3] - drifts[2]) > 0), axis]:
+        name, control, end = game.names[axis], player.controls[at], (game.space.low, game.space.high)[side][axis]
+        refuse(
+            f"bounds.{name} has noise at {end:g}, so agents reflect there, and that gives them {name} for nothing: "
+            f"they could use any amount of {control}. Put the bound where noise.{name} is zero, or bound {control}."
+        )
+
+
+def _far_along(game: Game, index: int, at: int, sign: int, formula: Node, known: arrays.Known) -> Array:
+    """Return `[4, PROBES]`: the part of a formula that reads a control, at the `FAR_CONTROLS`."""
+    name, unit = variable("u", at), game.scales.controls[index][at]
+    far = known | {name: game.first_control(index)[at] + sign * unit * FAR_CONTROLS}
+    return arrays.stacked([part_reading(formula, name)], far, (4, PROBES))[0]
 
 
 def _require_brakes(game: Game, index: int) -> None:

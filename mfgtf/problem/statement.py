@@ -14,7 +14,8 @@ from mfgtf import checks
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError, suggestion
 from mfgtf.formulas import arrays, parser
-from mfgtf.formulas.nodes import TIME, ZERO, Node, called, made, number, variable, variables
+from mfgtf.formulas.names import NAME, Names
+from mfgtf.formulas.nodes import TIME, ZERO, Node, called, made, number, sealed, variable, variables
 from mfgtf.functions.user import UserFunction
 from mfgtf.problem import series
 from mfgtf.problem.family import Reading
@@ -40,7 +41,7 @@ class Statement:
     def __init__(self, problem: Problem, keys: Mapping[str, Any], values: Mapping[str, Node]) -> None:
         self.problem, self.keys, self.readings, self.read = problem, keys, dict[str, Reading](), set[str]()
         tables = {key: _table(key, keys.get(key)) for key in TABLES}
-        self.space = self._space(tables["bounds"], keys.get("periodic"))
+        self.space = self._space(self._by_axis(tables["bounds"]), keys.get("periodic"))
         self.controls = {name: interval(f"controls.{name}", ends) for name, ends in tables["controls"].items()}
         self.series = {
             name: series.read(f"series.{name}", given, problem.horizon) for name, given in tables["series"].items()
@@ -54,15 +55,15 @@ class Statement:
         for kind, names in (("x", problem.names), ("u", self.controls), ("level", self.levels)):
             self.nodes |= {name: variable(kind, index) for index, name in enumerate(names)}
         self.nodes |= {name: made("series", (TIME,), own) for name, own in self.series.items()}
-        self._known = dict.fromkeys([*self.nodes, *tables["define"]])
+        self._known = Names([*self.nodes, *tables["define"]])
         self._examples = self._first_examples([ends for _, ends in prices.values()])
         own = {name: formula for name, (formula, of) in self.aggregates.items() if not of}
-        for name in _in_order(tables["define"], own):
+        for name in _in_order(tables["define"], own, self._known):
             if name in own:
                 mean = arrays.evaluate([self.formula(f"aggregates.{name}", own[name])], self._examples)[0]
                 self._examples[self.nodes[name]] = np.mean(mean)
             else:
-                self.nodes[name] = self.formula(f"define.{name}", tables["define"][name])
+                self.nodes[name] = sealed(self.formula(f"define.{name}", tables["define"][name]))
         self.prices = {
             name: (self.formula(f"prices.{name}.clears", clears), ends) for name, (clears, ends) in prices.items()
         }
@@ -70,7 +71,7 @@ class Statement:
     def formula(self, key: str, given: Any) -> Node:
         """Return the node of some text, a number or a function."""
         if isinstance(given, str):
-            self.read.update(parser.names_in(given))
+            self.read.update(map(self._known.spelt, parser.names_in(given)))
             return parser.parse(key, given, self.nodes.get, self._known)
         if callable(given):
             return self._function(key, given, [()]).item()
@@ -83,7 +84,7 @@ class Statement:
         given, names = self.keys.get(key), self.problem.names
         if callable(given):
             return self._function(key, given, [(len(names),), *[(len(names), -1)] * (key != "drift")])
-        table = _table(key, given)
+        table = self._by_axis(_table(key, given))
         for name in table.keys() - set(names):
             raise InputError(f"{key}.{name} names no axis. {suggestion(name, names)}")
         lists = {name: own for name, own in table.items() if isinstance(own, list | tuple) and key != "drift"}
@@ -115,8 +116,15 @@ class Statement:
             return [self.described(f"{key}[{at}]", own) for at, own in enumerate(given)]
         return given if isinstance(given, str) else float(given) if math.isfinite(given) else str(float(given))
 
+    def _by_axis(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        axes = Names(self.problem.names)
+        return {axes.spelt(name): value for name, value in table.items()}
+
     def _space(self, bounds: Mapping[str, Any], periodic: Any) -> Space:
-        names, wrapped = self.problem.names, checks.names("periodic", periodic or None)
+        names, wrapped = (
+            self.problem.names,
+            list(self._by_axis(dict.fromkeys(checks.names("periodic", periodic or None)))),
+        )
         for key, name in (*(("bounds", name) for name in bounds), *(("periodic", name) for name in wrapped)):
             if name not in names:
                 raise InputError(f"{key} names {name}, which is no axis. {suggestion(name, names)}")
@@ -146,13 +154,12 @@ class Statement:
     def _function(self, key: str, function: Any, shapes: Sequence[tuple[int, ...]]) -> Array:
         """Return the nodes of a TensorFlow function of x and t, in one of the `shapes`."""
         names, controls = extra_arguments(function), variables("u", len(self.controls))
-        for name in (name for name in names if name not in self.nodes and not (name == "u" and controls)):
-            raise InputError(
-                f"{key} has the argument {name}, which is not a known name. {suggestion(name, self._known)}"
-            )
-        self.read.update(names)
+        spelt = [self._known.spelt(name) for name in names]
+        for name in (name for name in spelt if name not in self.nodes and not (name == "u" and controls)):
+            raise InputError(f"{key} has the argument {name}, which is not a known name. {self._known.advice(name)}")
+        self.read.update(spelt)
         inputs: list[Any] = [variables("x", self.problem.dim), TIME]
-        inputs += [controls if name == "u" and controls else self.nodes[name] for name in names]
+        inputs += [controls if name == "u" and controls else self.nodes[name] for name in spelt]
         groups = [own if isinstance(own, list) else [own] for own in inputs]
 
         def shaped(pieces: Sequence[Any], transposed: Any) -> list[Any]:
@@ -234,20 +241,21 @@ def _require_distinct(tables: Mapping[str, Any]) -> None:
     homes = {"t": "the time", "density": "the crowd's density"}
     for key, names in tables.items():
         for name in names:
-            if key != "columns" and not re.fullmatch(parser.NAME, name):
+            if key != "columns" and not re.fullmatch(NAME, name):
                 raise InputError(f"{key} has the name {name[:40]!r}. Use letters, digits and _, and no digit first.")
             if name in homes:
                 raise InputError(f"{key} has the name {name}, which is already {homes[name]}. Rename one of them.")
             homes[name] = f"in {key}"
 
 
-def _in_order(definitions: Mapping[str, Any], aggregates: Mapping[str, Any]) -> Iterator[str]:
+def _in_order(definitions: Mapping[str, Any], aggregates: Mapping[str, Any], known: Names) -> Iterator[str]:
     """Yield the names, each after those that it reads."""
     stated = {**definitions, **aggregates}
     reads = {
         name: parser.names_in(own) if isinstance(own, str) else extra_arguments(own) if callable(own) else []
         for name, own in stated.items()
     }
+    reads = {name: list(map(known.spelt, own)) for name, own in reads.items()}
     try:
         yield from (name for name in graphlib.TopologicalSorter(reads).static_order() if name in stated)
     except graphlib.CycleError as error:

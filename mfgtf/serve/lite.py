@@ -11,6 +11,7 @@ import tensorflow as tf
 from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError
+from mfgtf.layers.models.floor_model import FloorModel
 from mfgtf.layers.models.live import LiveModel
 from mfgtf.layers.models.queries import input_specs
 from mfgtf.serve import export, fidelity
@@ -31,9 +32,9 @@ def write(live: LiveModel, path: Path) -> Path:
         raise InputError('TFLite export needs its runtime. In the checkout, run: pip install ".[lite]"') from None
     from tensorflow.lite.python.convert_phase import ConverterError
 
-    module = tf.Module()
+    module, model = tf.Module(), live.model.without_halves() if isinstance(live.model, FloorModel) else live.model
     signatures = {
-        name: tf.function(live.model.signature(name), autograph=False).get_concrete_function(
+        name: tf.function(model.signature(name), autograph=False).get_concrete_function(
             *input_specs(name, live.problem, "float32")
         )
         for name in SIGNATURES
@@ -43,7 +44,9 @@ def write(live: LiveModel, path: Path) -> Path:
         try:
             content = tf.lite.TFLiteConverter.from_saved_model(folder, list(SIGNATURES)).convert()
         except ConverterError:
-            raise InputError("This problem's functions use ops that TFLite lacks. Use the SavedModel.") from None
+            raise InputError(
+                "This answer, or a function or a formula that it reads, needs ops that TFLite lacks. Use the SavedModel."
+            ) from None
     interpreter = Interpreter(model_content=content)
 
     def ask(signature: str, inputs: dict[str, Array]) -> Any:

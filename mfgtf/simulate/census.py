@@ -4,21 +4,31 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.policies.answer import AnyAnswer
+from mfgtf.problem.clock import GRADING
 from mfgtf.problem.game import Game
-from mfgtf.simulate.simulator import Simulator, graded
+from mfgtf.simulate.simulator import Simulator
 
 AGENTS, FEW_AGENTS, MANY_AXES = 8192, 2048, 32
 WORLD = 256  # agents, under common noise
 HALVES = 2  # of the agents are crowds of their own, each on a thread
-FIRST_STEPS, MOST_STEPS = 64, 2048
+MOST_STEPS, STEPS_A_RELAXATION = 2048, 32  # or more, if the clock or the pace needs them
+MANY_RELAXATIONS, FEWEST_AGENTS = 64, 1024  # over a longer horizon, each agent is a sample of many
 SLICES = 33
 SETTLED = 0.004  # of the costs' spread: a change that ends the doubling of the steps
+
+
+class Surprise(NamedTuple):
+    """By how much each population pays more than the answer's Φ foretells, with the standard error of that."""
+
+    mean: Array
+    error: Array
 
 
 @dataclass(frozen=True)
@@ -30,12 +40,13 @@ class Census:
         errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
         levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
         states: `[SLICES, P·d, N]`, with the statistics of each agent's world in `seen`, at the times `shown`.
-        size: what the costs vary by among the agents.
+        size: what the costs vary by among the agents, summed over time.
     """
 
     times: Array
     parts: Array
     errors: Array
+    surprise: Surprise
     step_errors: Array
     levels: Array
     spreads: Array
@@ -58,11 +69,14 @@ def float_type(game: Game, wanted: str) -> str:
 
 
 def simulator_of(answer: AnyAnswer, dtype: str, agents: int | None = None) -> Simulator:
-    """Return one for half of the agents."""
+    """Return one for half of the agents. In the long run they feel the served aggregates, whose tails they lack."""
     game = answer.game
-    half = math.ceil((agents or (AGENTS if game.dim <= MANY_AXES else FEW_AGENTS)) / HALVES / 2) * 2
+    usual = AGENTS if game.dim <= MANY_AXES else FEW_AGENTS
+    if game.relaxations > MANY_RELAXATIONS and not game.common:
+        usual = max(usual >> math.ceil(math.log2(game.relaxations / MANY_RELAXATIONS)), FEWEST_AGENTS)
+    half = math.ceil((agents or usual) / HALVES / 2) * 2
     world = min(WORLD, half) if game.common else half
-    return Simulator(game, partial(answer.strategy, dtype), math.ceil(half / world), world, dtype)
+    return Simulator(game, partial(answer.strategy, dtype), math.ceil(half / world), world, dtype, held=game.long_run)
 
 
 def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
@@ -87,11 +101,14 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
 
 def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Census:
     """Without `steps`, double them until the costs settle. A long run's crowd is followed for its duration."""
-    count, most = (FIRST_STEPS, MOST_STEPS) if steps is None else (max(steps // 2, 1), steps)
+    game = answer.game
+    most = steps or int(max(MOST_STEPS, 8 * game.clock.steps, STEPS_A_RELAXATION * game.relaxations))
+    fewest = max(game.clock.steps * (1 if game.clock.events else 2), int(game.relaxations))
+    count = max(steps // 2, 1) if steps else fewest
     coarse = _once(answer, simulator, seed, count, None)
     while True:
         fine = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
-        if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.errors).all():
+        if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.surprise.error).all():
             break
         coarse = fine
     if not np.isfinite(fine.parts).all():
@@ -103,41 +120,46 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
 
 def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Census | None) -> Census:
     game, people = simulator.game, len(simulator.game.players)
-    times = np.linspace(0, game.duration, steps + 1) if game.long_run else graded(0.0, game.horizon, steps)
-    kept = np.unique(np.linspace(0, steps, SLICES).round().astype(int))
+    times = game.clock.times(steps, GRADING * (game.clock.plain and not game.long_run))
+    kept = np.unique(np.linspace(0, len(times) - 1, SLICES).round().astype(int))
 
     def half(number: int) -> list[Array]:
         rng = np.random.default_rng([*seed, number])
         state = simulator.starts(rng)
         if game.long_run:
             state = np.concatenate([settled_crowd(answer, index, simulator.count, rng).T for index in range(people)])
-        costs, luck, crowd, slices = 0.0, 0.0, [], []
+        costs, luck, varied, crowd, slices = 0.0, 0.0, 0.0, [], []
         for at, (here, step) in enumerate(simulator.walk(state, times, rng)):
             if not at:
                 foreseen = step.ends[2::3]
             costs, luck = costs + step.costs.astype(float), luck + step.luck.astype(float)
+            varied += np.abs((paid := step.costs[2::3]) - paid.mean(1, keepdims=True))
             crowd.append([step.levels.mean(1), step.spreads.mean(1)])
             slices += [np.concatenate([here, step.levels])] * (at in kept)
         last = np.exp(-game.discount * game.duration) * step.ends[2 if game.long_run else 0 :: 3]
         parts = np.stack([costs[::3], costs[1::3], last], 1)  # type: ignore[index]
-        return [parts, luck, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
+        return [parts, luck, varied, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
 
     with np.errstate(all="ignore"):
         simulator.warm_up()
         with ThreadPoolExecutor(HALVES) as threads:
-            parts, luck, foreseen, slices, crowd = map(
+            parts, luck, varied, foreseen, slices, crowd = map(
                 partial(np.concatenate, axis=-1), zip(*threads.map(half, range(HALVES)), strict=True)
             )
-        size = float((parts.sum(1).std(1) + np.abs(parts[:, 0]).mean(1)).max())
+        varied += np.abs(parts[:, 2] - parts[:, 2].mean(1, keepdims=True)) + np.abs(parts[:, 0])
+        size = float(varied.mean(1).max())
         if game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
-            surprises, parts = parts.sum(1) - luck - foreseen, parts * [[1], [1], [0]] / (1 - np.exp(-1))
-            parts[:, 1] += foreseen + surprises / (1 - np.exp(-1)) - parts.sum(1)
+            faded = -np.expm1(-game.discount * game.duration)
+            surprises, parts = parts.sum(1) - luck - foreseen, parts * [[1], [1], [0]] / faded
+            parts[:, 1] += foreseen + surprises / faded - parts.sum(1)
         else:
             parts[:, 1 + any(player.counted[2].reads for player in game.players)] -= luck
         groups = (parts.sum(1) - foreseen).reshape(people, -1, simulator.agents if game.common else 1).mean(2)
-        errors = np.hypot(groups.std(1) / np.sqrt(groups.shape[1]), foreseen.std(1) / parts.shape[2] ** 0.75)
+        surprise = Surprise(groups.mean(1), groups.std(1) / np.sqrt(groups.shape[1]))
+        errors = np.hypot(surprise.error, foreseen.std(1) / parts.shape[2] ** 0.75)
         means = parts.mean(2)
-        change = np.nan_to_num(np.abs(means.sum(1) - coarse.parts.sum(1)), nan=np.inf) if coarse else errors
+        change = np.nan_to_num(np.abs(surprise.mean - coarse.surprise.mean), nan=np.inf) if coarse else errors
     states, seen = np.split(slices, [people * game.dim], 1)
     levels, spreads = crowd.mean(-1).swapaxes(0, 1)
-    return Census(times, means, errors, change, levels, spreads, times[kept], states, seen, simulator.agents, size)
+    world = simulator.agents
+    return Census(times, means, errors, surprise, change, levels, spreads, times[kept], states, seen, world, size)

@@ -64,7 +64,7 @@ def _tensors(shared: Sequence[Array | Tensor]) -> list[Tensor]:
 class Devices:
     """One device. On a CPU each core takes whole chunks, which beats splitting every small op between cores."""
 
-    chief = True
+    chief, several_workers = True, False
     compile_seconds = 0.0  # spent in the first call of each kernel
 
     def __init__(self) -> None:
@@ -73,8 +73,8 @@ class Devices:
         self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
         self._threads, self._compiler = ThreadPoolExecutor(self._cores), ThreadPoolExecutor(1)
         self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
-        cpu = f"CPU ({self._cores} core{'s' * (self._cores > 1)})"
-        self.names = [cpu if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
+        self.cpu = f"CPU ({cores or 1} core{'s' * ((cores or 1) > 1)})"
+        self.names = [self.cpu if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
 
     def chunk(self, dim: int, costly: bool = False) -> int:
         """Return the best number of agents to run at once, for a potential that may be `costly`."""
@@ -146,6 +146,7 @@ class Replicas(Devices):
         self.strategy, self.count = strategy, strategy.num_replicas_in_sync
         self.chunks = self.count
         self.chief = strategy.extended.should_checkpoint
+        self.several_workers = isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
         self.on_cpu &= not isinstance(strategy, tf.distribute.TPUStrategy)
         self.names = list(strategy.extended.worker_devices)
         self._steps: dict[Any, Any] = {}
@@ -193,7 +194,7 @@ class Replicas(Devices):
         return self._steps[key]
 
     def from_chief(self, data: bytes) -> bytes:
-        if not isinstance(self.strategy, tf.distribute.MultiWorkerMirroredStrategy):
+        if not self.several_workers:
             return data
         size = int(self._first(np.array([len(data)], np.int64))[0])
         words = np.frombuffer((data if self.chief else b"").ljust(size + 8 - size % 8), np.int64)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mfgtf import atomic
 from mfgtf.backend import Array
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, SolverError
 from mfgtf.files import versions
 from mfgtf.files.run_folder import RunFolder
 from mfgtf.problem.problem import Problem
@@ -137,7 +137,7 @@ class Job:
             raise InputError(f"The checkpoint {stage}.npz is damaged. Delete it to repeat that stage.") from None
         versions.check(f"{stage}.npz", found, versions.STAGE)
         self.count_from(seconds)
-        return arrays if self.same_origin(arrays.pop("origin", None), origin) else {}
+        return arrays if origin is None or self.same_origin(arrays.pop("origin", None), origin) else {}
 
     def same_origin(self, stored: Array | None, origin: Array | None) -> bool:
         """A checkpoint of the first format has none, and is believed."""
@@ -170,3 +170,30 @@ class Job:
             if not self.hurried:
                 self.save(stage, arrays, origin)
         return arrays
+
+    def by_chief(self, stage: str, compute: Callable[[Callable[[], bool]], Arrays], share: float) -> Arrays:
+        """Return, `cached`, what the chief alone computes in NumPy. It is given the test of whether it is late.
+
+        Workers who each ran it would end its loops on their own rounding, and then wait for each other for ever.
+        """
+
+        def shared() -> Arrays:
+            deadline, message = time.monotonic() + share * self.seconds_left(), io.BytesIO()
+
+            def late() -> bool:
+                self.hurried |= time.monotonic() >= deadline
+                return time.monotonic() >= deadline
+
+            if not self.devices.several_workers:
+                return compute(late)
+            try:
+                np.savez(message, **compute(late) if self.devices.chief else {})  # type: ignore[arg-type]
+            except (InputError, SolverError) as error:
+                np.savez(message, failure=str(error), of_input=isinstance(error, InputError))
+            arrays = dict(np.load(io.BytesIO(self.devices.from_chief(message.getvalue()))))
+            self.hurried = self.agreed(self.hurried)
+            if "failure" in arrays:
+                raise (InputError if arrays["of_input"] else SolverError)(str(arrays["failure"]))
+            return arrays
+
+        return self.cached(stage, shared)

@@ -20,7 +20,6 @@ from mfgtf.problem.game import Game
 from mfgtf.simulate.devices import Kernel
 
 PARTNERS = 24  # that each agent meets in an interaction
-GRADING = 0.7  # steps are shorter at both ends, where a narrow start and the terminal cost make things quick
 GLIMPSE = 0.01  # of the horizon: the time over which the aggregates' own drift and noise are taken
 
 
@@ -45,12 +44,6 @@ class Step(NamedTuple):
     levels: Any
     spreads: Any
     motion: Any
-
-
-def graded(start: Any, end: Any, steps: int) -> Array:
-    """Return `steps + 1` times from `start` to `end`, which may each be an array."""
-    even = np.linspace(0, 1, steps + 1)
-    return start + np.multiply.outer(even - GRADING * np.sin(2 * np.pi * even) / (2 * np.pi), np.subtract(end, start))
 
 
 def shock_count(game: Game) -> int:
@@ -129,14 +122,16 @@ class Simulator:
             yield state, step
             state = step.state
 
-    def pull_back(self, state: Array, start: Any, end: Any, shocks: Array, costate: Array, end_cost: str = "") -> Array:
+    def pull_back(
+        self, state: Array, start: Any, end: Any, shocks: Array, costate: Array, ending: Any = False, going: Any = False
+    ) -> Array:
         """Map the gradient of what agents yet pay by a step's end to that by its start.
 
-        `end_cost` adds the "terminal" cost at the start, or the answer's own cost to "go".
+        Agents who are `ending` also pay the terminal cost at the start, and those `going` the answer's own Φ.
 
         An agent leaves the crowd as it is. A planner counts what each agent's move costs everyone.
         """
-        flag = np.tile([[end_cost == "terminal"], [end_cost == "go"]], self.count)
+        flag = np.array([np.broadcast_to(own, self.count) for own in (ending, going)])
         return self._run(self._backward, (), state, self._times(start, end), shocks, costate, flag)
 
     def _times(self, start: Any, end: Any) -> Array:
@@ -189,6 +184,8 @@ class Simulator:
                 luck = tf.exp(-game.discount * (t + length)) * (values[0] - values[1]) / 2
             later = self._rates([Rows(given) for given in self._moment(strategy, ahead, t + length)[0]], t + length)
             drifts, rates = [(a + b) / 2 for a, b in zip(drifts, later[0], strict=True)], (rates + later[1]) / 2
+            if game.discount:  # so that a constant cost is summed exactly
+                rates *= tf.tanh(half := game.discount * length / 2 + 1e-20) / half
         elif game.common and game.width:
             motion = self._motion(xs, t, rows, drifts, shocks * tf.math.rsqrt(length + 1e-30))
         values, ends = self._values(strategy, xs, t) if self.careful else luck, []
@@ -230,12 +227,14 @@ class Simulator:
         game, levels = self.game, tf.unstack(foreseen[:, None])
         made, spreads = levels[: len(game.statistics)], levels[: len(game.statistics)]
         for at in (*game.order, *game.prices):
-            made[at] = spreads[at] = 0.0
+            made[at], spreads[at] = 0.0, 0.0
             for who, (weight, formula) in game.statistics[at].means.items():
-                own = Rows(givens[who] | {"level": tf.concat(levels, 0)})([formula])
+                rows = Rows(givens[who] | {"level": tf.concat(levels, 0)})
+                own, wavering = rows([formula]), rows([game.wavering(who, formula)])
                 mean = self._mean(own if game.planned else tf.stop_gradient(own))
                 made[at] += weight * mean
-                spreads[at] += abs(weight) * tf.sqrt(tf.stop_gradient(self._mean(tf.square(own - 0.97 * mean))))
+                spreads[at] += abs(weight) * tf.sqrt(tf.stop_gradient(self._mean(tf.square(own - mean) + wavering**2)))
+            spreads[at] = tf.maximum(spreads[at], float(game.least_spreads[at]))
             levels[at] = levels[at] if at in game.prices else made[at]
         return tuple(tf.concat([foreseen[:0], *own], 0) for own in (levels, made, spreads))  # type: ignore[return-value]
 

@@ -1,5 +1,6 @@
 """The answer to a `Game`: a model in formulas, or a noisy problem in many dimensions."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
 from mfgtf.figures import models
 from mfgtf.figures.scene import Scene
-from mfgtf.judge.evidence import assessment
+from mfgtf.judge.evidence import assessment, own_density
 from mfgtf.layers.models.game_model import GameModel
 from mfgtf.layers.models.live import Trajectory
 from mfgtf.layers.models.queries import TRAJECTORY_POINTS
@@ -39,6 +40,14 @@ class GameSolution(ArraySolution):
         one = GameSolution(self.model, self.settings, self.report, self.history)
         one._population = int(self.problem.selectors[0].rows(name, 1)[0])
         return one
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {"_population": self._population}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "GameSolution":
+        rebuild, parts, state = self.__reduce__()
+        vars(twin := rebuild(*copy.deepcopy(parts))).update(state)
+        return twin
 
     def at(self, **values: float) -> "GameSolution":
         """Return the answer to one problem of a family. Its report is still the family's."""
@@ -122,6 +131,8 @@ class GameSolution(ArraySolution):
             worst = self.report["parameters"]["worst"]
             return self.at(**worst).evaluate(agents, steps, seed) | {"parameters": {"worst": worst}}
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
+        if "optimum" in answer.nearest.arrays:
+            return own_density.assessed(self.problem, answer, seed, asked.agents, asked.steps)[0]
         return assessment.of(answer, seed, self.settings.dtype, asked.agents, asked.steps).figures
 
     def scene(self, axes: Any = None) -> Scene:

@@ -49,7 +49,7 @@ def detect(
     head = head if len(head) == len(content) else head.rpartition("\n")[0]
     declared = re.match(r'"?sep=(.)"?\n', head)  # Excel's own hint
     stated = separator or (declared and declared[1])
-    separator = stated or _separator(head, decimal)
+    separator = stated or _separator(head, free)
     _refuse_stray_quotes(content, separator)
     rows = _rows(head, separator)
     if not stated and separator == "," and _one_decimal_column(rows, decimal, dim):
@@ -76,7 +76,8 @@ def detect(
         ):
             first = index
     names = None if header is False else _names([row for row in rows[:first] if row], width, separator)
-    if header is not False and _is_header(rows[first:], numeric, header and not names):
+    settled = bool(free and names) and set(map(key, free)) <= set(map(key, names or ()))
+    if header is not False and not settled and _is_header(rows[first:], numeric, header and not names):
         names, first = _names([rows[first]], width, separator), first + 1
     body = [row for row in rows[first:] if row]
     if not body:
@@ -136,15 +137,16 @@ def _refuse_stray_quotes(content: str, separator: str) -> None:
         ) from None
 
 
-def _separator(head: str, decimal: str | None) -> str:
-    """Return the separator that leaves the most digits inside whole numbers, in rows of one length."""
+def _separator(head: str, names: Sequence[str]) -> str:
+    """Return the separator that parts these column names, and leaves the most digits inside whole numbers."""
 
-    def merit(separator: str) -> tuple[int, bool]:
+    def merit(separator: str) -> tuple[bool, int, bool]:
         rows = [row for row in _rows(head, separator, 200) if row]
         width = Counter(len(row) for row in rows[len(rows) // 3 :]).most_common(1)[0][0] if rows else 0
         cells = [cell for row in rows[len(rows) // 3 :] if abs(len(row) - width) <= 1 for cell in row]
         numbers = (cell for cell in cells if spelling.is_number(cell) and not cell.endswith(","))
-        return sum(sum(map(str.isdigit, cell)) for cell in numbers), width > 1
+        named = any(len(row) == width and set(map(key, names)) <= set(map(key, row)) for row in rows[:20])
+        return named and bool(names), sum(sum(map(str.isdigit, cell)) for cell in numbers), width > 1
 
     return max(SEPARATORS, key=merit)
 

@@ -90,6 +90,11 @@ class Table:
             self.names = [workbook.plain(name) for name in self.names]
             self._broken = workbook.broken_columns(self._text, self._layout.skip, self.numeric)
 
+    @property
+    def written(self) -> bool:
+        """Whether its numbers are text, with the table's `decimal` mark."""
+        return self._array is None and not self._typed
+
     def find(self, name: str) -> int:
         """Return the column with this name, in any letter case."""
         with within(suffix=" If these are garbled, set encoding." * (not "".join(self.names).isascii())):

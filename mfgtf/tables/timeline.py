@@ -49,7 +49,7 @@ def read(owner: str, cells: Any, stated: Mapping[Any, float] | None = None, deci
         if None in times:
             raise InputError(f"{owner} holds {labels[times.index(None)]!r}, which has no time. Add it to times.")
     elif None not in numbers:
-        times = _dates(labels) or ([] if _may_be_packed(labels) else numbers)
+        times = _dates(labels) or ([] if may_be_packed(labels) else numbers)
     else:
         times = _dates(labels) or _labelled(labels) or _in_order(cells, distinct)
     if not times:
@@ -72,7 +72,10 @@ def _single(cells: Any) -> bool:
     return str(cells.cat.categories.dtype if cells.dtype.name == "category" else cells.dtype) == "float32"
 
 
-def _may_be_packed(labels: list[str]) -> bool:
+def may_be_packed(labels: list[str]) -> bool:
+    """Say whether these numbers may all be dates, or times of day."""
+    if all(_PACKED_DATE.fullmatch(label.removesuffix(".0")) for label in labels):
+        return True
     packed = [_PACKED.fullmatch(label.removesuffix(".0")) for label in labels]
     return all(packed) and any(not own["hour"] or own[0].startswith("0") for own in packed if own)
 

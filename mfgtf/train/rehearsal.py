@@ -10,10 +10,12 @@ from mfgtf.formulas import arrays
 from mfgtf.formulas.nodes import variables
 from mfgtf.policies import network
 from mfgtf.policies.interface import Given, Strategy
-from mfgtf.problem.game import PROBES, Game
+from mfgtf.problem.clock import graded
+from mfgtf.problem.game import Game
+from mfgtf.problem.scales import PROBES
 from mfgtf.simulate.census import SLICES
 from mfgtf.simulate.job import Job
-from mfgtf.simulate.simulator import Simulator, Step, graded
+from mfgtf.simulate.simulator import Simulator, Step
 
 AGENTS, WORLDS, WORLD = 1280, 24, 160  # in the one crowd; and under common noise, the crowds and each one's agents
 SCOUTS, SCATTER = 0.2, 0.5  # the share that is jostled off the crowd's paths, and by how many spreads
@@ -45,6 +47,7 @@ class Rehearsal:
         for index, own in enumerate(starts):
             spread = np.append(np.sqrt(own.var(0) + game.variances(index) * game.horizon), np.ones(game.width))
             sizes = {"center": np.zeros((inputs, 1)), "spread": spread[:inputs, None], "costs": np.ones((4, 1))}
+            sizes["control_units"] = game.scales.controls[index][:, None]
             self.scales |= {f"{index}.{name}": value for name, value in sizes.items()}
         self.names = [*self.scales, "times", "levels", "last_levels", "reach"]
 
@@ -111,7 +114,7 @@ class Rehearsal:
                 : seen.shape[1]
             ]
             paid = np.nan_to_num(sum(step.costs[3 * index + 2] for step in steps) + steps[-1].ends[3 * index + 1])
-            spread = np.maximum(seen.std((0, 2)), least) + 1e-12
+            spread = np.maximum(seen.std((0, 2)), least) + 1e-12 * game.scales.lengths.min()
             along = np.nan_to_num([step.ends[3 * index + 1] for step in steps])
             ending = steps[-1].ends[3 * index + 1]
             size = np.subtract(*np.quantile(paid, [0.84, 0.16])) / 2 + abs(np.median(paid - ending))
@@ -123,6 +126,7 @@ class Rehearsal:
                 *_middle_and_spread(along, size),
             ]
             sizes = {"center": seen.mean((0, 2))[:, None], "spread": spread[:, None], "costs": np.array(costs)[:, None]}
+            sizes["control_units"] = game.scales.controls[index][:, None]
             found |= {f"{index}.{name}": value for name, value in sizes.items()}
         return found
 

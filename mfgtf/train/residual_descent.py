@@ -69,10 +69,11 @@ class ResidualDescent:
         arrays["level_times"], means = rehearsal.means(
             partial(self._sense, self.flat), -(-LEVEL_TIMES // len(rehearsal.times))
         )
+        between = None if self.game.clock.plain else self.game.clock.times(4 * self.game.clock.steps)
         for index, paths in enumerate(states):
             arrays[f"{index}.level"] = _level(arrays["level_times"], means[:, index], self.game.discount)[:, None]
-            arrays |= {f"{index}.{name}": value for name, value in mixture.fitted(shown, paths).items()}
-        return Answer(self.game, "network", arrays)
+            arrays |= {f"{index}.{name}": value for name, value in mixture.fitted(shown, paths, between).items()}
+        return Answer(self.game, "network", arrays | self.game.clock.stored())
 
     def _find_scales(self) -> None:
         """Train briefly. If the crowd then goes much further than it did, start again in its new scales."""
@@ -201,7 +202,7 @@ class ResidualDescent:
             running += player.mass * by_level[:count]
             terminal += player.mass * slope(ending, levels)[:count]
             for at, excess, felt in clears:
-                moves = -slope(felt, control) / (tf.abs(slope(by_control, control)) + 1e-12)
+                moves = -slope(felt, control) / (tf.abs(slope(by_control, control)) + 1e-30)
                 effects[at] += tf.reduce_sum(slope(excess, control) * moves, 0, keepdims=True)
         return tf.concat([*(own.value for own in residuals), *effects, running, terminal], 0)
 

@@ -5,9 +5,11 @@ import pytest
 import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from mfgtf import InputError
 from mfgtf.formulas import arrays, nodes, parser
+from mfgtf.formulas.names import Names
 from mfgtf.formulas.tensors import Rows, interpolated
 
 NAMES = {"a": nodes.variable("x", 0), "b": nodes.variable("x", 1), "lambda": nodes.variable("u"), "t": nodes.TIME}
@@ -15,7 +17,7 @@ VALUES = dict(zip(NAMES, np.random.default_rng(0).uniform(0.5, 2, (4, 5)), stric
 
 
 def parsed(text):
-    return parser.parse("drift.x", text, NAMES.get, NAMES)
+    return parser.parse("drift.x", text, NAMES.get, Names(NAMES))
 
 
 def wider(inner):
@@ -118,8 +120,8 @@ def test_a_million_mutations_of_a_formula_are_read_or_refused():
         ("a^2", r"Write a power with \*\*"),
         ("2 a", "a is not expected, at character 3"),
         ("a*(b + 1", "ends too soon"),
-        ("sqr(a)", "Did you mean sqrt"),
-        ("a(b + 1)", r"To multiply, write \*"),
+        ("sqr(a)", "The functions are exp, log, sqrt"),
+        ("a(b + 1)", "only for a product"),
         ("exp(a, b)", "exp has 2 arguments"),
         ("a + 1/0", "not a finite number"),
         ("a.real", r"\. is not expected"),
@@ -171,3 +173,54 @@ def test_a_function_that_takes_a_gradient_has_it_in_arrays_too():
         return tape.gradient(cubes, rows, unconnected_gradients="zero")
 
     assert arrays.evaluate(nodes.called(slope, [nodes.TIME]), {nodes.TIME: np.array([2.0])})[0] == pytest.approx(12)
+
+
+@pytest.mark.parametrize(
+    "name", ["sign", "tan", "sinh", "cosh", "log10", "log2", "asin", "acos", "atan", "floor", "ceil", "erf"]
+)
+def test_the_usual_functions_have_their_usual_values_in_numpy_and_in_tensorflow(name):
+    x = np.array([0.2, 0.9] if "log" in name else [-0.7, 0.0, 1e-9, 0.4])
+    wanted, node = (special.erf if name == "erf" else getattr(np, name))(x), parsed(f"{name}(a)")
+    np.testing.assert_allclose(arrays.evaluate([node], {NAMES["a"]: x})[0], wanted, rtol=1e-12)
+    np.testing.assert_allclose(Rows({"x": tf.constant([x]), "t": tf.constant([x])})([node])[0], wanted, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("a²", r"Write a power as a\*\*2"),
+        ("T*a", "Add it to define"),
+        ("a2", "Add it to define"),
+        ("a(t)", "Write a alone for its present value"),
+        ("coth(a)", "The functions are"),
+        ("lamdba", "Did you mean lambda"),
+    ],
+)
+def test_no_advice_changes_a_formula(text, advice):
+    with pytest.raises(InputError, match=advice) as error:
+        parsed(text)
+    assert "Did you mean" in advice or "Did you mean" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "text", ["where(a > 0, a**1.5 + sqrt(a), 0) + where(b > 0, b**1.5 + sqrt(b), 0)", "where(a <= 0, 0, a*log(a)) + b"]
+)
+def test_a_branch_that_is_not_taken_leaves_the_slope_finite(text):
+    x = tf.constant([[-1.0, 4.0], [4.0, -1.0]], "float64")
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        values = Rows({"x": x, "t": x[:1]})([parsed(text)])
+    wanted = [[0, 3.25], [3.25, 0]] if "sqrt" in text else [[0, 1 + np.log(4)], [1, 1]]
+    np.testing.assert_allclose(tape.gradient(values, x), wanted)
+
+
+def test_a_branch_that_a_constant_rules_out_need_not_be_finite():
+    assert parsed("where(1 == 1, log(a), 1/(1 - 1)*a)") is parsed("log(a)")
+    with pytest.raises(InputError, match="not a finite number"):
+        parsed("where(1 == 2, log(a), 1/(1 - 1)*a)")
+
+
+def test_a_small_coefficient_is_found_beside_a_vast_one():
+    inputs = [NAMES["a"], NAMES["b"]]
+    found = arrays.quadratic(parsed("a**2/2e12 + 1e7*b + (a - 3)*b*t"), inputs, {nodes.TIME: np.array([[2.0]])})
+    np.testing.assert_allclose(found[0], [[1e-12, 2, 0], [2, 0, 1e7 - 6], [0, 1e7 - 6, 0]], rtol=1e-12)

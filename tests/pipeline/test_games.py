@@ -1,5 +1,7 @@
 """Global plans for games, and the verdict on them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -7,14 +9,18 @@ import tensorflow as tf
 import mfgtf
 from benchmarks import coupled, hard
 from mfgtf.planning import blocks, gridded
+from mfgtf.planning.candidate import Candidate
 from mfgtf.planning.survey import Survey
 from mfgtf.problem.system import System
 from mfgtf.settings import Settings
 from mfgtf.simulate.devices import Devices
 from mfgtf.simulate.job import Job
+from mfgtf.special.grid import box
 from mfgtf.special.grid.options import GridSettings
 from mfgtf.special.grid.solver import solve_on_grid
+from mfgtf.train import deep_stages
 from tests import truth
+from tests.problems import shake
 
 
 def test_a_python_costs_independent_planes_are_found_by_probing():
@@ -115,3 +121,38 @@ def test_the_crowd_finds_a_window_that_no_grid_can_hold():
     problem = windowed()
     paths = mfgtf.solve(problem).trajectory(problem.initial.sample(200, np.random.default_rng(0))).positions
     assert share_through_the_window(paths) > 0.95
+
+
+def fenced(noise):
+    """A soft fence with a gap to one side, under congestion."""
+
+    def fence(x, t, log_density):
+        return 80 * tf.sigmoid((0.3 - tf.abs(x[:, 1])) / 0.1) * tf.sigmoid((tf.abs(x[:, 0] - 1.2) - 0.6) / 0.1)
+
+    start, target = mfgtf.Gaussian([0, 2], 0.2), mfgtf.Gaussian([0, -2], 0.2)
+    return mfgtf.Problem(start, [fence, mfgtf.Congestion(1)], [mfgtf.KL(target, 5)], diffusion=noise)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_the_grids_own_flow_is_served_where_the_fit_to_it_fails(noise, monkeypatch, tmp_path):
+    def unfitted(survey, effort):
+        start = survey.grid.start(survey.job.aside(), effort)
+        return Candidate(replace(start, potential=shake(start.potential, 0, 0.05)), "grid")
+
+    monkeypatch.setattr(deep_stages, "planned", unfitted)
+    monkeypatch.setattr(deep_stages, "descended", lambda *_: None)
+    optimum = solve_on_grid(fenced(noise), GridSettings(128)).report["objective"]
+    report = mfgtf.solve(fenced(noise), tmp_path).report
+    assert report["objective"] == pytest.approx(optimum, rel=0.02) and report["export"]["density"] == "table"
+    assert report["verdict"] == "good" or (noise and report["verdict"] == "unchecked")
+    assert mfgtf.load(tmp_path).evaluate()["objective"] == pytest.approx(optimum, rel=0.02)
+
+
+def test_a_rough_grid_that_hops_over_a_wall_does_not_displace_the_fine_one(monkeypatch):
+    def wall(x, t, log_density):
+        return 200 * tf.exp(-((x[:, 0] / 0.15) ** 2))
+
+    problem = mfgtf.Problem(mfgtf.Gaussian([-3], 0.1), [wall], [mfgtf.Quadratic(30, [3])], diffusion=0.1)
+    monkeypatch.setattr(box, "within_reach", lambda _, fields, __: replace(fields.mesh, low=1.2 * fields.mesh.low))
+    assert solve_on_grid(problem, GridSettings(160)).fields.mesh.cells == 160

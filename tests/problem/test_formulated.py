@@ -8,7 +8,8 @@ import mfgtf
 from mfgtf import Formula, InputError
 from mfgtf.files import problem_store, schema
 from mfgtf.formulas import arrays
-from mfgtf.problem.game import PROBES
+from mfgtf.formulas.nodes import variable
+from mfgtf.problem.scales import PROBES
 from tests import models
 from tests.models import FREE, herd, model
 from tests.problems import ROOT
@@ -27,7 +28,10 @@ def in_four(**keys):
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        (lambda: plain(drift={"x": "u - rat*x"}, define={"rate": 1}), r"drift\.x: rat is not a known name.*mean rate"),
+        (
+            lambda: plain(drift={"x": "u - rat*x"}, define={"rate": 1}),
+            r"drift\.x: rat is not a known name.*names are .*rate",
+        ),
         (lambda: plain(drift={"xx": "u"}), r"drift\.xx names no axis\. Did you mean x"),
         (lambda: plain(define={"a": "b + 1", "b": "2*c", "c": "a"}), "defined in a circle: . → . → . → ."),
         (lambda: plain(define={"a": "m"}, aggregates={"m": "x - a"}), "defined in a circle"),
@@ -55,7 +59,7 @@ def in_four(**keys):
         (lambda: plain(common_noise={"x": 1}, kind="control"), "common_noise does not go with kind"),
         (lambda: plain("u**2 + density", common_noise={"x": 1}), "does not go with the density"),
         (lambda: in_four(running="density", discount=1), "reads the density needs a grid"),
-        (lambda: plain(lambda x, t, rat: rat, define={"rate": 1}), "has the argument rat.*Did you mean rate"),
+        (lambda: plain(lambda x, t, rat: rat, define={"rate": 1}), "has the argument rat.*The names are .*rate"),
         (lambda: plain(lambda x, t, u: u**2), r"returned shape \[N, 1\]\. Return \[N\]"),
     ],
 )
@@ -136,3 +140,24 @@ def test_a_series_is_read_from_a_table_as_people_save_it(tmp_path):
     (tmp_path / "sun.csv").write_bytes("\ufeffStunde;Sonne\r\n1;0,5\r\n0;1,5\r\n".encode())
     series = {"sun": {"file": tmp_path / "sun.csv", "time": "stunde", "column": "Sonne"}}
     assert plain("u**2 + sun*x", series=series).describe()["series"] == {"sun": {"times": [0, 1], "values": [1.5, 0.5]}}
+
+
+@pytest.mark.parametrize(("defined", "read"), [("\u00b5", "\u03bc"), ("x\u0307", "\u1e8b"), ("k\u0307", "k\u0307")])
+def test_names_are_compared_as_python_compares_them(defined, read):
+    problem = plain(f"u**2/2 + more*{read}", define={defined: 3, "more": f"2*{read}"})
+    assert arrays.evaluate([problem.game.players[0].running], {variable("u"): 0.0})[0] == 18
+
+
+def test_a_long_chain_of_definitions_is_not_copied_into_each_link():
+    problem = plain("u**2/2 + a1499", define={"a0": "0"} | {f"a{k}": f"a{k - 1} + sin({k}*x)" for k in range(1, 1500)})
+    found = arrays.evaluate([problem.game.players[0].running], {variable("u"): 0.0, variable("x"): 1.0})[0]
+    assert found == pytest.approx(np.sin(np.arange(1500)).sum())
+    assert max(len(node.parts) for node in problem.statement.nodes.values()) < 600
+
+
+def test_a_function_that_reads_the_largest_of_its_rows_is_refused():
+    for reduced in (tf.reduce_max, tf.reduce_min):
+        for axis in (0, 1):
+            with pytest.raises(InputError, match="another result among other rows"):
+                cost = lambda x, t, log_density: (x[:, axis] - reduced(x[:, axis])) ** 2  # noqa: E731, B023
+                mfgtf.Problem(mfgtf.Gaussian([0, 0], 1), [cost])

@@ -170,6 +170,6 @@ def test_a_client_sends_no_empty_request_and_waits_as_long_as_the_server(name, m
 
 def test_the_older_tensorflow_of_the_tests_is_the_servers():
     if not (python := ROOT / ".venv/older/bin/python").exists():
-        pytest.skip("needs the environment that `make .venv/older/installed` builds")
+        pytest.skip("needs the older TensorFlow of `make .venv/older/installed`, which Python 3.13 lacks")
     version = shell(python, "-c", "import importlib.metadata as m; print(m.version('tensorflow'))").stdout.strip()
     assert f"image: tensorflow/serving:{version}\n" in (ROOT / "export/compose.yaml").read_text()

@@ -79,7 +79,7 @@ def test_tensorflow_alone_gives_the_live_answers(trained):
 def test_an_older_tensorflow_gives_the_live_answers(trained, names):
     python = ROOT / ".venv" / "older" / "bin" / "python"
     if not python.exists():
-        pytest.skip("needs the environment that `make .venv/older/installed` builds")
+        pytest.skip("needs the older TensorFlow of `make .venv/older/installed`, which Python 3.13 lacks")
     assert_python_answers_alike(python, trained, names)
 
 

@@ -209,3 +209,37 @@ def test_tfps_optimizers_leave_the_objective_its_own_device(dense):
 def test_the_report_names_its_devices_and_an_extra_brings_cuda(trained):
     assert trained("crowd")[0].report["devices"][0].startswith(("CPU", "/device:GPU"))
     assert re.search(r"gpu =\s+tensorflow\[and-cuda\]", (ROOT / "setup.cfg").read_text())
+
+
+ROUNDING = """
+import sys, numpy as np, mfgtf
+from mfgtf.special.lattice import refinement
+from tests.models import herd
+refinement.TOLERANCE /= 1 + 30 * int(sys.argv[1])  # as if this worker rounded otherwise, and so took more turns
+solution = mfgtf.solve(herd(controls={"u": (-9, 9)}), strategy="multiworker", max_minutes=5)
+print(solution.control([[0.0]], 0.5)[0, 0])
+"""
+
+
+@pytest.mark.long
+def test_workers_who_would_end_a_lattices_loops_apart_get_the_chiefs_answer(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (first, errors, _), (second, *_) = finish(workers(sys.executable, "-c", ROUNDING, "{index}"))
+    assert first == second != "", errors
+
+
+def test_a_report_names_no_accelerator_that_did_not_solve(monkeypatch):
+    hardware = devices.Devices()
+    hardware.names = ["/device:GPU:0"]
+    monkeypatch.setattr(devices, "connect", lambda _: hardware)
+    problem = mfgtf.Problem(mfgtf.Gaussian([0], 1), terminal=[mfgtf.Quadratic(1)])
+    assert mfgtf.solve(problem).report["devices"] == [hardware.cpu]
+
+
+def test_the_older_tensorflow_is_skipped_on_a_python_that_it_has_no_wheel_for(tmp_path):
+    for name in ("Makefile", "setup.cfg", "pyproject.toml", "export/compose.yaml", ".venv/installed"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("" if "venv" in name else (ROOT / name).read_text())
+    newer = f"SERVER_LACKS={sys.version_info.major}, {sys.version_info.minor}"
+    done = shell("make", ".venv/older/installed", f"PYTHON={sys.executable}", newer, cwd=tmp_path)
+    assert done.returncode == 0 and "no wheel" in done.stdout and not (tmp_path / ".venv/older/bin").exists()

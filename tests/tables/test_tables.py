@@ -280,7 +280,7 @@ def test_the_newest_pandas_deprecates_none_of_our_calls(tmp_path):
     """The tests' own pandas may be held back by another package."""
     python = ROOT / ".venv" / "older" / "bin" / "python"
     if not python.exists():
-        pytest.skip("needs the environment that `make .venv/older/installed` builds")
+        pytest.skip("needs the older TensorFlow of `make .venv/older/installed`, which Python 3.13 lacks")
     (tmp_path / "t.csv").write_text(CLEAN, encoding="utf-8")
     script = """import pathlib, sys, warnings
 from mfgtf.tables import options, reader

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from mfgtf.judge import verdict
-from mfgtf.judge.evidence import branching, girsanov, programming
+from mfgtf.judge.evidence import branching, girsanov, programming, pushing
 from mfgtf.judge.evidence.regret import AT_REST, Regret
-from mfgtf.policies.answer import AnyAnswer
+from mfgtf.policies.answer import Answer, AnyAnswer
+from mfgtf.problem.game import Guess
 from mfgtf.simulate import census
 from mfgtf.simulate.census import Census
 
 ASSESSMENT = 5  # random stream
+COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
 
 @dataclass(frozen=True)
@@ -22,18 +24,45 @@ class Assessment:
     figures: dict[str, Any]
     verdict: verdict.Verdict
     share: float  # the largest gap, over what is at stake
+    guess: Guess | None = None  # the statistics of a crowd that costs a planner less
 
 
-def of(answer: AnyAnswer, seed: int, dtype: str, agents: int | None = None, steps: int | None = None) -> Assessment:
-    game, stream = answer.game, [seed, ASSESSMENT]
-    dtype = census.float_type(game, dtype if answer.nearest.kind == "network" else "float64")
-    crowd = census.taken(answer, census.simulator_of(answer, dtype, agents), stream, steps)
+def of(
+    answer: AnyAnswer,
+    seed: int,
+    dtype: str,
+    agents: int | None = None,
+    steps: int | None = None,
+    table: Answer | None = None,
+) -> Assessment:
+    """`table` is an earlier answer to this game on a lattice, by which any other can be refuted too."""
+    dtype = census.float_type(answer.game, dtype if answer.nearest.kind == "network" else "float64")
+    simulator, stream = census.simulator_of(answer, dtype, agents), [seed, ASSESSMENT]
+    found = _assessed(answer, crowd := census.taken(answer, simulator, stream, steps), dtype, stream, table)
+    coarse = found.figures["time_step_error"] > COARSE * found.figures["stake"]
+    if found.verdict.word == "unchecked" and coarse and not steps and len(crowd.times) <= census.MOST_STEPS:
+        crowd = census.taken(answer, simulator, stream, 4 * (len(crowd.times) - 1))
+        return _assessed(answer, crowd, dtype, stream, table)
+    return found
+
+
+def _assessed(answer: AnyAnswer, crowd: Census, dtype: str, stream: list[int], table: Answer | None) -> Assessment:
+    game, rng = answer.game, np.random.default_rng(stream)
     if answer.nearest.kind == "table":
-        regrets = programming.regrets(answer, crowd, np.random.default_rng(stream))
-    elif theta := girsanov.temperature(answer):
-        regrets = girsanov.regrets(answer, crowd, dtype, stream, theta)
+        regrets = programming.regrets(answer, crowd, rng, answer.nearest)
     else:
-        regrets = branching.regrets(answer, crowd, dtype, stream)
+        theta = girsanov.temperature(answer)
+        regrets = (
+            girsanov.regrets(answer, crowd, dtype, stream, theta)
+            if theta
+            else branching.regrets(answer, crowd, dtype, stream)
+        )
+        for at, other in enumerate(programming.regrets(answer, crowd, rng, table) if table else ()):
+            regrets[at] = other if other.sure > regrets[at].saving + regrets[at].doubt else regrets[at]
+    if cheaper := pushing.cheaper(answer, crowd, dtype, rng) if pushing.applies(game) else None:
+        each = cheaper.saving / sum(player.mass for player in game.players)
+        refuted = {"saving": each, "sure": each, "source": pushing.SOURCE}
+        regrets = [own._replace(**refuted) if each > own.saving else own for own in regrets]  # type: ignore[arg-type]
     regrets = [own._replace(stake=max(own.stake, AT_REST * crowd.size, 1e-300)) for own in regrets]
     name, mismatch = _mismatch(answer, crowd)
     found = verdict.worst(
@@ -46,6 +75,7 @@ def of(answer: AnyAnswer, seed: int, dtype: str, agents: int | None = None, step
         _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None},
         found,
         max(map(_share, regrets)),
+        cheaper.guess if cheaper else None,
     )
 
 
@@ -59,7 +89,7 @@ def _mismatch(answer: AnyAnswer, crowd: Census) -> tuple[str, float]:
     if game.common or not game.statistics:
         return "", 0.0
     foreseen = answer.levels(crowd.times)[:, : len(game.statistics)]
-    pinned = np.isclose(foreseen[:, None], game.ranges[:, : foreseen.shape[1]], 1e-3).any(1).mean(0) > 0.05
+    pinned = np.isclose(foreseen[:, None], game.ranges[:, : foreseen.shape[1]], 1e-3, 0).any(1).mean(0) > 0.05
     foreseen[:, game.prices] = 0
     lengths = np.gradient(crowd.times) / game.duration
     sizes, spreads = (np.sqrt(lengths @ own**2) for own in (crowd.levels - foreseen, crowd.spreads))

@@ -21,15 +21,18 @@ from mfgtf.judge.evidence.regret import Regret
 from mfgtf.policies.answer import AnyAnswer
 from mfgtf.policies.interface import Ask
 from mfgtf.policies.strategy import admissible, context
-from mfgtf.problem.game import PROBES, Game
+from mfgtf.problem.clock import graded
+from mfgtf.problem.game import Game
+from mfgtf.problem.scales import PROBES
 from mfgtf.simulate.census import HALVES, MANY_AXES, Census
 from mfgtf.simulate.devices import Kernel
-from mfgtf.simulate.simulator import Simulator, graded, noise_term, shock_count
+from mfgtf.simulate.simulator import Simulator, noise_term, shock_count
 
 PAIRS = 4  # of branches, whose noises mirror each other
 TIMES, AGENTS = 8, 64  # in each half. Where the whole crowd must go along, there are fewer times.
 MOST_STEPS = 256
-FADED = 6  # durations, after which nothing counts in the long run
+HASTE = 64  # times the served brake's rate, at which a response may close on a bound
+LOST = 0.01  # the share of the branches without a finite slope that leaves the search blind
 GLIMPSE = 1 / 64  # of the duration: the noise of so long shows the curvature of the cost to go
 BEYOND_ONE_STEP = 0.5  # of what one step of policy iteration saves: what further steps may
 SOURCE = "branching paths"
@@ -55,6 +58,8 @@ def regrets(answer: AnyAnswer, census: Census, dtype: str, seed: list[int]) -> l
         saving, error = max(gain.mean(), 0), np.hypot(gain.std() / np.sqrt(len(gain)), apart / np.sqrt(len(means)))
         distance = float(np.sqrt(saving / (stake + 1e-300)))
         doubt, blind = BEYOND_ONE_STEP * saving + 2 * error, _blindness(game, index, census)
+        if branches.lost.mean() > LOST:
+            blind = "some formula has no finite slope along the paths"
         found.append(Regret(saving, doubt, saving / 2 - 2 * error, stake, distance, SOURCE, blind=blind))
     return found
 
@@ -66,6 +71,7 @@ class _Branches:
         self.simulator, self.game, self.census = simulator, answer.game, census
         self.strategy, self.shape = answer.strategy(simulator.dtype), (groups, PAIRS, 2, simulator.agents)
         self.shakes = any(own.uses("u") for player in self.game.players for own in player.shocks)
+        self.lost = np.zeros(simulator.count, bool)  # the branches whose slope has not been finite
         everyone = range(len(self.game.players))
         self.slopes = [Kernel(partial(self._slope, index)) for index in everyone]
 
@@ -73,26 +79,26 @@ class _Branches:
         """Return `[P, 2, agents]`: what each agent would save over the horizon at this rate, and has at stake."""
         game, simulator, (groups, *_, agents) = self.game, self.simulator, self.shape
         census, shares = self.census, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups)
-        slices = np.minimum(np.abs(census.shown - game.duration * shares[:, None]).argmin(1), len(census.shown) - 2)
+        slices, spans = _slices(game, census, shares)
         worlds = rng.integers(census.agents // census.world, size=groups)
         picks = np.array([census.world * own + rng.choice(census.world, agents, replace=False) for own in worlds])
         start = self._spread(np.moveaxis(census.states[slices[:, None], :, picks], 2, 0))
         t = self._spread(census.shown[slices][None, :, None] + np.zeros(agents))[0]
         kicks = self._kicks(rng) if self.shakes else [np.zeros((shock_count(game), simulator.count))]
         first = simulator.step(start, t, t, kicks[0])
-        times = graded(t, t + FADED * game.duration if game.long_run else game.horizon + 0 * t, steps)
+        times, whole = _onward(game, census, t, steps)
         path, state = [], first.state
         for before, after in zip(times, [*times[1:], times[-1]], strict=True):
             path.append((state, before, after, self._shocks(rng, after - before, 1 if self.shakes else -1)))
             state = simulator.step(*path[-1]).state
         costate = np.zeros_like(state)
         for at, (here, before, after, shocks) in enumerate(reversed(path)):
-            costate = np.nan_to_num(
-                simulator.pull_back(here, before, after, shocks, costate, "" if at else "terminal"), posinf=0, neginf=0
-            )
+            costate = simulator.pull_back(here, before, after, shocks, costate, *([] if at else [whole, ~whole]))
+            self.lost |= ~np.isfinite(costate).all(0)
+            costate = np.nan_to_num(costate, posinf=0, neginf=0)
         undone, still = np.exp(game.discount * t), 0 * kicks[0]
         foreseen = [
-            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * state, "go") * undone
+            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * state, going=True) * undone
             for own in kicks * self.shakes
         ]
         # Φ's own curvature comes from all the kicks, and the branches add what it gets wrong.
@@ -100,7 +106,7 @@ class _Branches:
         own_curvature = [
             draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)
         ]
-        weight = game.duration * np.exp(-game.discount * self._one(t[None]))[0]
+        weight = spans.repeat(agents) * np.exp(-game.discount * self._one(t[None]))[0]
         ends, found = np.cumsum([0, *(len(player.controls) for player in game.players)]), []
         for index, player in enumerate(game.players):
             rows, pairs = (
@@ -147,7 +153,8 @@ class _Branches:
             slopes += (np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:]))[
                 :count
             ]
-        strides = 0.01 * (np.abs(control) + control.std(1, keepdims=True)) + 1e-6
+        units = self.game.scales.controls[index][:, None]
+        strides = 0.01 * (np.abs(control) + control.std(1, keepdims=True)) + 1e-6 * units
         strides = np.where(control + strides > player.high[:, None], -strides, strides)
         here = asked(control, *plain, curved=True)[:count]
         bends = [
@@ -155,7 +162,8 @@ class _Branches:
             for own, stride in zip(np.eye(count), strides, strict=True)
         ]
         bend = np.nan_to_num(np.array(bends) + np.array(bends).swapaxes(0, 1)) / 2
-        diagonal = np.maximum(np.abs(bend[range(count), range(count)]), 1e-9 * np.abs(bend).mean() + 1e-30)
+        least = 1e-9 * np.abs(bend * units * units[:, None]).mean() / units**2 + 1e-100
+        diagonal = np.maximum(np.abs(bend[range(count), range(count)]), least)
         bend[range(count), range(count)] = diagonal
 
         def rise(move: Array) -> Array:
@@ -195,7 +203,7 @@ class _Branches:
                 move = rows(own) * column([np.sqrt(glimpse)], x)
                 values = [self.strategy.value(index, ask._replace(x=x + sign * move)) for sign in (1, -1)]
                 paid += curved * (values[0] + values[1]) / (2 * glimpse)
-        return tf.concat([tape.gradient(paid, control), admissible(game, index, given, control)], 0)
+        return tf.concat([tape.gradient(paid, control), admissible(game, index, given, control, HASTE)], 0)
 
     def _spread(self, rows: Array) -> Array:
         """Map `[k, groups, agents]` to every branch."""
@@ -210,6 +218,27 @@ class _Branches:
         own = rng.standard_normal((shock_count(game), groups, pairs, 1, agents), np.float32)
         own[len(own) - game.common :] = own[len(own) - game.common :, ..., :1]
         return np.concatenate([own, sign * own], 3).reshape(len(own), -1) * np.sqrt(length).astype(np.float32)
+
+
+def _slices(game: Game, census: Census, shares: Array) -> tuple[Array, Array]:
+    """Return the slice of the census by which each share of its steps has passed, and the time that it stands for."""
+    if game.long_run:
+        return np.zeros(len(shares), int), np.full(len(shares), 1 / game.discount)
+    slices = np.minimum((shares * (len(census.shown) - 1)).astype(int), len(census.shown) - 2)
+    return slices, np.diff(census.shown)[slices] * (len(census.shown) - 1)
+
+
+def _onward(game: Game, census: Census, t: Array, steps: int) -> tuple[Array, Array]:
+    """Return times for each branch from `t` on, and whether they reach the horizon.
+
+    A step spans at most two of the census. A branch that ends sooner is charged the answer's own Φ there.
+    """
+    if game.long_run:
+        return np.add.outer(2 * census.times[1] * np.arange(MOST_STEPS + 1), t), np.zeros(len(t), bool)
+    count = len(census.times) - 1
+    first = np.interp(t, census.times, range(count + 1))
+    last = np.minimum(first + 2 * steps + 1, count)
+    return np.interp(graded(first, last, steps, 0.0), range(count + 1), census.times), last == count
 
 
 def _blindness(game: Game, index: int, census: Census) -> str | None:
@@ -233,4 +262,4 @@ def _blindness(game: Game, index: int, census: Census) -> str | None:
 
 
 def _jumps(formula: Node) -> bool:
-    return any(node.op in ("<", "<=", "==") and node.uses("x") for node in formula.nodes())
+    return any(node.op in ("<", "<=", "==", "floor") and node.uses("x") for node in formula.nodes())

@@ -12,12 +12,12 @@ from mfgtf.geometry.triangles import areas_of, side
 from mfgtf.judge import verdict
 from mfgtf.judge.evidence import exits, stake
 from mfgtf.layers.models.floor_model import CrowdedFloorModel
+from mfgtf.problem.clock import graded
 from mfgtf.problem.domain import Domain
 from mfgtf.problem.terms import Crowd, Term
 from mfgtf.problem.uniform import Uniform
 from mfgtf.simulate.devices import Kernel
 from mfgtf.simulate.scoring import SIZE
-from mfgtf.simulate.simulator import graded
 from mfgtf.simulate.walker import GRAZING
 from mfgtf.units import Units
 

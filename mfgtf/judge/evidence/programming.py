@@ -12,11 +12,11 @@ from mfgtf.backend import Array, Tensor, tf
 from mfgtf.formulas.arrays import Known
 from mfgtf.formulas.nodes import total
 from mfgtf.judge.evidence.regret import Regret
-from mfgtf.policies.answer import AnyAnswer
+from mfgtf.policies.answer import Answer, AnyAnswer
 from mfgtf.policies.interface import Ask
 from mfgtf.simulate.census import Census
 from mfgtf.simulate.devices import Kernel
-from mfgtf.special.lattice import placement, refinement
+from mfgtf.special.lattice import outlook, placement, refinement
 from mfgtf.special.lattice.chain import Chain, Crowd
 from mfgtf.special.lattice.lattice import Lattice
 from mfgtf.special.lattice.population import NotFinite, Population
@@ -27,15 +27,16 @@ BATCH = 1 << 15
 SOURCE = "dynamic programming"
 
 
-def regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator) -> list[Regret]:
+def regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator, table: Answer) -> list[Regret]:
+    """The lattice is laid out after that of `table`, which is the answer itself if that is on one."""
     try:
-        return _regrets(answer, census, rng, BEYOND)
+        return _regrets(answer, census, rng, _lattice(table, BEYOND))
     except NotFinite:  # out there, where nobody goes
-        return _regrets(answer, census, rng, BEYOND[:0])
+        return _regrets(answer, census, rng, _lattice(table, BEYOND[:0]))
 
 
-def _regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator, beyond: Array) -> list[Regret]:
-    game, lattice = answer.game, _lattice(answer, beyond)
+def _regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator, lattice: Lattice) -> list[Regret]:
+    game = answer.game
     chain, served = Chain(game, lattice, Chain.starting(game, rng)), _served(answer, lattice)
     chain.crowd["levels"] = served.pop("levels")
     for index, own in enumerate(chain.populations):
@@ -46,27 +47,60 @@ def _regrets(answer: AnyAnswer, census: Census, rng: np.random.Generator, beyond
         chain.crowd["roots"] = chain.roots()
     if "roots" in chain.crowd or game.planned:
         _follow(chain)
+    foreseen = chain.known(Crowd(chain.crowd | {"levels": chain.crowd["levels"].copy()}))
     for at in game.order:
-        made = census.levels[:, at]
-        chain.crowd["levels"][:, at] = (
-            made[len(made) // 2 :].mean() if game.long_run else np.interp(lattice.times, census.times, made)
-        )
-    known, found = chain.known(chain.crowd), []
-    for own, mass, parts, error in zip(chain.populations, masses, census.parts, census.errors, strict=True):
-        own.brake(known)
-        own.evaluate(known)
-        if not game.long_run:
-            own.move(known)
-        start, followed, control = own.mass[0], own.phi[0].copy(), own.control.copy()
-        counted = own.cost(known, total(own.player.counted[:2]), own.player.counted[2])[0] @ start
-        off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
-        own.respond(known, 0.01)
-        own.evaluate(known)
-        saving, weight = float((followed - own.phi[0]) @ start), _weights(own)
-        distance = np.sqrt(((control - own.control) ** 2 * weight).sum() / ((own.control**2 * weight).sum() + 1e-300))
-        doubt = abs(counted - parts.sum()) + error + max(-saving, 0)
-        found.append(Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known), float(distance), SOURCE, off))
+        chain.crowd["levels"][:, at] = _made(chain, masses, census, at)
+    known = chain.known(chain.crowd)
+    felt = foreseen if game.long_run else known
+    found = [_regret(own, known, felt, mass, census) for own, mass in zip(chain.populations, masses, strict=True)]
+    if far := outlook.beyond(chain, rng, FINER):
+        savings = np.maximum(far.saves, 0)
+        pairs = zip(found, savings, strict=True)
+        return [own._replace(saving=own.saving + more, sure=own.sure + more / 2) for own, more in pairs]
     return found
+
+
+def _made(chain: Chain, masses: list[Array], census: Census, at: int) -> Array:
+    """Return an aggregate as the agents make it. In the long run that is the served crowd's, plus their drift from it.
+
+    A sample of the crowd would itself fall short of a long tail.
+    """
+    made = census.levels[:, at]
+    if not chain.game.long_run:
+        return np.interp(chain.lattice.times, census.times, made)
+    known, served = chain.known(chain.crowd), 0.0
+    for who, (weight, formula) in chain.game.statistics[at].means.items():
+        served += weight * (chain.populations[who].fields([formula], known)[0] * masses[who]).sum()
+    return served + made[len(made) // 2 :].mean() - made[0]
+
+
+def _regret(own: Population, known: Known, felt: Known, mass: Array, census: Census) -> Regret:
+    """`mass` is the served crowd, and `felt` what the census's agents felt of it.
+
+    In the long run the saving also counts from the stated start.
+    """
+    game, foretold = own.game, own.phi[0].copy()
+    own.brake(known)
+    own.evaluate(known)
+    own.move(known)
+    if game.long_run:
+        own.mass = mass
+        weight, start = own.presence / game.discount, (mass[0] + own.start) / 2
+    else:
+        lengths = np.diff(own.lattice.times, append=game.horizon) * np.exp(-game.discount * own.lattice.times)
+        weight, start = own.mass * lengths[:, None], own.start
+    followed, control = own.phi[0].copy(), own.control.copy()
+    counted = own.cost(felt, total(own.player.counted[:2]), own.player.counted[2])[0]
+    # Both are measured from the served Φ, so that a long tail, which few agents sample, falls out.
+    discrepancy = abs((counted - foretold) @ own.mass[0] - census.surprise.mean[own.index])
+    off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
+    own.respond(known, 0.01)
+    own.evaluate(known)
+    saving = float((followed - own.phi[0]) @ start)
+    served = weight * (mass > 0)
+    distance = np.sqrt(((control - own.control) ** 2 * served).sum() / ((own.control**2 * served).sum() + 1e-300))
+    doubt = discrepancy + census.surprise.error[own.index] + max(-saving, 0)
+    return Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known, weight), float(distance), SOURCE, off)
 
 
 def _follow(chain: Chain) -> None:
@@ -79,16 +113,10 @@ def _follow(chain: Chain) -> None:
     chain.turn(chain.crowd, respond=False)
 
 
-def _weights(own: Population) -> Array:
-    """Return the discounted time that the crowd spends on each node."""
-    game, times = own.game, own.lattice.times
-    lengths = np.array([game.duration]) if game.long_run else np.diff(times, append=times[-1])
-    return own.mass * (lengths * np.exp(-game.discount * times))[:, None]
-
-
-def _stake(own: Population, known: Known) -> float:
+def _stake(own: Population, known: Known, weight: Array) -> float:
+    """`weight` is the discounted time that the crowd spends on each node."""
     best, least, rises = own.control, own.hamiltonian(known), []
-    idle = np.clip(0, own.player.low, own.player.high)[:, None, None]
+    idle = own.player.idle[:, None, None]
     for share in (0.1, 1.0):
         own.control = best + share * (idle - best)
         try:
@@ -97,11 +125,11 @@ def _stake(own: Population, known: Known) -> float:
         except NotFinite:
             continue
     own.control = best
-    return float((np.maximum(np.min(rises, 0), 0) * _weights(own)).sum()) if rises else 0.0
+    return float((np.maximum(np.min(rises, 0), 0) * weight).sum()) if rises else 0.0
 
 
-def _lattice(answer: AnyAnswer, beyond: Array) -> Lattice:
-    game, arrays, knots = answer.game, answer.nearest.arrays, []
+def _lattice(table: Answer, beyond: Array) -> Lattice:
+    game, arrays, knots = table.game, table.arrays, []
     finer = FINER ** (1 / (game.dim + (not game.long_run)))
     beyond = beyond if game.dim <= 2 else beyond[2::4]
     for axis, (low, high) in enumerate(zip(game.space.low, game.space.high, strict=True)):

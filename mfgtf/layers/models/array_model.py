@@ -45,9 +45,12 @@ class ArrayModel(keras.Model):
         raise NotImplementedError
 
     @property
+    def spread(self) -> Array:
+        return np.sqrt(np.diag(self.problem.initial.moments()[1]))
+
+    @property
     def units(self) -> Units:
-        spread = np.sqrt(np.diag(self.problem.initial.moments()[1]))
-        return Units(0 * spread, np.diag(1 / spread), np.diag(spread))
+        return Units(0 * self.spread, np.diag(1 / self.spread), np.diag(self.spread))
 
     def get_weights(self) -> list[Array]:
         return list(self.arrays().values())

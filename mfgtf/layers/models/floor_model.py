@@ -23,6 +23,11 @@ class FloorModel(ArrayModel):
         self.__dict__.update(whole=whole, problem=whole, tables=arrays, queries=self.kind(whole, arrays))
         return self
 
+    def without_halves(self) -> Self:
+        """Return it with no table in float16, which TFLite cannot read."""
+        tables = {name: own.astype("float32") if own.dtype == "float16" else own for name, own in self.tables.items()}
+        return type(self)().restore(self.whole, tables)
+
     def arrays(self) -> dict[str, Array]:
         return self.tables
 

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import keras
+import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.layers.models import game_queries
@@ -31,6 +32,10 @@ class GameModel(ArrayModel):
         problem = whole if fixed is None else whole.at(whole.ranges.named(fixed))
         self.__dict__.update(whole=whole, problem=problem, answer=answer)  # past Keras, which would wrap their lists
         return self
+
+    @property
+    def spread(self) -> Array:
+        return np.sqrt(np.diag(self.answer.game.players[0].initial.moments()[1]))
 
     def arrays(self) -> dict[str, Array]:
         return self.answer.flat()

@@ -1,6 +1,6 @@
 """The signatures of a `Game`'s answer, as TensorFlow functions of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfgtf.backend import Tensor, column, constant
+from mfgtf.backend import Array, Tensor, column, constant
 from mfgtf.formulas.nodes import ZERO
-from mfgtf.formulas.tensors import Rows, picked
+from mfgtf.formulas.tensors import Rows, interpolated, picked
 from mfgtf.layers.models.queries import TRAJECTORY_POINTS
 from mfgtf.layers.models.routing import Answering, routed
 from mfgtf.layers.models.signatures import INPUTS
@@ -18,9 +18,9 @@ from mfgtf.policies.answer import AnyAnswer
 from mfgtf.policies.interface import Ask, Strategy
 from mfgtf.policies.strategy import context
 from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.space import FAR
 
-REACH = 1e12  # beyond which a state is read as if it lay there
-STRIDE = 0.01  # of the start's spread, over which the noise's divergence is taken
+STRIDE = 0.01  # of an axis's length, over which the noise's divergence is taken
 
 
 def signature(answer: AnyAnswer, steps: int, name: str, selectors: Sequence[str]) -> Answering:
@@ -31,7 +31,8 @@ def signature(answer: AnyAnswer, steps: int, name: str, selectors: Sequence[str]
         others = [key for key in selectors if key != "population"]
         given = {key: tf.transpose(rows) for key, rows in zip(others, inputs[own_count:], strict=True)}
         strategy = answer.strategy(inputs[0].dtype.name, given.get("parameters"))
-        outputs = getattr(GameQueries(strategy, index, steps, given.get("aggregates")), name)(*inputs[:own_count])
+        queries = GameQueries(strategy, index, steps, given.get("aggregates"), answer.nearest.arrays.get("clock"))
+        outputs = getattr(queries, name)(*inputs[:own_count])
         return {key: _finite(value) for key, value in outputs.items()}
 
     def answering(*inputs: Tensor) -> dict[str, Tensor]:
@@ -52,12 +53,13 @@ def _finite(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class GameQueries:
-    """One population's. `steps` are those of RK4 between any two times."""
+    """One population's. `steps` are those of RK4 between any two times. They follow the knots of any `clock`."""
 
     strategy: Strategy
     index: int
     steps: int
     observed: Tensor = None
+    clock: Array | None = None
 
     def serving_default(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
         return self.phi(x, t) | self.velocity(x, t) | ({} if self.strategy.game.watched else self.density(x, t))
@@ -114,12 +116,12 @@ class GameQueries:
     def _ask(self, x: Tensor, t: Tensor) -> Ask:
         game = self.strategy.game
         t = t if game.long_run else tf.minimum(tf.maximum(t, 0), constant(game.horizon, t))
-        return Ask(tf.transpose(tf.minimum(tf.maximum(x, -REACH), REACH)), t[None], self.observed)
+        return Ask(tf.transpose(x), t[None], self.observed)
 
     def _inside(self, x: Tensor) -> Tensor:
         game = self.strategy.game
-        ends = np.where(game.walls, [game.space.low, game.space.high], [[-2 * REACH], [2 * REACH]])
-        slack = 1e-6 * np.abs(ends)  # float32 may round either end outward
+        ends = np.where(game.walls, [game.space.low, game.space.high], [[-np.inf], [np.inf]])
+        slack = 8 * np.finfo(x.dtype.name).eps * np.abs(ends)  # either end may be rounded outward
         return tf.reduce_all((x >= column(ends[0] - slack[0], x)) & (x <= column(ends[1] + slack[1], x)), 0, True)
 
     def _rows(self, ask: Ask, control: Tensor = None) -> Rows:
@@ -135,7 +137,7 @@ class GameQueries:
         spreading = tf.square(rows(player.noise)) * score
         for own in map(rows, player.columns):
             spreading += own * tf.reduce_sum(own * score, 0, True)
-        strides = STRIDE * np.sqrt(np.diag(player.initial.moments()[1])) + 1e-4
+        strides = STRIDE * self.strategy.game.scales.lengths
         for axis in range(dim):
             entries = [
                 player.covariance(other, axis) if player.columns or other == axis else ZERO for other in range(dim)
@@ -152,22 +154,26 @@ class GameQueries:
     def _carried(self, x: Tensor, start: Tensor, end: Tensor, steps: int) -> Tensor:
         """Take RK4's stages one at a time. They are even in √t, since a narrow crowd spreads fastest at first."""
         game = self.strategy.game
-        first, last = (start, end) if game.long_run else (tf.sqrt(start), tf.sqrt(end))
-        length, offsets, shares = (
-            (last - first) / steps,
-            constant([0, 0.5, 0.5, 1], x),
-            constant(np.array([1, 2, 2, 1]) / 6, x),
-        )
+        ticks = self._ticks(*((start, end) if game.long_run else (tf.sqrt(start), tf.sqrt(end))), steps)
+        offsets, shares = constant([0, 0.5, 0.5, 1], x), constant(np.array([1, 2, 2, 1]) / 6, x)
 
         def stage(count: Tensor, x: Tensor, slope: Tensor, gained: Tensor) -> tuple[Tensor, ...]:
             offset, closes = offsets[count % 4], tf.cast(tf.equal(count % 4, 3), x.dtype)
-            clock = first + length * (tf.cast(count // 4, x.dtype) + offset)
-            there = game.space.held(x + offset * slope)
-            flow = self._flow(Ask(there, clock if game.long_run else clock * clock))
-            slope = _finite(length * (flow if game.long_run else 2 * clock * flow))
-            gained += shares[count % 4] * tf.minimum(tf.maximum(slope, -REACH), REACH)
+            before, after = (ticks(tf.cast(count // 4 + side, x.dtype)) for side in (0, 1))
+            tick, there = before + offset * (after - before), game.space.held(x + offset * slope)
+            flow = self._flow(Ask(there, tick if game.long_run else tick * tick))
+            slope = _finite((after - before) * (flow if game.long_run else 2 * tick * flow))
+            gained += shares[count % 4] * tf.minimum(tf.maximum(slope, -FAR), FAR)
             moved = (game.space.held(x + closes * gained), slope, (1 - closes) * gained)
             return count + 1, *(tf.ensure_shape(own, [game.dim, None]) for own in moved)
 
         x = tf.ensure_shape(x, [game.dim, None])
         return tf.while_loop(lambda count, *_: count < 4 * steps, stage, (0, x, 0 * x, 0 * x), parallel_iterations=1)[1]
+
+    def _ticks(self, first: Tensor, last: Tensor, steps: int) -> Callable[[Tensor], Tensor]:
+        """Return the map from a count of steps to the root of the time. Each step of the clock gets equally many."""
+        if self.clock is None:
+            return lambda count: first + (last - first) * count / steps
+        roots, shares = constant(np.sqrt(self.clock), first), constant(np.linspace(0, 1, len(self.clock)), first)
+        begun, ended = (interpolated(roots, shares[:, None], own) for own in (first, last))
+        return lambda count: interpolated(shares, roots[:, None], begun + (ended - begun) * count / steps)

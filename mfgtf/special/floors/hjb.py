@@ -12,12 +12,12 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from mfgtf.backend import Array, tf
 from mfgtf.problem.problem import Problem
 from mfgtf.special.floors.mesh import Mesh
+from mfgtf.special.floors.native import native
 from mfgtf.special.grid.costs import LocalCost
 from mfgtf.special.grid.mesh import ScatteredCells
 from mfgtf.special.grid.triangulated import factored
@@ -163,14 +163,14 @@ class Programme:
         return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
 
 
-@njit(cache=True, nogil=True)
+@native
 def _downhill(x: float, y: float, limit: float) -> tuple[float, float]:
     """Return the best control against a slope."""
     factor = min(1.0, limit / (np.sqrt(x * x + y * y) + 1e-300))
     return -factor * x, -factor * y
 
 
-@njit(cache=True, nogil=True)
+@native
 def _steered(
     vertices: Array,
     cells: Array,

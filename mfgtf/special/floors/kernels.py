@@ -1,15 +1,15 @@
 """The inner loops, compiled by Numba. Their arrays are those of `special.floors.mesh.Mesh`."""
 
 import numpy as np
-from numba import njit
 
 from mfgtf.backend import Array
+from mfgtf.special.floors.native import native
 
 NEVER = 1e30
 SETTLED = 1e-4  # of the time to cross a side: a smaller change is not passed on
 
 
-@njit(cache=True, nogil=True)
+@native
 def times_to_exit(
     vertices: Array,
     cells: Array,
@@ -76,7 +76,7 @@ def times_to_exit(
     return phi
 
 
-@njit(cache=True, nogil=True)
+@native
 def headings(cells: Array, slopes: Array, normals: Array, neighbours: Array, phi: Array) -> Array:
     """Return for each side the width of it that a cell's people head through: the normal's part along −∇Φ.
 
@@ -97,7 +97,7 @@ def headings(cells: Array, slopes: Array, normals: Array, neighbours: Array, phi
     return widths
 
 
-@njit(cache=True, nogil=True)
+@native
 def walked(
     neighbours: Array,
     rooms: Array,
@@ -146,7 +146,7 @@ def walked(
             change[cell] = 0.0
 
 
-@njit(cache=True, nogil=True)
+@native
 def times_along(neighbours: Array, rates: Array, order: Array, later: Array, step: float) -> Array:
     """Return each cell's mean time to an exit, a `step` before `later`, if people leave by each side at `rates`."""
     phi, change = later.copy(), NEVER

@@ -57,6 +57,10 @@ def _solved(
         try:
             rough = replace(settings, cells=max(settings.cells // 2, 16)) if problem.diffusion else settings
             other = _solve_in(problem, wider, scales, rough, say, stop)
+            if rough is not settings:  # coarse sweeps hop over walls, so only a gain beyond that counts
+                coarse, change = answer.report["levels"][0]["objective"], answer.report["grid_change"] or 0
+                gains = other.report["objective"] < coarse - change
+                other = _solve_in(problem, wider, scales, settings, say, stop) if gains else answer
         except (TooCoarse, SolverError):
             other = None
         if other and other.report["objective"] + (other.report["grid_change"] or 0) < answer.report["objective"]:

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from mfgtf.backend import Array, tf
 from mfgtf.formulas.arrays import Known
 from mfgtf.formulas.nodes import Node, variable, variables
-from mfgtf.problem.game import Game
+from mfgtf.problem.game import Game, Guess
 from mfgtf.special.lattice import anderson
 from mfgtf.special.lattice.lattice import Lattice
 from mfgtf.special.lattice.population import NotFinite, Population, places
@@ -46,17 +46,30 @@ class Chain:
     def starting(cls, game: Game, rng: np.random.Generator) -> list[Array]:
         return [game.starts(index, AGENTS, rng) for index in range(len(game.players))]
 
-    def on(self, lattice: Lattice) -> "Chain":
-        """Return this chain's state as a first guess on another lattice."""
+    def on(self, lattice: Lattice, outside: float = 1.0) -> "Chain":
+        """Return this chain's state as a first guess on another lattice.
+
+        Past the present ends, the crowd is `outside` times as dense as at those.
+        """
+        ends = np.array([own[[0, -1]] for own in self.lattice.knots])
+        kept = np.where(((lattice.nodes >= ends[:, :1]) & (lattice.nodes <= ends[:, 1:])).all(0), 1.0, outside)
         other, moved = Chain(self.game, lattice, self.starts), partial(self.lattice.resampled, other=lattice)
         for new, old in zip(other.populations, self.populations, strict=True):
             new.control, new.phi, new.scale = moved(old.control), moved(old.phi), old.scale
-            mass = moved(old.mass / self.lattice.volumes) * lattice.volumes + 1e-300
+            mass = moved(old.mass / self.lattice.volumes) * lattice.volumes * kept + 1e-300
             new.mass = mass / mass.sum(1, keepdims=True)
         other.crowd = Crowd({name: moved(own) for name, own in self.crowd.items() if name != "levels"})
         other.crowd["levels"], other.gains = self.lattice.retimed(self.crowd["levels"], lattice.times), self.gains
+        if "roots" in other.crowd:
+            other.crowd["roots"] *= np.sqrt(kept)
         other.spreads = self.spreads
         return other
+
+    def begin_at(self, guess: Guess) -> None:
+        """Take these statistics for the crowd's, with a planner's tolls that go with them."""
+        count = len(self.game.statistics)
+        self.crowd["levels"][:, :count] = guess(self.lattice.times)
+        self.crowd["levels"][:, count:] += self.turn(self.crowd)["levels"][:, count:]
 
     def roots(self) -> Array:
         return np.sqrt([own.mass / self.lattice.volumes for own in self.populations])
@@ -101,11 +114,11 @@ class Chain:
             sizes = 0.0
             for who, (weight, formula) in statistic.means.items():
                 own = self.populations[who]
-                (field,) = own.fields([formula], known)
+                field, wavering = own.fields([formula, self.game.wavering(who, formula)], known)
                 mean = (field * own.mass).sum(1)
                 levels[:, at] += weight * mean
-                sizes += abs(weight) * np.sqrt(((field - 0.97 * mean[:, None]) ** 2 * own.mass).sum(1).mean())
-            spreads[at] = sizes or spreads[at]
+                sizes += abs(weight) * np.sqrt((((field - mean[:, None]) ** 2 + wavering**2) * own.mass).sum(1).mean())
+            spreads[at] = max(sizes, self.game.least_spreads[at]) or spreads[at]
         self.spreads = spreads
         made = Crowd(levels=levels) | ({"roots": self.roots()} if "roots" in crowd else {})
         if self.game.planned:
@@ -202,7 +215,7 @@ class Chain:
         self.gains = self.gains.copy()
         for at in self.game.prices:
             level, (low, high) = self.crowd["levels"][:, at].copy(), self.game.ranges[:, at]
-            size = 0.02 * min(high - low, max(np.abs(level).max(), 1.0))
+            size = 0.02 * min(high - low, max(np.abs(level).max(), self.game.scales.prices[at]))
             shapes = np.cos(np.outer([0, 7 * np.pi], np.linspace(0, 1, len(level))))
             effects = [
                 self.turn(self._with_level(at, level + size * own))["levels"][:, at] - change["levels"][:, at]
@@ -227,7 +240,9 @@ class Chain:
                 tried[level] = latest[0]["levels"][0, at]
             return 0.0 if abs(tried[level]) <= tolerance * self.spreads[at] / 2 else tried[level]
 
-        size = min(high - low, max(abs(start), 1.0)) if at in self.game.prices else self.spreads[at] + abs(start)
+        size = self.spreads[at] + abs(start)
+        if at in self.game.prices:
+            size = min(high - low, max(abs(start), self.game.scales.prices[at]))
         first = np.clip(1.3 * self.gains[at] * tried[start], -0.1 * size, 0.1 * size)
         for step in (first, -first) if excess(start) else ():
             near, crossed = start, False

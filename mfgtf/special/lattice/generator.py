@@ -11,12 +11,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgtsv
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+from scipy.special import exprel
 
 from mfgtf.backend import Array
+from mfgtf.errors import SolverError
 from mfgtf.special.lattice.lattice import Lattice
 
 DIRECT_DIM = 2  # with more, a factorisation of the long run's equations fills in
 FORGETTING = 1e-7  # of the discount: the rate at which the long run's crowd is put back at its start
+STABLE_RATIO = 2.4
 
 
 def enough_variance(variance: Any, drift: Array, gaps: Array) -> Array:
@@ -47,27 +50,49 @@ class Generator:
         """Return the cost to go, `[T, N]`. The long run has no `terminal` cost, and starts from a `guess`."""
         if len(times := self.lattice.times) == 1:
             return self._stationary(discount, running[0], guess[0], False)[None]
-        values, step = np.empty((len(times), self.lattice.size)), times[1]
-        values[-1], fade = terminal, np.exp(-discount * step)
-        for at in range(len(times) - 2, -1, -1):
-            later = fade * values[at + 1]
-            trend, length = ((later - fade**2 * values[at + 2]) / 3, step / 1.5) if at + 2 < len(times) else (0, step)
-            rate = running[at] + sum(factor[at] * (matrix @ later) for factor, matrix in self.parts)
-            values[at] = later + self._implicit(at, length, trend + length * rate, False)
-        return values
+        values, steps = np.empty((len(times), self.lattice.size)), self._steps(np.diff(times)[::-1])
+        # What is alike everywhere is discounted exactly, so that a large constant adds no error.
+        level, last = (own[np.abs(own).argmin()] for own in (running[0], terminal))
+        left = times[-1] - times
+        values[-1], running = terminal - last, running - level
+        for at, (memory, length) in zip(range(len(times) - 2, -1, -1), steps, strict=True):
+            later, fade = values[at + 1], 1 + discount * length
+            if self.lattice.monotone:
+                values[at] = self._implicit(at, length / fade, (later + length * running[at]) / fade, False)
+                continue
+            trend = memory * (later - values[at + 2]) if memory else 0.0
+            rate = running[at] - discount * later + sum(factor[at] * (matrix @ later) for factor, matrix in self.parts)
+            values[at] = later + self._implicit(at, length / fade, (trend + length * rate) / fade, False)
+        return values + (level * left * exprel(-discount * left) + last * np.exp(-discount * left))[:, None]
 
     def masses(self, start: Array, discount: float, guess: Array) -> Array:
-        """Return the crowd's share on each node, `[T, N]`."""
+        """Return the crowd's share on each node, `[T, N]`: the solution of the Fokker-Planck equation."""
         if len(times := self.lattice.times) == 1:
-            return _shares(self._stationary(FORGETTING * discount, FORGETTING * discount * start, guess[0], True)[None])
-        masses, step = np.empty((len(times), self.lattice.size)), times[1]
-        masses[0], flows = start, [(factor, matrix.T.tocsr()) for factor, matrix in self.parts]
-        for at in range(1, len(times)):
+            return self.visits(start, FORGETTING * discount, guess)
+        masses, flows = np.empty((len(times), self.lattice.size)), [(own, m.T.tocsr()) for own, m in self.parts]
+        masses[0] = start
+        for at, (memory, length) in enumerate(self._steps(np.diff(times)), 1):
             earlier = masses[at - 1]
-            trend, length = ((earlier - masses[at - 2]) / 3, step / 1.5) if at > 1 else (0, step)
+            if self.lattice.monotone:
+                masses[at] = self._implicit(at, length, earlier, True)
+                continue
+            trend = memory * (earlier - masses[at - 2]) if memory else 0 * earlier
             rate = sum(matrix @ (factor[at] * earlier) for factor, matrix in flows)
             masses[at] = earlier + self._implicit(at, length, trend + length * rate, True)
         return _shares(masses)
+
+    def visits(self, start: Array, rate: float, guess: Array) -> Array:
+        """In the long run, return the shares `[1, N]` of a crowd that is put back at its start at this rate."""
+        return _shares(self._stationary(rate, rate * start, guess[0], True)[None])
+
+    def _steps(self, lengths: Array) -> list[tuple[float, float]]:
+        """Return for each of BDF2's steps the share of the last one's change that it keeps, and its implicit length.
+
+        The first step is Euler's, and so is one that is so much longer than the last that BDF2 would be unstable.
+        """
+        ratios = np.append(0, lengths[1:] / lengths[:-1])
+        ratios[(ratios > STABLE_RATIO) | self.lattice.monotone] = 0
+        return list(zip(ratios**2 / (1 + 2 * ratios), lengths * (1 + ratios) / (1 + 2 * ratios), strict=True))
 
     def _rates(self, at: int, axis: int) -> Array:
         """Return the rates of jumps down and up an axis, `[2, N]`."""
@@ -91,7 +116,12 @@ class Generator:
         matrix = rate * sparse.identity(size) - sum(sparse.diags(factor[0]) @ own for factor, own in self.parts)
         matrix = matrix.T if transposed else matrix
         if len(self.lattice.shape) <= DIRECT_DIM:
-            return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right)
+            try:
+                return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(right)
+            except RuntimeError:  # it is singular, since some rates leave nothing of the discount
+                raise SolverError(
+                    "A control grows without end. Give it bounds, or a cost that curves upward."
+                ) from None
         # One long implicit step is the preconditioner. It is exact along the quickest axis, and keeps the mass.
         paces = sorted(np.median(self._rates(0, axis).sum(0)) for axis in range(len(self.lattice.shape)))
         length = 2 / max(paces[-2], 1e-3 * paces[-1], rate)

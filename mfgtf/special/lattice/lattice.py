@@ -1,4 +1,4 @@
-"""Nodes along each axis, equally spaced times, and the differences between neighbours."""
+"""Nodes along each axis, times, and the differences between neighbours."""
 
 import itertools
 import math
@@ -35,11 +35,12 @@ class Stencil(NamedTuple):
 class Lattice:
     """`knots` reach from end to end of each axis. On a periodic one the last is the first again, and is no node.
 
-    In the long run there is one time. Arrays over the nodes are flat, in C's order.
+    In the long run there is one time. Arrays over the nodes are flat, in C's order. A `monotone` lattice takes
+    Euler's steps along one axis after another, which are of first order, but stable however long they are.
     """
 
-    def __init__(self, space: Space, knots: Sequence[Array], times: Array) -> None:
-        self.space, self.knots, self.times = space, list(knots), times
+    def __init__(self, space: Space, knots: Sequence[Array], times: Array, monotone: bool = False) -> None:
+        self.space, self.knots, self.times, self.monotone = space, list(knots), times, monotone
         self.axes = [own[:-1] if wraps else own for own, wraps in zip(knots, space.periodic, strict=True)]
         self.shape = tuple(map(len, self.axes))
         self.size = math.prod(self.shape)

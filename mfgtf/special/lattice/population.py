@@ -17,7 +17,7 @@ from mfgtf.special.lattice.lattice import Lattice
 
 CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in the cache
 MOST_TURNS, LATER_TURNS = 30, 6  # of a first response, and of one that starts from the last
-WALL = 1e30  # the price of drifting out through an end
+WALL = 1e100  # the price of drifting out through an end
 
 
 class NotFinite(SolverError):
@@ -34,11 +34,13 @@ class Population:
         self.game, self.index, self.player, self.lattice = game, index, game.players[index], lattice
         self.shape, player = (len(lattice.times), lattice.size), self.player
         self.start = lattice.deposit(starts)
-        self.control = np.tile(player.first_control[:, None, None], self.shape)
+        self.control = np.tile(game.first_control(index)[:, None, None], self.shape)
         self.phi, self.mass = np.zeros(self.shape), np.tile(self.start, (self.shape[0], 1))
-        self.scale = np.minimum(player.high - player.low, 1.0)
+        self.scale = np.minimum(player.high - player.low, game.scales.controls[index])
         self.tolls: Array | None = None  # a planner's, on its density
         self.fresh = True  # whether the control has yet to be searched for widely
+        self._moving: Generator | None = None  # that of the last `move`, and what it knew
+        self._known: Known = {}
         self.stops = [self._stops(axis) for axis in range(game.dim)]
         self.variances = [player.covariance(axis, axis) for axis in range(game.dim)]
         pairs = {pair: player.covariance(*pair) for pair in itertools.combinations(range(game.dim), 2)}
@@ -87,7 +89,24 @@ class Population:
             self.control = np.clip(self.fields(braked, known), *ends)
 
     def move(self, known: Known) -> None:
-        self.mass = self.generator(known).masses(self.start, self.game.discount, self.mass)
+        self._moving, self._known = self.generator(known), known
+        self.mass = self._moving.masses(self.start, self.game.discount, self.mass)
+        vars(self).pop("presence", None)
+
+    @cached_property
+    def presence(self) -> Array:
+        """Where the answer must hold, `[T, N]`. In the long run that is also at the start, and on the way from it."""
+        if not (self.game.long_run and self._moving):
+            return self.mass
+        return (2 * self.mass + self.start + self._moving.visits(self.start, self.game.discount, self.start[None])) / 4
+
+    def weighty(self) -> Array:
+        """Return the shares `[T, N]` of what the costs vary by. Under a long tail, few agents bear most of that."""
+        if not self._moving:
+            return self.mass
+        (paid,) = self.fields([self.player.running], self._known)
+        shares = self.mass * np.abs(paid - (self.mass * paid).sum(1, keepdims=True))
+        return shares / (shares.sum(1).max() + 1e-300)
 
     def respond(self, known: Known, tolerance: float = 0.02) -> None:
         """Find the best response by Howard's iteration, which squares the control's error at each turn."""
@@ -103,11 +122,12 @@ class Population:
         for first in range(0, count, rows):
             self._improve(known, slice(first, min(first + rows, count)))
         self.control[:, -1], self.fresh = self.control[:, count - 1], False
-        weight = self.mass / len(self.mass) + 1e-4 / self.mass.size  # the crowd may yet go anywhere
+        mass = (self.mass + self.start) / 2 if self.game.long_run else self.mass
+        weight = mass / len(mass) + 1e-4 / mass.size  # the crowd may yet go anywhere
         size, change = (np.sqrt((own**2 * weight).sum((1, 2))) for own in (self.control, self.control - before))
         self.scale = np.where(
             size > 0,
-            np.clip(np.sqrt((self.control**2 * self.mass).mean(1).sum(1)), 1e-3 * self.scale, None),
+            np.clip(np.sqrt((self.control**2 * mass).mean(1).sum(1)), 1e-3 * self.scale, None),
             self.scale,
         )
         return float(np.max(change / np.maximum(size, 1e-300)))

@@ -8,34 +8,44 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.formulas.nodes import ZERO
-from mfgtf.problem.game import Game
-from mfgtf.special.lattice import placement
+from mfgtf.problem.game import Game, Guess
+from mfgtf.special.lattice import outlook, placement
 from mfgtf.special.lattice.chain import Chain
 from mfgtf.special.lattice.lattice import Lattice
 
 FIRST_COUNTS = {1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the dimension
-FIRST_TIMES = 33
 BUDGET = 800_000  # nodes × times, at the first effort
 LONG_RUN_BUDGETS = {1: 4000, 2: 40_000, 3: 80_000, 4: 120_000}
 MOST, MOST_TIMES, MOST_PAIRED = 2049, 801, 4096  # knots of an axis; times; and nodes, where each pair of them meets
 GROWTH = 1.2
 FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be off by
-WIDENINGS = 12
+WIDENINGS, TAIL_WIDENING = 12, 5
 TOLERANCE = 3e-4  # of a statistic's spread
 UNSETTLED = UNCLEARED = 0.02
 
 
 def solved(
-    game: Game, effort: int, rng: np.random.Generator, say: Callable[[Chain], None], late: Callable[[], bool]
+    game: Game,
+    effort: int,
+    rng: np.random.Generator,
+    say: Callable[[Chain], None],
+    late: Callable[[], bool],
+    guess: Guess | None = None,
 ) -> Chain:
     """Return the chain in equilibrium. `say` is shown each lattice's, and `late` says when to stop early."""
-    starts, counts = Chain.starting(game, rng), [*[FIRST_COUNTS[game.dim]] * game.dim, FIRST_TIMES]
+    starts, counts = Chain.starting(game, rng), [*[FIRST_COUNTS[game.dim]] * game.dim, game.clock.steps + 1]
     chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
     for own in chain.populations if not game.long_run else ():
         own.phi[:] = own.terminal(known := chain.known(chain.crowd))
         own.improve(known)
+    if guess:
+        chain.begin_at(guess)
     chain = _contained(chain, 3 * TOLERANCE, late)
-    budget = (LONG_RUN_BUDGETS[game.dim] if game.long_run else BUDGET) * 4 ** (effort - 1) / len(game.players) ** 0.5
+    if not late() and (found := outlook.beyond(chain, rng)):
+        chain = _contained(found.chain, 3 * TOLERANCE, late)
+    chain = _with_tails(chain, late)
+    budget = LONG_RUN_BUDGETS[game.dim] if game.long_run else BUDGET * np.clip(game.clock.steps / MOST_TIMES, 1, 4)
+    budget *= 4 ** (effort - 1) / len(game.players) ** 0.5
     for share in (0, 1 / 8, 1):
         if late():
             break
@@ -66,6 +76,21 @@ def _contained(chain: Chain, tolerance: float, late: Callable[[], bool], turns: 
     )
 
 
+def _with_tails(chain: Chain, late: Callable[[], bool]) -> Chain:
+    """Widen it far more where a thin tail of the crowd bears a part of the costs, as Pareto's does."""
+    counts = [*map(len, chain.lattice.knots), len(chain.lattice.times)]
+    for _ in range(WIDENINGS):
+        if not (sides := placement.heavy_ends(chain)).any() or late():
+            break
+        wider = chain.on(placement.adapted(chain, placement.widened(chain, sides, TAIL_WIDENING), counts), outside=0.0)
+        try:
+            wider.settle(3 * TOLERANCE, 80, late)
+        except SolverError:  # a formula that is not finite out there
+            break
+        chain = wider
+    return chain
+
+
 def _require_cleared(chain: Chain) -> None:
     for at in chain.game.prices:
         price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
@@ -89,7 +114,7 @@ def _counts(chain: Chain, budget: float, effort: int) -> list[int]:
     noisy = [all(player.covariance(axis, axis) is not ZERO for player in game.players) for axis in range(game.dim)]
     orders, most = (
         np.append(np.where(noisy, 1.8, 1.0), 1.5),
-        np.array([*[MOST] * game.dim, MOST_TIMES]) * max(effort, 1),
+        np.array([*[MOST] * game.dim, max(MOST_TIMES, 8 * game.clock.steps)]) * max(effort, 1),
     )
     while math.prod(counts) * GROWTH <= budget:
         gains = errors * (1 - GROWTH**-orders) * (counts * GROWTH <= most) * (errors > FINE_ENOUGH)
@@ -111,7 +136,7 @@ def _error(chain: Chain, axis: int) -> float:
     finer.turn(finer.crowd)
     for old, new in zip(chain.populations, finer.populations, strict=True):
         change = (finer.lattice.resampled(new.control, lattice) - old.control) / old.scale[:, None, None]
-        errors.append(np.sqrt((np.minimum(change**2, 1) * old.mass).mean(1).sum()))
+        errors.append(np.sqrt((np.minimum(change**2, 1) * old.presence).mean(1).sum()))
         mass = finer.lattice.retimed(new.mass, lattice.times)
         for at in range(len(lattice.shape)):
             (mean, spread), (other, wider) = _moments(lattice, old.mass, at), _moments(finer.lattice, mass, at)
@@ -125,9 +150,14 @@ def _moments(lattice: Lattice, mass: Array, axis: int) -> tuple[Array, Array]:
     return mean, np.sqrt((shares * (nodes - mean[:, None]) ** 2).sum(1))
 
 
+def _gap(lattice: Lattice, mass: Array, axis: int) -> Array:
+    """Return the mean distance between nodes where the crowd is, `[T]`."""
+    return lattice.marginal(mass, axis) @ np.gradient(lattice.axes[axis])
+
+
 def tables(chain: Chain) -> dict[str, Array]:
     """Return the arrays of `policies.table`."""
-    lattice, twice = chain.lattice, 1 + chain.game.long_run
+    lattice, dim, twice = chain.lattice, chain.game.dim, 1 + chain.game.long_run
     times = np.array([0, chain.game.duration]) if chain.game.long_run else lattice.times
 
     def stored(fields: list[Array]) -> Array:
@@ -135,12 +165,14 @@ def tables(chain: Chain) -> dict[str, Array]:
         return table.astype(np.float32) if np.abs(table).mean() < 100 * table.std() else table
 
     found = {"times": times, "density_times": times, "levels": chain.crowd["levels"].repeat(twice, 0)}
-    found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)}
+    found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
     for index, own in enumerate(chain.populations):
         density = own.mass / lattice.volumes
         order = np.argsort(density, 1)
         faint = (np.take_along_axis(own.mass, order, 1).cumsum(1) > 1e-4).argmax(1)
         floor = np.log(np.take_along_axis(density, order, 1)[range(len(faint)), faint] / 2)
         parts = {"phi": stored([own.phi]), "control": stored(list(own.control)), "density": stored([density])}
+        spreads = [np.hypot(_moments(lattice, own.mass, at)[1], _gap(lattice, own.mass, at)) for at in range(dim)]
+        parts["spreads"] = np.transpose(spreads).repeat(twice, 0)
         found |= {f"{index}.{name}": value for name, value in (parts | {"floor": floor.repeat(twice)[:, None]}).items()}
     return found

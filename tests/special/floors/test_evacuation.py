@@ -1,4 +1,5 @@
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -6,12 +7,15 @@ import shapely
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core import caching
 
 import mfgtf
 from mfgtf import InputError, Uniform
 from mfgtf.geometry.buckets import Buckets
+from mfgtf.judge.evidence import emptying
 from mfgtf.special.floors import equilibrium
 from mfgtf.special.floors.mesh import Mesh
+from mfgtf.special.floors.native import native
 from tests.problems import ROOT, evacuation
 
 ROOM, DOOR, FLOW = shapely.box(0, 0, 6, 6), [(6, 2.5), (6, 3.5)], 1.4 * 3.76 / 4
@@ -137,3 +141,33 @@ transport = { max_speed = 1.4, jam_density = 3.76 }
 def test_the_school_empties_no_sooner_than_its_doors_allow():
     report = mfgtf.solve(mfgtf.read_problem(ROOT / "examples" / "school.toml")).report
     assert report["verdict"] != "poor" and 1 < report["exits"]["all_arrived"] / (330 / (2.6 * FLOW)) < 1.2
+
+
+def small_room(metre=1):
+    floor, door = shapely.box(0, 0, 6 * metre, 4 * metre), metre * np.array([(6, 1.5), (6, 2.5)])
+    keys = {"people": 40, "horizon": 300, "max_speed": 1.4, "jam_density": 3.76}
+    return mfgtf.Problem(Uniform(floor), domain=floor, exits=[door.tolist()], **keys)
+
+
+def test_a_room_in_millimetres_is_refused_before_any_triangle_is_cut():
+    with pytest.raises(InputError, match="too short .* from every exit.* millimetres"):
+        small_room(1000)
+
+
+@pytest.mark.slow
+def test_a_run_that_is_stopped_while_it_is_judged_resumes_and_goes_to_tflite(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(emptying, "assessed", Mock(side_effect=KeyboardInterrupt))
+        mfgtf.solve(small_room(), tmp_path / "run")
+    monkeypatch.setattr(equilibrium, "solved", None)
+    solution = mfgtf.solve(small_room(), tmp_path / "run")
+    from ai_edge_litert.interpreter import Interpreter
+
+    lite = Interpreter(str(solution.export_tflite(tmp_path / "room.tflite"))).get_signature_runner("velocity")
+    x, t = np.float32([[2, 1], [5, 2]]), np.float32([1, 4])
+    np.testing.assert_allclose(lite(x=x, t=t)["velocity"], solution.velocity(x, t), atol=1e-3)
+
+
+def test_the_loops_compile_where_numba_has_no_folder_to_keep_them_in(monkeypatch):
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    assert native(lambda x: 2 * x)(2) == 4

@@ -77,3 +77,24 @@ def test_far_from_the_walls_a_noisy_sweep_in_a_wind_is_riccatis():
     first = np.exp(-np.square(x - [1, 1]).sum(1) / 0.2)
     last = own.densities(phi, first / (first @ own.volume))[-1] * own.volume
     np.testing.assert_allclose(last @ x, ([1, 1] + wind) / 6, atol=0.02)
+
+
+@pytest.mark.parametrize("angle", [25, 70])
+def test_a_turned_corridor_has_no_slivers_along_its_walls(angle):
+    floor = shapely.affinity.rotate(shapely.box(0, 0, 3.5, 0.23), angle)
+    triangles = Triangles(floor, lambda x: np.full(len(x), 0.06))
+    assert triangles.areas.min() > 1e-5 and triangles.areas.sum() == pytest.approx(floor.area, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_noisy_corridor_costs_the_same_when_it_is_turned():
+    def cost(angle):
+        floor, goal = (
+            shapely.affinity.rotate(own, angle, (0, 0)) for own in (shapely.box(0, 0, 30, 2), shapely.Point(29, 1))
+        )
+        pull = mfgtf.Quadratic(0.5, goal.coords[0])
+        report = mfgtf.solve(mfgtf.Problem(mfgtf.Uniform(floor), terminal=[pull], diffusion=1, domain=floor)).report
+        assert report["verdict"] == "good"
+        return report["objective"]
+
+    assert cost(25) == pytest.approx(cost(0), rel=0.01)
