@@ -7,7 +7,7 @@ import benchmarks
 
 PARTS = (
     *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration"),
-    *("rows", "scaling", "serving", "solves", "tables"),
+    *("rows", "scaling", "serving", "solves", "tables", "verdicts"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=benchmarks.__doc__)
@@ -19,6 +19,7 @@ parser.add_argument("--cases", nargs="+", metavar="NAME", help="only these probl
 parser.add_argument(
     "--limits", nargs="+", type=float, default=[15, 40, 0], help="clouds, games, coupled: seconds; 0 is none"
 )
+parser.add_argument("--record", action="store_true", help="verdicts: write the record anew")
 parser.add_argument("--recipes", nargs="+", default=["default", "paper"], help="gaps: also full, for --noreduce")
 
 if __name__ == "__main__":

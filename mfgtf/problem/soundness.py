@@ -65,7 +65,7 @@ def _require_few_steps(game: Game) -> None:
         pace = game.scales.sure_pace
         refuse(
             f"horizon is {game.horizon:g}, but agents settle within a time of about {1 / pace:.2g}, and a horizon may "
-            f"be {MOST_RELAXATIONS:,} times that. Shorten it, or ask for the long run with horizon = inf and a discount."
+            f"be {MOST_RELAXATIONS:,} times that. Shorten it, or ask for the long run, with horizon = inf."
         )
     if game.clock.events > MOST_EVENTS:
         refuse(

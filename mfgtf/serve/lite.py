@@ -45,7 +45,7 @@ def write(live: LiveModel, path: Path) -> Path:
             content = tf.lite.TFLiteConverter.from_saved_model(folder, list(SIGNATURES)).convert()
         except ConverterError:
             raise InputError(
-                "This answer, or a function or a formula that it reads, needs ops that TFLite lacks. Use the SavedModel."
+                "This answer, or a function that it reads, needs ops that TFLite lacks. Use the SavedModel."
             ) from None
     interpreter = Interpreter(model_content=content)
 

@@ -114,7 +114,7 @@ def _winged(chain: Chain, axis: int, core: Array, lures: Array, reach: float, fi
 
 
 def _lures(chain: Chain, ends: Array, rng: np.random.Generator) -> Array:
-    """Return `[k, d]` places past the ends that cost less than those just before and behind them, the cheapest first."""
+    """Return `[k, d]` places past the ends that cost less than those just before and behind them."""
     game, middle, width = chain.game, ends.mean(0), np.ptp(ends, axis=0)
     ways = rng.standard_normal((SAMPLES, game.dim)) * (rng.random((SAMPLES, game.dim)) < 0.7)
     ways = ways[ways.any(1)] / np.abs(ways[ways.any(1)]).max(1, keepdims=True)
