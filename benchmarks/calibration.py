@@ -16,7 +16,7 @@ import mfgtf
 from benchmarks import coupled, hard, suite, valleys
 from benchmarks.hard import Trial, game, known_map
 from benchmarks.timing import Row, in_own_process
-from mfgtf.special.grid.refinement import solve_on_floor
+from mfgtf.grid.refinement import solve_on_floor
 from tests import problems, truth
 
 
@@ -128,7 +128,7 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
 }
 
 
-@mock.patch("mfgtf.serve.readiness.prepare", lambda *_: UNSERVED)  # which comes after the verdict, and takes time
+@mock.patch("mfgtf.potential.served.readiness.prepare", lambda *_: UNSERVED)  # it only takes time here
 def runs(name: str, first: int) -> Row:
     warnings.simplefilter("ignore")
     (problem, error), rows = TRIALS[name][0](), []

@@ -14,10 +14,11 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.suite import CASES
 from benchmarks.timing import Row
-from mfgtf.planning.start import default_start, paper_start
+from mfgtf.core import devices
+from mfgtf.games.gaussian.trainer import Trainer
+from mfgtf.potential.fitting.start import default_start, paper_start
+from mfgtf.potential.flow import agents
 from mfgtf.settings import Settings
-from mfgtf.simulate import agents, devices
-from mfgtf.special.gaussian.trainer import Trainer
 
 MARKS = (1.0, 0.5, 0.25)  # per cent
 RECIPES: dict[str, dict[str, Any]] = {"default": {}, "full": {"reduce": False}, "paper": {"recipe": "paper"}}

@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 import mfgtf
 from mfgtf.backend import Array
-from mfgtf.special.grid.options import GridSettings
-from mfgtf.special.grid.solver import solve_on_grid
+from mfgtf.grid.options import GridSettings
+from mfgtf.grid.solver import solve_on_grid
 
 
 class Trial(NamedTuple):

@@ -9,10 +9,10 @@ import tensorflow as tf
 import mfgtf
 from benchmarks.timing import Row, once, peak_megabytes, typical
 from mfgtf.backend import Tensor, total
-from mfgtf.planning.start import Start, paper_start
+from mfgtf.core import devices
+from mfgtf.games.gaussian.trainer import Trainer
+from mfgtf.potential.fitting.start import Start, paper_start
 from mfgtf.settings import Settings
-from mfgtf.simulate import devices
-from mfgtf.special.gaussian.trainer import Trainer
 
 SIZES = {
     mfgtf.ot: {2: 2304, 10: 6400, 50: 16384, 100: 36864},

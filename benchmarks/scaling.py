@@ -9,7 +9,7 @@ from typing import Any
 import mfgtf
 from benchmarks.kernel import timed
 from benchmarks.timing import Row, in_own_process, peak_megabytes
-from mfgtf.planning.start import default_start
+from mfgtf.potential.fitting.start import default_start
 from mfgtf.settings import Settings
 
 BASE = {"dim": 20, "agents": 4096, "width": 32, "steps": 4}

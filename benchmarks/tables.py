@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.timing import Row, in_own_process, once, peak_megabytes
-from mfgtf.files.clouds import CloudReader
-from mfgtf.files.schema import PointsKeys
+from mfgtf.io.files.clouds import CloudReader
+from mfgtf.io.files.schema import PointsKeys
 
 
 def cost(path: Path) -> Row:

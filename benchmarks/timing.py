@@ -32,6 +32,6 @@ def peak_megabytes() -> float:
 def in_own_process(function: Callable[..., Row], *arguments: Any) -> Row:
     """Return `function(*arguments)` from a fresh process, so that its peak memory is its own."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks", "mfgtf.pipeline.run"])
+    context.set_forkserver_preload(["benchmarks", "mfgtf.serve.run", "mfgtf.games.product"])
     with context.Pool(1) as pool:
         return pool.apply(function, arguments)

@@ -9,16 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mfgtf
+from experiments import finite_volume
 from mfgtf import atomic
 from mfgtf.cli import grid
 from mfgtf.cli.train import Task
-from mfgtf.figures import plots
-from mfgtf.files.run_folder import RunFolder
+from mfgtf.grid.answer import GridAnswer
+from mfgtf.grid.mesh import Mesh
+from mfgtf.grid.options import GridSettings
+from mfgtf.io.files.run_folder import RunFolder
 from mfgtf.problem.builtin import BUILTIN
-from mfgtf.special.grid import finite_volume
-from mfgtf.special.grid.answer import GridAnswer
-from mfgtf.special.grid.mesh import Mesh
-from mfgtf.special.grid.options import GridSettings
+from mfgtf.serve.figures import plots
 
 Row = dict[str, Any]
 PARTS = ("transport", "running", "terminal", "objective")

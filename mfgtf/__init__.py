@@ -7,42 +7,42 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mfgtf import registration
-from mfgtf.files.versions import PACKAGE as __version__
+from mfgtf.io.files.versions import PACKAGE as __version__
 
 if TYPE_CHECKING:
     from mfgtf.errors import InputError, SolverError
-    from mfgtf.files.problem_file import read_problem
-    from mfgtf.geometry.plans import floor_plan
     from mfgtf.host import tune
-    from mfgtf.layers.characteristics import Characteristics
-    from mfgtf.layers.deep import DeepPotential
-    from mfgtf.layers.potential import Potential
+    from mfgtf.io.files.problem_file import read_problem
+    from mfgtf.potential.flow.characteristics import Characteristics
+    from mfgtf.potential.networks.deep import DeepPotential
+    from mfgtf.potential.networks.potential import Potential
     from mfgtf.problem.builtin import crowd, ot
     from mfgtf.problem.distributions import Gaussian, Mixture
-    from mfgtf.problem.formula import Formula
+    from mfgtf.problem.geometry.plans import floor_plan
     from mfgtf.problem.impact import Impact
     from mfgtf.problem.interaction import Interaction
+    from mfgtf.problem.model.formula import Formula
     from mfgtf.problem.points import Points
     from mfgtf.problem.populations import Populations
     from mfgtf.problem.problem import Problem
     from mfgtf.problem.snapshots import snapshots
     from mfgtf.problem.terms import KL, Congestion, Cost, Entropy, LeastSquares, Obstacle, Quadratic
     from mfgtf.problem.uniform import Uniform
-    from mfgtf.solution import Solution, load
-    from mfgtf.solver import leave_one_out, solve
+    from mfgtf.serve.solution import Solution
+    from mfgtf.solver import leave_one_out, load, solve
 
 _HOMES = {
     "errors": ("InputError", "SolverError"),
-    "files.problem_file": ("read_problem",),
-    "geometry.plans": ("floor_plan",),
+    "io.files.problem_file": ("read_problem",),
+    "problem.geometry.plans": ("floor_plan",),
     "host": ("tune",),
-    "layers.deep": ("DeepPotential",),
+    "potential.networks.deep": ("DeepPotential",),
     "problem.snapshots": ("snapshots",),
-    "layers.characteristics": ("Characteristics",),
-    "layers.potential": ("Potential",),
+    "potential.flow.characteristics": ("Characteristics",),
+    "potential.networks.potential": ("Potential",),
     "problem.builtin": ("crowd", "ot"),
     "problem.distributions": ("Gaussian", "Mixture"),
-    "problem.formula": ("Formula",),
+    "problem.model.formula": ("Formula",),
     "problem.impact": ("Impact",),
     "problem.populations": ("Populations",),
     "problem.interaction": ("Interaction",),
@@ -50,8 +50,8 @@ _HOMES = {
     "problem.problem": ("Problem",),
     "problem.terms": ("KL", "Congestion", "Cost", "Entropy", "LeastSquares", "Obstacle", "Quadratic"),
     "problem.uniform": ("Uniform",),
-    "solution": ("Solution", "load"),
-    "solver": ("leave_one_out", "solve"),
+    "serve.solution": ("Solution",),
+    "solver": ("leave_one_out", "load", "solve"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

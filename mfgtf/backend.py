@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Tensor = Any
+Weights = dict[str, Tensor]  # a layer's, by name
 SUMMED_BY_PRODUCT = range(3, 33)  # counts of rows that XLA would fuse into a loop it does not vectorise
 
 if TYPE_CHECKING:

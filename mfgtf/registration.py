@@ -6,32 +6,32 @@ from typing import Any
 import wrapt
 
 HOMES = {
-    "Potential": "potential",
-    "MovingPotential": "moving",
-    "AffinePotential": "affine",
-    "DeepPotential": "deep",
-    "GuidedPotential": "guided",
-    "PiecewisePotential": "guided",
-    "ConvexPotential": "convex",
-    "ProductPotential": "product",
-    "DiffusedPotential": "diffused",
-    "WayfindingPotential": "wayfinding",
-    "SplinePotential": "spline",
-    "AffineDensity": "densities.affine_density",
-    "QuickDensity": "densities.quick_density",
-    "DensityTable": "densities.density_table",
-    "BlurredDensity": "densities.blurred_density",
-    "Outskirts": "models.outskirts",
-    "FewSteps": "densities.few_steps",
-    "Coverage": "models.coverage",
-    "PopulationsModel": "models.ensemble",
-    "FamilyModel": "models.ensemble",
-    "SlicedPotential": "sliced",
-    "Characteristics": "characteristics",
-    "SolutionModel": "models.model",
-    "GameModel": "models.game_model",
-    "FloorModel": "models.floor_model",
-    "CrowdedFloorModel": "models.floor_model",
+    "Potential": "potential.networks.potential",
+    "MovingPotential": "potential.networks.moving",
+    "AffinePotential": "games.linear.affine",
+    "DeepPotential": "potential.networks.deep",
+    "GuidedPotential": "potential.networks.guided",
+    "PiecewisePotential": "potential.networks.guided",
+    "ConvexPotential": "clouds.maps.convex",
+    "ProductPotential": "potential.networks.product",
+    "DiffusedPotential": "potential.networks.diffused",
+    "WayfindingPotential": "floors.shortest.wayfinding",
+    "SplinePotential": "floors.shortest.spline",
+    "AffineDensity": "potential.densities.affine_density",
+    "QuickDensity": "potential.densities.quick_density",
+    "DensityTable": "potential.densities.density_table",
+    "BlurredDensity": "potential.densities.blurred_density",
+    "Outskirts": "potential.served.outskirts",
+    "FewSteps": "potential.densities.few_steps",
+    "Coverage": "potential.served.coverage",
+    "PopulationsModel": "games.populations.model",
+    "FamilyModel": "games.families.model",
+    "SlicedPotential": "games.families.sliced",
+    "Characteristics": "potential.flow.characteristics",
+    "SolutionModel": "potential.served.model",
+    "GameModel": "models.model",
+    "FloorModel": "floors.model",
+    "CrowdedFloorModel": "floors.model",
 }
 
 
@@ -47,6 +47,6 @@ def _register(keras: Any) -> None:
 
 def _stand_in(name: str) -> type:
     def from_config(config: dict[str, Any]) -> Any:
-        return getattr(importlib.import_module(f"mfgtf.layers.{HOMES[name]}"), name).from_config(config)
+        return getattr(importlib.import_module(f"mfgtf.{HOMES[name]}"), name).from_config(config)
 
     return type(name, (), {"from_config": staticmethod(from_config)})

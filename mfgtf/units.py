@@ -59,10 +59,6 @@ class Units:
         """Map rows of solver coordinates to user points."""
         return z @ self.inverse.T + self.center
 
-    def to_solver(self, x: Tensor) -> Tensor:
-        """Map columns `[d, N]` of user points to solver coordinates."""
-        return multiply(self.basis, x - column(self.center, x))
-
     def to_user(self, z: Tensor) -> Tensor:
         """Map columns `[k, N]` of solver coordinates to user points."""
         return multiply(self.inverse, z) + column(self.center, z)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import mfgtf
-from tests import models
+from tests import textbook
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -207,7 +207,7 @@ TRAINED = {
     "corner": (corner, {}),
     "oil": (lambda: mfgtf.read_problem(ROOT / "examples" / "oil.toml"), {}),
     "evacuation": (two_doors, {}),
-    "shocked": (models.shocked, {}),
+    "shocked": (textbook.shocked, {}),
 }
 
 

@@ -3,10 +3,10 @@ import pytest
 
 import mfgtf
 from benchmarks.kernel import WIDTH, AutodiffPotential
-from mfgtf.planning.start import Start, paper_start
+from mfgtf.core.devices import Devices
+from mfgtf.games.gaussian.trainer import Trainer
+from mfgtf.potential.fitting.start import Start, paper_start
 from mfgtf.settings import Settings
-from mfgtf.simulate.devices import Devices
-from mfgtf.special.gaussian.trainer import Trainer
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ import pytest
 
 import mfgtf
 from mfgtf.cli.main import COMMANDS
-from mfgtf.files import schema
+from mfgtf.io.files import schema
 from tests.problems import ROOT, shell
 
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]

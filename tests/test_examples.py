@@ -5,10 +5,10 @@ import runpy
 import pytest
 
 import mfgtf
-from mfgtf.planning.survey import Survey
+from mfgtf.core.devices import Devices
+from mfgtf.core.job import Job
+from mfgtf.games.survey import Survey
 from mfgtf.settings import Settings
-from mfgtf.simulate.devices import Devices
-from mfgtf.simulate.job import Job
 from tests import truth
 from tests.problems import ROOT
 

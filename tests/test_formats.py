@@ -7,7 +7,9 @@ The runs of later formats lack their exports too, but for `floor-3`.
 import errno
 import json
 import os
+import pickle
 import shutil
+import sys
 import zipfile
 from unittest.mock import Mock
 
@@ -17,12 +19,13 @@ import pytest
 import tensorflow as tf
 
 import mfgtf
-from mfgtf.files.run_folder import RunFolder
+from mfgtf import registration
+from mfgtf.core.devices import Devices
+from mfgtf.core.job import Job
+from mfgtf.grid.answer import GridAnswer
+from mfgtf.io.files.run_folder import RunFolder
 from mfgtf.settings import Settings
-from mfgtf.simulate.devices import Devices
-from mfgtf.simulate.job import Job
-from mfgtf.special.grid.answer import GridAnswer
-from tests.problems import FIXTURES
+from tests.problems import FIXTURES, shell
 
 ANSWERS = json.loads((FIXTURES / "run-1-answers.json").read_text())
 
@@ -68,7 +71,7 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3"]
+    ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3", "clocked-5"]
     + [f"{kind}-4" for kind in ("floor", "regulator", "lattice", "networks", "exits", "affine", "crowded")],
 )
 def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
@@ -85,7 +88,7 @@ def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
 def test_a_stages_checkpoint_resumes(tmp_path, monkeypatch):
     earlier = mfgtf.load(shutil.copytree(FIXTURES / "course-2", tmp_path / "run"))
     (tmp_path / "run" / "report.json").unlink()
-    monkeypatch.setattr("mfgtf.pipeline.run.write_results", lambda *_: None)
+    monkeypatch.setattr("mfgtf.serve.run.write_results", lambda *_: None)
     resumed = mfgtf.solve(earlier.problem, tmp_path / "run", iterations=2, width=2, depth=0)
     assert resumed.history[0]["seconds"] == earlier.history[0]["seconds"]
     assert resumed.report["objective"] == pytest.approx(earlier.report["objective"], rel=1e-3)
@@ -142,6 +145,40 @@ def test_a_full_temporary_folder_is_named_as_the_cause(monkeypatch):
     )
     with pytest.raises(OSError, match="No space left.*TMPDIR"):
         mfgtf.load(FIXTURES / "floor-3")
+
+
+LAYERS = json.loads((FIXTURES / "layers-4/answers.json").read_text())
+
+
+@pytest.mark.parametrize("name", LAYERS["answers"])
+def test_each_stored_layer_gives_the_answers_it_gave(name):
+    model, x = keras.saving.load_model(FIXTURES / f"layers-4/{name}.keras"), np.array(LAYERS["x"])
+    for output, found in model(x if name == "characteristics" else [x, np.array(LAYERS["t"])]).items():
+        np.testing.assert_allclose(found, LAYERS["answers"][name][output], rtol=1e-6, atol=1e-12)
+
+
+def test_every_registered_class_is_in_some_fixture():
+    configs = b"".join(zipfile.ZipFile(path).read("config.json") for path in FIXTURES.glob("*/*.keras"))
+    assert [name for name in registration.HOMES if f'"mfgtf>{name}"'.encode() not in configs] == []
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("pickles-*/*.pickle")), ids=lambda path: path.stem)
+def test_a_pickled_solution_of_each_kind_gives_the_answers_it_gave(path):
+    solution = pickle.loads(path.read_bytes())
+    stored = json.loads((FIXTURES / f"answers-{path.stem[-1]}.json").read_text())[path.stem]
+    signature, outputs = next(iter(stored["answers"].items()))
+    assert type(solution) is mfgtf.Solution and solution.report["verdict"]
+    for output, found in solution.query(signature, stored["x"], stored["t"], *stored.get("which", ())).items():
+        np.testing.assert_allclose(found, outputs[output], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_new_process_finds_every_products_layers_and_the_old_names():
+    paths = [str(path) for own in ("layers-4/*.keras", "*-3/model.keras") for path in FIXTURES.glob(own)]
+    script = f"""import pickle, keras, mfgtf
+[keras.saving.load_model(path) for path in {paths}]
+print(pickle.load(open({str(FIXTURES / "pickles-4/exits-4.pickle")!r}, "rb")).report["planner"])"""
+    assert (done := shell(sys.executable, "-c", script)).stdout == "evacuation\n", done.stderr
 
 
 def test_a_problem_file_of_the_fourth_format_opens():

@@ -17,8 +17,8 @@ from packaging.requirements import Requirement
 
 import mfgtf
 from mfgtf import host
-from mfgtf.functions import compiled
-from mfgtf.simulate.devices import Kernel
+from mfgtf.core import compiled
+from mfgtf.core.devices import Kernel
 from tests.problems import ROOT, shell
 
 
@@ -49,8 +49,8 @@ def alone(monkeypatch):
 def test_no_code_is_freed_while_the_host_has_some_or_an_iterator_that_may_run_it():
     script = """import gc, tensorflow as tf
 from unittest.mock import Mock
-from mfgtf.functions import compiled
-from mfgtf.simulate.devices import Kernel
+from mfgtf.core import compiled
+from mfgtf.core.devices import Kernel
 compiled.KEPT, tf.raw_ops.DestroyResourceOp = -1, Mock()
 def frees():
     gc.collect()

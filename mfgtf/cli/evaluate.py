@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 
-from mfgtf.figures import summary
+from mfgtf.serve.figures import summary
 from mfgtf.settings import Scoring, option
 
 

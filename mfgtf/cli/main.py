@@ -10,7 +10,7 @@ from typing import Any
 
 from mfgtf.cli import flags, tuning
 from mfgtf.errors import InputError, SolverError, suggestion
-from mfgtf.files.versions import PACKAGE
+from mfgtf.io.files.versions import PACKAGE
 
 COMMANDS = {
     "train": "solve a problem, and write a run folder",

@@ -19,17 +19,17 @@ OPTIONS = (Plot,)
 
 def run(folder: str, plot: Plot) -> None:
     from mfgtf.cli import runs
-    from mfgtf.files.run_folder import RunFolder
-    from mfgtf.special.grid.answer import GridAnswer
+    from mfgtf.grid.answer import GridAnswer
+    from mfgtf.io.files.run_folder import RunFolder
 
     own = RunFolder(Path(folder))
     own.require_finished()
     answer = GridAnswer.read(own) if own.grid.exists() else runs.load(folder)
-    from mfgtf.figures import page, plots
-    from mfgtf.figures.scene import scene_of
+    from mfgtf.serve.figures import page, plots
+    from mfgtf.serve.figures.scene import Scene
 
     axes = plot.plane.split(",") if plot.plane else None
-    scene = scene_of(answer, axes) if isinstance(answer, GridAnswer) else answer.scene(axes)
+    scene = Scene(answer, axes) if isinstance(answer, GridAnswer) else answer.scene(axes)
     figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation)
     if not plot.out:
         page.write(scene, figures, own.page)

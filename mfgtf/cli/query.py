@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtf.cli import flags
 from mfgtf.errors import InputError, within
-from mfgtf.layers.models.signatures import INPUTS, output_names
+from mfgtf.io.tables.options import TableOptions
+from mfgtf.serve.signatures import INPUTS, output_names
 from mfgtf.settings import check_options, option
-from mfgtf.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from mfgtf.tables.reader import Rows, Table
+    from mfgtf.io.tables.reader import Rows, Table
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Query:
         if not self.points:
             raise InputError("--points is missing. Name a table with one point in each row.")
         copies = self.points.lower().endswith(".h5ad") and bool(self.times)
-        if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv", *[".h5ad"] * copies):
-            raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file{', or an .h5ad' * copies}.")
+        if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv", *([".h5ad"] if copies else [])):
+            raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file{', or an .h5ad' if copies else ''}.")
         if self.label and (self.signature != "transport" or not self.out):
             raise InputError("--label goes with the transport signature, and needs --out to name its files by.")
         if self.out and Path(self.out).resolve() == Path(self.points).resolve():
@@ -65,7 +65,7 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     import numpy as np
 
     from mfgtf.cli import runs
-    from mfgtf.tables import binary, writer
+    from mfgtf.io.tables import binary, writer
 
     problem = runs.stored_problem(folder)
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
@@ -97,7 +97,7 @@ def _opened(
     problem: dict[str, Any], names: list[str], query: Query, options: TableOptions
 ) -> tuple["Table", list[int], dict[str, int]]:
     """Return the table, its coordinates, and its other inputs' columns. That of the snapshots' time is `own`."""
-    from mfgtf.tables import annotated, reader, rows
+    from mfgtf.io.tables import annotated, reader, rows
 
     own = problem.get("snapshots", {}).get("clock", {}).get("column", "t")
     stated = problem.get("columns") or ()
@@ -110,7 +110,7 @@ def _opened(
     }
     clocks: dict[str, int] = {
         name: keys[name]
-        for name in ("t", "t0", "t1", *["population"] * ("population" in problem))
+        for name in ("t", "t0", "t1", *(["population"] if "population" in problem else []))
         if name in keys and not ("snapshots" in problem and name == reader.key(own))
     }
     named = (*problem.get("parameters", ()), *_observed(problem))
@@ -136,7 +136,7 @@ def _opened(
 
 def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", problem: dict[str, Any]) -> Any:
     from mfgtf import checks
-    from mfgtf.tables import timeline
+    from mfgtf.io.tables import timeline
 
     course, table = problem.get("snapshots", {}), rows.table
     endless = problem["horizon"] == "inf"
@@ -201,7 +201,11 @@ def _parameters(problem: dict[str, Any], query: Query, columns: dict[str, int], 
 def _observed(problem: dict[str, Any]) -> list[str]:
     """Return the names of the aggregates, if they are an input."""
     each = problem.get("population", [problem])
-    return [name for own in each for name in own.get("aggregates", ())] * any("common_noise" in own for own in each)
+    return (
+        [name for own in each for name in own.get("aggregates", ())]
+        if any("common_noise" in own for own in each)
+        else []
+    )
 
 
 def _aggregates(problem: Any, query: Query, columns: dict[str, int], rows: "Rows") -> dict[str, Any]:
@@ -219,7 +223,7 @@ def _named(
     flag: str, text: str | None, names: list[str], columns: dict[str, int], rows: "Rows"
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the values that a flag gives by name, and those of the other `names` that the table has."""
-    from mfgtf.tables import spelling
+    from mfgtf.io.tables import spelling
 
     pairs = (pair.partition("=") for pair in (text or "").split(",") if pair)
     given = {name.strip(): spelling.number(value, ".") for name, _, value in pairs}
@@ -232,9 +236,9 @@ def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path,
     """Write the transitions and their figure beside `out`, and return the rows' own answers."""
     import numpy as np
 
-    from mfgtf.figures import plots
-    from mfgtf.judge.evidence import fates
-    from mfgtf.tables import writer
+    from mfgtf.io.tables import writer
+    from mfgtf.serve import fates
+    from mfgtf.serve.figures import plots
 
     if np.ptp(times[1]):
         raise InputError("--label needs one time for all the rows to end at. Set --t1.")

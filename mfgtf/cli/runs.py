@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mfgtf.files.run_folder import RunFolder
+from mfgtf.io.files.run_folder import RunFolder
 
 if TYPE_CHECKING:
-    from mfgtf.solution import Solution
+    from mfgtf.serve.solution import Solution
 
 
 def stored_problem(run: str) -> dict[str, Any]:
@@ -16,6 +16,6 @@ def stored_problem(run: str) -> dict[str, Any]:
 
 def load(run: str) -> "Solution":
     stored_problem(run)  # a wrong path is refused before the import
-    from mfgtf import solution
+    from mfgtf import solver
 
-    return solution.load(run)
+    return solver.load(run)

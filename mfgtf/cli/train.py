@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from mfgtf.cli import flags
 from mfgtf.errors import InputError
-from mfgtf.figures import summary
+from mfgtf.io.tables import spelling
+from mfgtf.io.tables.options import TableOptions
+from mfgtf.serve.figures import summary
 from mfgtf.settings import Settings, check_options, option
-from mfgtf.tables import spelling
-from mfgtf.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from mfgtf.problem.problem import Problem
@@ -78,10 +78,10 @@ def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier:
     if not task.out:
         raise InputError("--out is missing. Name a folder for the run, such as --out=runs/first.")
     from mfgtf import solver
-    from mfgtf.files.run_folder import RunFolder
+    from mfgtf.io.files.run_folder import RunFolder
 
     if settings.strategy == "multiworker" and ".py" in (task.problem or ""):
-        from mfgtf.simulate import devices
+        from mfgtf.core import devices
 
         devices.connect(settings.strategy)  # workers must meet before the user's file runs an op
     problem = _problem(task, clouds, series, table)
@@ -96,7 +96,7 @@ def run(task: Task, clouds: Clouds, series: Series, settings: Settings, earlier:
 
 
 def _problem(task: Task, clouds: Clouds, series: Series, table: TableOptions) -> "Problem":
-    from mfgtf.files import problem_file
+    from mfgtf.io.files import problem_file
 
     if clouds.target_columns and not clouds.target:
         raise InputError("--target_columns goes with --target. Leave it out.")

@@ -9,10 +9,10 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, constant, multiply, tf
 from mfgtf.errors import InputError, refuse
-from mfgtf.geometry import features, plans
-from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.geometry import features, plans
+from mfgtf.problem.geometry.region import Region
 from mfgtf.problem.points import Points
 from mfgtf.problem.terms import Crowd, Match, NearestGoal, Price, Quadratic, Term
 from mfgtf.units import Units

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
-from mfgtf.functions.user import UserFunction, time_rows
+from mfgtf.problem.functions.user import UserFunction, time_rows
 from mfgtf.units import Units
 
 UNROLLED_AXES = 4  # above this a loop over the axes keeps the graph small

@@ -1,16 +1,17 @@
 """People who leave a floor as soon as they can, through doors of a limited capacity."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mfgtf import checks
 from mfgtf.errors import InputError, refuse
-from mfgtf.geometry import exits as doors
-from mfgtf.geometry import features
 from mfgtf.problem.domain import Confined, Domain
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.features import EVACUATION_KEYS
+from mfgtf.problem.geometry import exits as doors
+from mfgtf.problem.geometry import features
 from mfgtf.problem.problem import Problem
 
 NEEDED = ("domain", "horizon", "max_speed", *EVACUATION_KEYS)
@@ -28,6 +29,12 @@ class Evacuation(Problem):
     domain: Domain
     initial: Confined
 
+    precedence = 3
+
+    @staticmethod
+    def claims(terms: list[Any], options: Mapping[str, Any]) -> bool:
+        return any(options.get(key) is not None for key in EVACUATION_KEYS)
+
     def __init__(self, initial: Any, running: Any = (), terminal: Any = (), **options: Any) -> None:
         given = {
             key: value
@@ -40,7 +47,7 @@ class Evacuation(Problem):
         for key in [
             *terms,
             *sorted(given.keys() - {*NEEDED, "columns", "domain_axes", "kind"}),
-            *["kind"] * (given.get("kind", "game") != "game"),
+            *(["kind"] if given.get("kind", "game") != "game" else []),
         ]:
             raise InputError(
                 f"An evacuation takes no {key}: each person minimises their own time to get out. Leave it out."
@@ -94,10 +101,8 @@ class Evacuation(Problem):
 
         region, size = self.domain.region, features.extent(self.domain.region.shape)
         starts = self.initial.sample(SAMPLES, np.random.default_rng(0), "sobol")
-        rooms, open_rooms = (
-            region.room(starts),
-            region.room(np.array([own.representative_point().coords[0] for own in self.exits])),
-        )
+        rooms = region.room(starts)
+        open_rooms = region.room(np.array([own.representative_point().coords[0] for own in self.exits]))
         for room in set(rooms) - set(open_rooms):
             refuse(
                 f"{np.mean(rooms == room):.1%} of the people start in the room at "

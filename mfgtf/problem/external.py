@@ -10,9 +10,9 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError
-from mfgtf.functions.graph import Graph
-from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import Distribution, Gaussian, Mixture
+from mfgtf.problem.functions.graph import Graph
+from mfgtf.problem.functions.user import UserFunction
 from mfgtf.units import Units
 
 OUTSIDE = -1e30  # the log-density off the support: finite, since JSON has no infinity

@@ -10,8 +10,8 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Tensor, constant, tf
 from mfgtf.errors import InputError, suggestion, within
-from mfgtf.functions.user import UserFunction
 from mfgtf.problem.external import as_distribution
+from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.lifting import LiftedStart, LiftedTerm, lifted_function, within_range
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByParameters
@@ -41,6 +41,12 @@ class Family(Problem):
     """What `Problem(parameters=...)` gives. Its attributes are those of the problem in the middle of the ranges."""
 
     ranges: ByParameters
+
+    precedence = 1
+
+    @staticmethod
+    def claims(terms: list[Any], options: Mapping[str, Any]) -> bool:
+        return bool(options.get("parameters"))
 
     def __init__(self, initial: Any, running: Any = (), terminal: Any = (), *, parameters: Any, **options: Any) -> None:
         ranges, start = ByParameters(parameters), as_distribution("initial", initial)

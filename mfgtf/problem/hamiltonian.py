@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf, total
-from mfgtf.functions.user import UserFunction, time_rows
 from mfgtf.problem import responses
 from mfgtf.problem.drift import divergence
+from mfgtf.problem.functions.user import UserFunction, time_rows
 from mfgtf.units import Units
 
 UNDER_LIMIT = 1 - 1e-6  # which keeps float32's rounding on the right side of a speed limit

@@ -9,8 +9,8 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Tensor, tf
 from mfgtf.errors import InputError
-from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import Distribution
+from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.terms import Price, Term
 from mfgtf.units import Units
 

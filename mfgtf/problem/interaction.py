@@ -8,8 +8,8 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Tensor, multiply, tf, total
 from mfgtf.errors import InputError, suggestion
-from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import Distribution
+from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.terms import Charge, Crowd, Price, Sketch, Term
 from mfgtf.units import Units
 

@@ -12,10 +12,10 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
+from mfgtf.io.tables import rows as row_reader
 from mfgtf.problem import mixture_fit
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.distributions import Mixture
-from mfgtf.tables import rows as row_reader
 
 KEPT_ROWS = 2_000  # of each of `shown` and `held_out`
 TIE = 0.05  # the share of a start at one point that is worth a warning

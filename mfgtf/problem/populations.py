@@ -9,10 +9,10 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, suggestion
-from mfgtf.problem import assembly, soundness
 from mfgtf.problem.features import FORMULA_KEYS, Features
-from mfgtf.problem.formulated import watching
-from mfgtf.problem.game import Game
+from mfgtf.problem.model import assembly, soundness
+from mfgtf.problem.model.formulated import watching
+from mfgtf.problem.model.game import Game
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByPopulation
 from mfgtf.problem.steering import MAX_DIM
@@ -150,7 +150,7 @@ def require_playable(problem: Problem) -> None:
             raise InputError("With populations or impact, diffusion needs a convex floor. State the walls as a cost.")
         for role in ("running", "terminal"):
             for index, term in enumerate(getattr(member, role)):
-                place = f"{name}{': ' * bool(name)}{role}[{index}]"
+                place = f"{name}{': ' if name else ''}{role}[{index}]"
                 for unknown in set(term.of) - set(names):
                     raise InputError(f"{place}.of names {unknown!r}, which is no population. {_listed(unknown, names)}")
                 if isinstance(term, Congestion) and member.stated.dim > CONGESTED_DIM:

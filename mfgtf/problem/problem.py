@@ -1,7 +1,6 @@
 """A mean field game or control problem, as data."""
 
 import copy
-import importlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,6 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, constant, tf
 from mfgtf.errors import InputError, suggestion, within
-from mfgtf.functions.user import Stored, UserFunction
-from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.domain import Confined, Domain
@@ -29,6 +26,8 @@ from mfgtf.problem.features import (
     Features,
     attributes,
 )
+from mfgtf.problem.functions.user import UserFunction
+from mfgtf.problem.geometry.goals import Goals
 from mfgtf.problem.points import Points
 from mfgtf.problem.selection import ByParameters, Selector
 from mfgtf.problem.steering import Steering, checked_power
@@ -71,21 +70,18 @@ class Problem:
     selectors: tuple[Selector, ...] = ()  # if its answer is really several
     ranges: ByParameters | None = None  # of its parameters
     general = False  # whether it is stated in formulas
+    precedence = 0  # among the kinds that claim the same keys
 
     def __new__(cls, *given: Any, **options: Any) -> "Problem":
-        """The other kinds are built on this class, so they are imported only now."""
+        """Return the kind of problem that these keys state. The package imports each kind before this can run."""
         lists = [*given[1:], options.get("running"), options.get("terminal")]
         terms = [term for own in lists for term in (own if isinstance(own, list | tuple) else [own])]
-        endless = isinstance(options.get("horizon"), float) and options["horizon"] == np.inf
-        by_axis = isinstance(drift := options.get("drift"), Mapping) and not isinstance(drift, Stored)
-        keyed = endless or by_axis or any(map(options.get, FORMULA_KEYS))
-        if cls is Problem and any(options.get(key) is not None for key in EVACUATION_KEYS):
-            return super().__new__(importlib.import_module("mfgtf.problem.evacuation").Evacuation)
-        if cls is Problem and (keyed or any(isinstance(term, Term) and term.general for term in terms)):
-            return super().__new__(importlib.import_module("mfgtf.problem.formulated").Formulated)
-        if cls is Problem and options.get("parameters"):
-            return super().__new__(importlib.import_module("mfgtf.problem.family").Family)
-        return super().__new__(cls)
+        kinds = [kind for kind in cls.__subclasses__() if cls is Problem and kind.claims(terms, options)]
+        return super().__new__(max(kinds, key=lambda kind: kind.precedence, default=cls))
+
+    @staticmethod
+    def claims(terms: list[Any], options: Mapping[str, Any]) -> bool:
+        return False
 
     def __init__(
         self,
@@ -297,10 +293,8 @@ class Problem:
     def describe(self) -> dict[str, Any]:
         """Return the problem in full, with the keys of a problem file."""
         self.initial.moments()  # so that a cloud's mixture is fitted, and kept
-        steering, transport = (
-            self.steering,
-            {"weight": compact(self.steering.weight if self.steering else self.transport_weight)},
-        )
+        steering = self.steering
+        transport = {"weight": compact(self.steering.weight if self.steering else self.transport_weight)}
         matrices = {"state": self.state_matrix, "control": self.control}
         if steering:
             transport |= {"power": steering.power} | ({"max_speed": steering.max_speed} if steering.max_speed else {})

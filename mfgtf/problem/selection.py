@@ -17,6 +17,7 @@ class Selector(Protocol):
     """The input has this `name`, a `shape` for each row, and the `dtype` given or else that of x."""
 
     name: str
+    names: list[str]  # of its choices, or of its columns
     shape: tuple[int, ...]
     dtype: str | None
     advice: str  # what a valid one is
@@ -52,7 +53,7 @@ class ByPopulation:
         known |= {name: index for index, name in enumerate(self.names)}
         for row, entry in enumerate(given):
             if not isinstance(entry, str | int | float | np.number) or entry not in known:
-                raise InputError(f"population{f'[{row}]' * (len(given) > 1)} is {entry!r}. Give {self.advice}.")
+                raise InputError(f"population{f'[{row}]' if len(given) > 1 else ''} is {entry!r}. Give {self.advice}.")
         return np.broadcast_to(np.array([known[entry] for entry in given], np.int32), count)
 
     def examples(self, count: int, rng: np.random.Generator) -> Array:
@@ -98,7 +99,7 @@ class ByParameters:
     def rows(self, value: Any, count: int) -> Array:
         table = _by_name(self, "parameter", value, count)
         for row, column in np.argwhere(~self.valid(table)):
-            place = f"{self.names[column]}{f'[{row}]' * bool(np.ptp(table, axis=0).any())} is {table[row, column]:g}"
+            place = f"{self.names[column]}{f'[{row}]' if np.ptp(table, axis=0).any() else ''} is {table[row, column]:g}"
             raise InputError(f"{place}. Give a value from {self.low[column]:g} to {self.high[column]:g}.")
         return table
 

@@ -8,11 +8,11 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, within
+from mfgtf.io.tables import annotated, rows, timeline
 from mfgtf.problem.course import LEAST_ROWS, MOST_TIMES, Course, checked_growth
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import KL
-from mfgtf.tables import annotated, rows, timeline
 
 
 def snapshots(

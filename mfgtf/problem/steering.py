@@ -8,9 +8,9 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
-from mfgtf.functions.user import UserFunction
 from mfgtf.problem.distributions import compact
 from mfgtf.problem.features import Features, attributes
+from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.hamiltonian import Actuated, Hamiltonian, Stated
 from mfgtf.units import Units
 

@@ -119,9 +119,7 @@ def _add(prices: list[tuple[float, Price]], crowd: Crowd) -> Charge:
     noise = 0.0
     for weight, price in prices:
         charge = Charge(*price(crowd))
-        cost, marginal, noise = (
-            cost + weight * charge.cost,
-            marginal + weight * charge.marginal,
-            noise + weight**2 * charge.noise,
-        )
+        cost = cost + weight * charge.cost
+        marginal = marginal + weight * charge.marginal
+        noise = noise + weight**2 * charge.noise
     return Charge(cost, marginal, noise)

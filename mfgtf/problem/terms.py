@@ -16,12 +16,12 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, multiply, tf, total
 from mfgtf.errors import InputError, suggestion
-from mfgtf.functions.user import UserFunction, time_rows
-from mfgtf.geometry.goals import Goals
 from mfgtf.problem import probing
 from mfgtf.problem.distributions import Distribution, compact
 from mfgtf.problem.external import as_distribution
 from mfgtf.problem.features import Features
+from mfgtf.problem.functions.user import UserFunction, time_rows
+from mfgtf.problem.geometry.goals import Goals
 from mfgtf.units import Units
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, column, constant, multiply, tf
 from mfgtf.errors import InputError
-from mfgtf.geometry.region import Region
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.external import OUTSIDE
+from mfgtf.problem.geometry.region import Region
 from mfgtf.units import Units
 
 SOFT_EDGE = 0.02  # of its inner size: the width over which a target's density fades
@@ -41,10 +41,8 @@ class Uniform(Distribution):
 
     def as_target(self) -> "Uniform":
         soft, shape = copy.copy(self), self.region and self.region.shape
-        soft.bounded, soft.edge = (
-            False,
-            SOFT_EDGE * (4 * shape.area / shape.length if shape else (self.high - self.low).min()),
-        )
+        soft.bounded = False
+        soft.edge = SOFT_EDGE * (4 * shape.area / shape.length if shape else (self.high - self.low).min())
         return soft
 
     def log_density(self, points: Tensor) -> Tensor:

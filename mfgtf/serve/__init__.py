@@ -1,1 +1,1 @@
-"""The serving signatures and their export."""
+"""The one `Solution`: its queries, its export, its run folder and its figures."""

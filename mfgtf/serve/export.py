@@ -16,12 +16,11 @@ import tensorflow as tf
 from mfgtf import atomic
 from mfgtf.backend import Tensor
 from mfgtf.errors import InputError, SolverError
-from mfgtf.files import problem_store, versions
-from mfgtf.layers.models import signatures
-from mfgtf.layers.models.live import LiveModel
-from mfgtf.layers.models.queries import input_specs
+from mfgtf.io.files import problem_store, versions
 from mfgtf.problem.points import DISCLOSING
-from mfgtf.serve import fidelity, warmup
+from mfgtf.serve import fidelity, signatures, warmup
+from mfgtf.serve.live import LiveModel
+from mfgtf.serve.signatures import input_specs
 
 DESCRIPTION = "mfgtf.json"
 USERS_DATA = ("stray_rows", "shown", "held_out", "held_out_weights", "labels")
@@ -101,7 +100,7 @@ def _number(unnumbered: Path, base: Path) -> Path:
 
 def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]) -> Any:
     """Trace a signature behind assertions, which TF Serving turns into HTTP 400."""
-    (first, last), dim = live.problem.span if np.isfinite(live.problem.horizon) else (-np.inf, np.inf), live.problem.dim
+    (first, last), dim = signatures.span(live.problem), live.problem.dim
     unchecked = live.model.signature(signature, traces)
     slack = 1e-6 * max(abs(first), abs(last))  # float32 may round either end outward
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError, suggestion
-from mfgtf.layers.models.live import LiveModel
-from mfgtf.layers.models.model import SolutionModel
-from mfgtf.layers.models.signatures import of as signatures_of
-from mfgtf.serve.accuracy import LOG_DENSITY_TOLERANCE
+from mfgtf.serve.live import LiveModel
+from mfgtf.serve.signatures import of as signatures_of
 
+POSITION_TOLERANCE = 1e-3  # of the crowd's spread along each axis: what a served transport may be off by
+LOG_DENSITY_TOLERANCE = 5e-3
 TOLERANCES = {"float32": 1e-3, "float64": 1e-5}  # a user's own functions may compute in float32, whatever the type
 COARSEST = 1e-4  # of the room that the crowd moves in: the resolution that its places need,
 NARROWEST = 2e-3  # and of its own spread: the one that its density needs
@@ -26,7 +26,7 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
     """Return float32 if that holds the answer, or else float64. A type that is `wanted` must hold it."""
     if wanted not in (None, *TOLERANCES):
         raise InputError(f"dtype is {wanted!r}. {suggestion(str(wanted), TOLERANCES)}")
-    models = [own.model for own in live.members.values()]
+    models = live.model.parts()
     units, coarseness = models[0].units, max(map(_rounding, models))
     holds = coarseness < 1 and all(1 / WIDEST < size < WIDEST for size in (np.abs(units.inverse).max(), units.cost))
     if wanted == "float32" and not holds:
@@ -37,7 +37,7 @@ def float_type(live: LiveModel, wanted: str | None = None) -> str:
     return wanted or ("float32" if holds else "float64")
 
 
-def _rounding(model: SolutionModel) -> float:
+def _rounding(model: Any) -> float:
     """Return float32's resolution of the inputs, over the one that they need."""
     problem, room = model.problem, model.room
     offsets = [abs(problem.span[0]) / problem.horizon / COARSEST]
@@ -50,7 +50,7 @@ def _rounding(model: SolutionModel) -> float:
 def examples(live: LiveModel, count: int, dtype: str) -> dict[str, Array]:
     """Return inputs for every signature: agents of the crowd, each at its own time."""
     kinds = {own.name: own.dtype for own in live.problem.selectors}
-    found = live.examples(count, np.random.default_rng(1))
+    found = live.model.examples(count, np.random.default_rng(1))
     return {name: values.astype(kinds.get(name) or dtype) for name, values in found.items()}
 
 
@@ -59,7 +59,7 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
 
     Where paths merge, an agent has many origins and no exact density. Any origin is right from which it returns.
     """
-    inputs, models = examples(live, 64, dtype), [member.model for member in live.members.values()]
+    inputs, models = examples(live, 64, dtype), live.model.parts()
     # Rounding may change the steps that an agent chooses.
     tolerance = TOLERANCES[dtype] + LOG_DENSITY_TOLERANCE * any(model.tolerance for model in models)
     merging = any(model.merging for model in models)
@@ -83,5 +83,5 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
             if not (finite and (close or excused)):
                 raise Unfaithful(
                     f"In {dtype} the reloaded {signature} signature's {output} differs from the live model's, so "
-                    f"nothing was published.{' Export a SavedModel without dtype.' * (dtype == 'float32')}"
+                    f"nothing was published.{' Export a SavedModel without dtype.' if dtype == 'float32' else ''}"
                 )

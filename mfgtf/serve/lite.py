@@ -11,10 +11,9 @@ import tensorflow as tf
 from mfgtf import atomic
 from mfgtf.backend import Array
 from mfgtf.errors import InputError, SolverError
-from mfgtf.layers.models.floor_model import FloorModel
-from mfgtf.layers.models.live import LiveModel
-from mfgtf.layers.models.queries import input_specs
 from mfgtf.serve import export, fidelity
+from mfgtf.serve.live import LiveModel
+from mfgtf.serve.signatures import input_specs
 
 SIGNATURES = ("phi", "velocity")
 
@@ -32,7 +31,7 @@ def write(live: LiveModel, path: Path) -> Path:
         raise InputError('TFLite export needs its runtime. In the checkout, run: pip install ".[lite]"') from None
     from tensorflow.lite.python.convert_phase import ConverterError
 
-    module, model = tf.Module(), live.model.without_halves() if isinstance(live.model, FloorModel) else live.model
+    module, model = tf.Module(), live.model.for_lite()
     signatures = {
         name: tf.function(model.signature(name), autograph=False).get_concrete_function(
             *input_specs(name, live.problem, "float32")

@@ -8,7 +8,7 @@ import time
 import pytest
 
 import mfgtf
-from mfgtf.files.run_folder import RunFolder, identity
+from mfgtf.io.files.run_folder import RunFolder, identity
 from mfgtf.settings import Settings
 from tests.problems import MFGTF, ROOT, shell
 

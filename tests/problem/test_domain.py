@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfgtf
-from mfgtf.geometry.region import Region
+from mfgtf.problem.geometry.region import Region
 
 ROOM = "POLYGON ((0 0, 6 0, 6 4, 0 4, 0 0), (2 1, 3 1, 3 3, 2 3, 2 1))"
 TWO_ROOMS = "MULTIPOLYGON (((0 0, 2 0, 2 4, 0 4, 0 0)), ((3 0, 6 0, 6 4, 3 4, 3 0)))"

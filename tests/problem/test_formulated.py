@@ -6,13 +6,13 @@ import tensorflow as tf
 
 import mfgtf
 from mfgtf import Formula, InputError
-from mfgtf.files import problem_store, schema
-from mfgtf.formulas import arrays
-from mfgtf.formulas.nodes import variable
-from mfgtf.problem.scales import PROBES
-from tests import models
-from tests.models import FREE, herd, model
+from mfgtf.io.files import problem_store, schema
+from mfgtf.problem.formulas import arrays
+from mfgtf.problem.formulas.nodes import variable
+from mfgtf.problem.model.scales import PROBES
+from tests import textbook
 from tests.problems import ROOT
+from tests.textbook import FREE, herd, model
 
 START = mfgtf.Uniform(low=[0], high=[1])
 
@@ -100,10 +100,10 @@ def test_functions_state_the_same_game_as_text_and_are_stored_without_their_code
 @pytest.mark.parametrize(
     "state",
     [
-        models.households,
-        models.shocked,
-        models.FAMILY,
-        lambda: models.FAMILY().at({"pull": 3.0}),
+        textbook.households,
+        textbook.shocked,
+        textbook.FAMILY,
+        lambda: textbook.FAMILY().at({"pull": 3.0}),
         lambda: mfgtf.read_problem(ROOT / "examples" / "heaters.toml"),
         lambda: mfgtf.Populations({"a": herd(), "b": herd(aggregates={"middle": {"mean": "x", "of": "a"}})}, [1, 2]),
     ],

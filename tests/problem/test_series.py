@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from mfgtf import InputError
-from mfgtf.problem import series
+from mfgtf.problem.model import series
 
 HOURS = pd.date_range("2024-03-30 23:00", periods=3, freq="h")
 

@@ -12,9 +12,9 @@ from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow_serving.apis import prediction_log_pb2
 
 import mfgtf
-from mfgtf.layers.models import signatures
-from mfgtf.layers.models.signatures import SIGNATURES
-from mfgtf.serve import accuracy, export, fidelity
+from mfgtf.potential.served import accuracy
+from mfgtf.serve import export, fidelity, signatures
+from mfgtf.serve.signatures import SIGNATURES
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
@@ -186,7 +186,7 @@ def test_the_asset_describes_the_model_and_holds_none_of_the_users_rows(trained)
 def test_the_recorded_step_count_meets_its_tolerance_on_other_agents(trained):
     solution = trained("clouds")[0]
     x = solution.transport(solution.problem.initial.sample(500, np.random.default_rng(3))).position
-    served, exact = (solution.query("density", x, 1, steps=steps)["log_density"] for steps in (None, 128))
+    served, exact = solution.log_density(x, 1), solution.model.in_equal_steps("density", 128, x, 1)["log_density"]
     assert np.quantile(np.abs(served - exact), 0.95) < accuracy.LOG_DENSITY_TOLERANCE
 
 

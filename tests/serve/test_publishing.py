@@ -10,13 +10,14 @@ import tensorflow as tf
 
 import mfgtf
 from mfgtf.cli import export
-from mfgtf.figures import summary
-from mfgtf.layers.models.live import LiveModel
-from mfgtf.layers.models.model import SolutionModel
-from mfgtf.planning.start import default_start
+from mfgtf.potential.fitting.start import default_start
+from mfgtf.potential.served import trust
+from mfgtf.potential.served.model import SolutionModel
 from mfgtf.problem.terms import Crowd
 from mfgtf.serve import export as writing
-from mfgtf.serve import fidelity, trust
+from mfgtf.serve import fidelity
+from mfgtf.serve.figures import summary
+from mfgtf.serve.live import LiveModel
 from mfgtf.settings import Settings
 from mfgtf.units import Units
 from tests.problems import FIXTURES
@@ -98,5 +99,5 @@ def test_a_narrow_crowd_that_travels_far_keeps_float32_while_its_density_can(shi
     problem = mfgtf.Problem(mfgtf.Gaussian([5 + shift], variance), terminal=[mfgtf.Quadratic(9, [shift])])
     start = default_start(problem, Settings())
     model = SolutionModel.of(problem, start.units, start.potential)
-    trust.cover(model, lambda x, times: x + times[:, None, None] * 0.9 * (shift - x), explore=False)
+    trust.cover(model, explore=False)
     assert fidelity.float_type(LiveModel(model)) == wanted

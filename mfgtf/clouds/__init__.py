@@ -1,0 +1,1 @@
+"""Transport between point clouds: two of them, or a time course."""

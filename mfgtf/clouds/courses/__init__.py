@@ -1,0 +1,1 @@
+"""A flow through several snapshots, with any growth and noise."""

@@ -1,0 +1,1 @@
+"""The optimal map between two clouds."""

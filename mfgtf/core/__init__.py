@@ -1,0 +1,1 @@
+"""What every product runs on: the job, the devices, the loop, the verdict and the report."""

@@ -1,0 +1,1 @@
+"""Floor plans: shortest paths, crowds on triangles, and evacuations."""

@@ -1,0 +1,1 @@
+"""A crowded or noisy game on a floor's triangles."""

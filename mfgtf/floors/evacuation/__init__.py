@@ -1,0 +1,1 @@
+"""People who leave as soon as they can, and foresee the queues."""

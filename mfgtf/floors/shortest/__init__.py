@@ -1,0 +1,1 @@
+"""A walk to the nearest goal, in closed form."""

@@ -1,0 +1,1 @@
+"""Several populations, and games with no objective: everyone plays at once."""

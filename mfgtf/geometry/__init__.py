@@ -1,1 +1,0 @@
-"""Regions of the plane, and shortest paths in them."""

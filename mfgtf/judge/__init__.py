@@ -1,1 +1,0 @@
-"""The judge of each kind of problem: it scores answers, chooses between them, and gives the verdict."""

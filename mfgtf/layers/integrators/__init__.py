@@ -1,1 +1,0 @@
-"""Runge-Kutta steps along the characteristics."""

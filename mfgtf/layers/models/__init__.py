@@ -1,1 +1,0 @@
-"""Answers as Keras models, and their signatures."""

@@ -1,0 +1,1 @@
+"""The grid solver's own flow, served as a table."""

@@ -1,0 +1,1 @@
+"""Simulate an answer, and look for better responses to it."""

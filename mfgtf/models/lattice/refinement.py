@@ -1,0 +1,176 @@
+"""Solve a game on ever finer lattices. Each axis, and time, gets nodes by how much more of them change the answer."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.errors import SolverError
+from mfgtf.models.lattice import outlook, placement
+from mfgtf.models.lattice.chain import Chain
+from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.problem.formulas.nodes import ZERO
+from mfgtf.problem.model.game import Game, Guess
+
+FIRST_COUNTS = {1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the dimension
+BUDGET = 800_000  # nodes × times, at the first effort
+LONG_RUN_BUDGETS = {1: 4000, 2: 40_000, 3: 80_000, 4: 120_000}
+MOST, MOST_TIMES, MOST_PAIRED = 2049, 801, 4096  # knots of an axis; times; and nodes, where each pair of them meets
+GROWTH = 1.2
+FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be off by
+WIDENINGS, TAIL_WIDENING = 12, 5
+TOLERANCE = 3e-4  # of a statistic's spread
+UNSETTLED = UNCLEARED = 0.02
+
+
+def solved(
+    game: Game,
+    effort: int,
+    rng: np.random.Generator,
+    say: Callable[[Chain], None],
+    late: Callable[[], bool],
+    guess: Guess | None = None,
+) -> Chain:
+    """Return the chain in equilibrium. `say` is shown each lattice's, and `late` says when to stop early."""
+    starts, counts = Chain.starting(game, rng), [*[FIRST_COUNTS[game.dim]] * game.dim, game.clock.steps + 1]
+    chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
+    for own in chain.populations if not game.long_run else ():
+        own.phi[:] = own.terminal(known := chain.known(chain.crowd))
+        own.improve(known)
+    if guess:
+        chain.begin_at(guess)
+    chain = _contained(chain, 3 * TOLERANCE, late)
+    if not late() and (found := outlook.beyond(chain, rng)):
+        chain = _contained(found.chain, 3 * TOLERANCE, late)
+    chain = _with_tails(chain, late)
+    budget = LONG_RUN_BUDGETS[game.dim] if game.long_run else BUDGET * np.clip(game.clock.steps / MOST_TIMES, 1, 4)
+    budget *= 4 ** (effort - 1) / len(game.players) ** 0.5
+    for share in (0, 1 / 8, 1):
+        if late():
+            break
+        counts = _counts(chain, share * budget, effort) if share else counts
+        lattice = placement.adapted(chain, placement.reached(chain), counts)
+        finer = _contained(chain.on(lattice), TOLERANCE, late, 25 * max(effort, 1) if share == 1 else 60)
+        if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
+            break
+        say(chain := finer)
+    _require_cleared(chain)
+    return chain
+
+
+def _contained(chain: Chain, tolerance: float, late: Callable[[], bool], turns: int = 80) -> Chain:
+    """Settle it, on a lattice that is widened until the crowd keeps away from every open end."""
+    game = chain.game
+    for _ in range(WIDENINGS):
+        chain.settle(tolerance, turns, late)
+        if not (sides := placement.crowded_ends(chain)).any() or late():
+            return chain
+        counts = [*map(len, chain.lattice.knots), len(chain.lattice.times)]
+        chain = chain.on(placement.adapted(chain, placement.widened(chain, sides), counts))
+    side, axis = np.argwhere(sides)[0]
+    fate = "never settles: it" if game.long_run else "escapes: it"
+    raise SolverError(
+        f"The crowd {fate} goes past {game.names[axis]} = {chain.lattice.knots[axis][-side]:.3g}, and on without end. "
+        f"Give {game.names[axis]} a bound, or a cost or a drift that brings agents back."
+    )
+
+
+def _with_tails(chain: Chain, late: Callable[[], bool]) -> Chain:
+    """Widen it far more where a thin tail of the crowd bears a part of the costs, as Pareto's does."""
+    counts = [*map(len, chain.lattice.knots), len(chain.lattice.times)]
+    for _ in range(WIDENINGS):
+        if not (sides := placement.heavy_ends(chain)).any() or late():
+            break
+        wider = chain.on(placement.adapted(chain, placement.widened(chain, sides, TAIL_WIDENING), counts), outside=0.0)
+        try:
+            wider.settle(3 * TOLERANCE, 80, late)
+        except SolverError:  # a formula that is not finite out there
+            break
+        chain = wider
+    return chain
+
+
+def _require_cleared(chain: Chain) -> None:
+    for at in chain.game.prices:
+        price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
+        low, high = chain.game.ranges[:, at]
+        slack = UNCLEARED * abs(chain.gains[at]) * chain.spreads[at]
+        pinned = (levels < low + slack) | (levels > high - slack) | chain.game.long_run
+        if (short := pinned & (np.abs(excess) > UNCLEARED * chain.spreads[at])).mean() > 0.05:
+            worst = np.abs(excess * short).argmax()
+            raise SolverError(
+                f"The market cannot clear with {price.name} in its range, from {low:g} to {high:g}: at "
+                f"{levels[worst]:.3g} the mean of what it clears is still {excess[worst]:.3g}. Widen the range, or "
+                "check the formula."
+            )
+
+
+def _counts(chain: Chain, budget: float, effort: int) -> list[int]:
+    """Return the knots of each axis and the times, given one by one to whichever is then furthest off."""
+    game, lattice = chain.game, chain.lattice
+    counts = np.array([*map(len, lattice.knots), len(lattice.times)], float)
+    errors = np.array([_error(chain, axis) if count > 1 else 0.0 for axis, count in enumerate(counts)])
+    noisy = [all(player.covariance(axis, axis) is not ZERO for player in game.players) for axis in range(game.dim)]
+    orders = np.append(np.where(noisy, 1.8, 1.0), 1.5)
+    most = np.array([*[MOST] * game.dim, max(MOST_TIMES, 8 * game.clock.steps)]) * max(effort, 1)
+    while math.prod(counts) * GROWTH <= budget:
+        gains = errors * (1 - GROWTH**-orders) * (counts * GROWTH <= most) * (errors > FINE_ENOUGH)
+        if game.pairs and math.prod(counts[:-1]) * GROWTH > MOST_PAIRED:
+            gains[:-1] = 0
+        if not gains.any():
+            break
+        counts[axis := gains.argmax()] *= GROWTH
+        errors[axis] /= GROWTH ** orders[axis]
+    return counts.round().astype(int).tolist()
+
+
+def _error(chain: Chain, axis: int) -> float:
+    """Return how far the controls and the crowd move when one axis, or time, has twice the steps."""
+    lattice = chain.lattice
+    knots = [*lattice.knots, lattice.times]
+    knots[axis] = np.interp(np.arange(2 * len(knots[axis]) - 1) / 2, range(len(knots[axis])), knots[axis])
+    finer, errors = chain.on(Lattice(lattice.space, knots[:-1], knots[-1])), []
+    finer.turn(finer.crowd)
+    for old, new in zip(chain.populations, finer.populations, strict=True):
+        change = (finer.lattice.resampled(new.control, lattice) - old.control) / old.scale[:, None, None]
+        errors.append(np.sqrt((np.minimum(change**2, 1) * old.presence).mean(1).sum()))
+        mass = finer.lattice.retimed(new.mass, lattice.times)
+        for at in range(len(lattice.shape)):
+            (mean, spread), (other, wider) = _moments(lattice, old.mass, at), _moments(finer.lattice, mass, at)
+            errors.append((np.abs(mean - other) + np.abs(spread - wider)).mean() / (spread.mean() + 1e-300))
+    return float(np.linalg.norm(errors))
+
+
+def _moments(lattice: Lattice, mass: Array, axis: int) -> tuple[Array, Array]:
+    shares, nodes = lattice.marginal(mass, axis), lattice.axes[axis]
+    mean = shares @ nodes
+    return mean, np.sqrt((shares * (nodes - mean[:, None]) ** 2).sum(1))
+
+
+def _gap(lattice: Lattice, mass: Array, axis: int) -> Array:
+    """Return the mean distance between nodes where the crowd is, `[T]`."""
+    return lattice.marginal(mass, axis) @ np.gradient(lattice.axes[axis])
+
+
+def tables(chain: Chain) -> dict[str, Array]:
+    """Return the arrays of `models.policies.table`."""
+    lattice, dim, twice = chain.lattice, chain.game.dim, 1 + chain.game.long_run
+    times = np.array([0, chain.game.duration]) if chain.game.long_run else lattice.times
+
+    def stored(fields: list[Array]) -> Array:
+        table = np.stack([lattice.closed(own).repeat(twice, 0).ravel() for own in fields], 1)
+        return table.astype(np.float32) if np.abs(table).mean() < 100 * table.std() else table
+
+    found = {"times": times, "density_times": times, "levels": chain.crowd["levels"].repeat(twice, 0)}
+    found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
+    for index, own in enumerate(chain.populations):
+        density = own.mass / lattice.volumes
+        order = np.argsort(density, 1)
+        faint = (np.take_along_axis(own.mass, order, 1).cumsum(1) > 1e-4).argmax(1)
+        floor = np.log(np.take_along_axis(density, order, 1)[range(len(faint)), faint] / 2)
+        parts = {"phi": stored([own.phi]), "control": stored(list(own.control)), "density": stored([density])}
+        spreads = [np.hypot(_moments(lattice, own.mass, at)[1], _gap(lattice, own.mass, at)) for at in range(dim)]
+        parts["spreads"] = np.transpose(spreads).repeat(twice, 0)
+        found |= {f"{index}.{name}": value for name, value in (parts | {"floor": floor.repeat(twice)[:, None]}).items()}
+    return found

@@ -1,0 +1,171 @@
+"""Fresh agents who follow an answer in the stated game: what they pay, and the crowd that they make."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.errors import SolverError
+from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.models.simulator import Simulator
+from mfgtf.problem.model.clock import GRADING
+from mfgtf.problem.model.game import Game
+
+AGENTS, FEW_AGENTS, MANY_AXES = 8192, 2048, 32
+WORLD = 256  # agents, under common noise
+HALVES = 2  # of the agents are crowds of their own, each on a thread
+MOST_STEPS, STEPS_A_RELAXATION = 2048, 32  # or more, if the clock or the pace needs them
+MANY_RELAXATIONS, FEWEST_AGENTS = 64, 1024  # over a longer horizon, each agent is a sample of many
+SLICES = 33
+SETTLED = 0.004  # of the costs' spread: a change that ends the doubling of the steps
+
+
+class Surprise(NamedTuple):
+    """By how much each population pays more than the answer's Φ foretells, with the standard error of that."""
+
+    mean: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`P` counts the populations, and `K` the statistics.
+
+    Attributes:
+        parts: `[P, 3]`: the transport, running and terminal costs, with the control variate off the last one.
+        errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
+        levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
+        states: `[SLICES, P·d, N]`, with the statistics of each agent's world in `seen`, at the times `shown`.
+        size: what the costs vary by among the agents, summed over time.
+    """
+
+    times: Array
+    parts: Array
+    errors: Array
+    surprise: Surprise
+    step_errors: Array
+    levels: Array
+    spreads: Array
+    shown: Array
+    states: Array
+    seen: Array
+    world: int
+    size: float
+
+    @property
+    def agents(self) -> int:
+        return self.states.shape[2]
+
+    @property
+    def chance(self) -> float:
+        """The share of its spread by which a mean over these agents may be off."""
+        return 1.5 / math.sqrt(self.agents)
+
+
+def float_type(game: Game, wanted: str) -> str:
+    """Return float64 where float32 could not tell the agents apart."""
+    starts = [game.starts(index, 256, np.random.default_rng(0)) for index in range(len(game.players))]
+    far = any((np.abs(own.mean(0)) > 1000 * own.std(0)).any() for own in starts)
+    return "float64" if far else wanted
+
+
+def simulator_of(answer: AnyAnswer, dtype: str, agents: int | None = None) -> Simulator:
+    """Return one for half of the agents. In the long run they feel the served aggregates, whose tails they lack."""
+    game = answer.game
+    usual = AGENTS if game.dim <= MANY_AXES else FEW_AGENTS
+    if game.relaxations > MANY_RELAXATIONS and not game.common:
+        usual = max(usual >> math.ceil(math.log2(game.relaxations / MANY_RELAXATIONS)), FEWEST_AGENTS)
+    half = math.ceil((agents or usual) / HALVES / 2) * 2
+    world = min(WORLD, half) if game.common else half
+    return Simulator(game, partial(answer.strategy, dtype), math.ceil(half / world), world, dtype, held=game.long_run)
+
+
+def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
+    """Return agents `[count, d]` of a long run's crowd. For a family it is that of the nearest node."""
+    arrays, dim = answer.nearest.arrays, answer.game.dim
+    if f"{index}.means" in arrays:
+        shares, means = arrays[f"{index}.shares"][0], arrays[f"{index}.means"][0].reshape(-1, dim)
+        roots = np.linalg.inv(arrays[f"{index}.whiteners"][0].reshape(-1, dim, dim))
+        picks = rng.choice(len(shares), count, p=shares)
+        return means[picks] + np.einsum("nij,nj->ni", roots[picks], rng.standard_normal((count, dim)))
+    knots = [arrays[f"axis{axis}"] for axis in range(dim)]
+    mass = arrays[f"{index}.density"].reshape(2, *map(len, knots))[0]
+    for axis, own in enumerate(knots):
+        widths = np.gradient(own) * np.r_[0.5, np.ones(len(own) - 2), 0.5]
+        mass = mass * widths.reshape(-1, *[1] * (dim - axis - 1))
+    picks = np.searchsorted(mass.cumsum(), (np.arange(count) + rng.random()) / count * mass.cumsum()[-1])
+    places = np.unravel_index(rng.permutation(picks), mass.shape)
+    return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
+
+
+def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Sample:
+    """Without `steps`, double them until the costs settle. A long run's crowd is followed for its duration."""
+    game = answer.game
+    most = steps or int(max(MOST_STEPS, 8 * game.clock.steps, STEPS_A_RELAXATION * game.relaxations))
+    fewest = max(game.clock.steps * (1 if game.clock.events else 2), int(game.relaxations))
+    count = max(steps // 2, 1) if steps else fewest
+    coarse = _once(answer, simulator, seed, count, None)
+    while True:
+        fine = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
+        if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.surprise.error).all():
+            break
+        coarse = fine
+    if not np.isfinite(fine.parts).all():
+        raise SolverError(
+            "Some agents who follow the answer go where a formula is not finite. Give bounds that keep them away."
+        )
+    return fine
+
+
+def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Sample | None) -> Sample:
+    game, people = simulator.game, len(simulator.game.players)
+    times = game.clock.times(steps, GRADING if game.clock.plain and not game.long_run else 0.0)
+    kept = np.unique(np.linspace(0, len(times) - 1, SLICES).round().astype(int))
+
+    def half(number: int) -> list[Array]:
+        rng = np.random.default_rng([*seed, number])
+        state = simulator.starts(rng)
+        if game.long_run:
+            state = np.concatenate([settled_crowd(answer, index, simulator.count, rng).T for index in range(people)])
+        costs, control_variate, varied, crowd, slices = 0.0, 0.0, 0.0, [], []
+        for at, (here, step) in enumerate(simulator.walk(state, times, rng)):
+            if not at:
+                foreseen = step.cost_to_go
+            costs = costs + step.costs.astype(float)
+            control_variate = control_variate + step.control_variate.astype(float)
+            varied += np.abs((paid := step.minimised) - paid.mean(1, keepdims=True))
+            crowd.append([step.levels.mean(1), step.spreads.mean(1)])
+            if at in kept:
+                slices.append(np.concatenate([here, step.levels]))
+        last = np.exp(-game.discount * game.duration) * (step.cost_to_go if game.long_run else step.counted_terminal)
+        parts = np.stack([costs[::3], costs[1::3], last], 1)  # type: ignore[index]
+        return [parts, control_variate, varied, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
+
+    with np.errstate(all="ignore"):
+        simulator.warm_up()
+        with ThreadPoolExecutor(HALVES) as threads:
+            parts, control_variate, varied, foreseen, slices, crowd = map(
+                partial(np.concatenate, axis=-1), zip(*threads.map(half, range(HALVES)), strict=True)
+            )
+        varied += np.abs(parts[:, 2] - parts[:, 2].mean(1, keepdims=True)) + np.abs(parts[:, 0])
+        size = float(varied.mean(1).max())
+        if game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
+            faded = -np.expm1(-game.discount * game.duration)
+            surprises, parts = parts.sum(1) - control_variate - foreseen, parts * [[1], [1], [0]] / faded
+            parts[:, 1] += foreseen + surprises / faded - parts.sum(1)
+        else:
+            has_terminal = any(player.counted[2].reads for player in game.players)
+            parts[:, 2 if has_terminal else 1] -= control_variate
+        groups = (parts.sum(1) - foreseen).reshape(people, -1, simulator.agents if game.common else 1).mean(2)
+        surprise = Surprise(groups.mean(1), groups.std(1) / np.sqrt(groups.shape[1]))
+        errors = np.hypot(surprise.error, foreseen.std(1) / parts.shape[2] ** 0.75)
+        means = parts.mean(2)
+        change = np.nan_to_num(np.abs(surprise.mean - coarse.surprise.mean), nan=np.inf) if coarse else errors
+    states, seen = np.split(slices, [people * game.dim], 1)
+    levels, spreads = crowd.mean(-1).swapaxes(0, 1)
+    world = simulator.agents
+    return Sample(times, means, errors, surprise, change, levels, spreads, times[kept], states, seen, world, size)

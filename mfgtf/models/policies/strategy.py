@@ -1,0 +1,148 @@
+"""Everyone's policies and densities together, for one game or for a family of them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, column, constant, tf
+from mfgtf.models.policies.interface import Ask, Density, Given, Policy, Strategy, Weights
+from mfgtf.models.policies.mixture import MovingMixture
+from mfgtf.models.policies.network import Network
+from mfgtf.models.policies.regulator import Regulator
+from mfgtf.models.policies.table import Table
+from mfgtf.problem.formulas.nodes import degree
+from mfgtf.problem.formulas.tensors import Rows, interpolated
+from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.space import FAR
+
+KINDS: dict[str, tuple[Callable[..., Policy], Callable[..., Density]]] = {  # by their names in a stored model
+    "table": (Table, Table),
+    "regulator": (Regulator, MovingMixture),
+    "network": (Network, MovingMixture),
+}
+BRAKINGS = 5  # Newton steps, where one may not be enough
+
+
+def context(strategy: Strategy, ask: Ask) -> Given:
+    """Return what the game's formulas read at some agents, but for their controls and their pairs."""
+    game = strategy.game
+    given = {"x": game.space.held(ask.x), "t": ask.t, "level": strategy.levels(ask), "parameter": strategy.parameters}
+    if game.uses("density"):
+        inside = ask._replace(x=given["x"])
+        logs = [strategy.log_density(index, inside) for index in range(len(game.players))]
+        given["density"] = tf.exp(tf.maximum(tf.concat(logs, 0), -80))
+    return given
+
+
+def admissible(game: Game, index: int, given: Given, control: Tensor, haste: float = 1.0) -> Tensor:
+    """Return the nearest control within its own bounds that takes no agent past a bound without noise.
+
+    It may close on such a bound `haste` times as fast as the game's brake allows.
+    """
+    player = game.players[index]
+    braked = game.braked[index] if haste == 1 else game.braked_at(index, haste * game.brake)
+    low, high = column(np.maximum(player.low, -FAR), control), column(np.minimum(player.high, FAR), control)
+    simple = degree(player.drift, "u") <= 1 and all(sum(k == "u" for k, _ in own.reads) <= 1 for own in player.drift)
+    for _ in range(0 if not braked else 1 if simple else BRAKINGS):
+        control = Rows(given | {"u": tf.minimum(tf.maximum(control, low), high)})(braked)
+    return tf.minimum(tf.maximum(control, low), high) if player.bounded else control
+
+
+class Equilibrium:
+    """The `weights` of population 1 are named `1.phi` and so on. Those without a number are everyone's."""
+
+    def __init__(self, game: Game, kind: str, weights: Weights) -> None:
+        self.game, self.weights, self.parameters = game, weights, None
+        self.own = [
+            {name.removeprefix(f"{index}."): value for name, value in weights.items()}
+            for index in range(len(game.players))
+        ]
+        policy, density = KINDS[kind]
+        self.policies = [policy(game, *pair) for pair in enumerate(self.own)]
+        self.densities = [density(game, *pair) for pair in enumerate(self.own)]
+
+    def levels(self, ask: Ask) -> Tensor:
+        if not self.game.width:
+            return ask.t[:0]
+        return ask.observed if self.game.common else interpolated(self.weights["times"], self.weights["levels"], ask.t)
+
+    def control(self, index: int, ask: Ask) -> Tensor:
+        given = context(self, ask)
+        return admissible(self.game, index, given, self.policies[index].control(given))
+
+    def value(self, index: int, ask: Ask) -> Tensor:
+        return self.policies[index].value({"x": self.game.space.held(ask.x), "t": ask.t, "level": self.levels(ask)})
+
+    def log_density(self, index: int, ask: Ask) -> Tensor:
+        return self.densities[index].log_density(ask)
+
+    def score(self, index: int, ask: Ask) -> Tensor:
+        return self.densities[index].score(ask)
+
+    def trusted(self, index: int, ask: Ask) -> Tensor:
+        floor = interpolated(self.own[index]["density_times"], self.own[index]["floor"], ask.t)
+        return tf.cast(self.log_density(index, ask) >= floor, ask.x.dtype)
+
+
+class Blend:
+    """A polynomial in the parameters through the equilibria at some `nodes [J, k]`, which span the `ranges [2, k]`.
+
+    It is taken at `parameters [k, N]`, or at `[k, 1]` for all agents.
+    """
+
+    def __init__(
+        self, game: Game, members: Sequence[Strategy], nodes: Array, ranges: Array, parameters: Tensor
+    ) -> None:
+        self.game, self.members, self.ranges, self.parameters = game, members, ranges, parameters
+        self.powers = powers(nodes.shape[1], len(nodes))
+        self.inverse = np.linalg.inv(monomials(_scaled(nodes, ranges), self.powers))
+
+    def levels(self, ask: Ask) -> Tensor:
+        return self._blended(ask, lambda own: own.levels(ask))
+
+    def control(self, index: int, ask: Ask) -> Tensor:
+        control = self._blended(ask, lambda own: own.control(index, ask))
+        return admissible(self.game, index, context(self, ask), control)
+
+    def value(self, index: int, ask: Ask) -> Tensor:
+        return self._blended(ask, lambda own: own.value(index, ask))
+
+    def log_density(self, index: int, ask: Ask) -> Tensor:
+        logs = tf.concat([own.log_density(index, ask) for own in self.members], 0)
+        top = tf.reduce_max(logs, 0, keepdims=True)
+        return top + tf.math.log(tf.maximum(tf.reduce_sum(self._shares(ask) * tf.exp(logs - top), 0, True), 1e-6))
+
+    def score(self, index: int, ask: Ask) -> Tensor:
+        return self._blended(ask, lambda own: own.score(index, ask))
+
+    def trusted(self, index: int, ask: Ask) -> Tensor:
+        return tf.cast(self._blended(ask, lambda own: own.trusted(index, ask)) > 0.3, ask.x.dtype)
+
+    def _blended(self, ask: Ask, asked: Callable[[Any], Tensor]) -> Tensor:
+        shares = self._shares(ask)
+        return tf.add_n([shares[at : at + 1] * asked(own) for at, own in enumerate(self.members)])
+
+    def _shares(self, ask: Ask) -> Tensor:
+        low, high = (column(end, ask.x) for end in self.ranges)
+        scaled = tf.unstack((2 * self.parameters - low - high) / (high - low), len(self.ranges[0]))
+        terms = []
+        for row in self.powers:
+            terms.append(tf.ones_like(scaled[0]))
+            for own in itertools.chain.from_iterable([own] * power for own, power in zip(scaled, row, strict=True)):
+                terms[-1] *= own
+        return constant(self.inverse.T, ask.x) @ tf.stack(terms)
+
+
+def powers(count: int, terms: int) -> Array:
+    """Return the exponents `[terms, count]` of the monomials of least degree."""
+    return np.array(sorted(itertools.product(range(terms), repeat=count), key=sum)[:terms])
+
+
+def monomials(points: Array, exponents: Array) -> Array:
+    return np.prod(points[:, None] ** exponents, 2)
+
+
+def _scaled(points: Array, ranges: Array) -> Array:
+    return (2 * points - ranges.sum(0)) / np.ptp(ranges, axis=0)

@@ -1,0 +1,102 @@
+"""Models in formulas as a product. It also takes some problems without them, which `solver` chooses."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mfgtf.core import loop
+from mfgtf.core.job import Job
+from mfgtf.errors import InputError
+from mfgtf.models import figures, monte_carlo, stages
+from mfgtf.models.gridded import own_density
+from mfgtf.models.judge import assessment, family
+from mfgtf.models.judge.assessment import Assessment
+from mfgtf.models.model import SHOWN, GameModel
+from mfgtf.models.policies.answer import Answer, FamilyAnswer
+from mfgtf.problem.features import PARAMETERS
+from mfgtf.problem.model import assembly, soundness
+from mfgtf.serve.figures.scene import Scene
+from mfgtf.serve.product import Product
+from mfgtf.serve.solution import Solution
+from mfgtf.settings import Scoring
+
+FLOW_STEPS = 48, 256  # the fewest and the most of the served transport, under a plain clock
+SHOWN_TIMES = 65
+WORLDS, COMMON_WORLDS = 4, 16  # crowds in a figure: more of them under common noise, where each goes its own way
+
+
+def takes(job: Job) -> bool:
+    """Say whether a problem without formulas is a `Game` whose agents do not feel each other."""
+    problem = job.problem
+    if problem.task != "game" or problem.feels_crowd or job.settings.recipe == "paper":
+        return False
+    return not (assembly.obstacle(problem) or ("hamiltonian" in problem.features and problem.dim > soundness.GRID_DIM))
+
+
+def attempts(job: Job, earlier: object) -> loop.Attempts:
+    problem, table = job.problem, None
+    best: loop.Attempt[Assessment] | None = None
+    if job.settings.recipe == "paper" or (earlier and problem.general):
+        raise InputError(f"A model in formulas takes no {'warm_start' if earlier else 'recipe=paper'}. Leave it out.")
+    if problem.ranges:
+        loop.require_handled(problem, stages.BY_LATTICE | PARAMETERS)
+        each: Any = (stages.of_family(job, effort) for effort in (1, 2))
+    else:
+        each = stages.of_game(job, assembly.game_of(problem), (1, 2), lambda: best.evidence.guess if best else None)
+    for solved in each:
+        best = loop.better(job, _assessed(job, solved, table), best)
+        yield best
+        if job.settings.fixed_effort and not (solved.planner == "riccati" and job.agreed(best.evidence.guess)):
+            return
+        if isinstance(solved.answer, Answer) and solved.answer.kind == "table":
+            table = solved.answer
+
+
+def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Attempt[Assessment]:
+    """`table` is the last answer on a lattice."""
+    answer = solved.answer
+    with job.judging("Scoring on fresh agents, and looking for better responses"):
+        if isinstance(answer, FamilyAnswer):
+            found = family.assess(job, answer)
+        else:
+            found = assessment.of(answer, job.settings.seed, job.settings.dtype, table=table)
+    off = f"the control is off by about {found.figures['control_error']:.1%}"
+    job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
+    most = FLOW_STEPS[1] if answer.game.clock.plain else max(found.figures["steps"], FLOW_STEPS[1])
+    steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
+    density = None if answer.game.watched else "table" if answer.nearest.kind == "table" else "mixture"
+    model, export = GameModel.of(job.problem, answer, steps), {"steps": steps, "density": density}
+    return loop.Attempt(solved.planner, model, found, found, lambda _: {"export": export}, solved.stop_reason)
+
+
+class Models(Product):
+    def assess(self, solution: Solution, asked: Scoring, seed: int) -> dict[str, Any]:
+        answer = solution.model.answer
+        if "optimum" in answer.nearest.arrays:
+            return own_density.assess(solution.problem, answer, seed, asked.agents, asked.steps).figures
+        return assessment.of(answer, seed, solution.settings.dtype, asked.agents, asked.steps).figures
+
+    def scene(self, solution: Solution, axes: Any) -> Scene:
+        """A family is shown in the middle of its ranges."""
+        ranges = solution.problem.ranges
+        one = solution.at(**ranges.named(ranges.middle)) if ranges else solution
+        scene = Scene(one, axes, reversible=False)
+        scene.drawn, scene.stated = partial(figures.draw, _portrait(one.model)), solution.problem
+        return scene
+
+
+def _portrait(model: GameModel) -> figures.Portrait:
+    answer, times, rng = model.answer, np.linspace(*model.problem.span, SHOWN_TIMES), np.random.default_rng(0)
+    game, everyone = answer.game, range(len(answer.game.players))
+    crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if game.long_run else None for at in everyone]
+    worlds = [model.walked(crowds, SHOWN, times, seed) for seed in range(COMMON_WORLDS if game.common else WORLDS)]
+    x, control, levels = (np.array([own[name] for own in worlds]) for name in ("x", "control", "levels"))
+
+    def steering(index: int, x: Any, time: float, levels: Any) -> Any:
+        which: dict[str, Any] = {"aggregates": levels} if game.watched and len(levels) else {}
+        which |= {"population": index} if len(everyone) > 1 else {}
+        return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
+
+    foreseen = None if game.common else answer.levels(times)
+    return figures.Portrait(game, times, x, control, levels[..., 0], foreseen, steering)

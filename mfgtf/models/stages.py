@@ -1,0 +1,123 @@
+"""The ways to solve any `Game`: a closed form, a lattice, and networks. A family is solved at a few values."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from mfgtf.backend import Array
+from mfgtf.core import loop
+from mfgtf.core.job import Arrays, Job
+from mfgtf.errors import SolverError
+from mfgtf.models import riccati
+from mfgtf.models.lattice import refinement
+from mfgtf.models.lattice.chain import Chain
+from mfgtf.models.networks.descent import ResidualDescent
+from mfgtf.models.policies import strategy
+from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
+from mfgtf.problem.features import ANY_MOTION, FORMULA_KEYS, Features
+from mfgtf.problem.model import soundness
+from mfgtf.problem.model.game import Game, Guess
+
+ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear", "further"}
+ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices"})
+BY_RICCATI = ANY_GAME - {"nonlinear", "further", "common_noise", "bounds", "density", "pairs"} | {
+    "long_run",
+    "stock_prices",
+}
+BY_LATTICE = ANY_GAME | ON_A_GRID | {"hamiltonian"}
+BY_NETWORKS = ANY_GAME - ON_A_GRID
+FEWEST_STEPS, STEPS_AN_AXIS, MOST_STEPS = 2000, 1000, 10_000
+MOST_WORK = 350_000  # steps × axes, since a step takes as long as there are axes
+RICCATI_TRIES = 3  # the later ones start from a crowd that the judge has found cheaper for a planner
+DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
+
+
+class Solved(NamedTuple):
+    answer: AnyAnswer
+    planner: str
+    stop_reason: str = "converged"
+
+
+def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None]) -> Iterator[Solved]:
+    """Yield answers, cheapest first. `guess` gives any crowd that the judge has found cheaper than the best so far."""
+    features = job.problem.features
+    loop.require_handled(job.problem, BY_RICCATI, BY_LATTICE, BY_NETWORKS)
+    if features <= BY_RICCATI and soundness.is_linear_quadratic(game):
+        yield from _closed_forms(job, game, guess)
+    ways = []
+    if features <= BY_LATTICE and soundness.fits_a_grid(game):
+        ways.append(_lattices(job, game, efforts, guess))
+    if features <= BY_NETWORKS and not game.features & ON_A_GRID:
+        ways.append(_networks(job, game, efforts))
+    # A lattice of three axes is coarse, and slow to search for several controls, so there the networks go first.
+    if game.dim > 2 and any(len(player.controls) > 1 for player in game.players):
+        ways.reverse()
+    for way in ways:
+        yield from way
+
+
+def of_family(job: Job, effort: int) -> Solved:
+    """Each node gets the first answer there is. Only the polynomial through them is judged."""
+    problem: Any = job.problem
+    ranges, each = problem.ranges, []
+    count = len(ranges.names)
+    nodes = ranges.middle + _fekete(count, DEGREES[count][effort - 1]) * (ranges.high - ranges.low) / 2
+    for at, node in enumerate(nodes):
+        own = job.on(fixed := problem.at(ranges.named(node)))
+        own.prefix = f"node-{effort}-{at}-"
+        if (most := job.settings.max_minutes) is not None:
+            kept = job.seconds_left() / 60 * (1 - 1 / (len(nodes) - at))  # for the later nodes
+            own.settings = replace(job.settings, max_minutes=most - kept)
+        job.display.say(
+            f"Solving at {', '.join(f'{name} = {value:.4g}' for name, value in ranges.named(node).items())}"
+        )
+        each.append(next(of_game(own, fixed.game, (effort - 1,), lambda: None)))
+    members: Any = [own.answer for own in each]
+    return each[0]._replace(answer=FamilyAnswer(problem.game, members, nodes, np.array([ranges.low, ranges.high])))
+
+
+def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None]) -> Iterator[Solved]:
+    for attempt in range(RICCATI_TRIES):
+        if attempt and not job.agreed(guess()):
+            return
+        if answer := riccati.solved(game, guess()):
+            yield Solved(answer, "riccati")
+        elif not (attempt or soundness.fits_a_grid(game)) and game.features & ON_A_GRID:
+            raise SolverError(
+                "Riccati's equations have no solution: the crowd never settles, a market cannot clear within its "
+                "range, or the cost has no floor. Check the signs of the costs, and the prices' ranges."
+            )
+
+
+def _lattices(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None]) -> Iterator[Solved]:
+    def say(chain: Chain) -> None:
+        times = "" if game.long_run else f" and {len(chain.lattice.times)} times"
+        job.display.say(f"On {' × '.join(map(str, chain.lattice.shape))} nodes{times} ({job.seconds:.0f} s)")
+
+    def solved(effort: int, late: Callable[[], bool]) -> Arrays:
+        return refinement.tables(refinement.solved(game, effort, job.rng(f"lattice {effort}"), say, late, guess()))
+
+    for effort in efforts:
+        yield Solved(Answer(game, "table", job.by_chief(f"lattice {effort}", partial(solved, effort), 0.6)), "lattice")
+
+
+def _networks(job: Job, game: Game, efforts: tuple[int, ...]) -> Iterator[Solved]:
+    """A later effort goes on from the networks of the one before."""
+    descent = ResidualDescent(job, game)
+    stop_reason = "converged" if job.settings.iterations is None else "max_iterations"
+    steps = max(min(STEPS_AN_AXIS * game.dim, MOST_STEPS, MOST_WORK // game.dim), FEWEST_STEPS)
+    for effort in (max(own, 1) for own in efforts):
+        yield Solved(descent.train(f"networks {effort}", effort * steps, effort, share=0.6), "networks", stop_reason)
+
+
+def _fekete(count: int, degree: int) -> Array:
+    """Return points of [−1, 1]^count through which a polynomial of this degree is well conditioned."""
+    line = np.cos(np.linspace(0, np.pi, 4 * degree + 1))
+    candidates = np.stack(np.meshgrid(*[line] * count), -1).reshape(-1, count)
+    basis = np.linalg.qr(strategy.monomials(candidates, strategy.powers(count, math.comb(count + degree, count))))[0]
+    return candidates[np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])]

@@ -1,1 +1,0 @@
-"""The stages of a run: plan, fit, polish, judge and write."""

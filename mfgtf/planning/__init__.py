@@ -1,1 +1,0 @@
-"""Who goes where, found globally, and the potential that follows that plan."""

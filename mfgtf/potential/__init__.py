@@ -1,0 +1,1 @@
+"""A neural potential Φ and its flow, which games, clouds and floors all serve."""

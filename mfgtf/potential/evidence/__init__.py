@@ -1,0 +1,1 @@
+"""What fresh agents show of a potential."""

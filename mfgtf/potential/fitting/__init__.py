@@ -1,0 +1,1 @@
+"""Where a potential starts, and its fit to a plan."""

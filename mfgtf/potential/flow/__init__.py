@@ -1,0 +1,1 @@
+"""The characteristics, by Runge-Kutta steps, and what agents pay along them."""

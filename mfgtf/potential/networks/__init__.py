@@ -1,0 +1,1 @@
+"""The potentials: Keras layers with their exact derivatives."""

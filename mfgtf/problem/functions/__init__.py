@@ -1,0 +1,1 @@
+"""A user's TensorFlow functions, checked and frozen as graphs."""

@@ -1,0 +1,1 @@
+"""Floor plans, goals and exits, as people state them."""

@@ -1,0 +1,1 @@
+"""A model in formulas: its statement, and the `Game` that it becomes."""

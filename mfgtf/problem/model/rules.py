@@ -1,0 +1,231 @@
+"""Any game in one form, which the simulator, the general stages and their judge all read.
+
+Each agent follows dX = drift dt + noise dW + common noise dW⁰, and minimises E ∫ e^(−discount·t) running dt +
+e^(−discount·T) terminal. The formulas read these kinds of variable:
+
+    x, u, t     an axis, a control, and the time
+    level       a statistic of the crowd: an aggregate or a price. A planner's tolls on them follow.
+    density     a population's, where the agent is
+    pair        the mean of a kernel between the agent and the others
+    parameter   of a family
+"""
+
+import graphlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor
+from mfgtf.problem.distributions import Distribution
+from mfgtf.problem.features import Features
+from mfgtf.problem.formulas.nodes import (
+    ZERO,
+    Node,
+    degree,
+    summands,
+    total,
+)
+from mfgtf.problem.model.space import Space
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """The sum over populations of a weight times a formula's mean. A price is what makes that zero."""
+
+    name: str
+    means: dict[int, tuple[float, Node]]
+    price_range: tuple[float, float] | None = None
+    stated: bool = True  # and not just a part of a built-in term
+
+    @property
+    def formulas(self) -> list[Node]:
+        return [formula for _, formula in self.means.values()]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The mean of `kernel(x [N, d], y [N, d])` over the y of some populations, each times its weight."""
+
+    kernel: Callable[[Tensor, Tensor], Tensor]
+    weights: dict[int, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Player:
+    """One population.
+
+    Attributes:
+        low, high: the bounds of its `controls`.
+        noise: for each axis, that of a Brownian motion of its own.
+        shared, common: columns of noise, each with one motion: the agent's own, and everyone's.
+        running, terminal: what an agent minimises. Under a planner they include the tolls.
+        counted: the transport, running and terminal parts of the objective.
+        by_costate: whether its controls are the p of a stated Hamiltonian, of which Φ's slope is the best.
+        further: any parts of its motion beside the drift and the noise: see `models.process`.
+    """
+
+    name: str
+    mass: float
+    initial: Distribution
+    controls: list[str]
+    low: Array
+    high: Array
+    drift: list[Node]
+    noise: list[Node]
+    shared: list[list[Node]]
+    common: list[list[Node]]
+    running: Node
+    terminal: Node
+    counted: list[Node]
+    by_costate: bool = False
+    further: Sequence[Any] = ()
+
+    @property
+    def columns(self) -> list[list[Node]]:
+        return [*self.shared, *self.common]
+
+    @property
+    def shocks(self) -> list[Node]:
+        return [*self.noise, *(entry for column in self.columns for entry in column)]
+
+    @property
+    def noisy(self) -> bool:
+        return any(entry is not ZERO for entry in self.shocks)
+
+    @property
+    def formulas(self) -> list[Node]:
+        return [
+            *self.drift,
+            *self.shocks,
+            *(own for part in self.further for own in part.formulas),
+            self.running,
+            self.terminal,
+        ]
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).any())
+
+    @cached_property
+    def steering_cost(self) -> Node:
+        """The part of the running cost that reads a control."""
+        parts = [pair for pair in summands(self.running)[1] if pair[0].uses("u")]
+        return total([part for part, _ in parts], [factor for _, factor in parts])
+
+    @property
+    def idle(self) -> Array:
+        """The control that is nearest to none."""
+        return np.clip(0, self.low, self.high)
+
+    def covariance(self, first: int, second: int) -> Node:
+        own = self.noise[first] ** 2 if first == second else ZERO
+        return total([own, *(column[first] * column[second] for column in self.columns)])
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """A game as it is stated.
+
+    Attributes:
+        watched: whether the control takes the aggregates as an input, as it does wherever common noise is stated.
+        braking: the rate at which an agent may close on a bound without noise, if it is not the game's own `brake`.
+    """
+
+    names: list[str]
+    space: Space
+    horizon: float
+    discount: float
+    players: list[Player]
+    statistics: list[Statistic] = field(default_factory=list)
+    pairs: list[Pairs] = field(default_factory=list)
+    planned: bool = False
+    watched: bool = False
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # at which it is probed
+    braking: float | None = None
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    @property
+    def long_run(self) -> bool:
+        return math.isinf(self.horizon)
+
+    @property
+    def common(self) -> int:
+        """The number of common noises."""
+        return max(len(player.common) for player in self.players)
+
+    @property
+    def random(self) -> bool:
+        """Whether chance moves anyone."""
+        return any(own.noisy or any(part.shocks for part in own.further) for own in self.players)
+
+    @property
+    def width(self) -> int:
+        """The number of levels: the statistics, and for a planner a running and a terminal toll on each."""
+        return len(self.statistics) * (3 if self.planned else 1)
+
+    @property
+    def prices(self) -> list[int]:
+        return [index for index, statistic in enumerate(self.statistics) if statistic.price_range]
+
+    @cached_property
+    def ranges(self) -> Array:
+        """`[2, width]`: the least and the most that each level may be."""
+        ends = np.full((2, self.width), [[-np.inf], [np.inf]])
+        for index in self.prices:
+            ends[:, index] = self.statistics[index].price_range
+        return ends
+
+    @property
+    def stated(self) -> list[int]:
+        return [index for index, statistic in enumerate(self.statistics) if statistic.stated]
+
+    @cached_property
+    def formulas(self) -> list[Node]:
+        return [formula for part in (*self.players, *self.statistics) for formula in part.formulas]  # type: ignore[attr-defined]
+
+    def uses(self, *kinds: str) -> bool:
+        return any(formula.uses(*kinds) for formula in self.formulas)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The aggregates, each after any that it reads."""
+        needs = {
+            index: {other for formula in own.formulas for kind, other in formula.reads if kind == "level"}
+            for index, own in enumerate(self.statistics)
+            if not own.price_range
+        }
+        return [index for index in graphlib.TopologicalSorter(needs).static_order() if index in needs]
+
+    @cached_property
+    def features(self) -> Features:
+        """See `problem.features`."""
+        traits = {
+            "bounds": self.space.bounded or any(player.bounded for player in self.players),
+            "hamiltonian": any(player.by_costate for player in self.players),
+            "further": any(player.further for player in self.players),
+            "long_run": self.long_run,
+            "common_noise": self.common,
+            "density": self.uses("density"),
+            "pairs": self.uses("pair"),
+            "terminal_pairs": any(player.terminal.uses("pair") for player in self.players),
+            "stock_prices": any(not any(f.uses("u") for f in self.statistics[k].formulas) for k in self.prices),
+            "nonlinear": any(degree(own.drift, "x", "u") > 1 or degree(own.shocks, "x", "u") for own in self.players)
+            or degree(self.formulas, "x", "u") > 2,
+        }
+        return frozenset(name for name, has in traits.items() if has)
+
+    def starts(self, index: int, count: int, rng: np.random.Generator) -> Array:
+        """Return a population's agents at the first time, `[count, d]`."""
+        return self.space.folded_rows(self.players[index].initial.sample(count, rng, "sobol"))
+
+    @property
+    def walls(self) -> Array:
+        """`[2, d]`: the lower and the upper bounds that there are, other than a period's."""
+        return np.isfinite([self.space.low, self.space.high]) & ~self.space.periodic

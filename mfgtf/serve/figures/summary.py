@@ -1,0 +1,154 @@
+"""A report's figures as labelled text, for the terminal and for `report.html`."""
+
+from typing import Any
+
+from mfgtf.problem.geometry import features
+
+
+def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return (label, text) for whichever figures `report` has."""
+    error = f" ± {report['standard_error']:.2g} (standard error)" if report.get("standard_error") is not None else ""
+    found = [("verdict", f"{report['verdict']}. {report['verdict_reason']}")] if "verdict" in report else []
+    if evacuation := "all_arrived" in (report.get("exits") or ()):
+        found += _evacuation(report["exits"])
+    if family := report.get("parameters"):
+        found.append(("at", ", ".join(f"{name} = {value:.4g}" for name, value in family["worst"].items())))
+    found += [("objective", f"{report['objective']:.6g}{error}")]
+    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal") if not evacuation]
+    if report.get("gap") is not None:
+        share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
+        share = f", or {report['gap'] / report['stake']:.2%} of what is at stake" if report.get("stake") else share
+        found.append(("lower bound", f"{report['lower_bound']:.6g} ± {report['lower_bound_error']:.1g} (an estimate)"))
+        found.append(("gap", f"{report['gap']:.2g} ± {report['gap_error']:.1g}{share}"))
+        if report["exploitability"] is not None:
+            gain = f"{report['exploitability']:.2g} (an agent's mean gain from its best deviation)"
+            found.append(("exploitability", gain))
+    elif report.get("bound_withheld"):
+        found.append(("lower bound", f"none: {report['bound_withheld']}"))
+    if report.get("control_error") is not None:
+        found.append(("control", f"off by about {report['control_error']:.1%}"))
+    found += [(name, f"{level:.5g} in the long run") for name, level in (report.get("long_run") or {}).items()]
+    for name, own in (report.get("populations") or {}).items():
+        saves = (
+            "not known"
+            if own["exploitability"] is None
+            else f"{own['exploitability']:.2g} ({own['exploitability'] / own['scale']:.2%})"
+        )
+        found.append(
+            (name or "an agent", f"cost {own['cost']:.6g} ± {own['standard_error']:.1g}, exploitability {saves}")
+        )
+    if report.get("hjb") is not None:
+        found.append(("HJB residual", f"{report['hjb']:.3g} (no part of the objective)"))
+    if report.get("agents"):
+        grid = f"{report['steps']} steps (time-step error {report['time_step_error']:.1g})"
+        found.append(("scored on", f"{report['agents']:,} fresh agents and {grid}"))
+    if residuals := report.get("residuals"):
+        found.append(
+            ("residuals", ", ".join(f"{name.replace('_', ' ')} {value:.1e}" for name, value in residuals.items()))
+        )
+    if report.get("grid_change") is not None:
+        found.append(("grid change", f"{report['grid_change']:.2g} in the objective, from half as many cells"))
+    if match := report.get("match"):
+        rows = f"{match['held_out_rows']:,} held-out" if match["held_out_rows"] else "the fitted"
+        floor = match["energy_distance_floor"]
+        scale = f"{match['energy_distance_before']:.3g} before" + (
+            "" if floor is None else f"; {floor:.2g} for the target's own"
+        )
+        if match.get("energy_distance_linear") is not None:
+            scale += f"; {match['energy_distance_linear']:.2g} by the linear map"
+        found.append(("match", f"energy distance {match['energy_distance']:.2g} to {rows} target rows ({scale})"))
+        if "strays" in match:
+            shares = f"{match['strays']:.1%} land far from the target, and {match['missed']:.1%} of it is left empty"
+            found.append(("strays", f"{shares} (about 1% each for a perfect match)"))
+    for each in report.get("snapshots") or ():
+        floor = (
+            "" if each["energy_distance_floor"] is None else f" ({each['energy_distance_floor']:.2g} for its own rows)"
+        )
+        mass = f", mass {each['moved_mass']:.3g} of {each['mass']:.3g}" if report["growth"] else ""
+        shares = f"{each['strays']:.1%} strays, {each['missed']:.1%} left empty"
+        found.append(
+            (f"time {each['time']:g}", f"energy distance {each['energy_distance']:.2g}{floor}, {shares}{mass}")
+        )
+    if report.get("growth"):
+        found.append(("growth", f"δ = {report['growth']:.3g}"))
+    if report.get("through_walls") is not None:
+        found.append(("through walls", f"{report['through_walls']:.2%} of agents"))
+    found += _exits(report["exits"]) if report.get("exits") and not evacuation else []
+    found += _serving(report["export"]) if "trusted_error" in report.get("export", ()) else []
+    if slope_error := report.get("export", {}).get("slope_error"):
+        found.append(("velocity", f"the mesh's own flow, which differs from steering by Φ by {slope_error:.0%}"))
+    if report.get("planner"):
+        found.append(("planner", report["planner"]))
+    if report.get("terminal_kl_weight") is not None:
+        found.append(("kl weight", f"{report['terminal_kl_weight']:g}"))
+    if report.get("devices"):
+        found.append(("ran on", ", ".join(report["devices"])))
+    if "stop_reason" in report:
+        effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
+        found.append(("stopped", f"{report['stop_reason']}, {effort}"))
+    return found
+
+
+def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:
+    size, peak = 10 * max(own["width"] for own in exits["goals"]), exits["greatest_density"]
+    times = f"half are out by {exits['half_arrived']:.4g} and nine tenths by {exits['nine_tenths_arrived']:.4g}"
+    found = [("empty by", f"t = {exits['all_arrived']:.4g} (99.5% of the people); {times}")]
+    for number, own in enumerate(exits["goals"], 1):
+        flow = f"at most {own['peak_flow']:.3g} in a unit of time, of a capacity of {own['capacity']:.3g}"
+        found.append(
+            (f"exit {number}", f"{own['share']:.1%} of the people, at {features.place(own['place'], size)}; {flow}")
+        )
+    where = f"at {features.place(peak['place'], size)} and t = {peak['time']:.3g}"
+    return [*found, ("densest", f"{peak['value']:.3g} people for each unit of area, {where}")]
+
+
+def _exits(exits: dict[str, Any]) -> list[tuple[str, str]]:
+    def place(entry: dict[str, Any]) -> str:
+        return features.place(entry["place"], 100 * exits["radius"])
+
+    found = [
+        (f"goal {i}", f"{goal['share']:.1%} of the crowd, at {place(goal)}") for i, goal in enumerate(exits["goals"], 1)
+    ]
+    half, most = (
+        "never" if exits[key] is None else f"by t = {exits[key]:.3g}" for key in ("half_arrived", "nine_tenths_arrived")
+    )
+    peak = exits["greatest_density"]
+    return found + [
+        ("arrived", f"half {half}, nine tenths {most} (within {exits['radius']:.2g} of a goal)"),
+        (
+            "densest",
+            f"{peak['value']:.3g} of the crowd for each unit of area, at {place(peak)} and t = {peak['time']:.3g}",
+        ),
+    ]
+
+
+def _serving(export: dict[str, Any]) -> list[tuple[str, str]]:
+    way = f"quick, and within {export['density_error']:.1%}" if export["density"] == "quick" else "exact"
+    if export.get("density_blur"):
+        way = f"paths merge, so the crowd is blurred by a width of up to {export['density_blur']:.2g}"
+    region = "along the crowd's paths"
+    if export["trusted_error"] is not None:
+        region = (
+            f"{export['trusted_reach']:.2g} spreads beyond the crowd, where Φ is off by {export['trusted_error']:.1%}"
+        )
+    if export.get("whole_box"):
+        region = "in the whole plotted box"
+    wide = [("served in", "float64, since float32 cannot hold this answer")] if export.get("dtype") == "float64" else []
+    return [("served density", way), ("trusted", region), *wide]
+
+
+def text(report: dict[str, Any], extra: dict[str, object] | None = None) -> str:
+    rows = [*lines(report), *(("warning", warning) for warning in report.get("warnings", ())), *(extra or {}).items()]
+    return "\n".join(f"{label:<14} {value}" for label, value in rows)
+
+
+def predictions(rows: list[dict[str, float]]) -> str:
+    """Return `leave_one_out` as a table."""
+    names = {"w1": "model", "w1_staying": "staying put", "w1_linear": "linear map"}
+    table = [
+        ["time left out", *names.values()],
+        *([f"{row['time']:g}", *(f"{row[n]:.4g}" for n in names)] for row in rows),
+    ]
+    table.append(["mean", *(f"{sum(row[name] for row in rows) / len(rows):.4g}" for name in names)])
+    body = "\n".join("".join(f"{cell:<15}" for cell in row).rstrip() for row in table)
+    return f"W1 from the prediction to the snapshot left out; lower is better.\n{body}"

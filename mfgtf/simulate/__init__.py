@@ -1,1 +1,0 @@
-"""Agents, the devices that move them, and what they pay."""

@@ -1,1 +1,0 @@
-"""The specialists, each of which is quicker than the general stages on the problems that it takes."""

@@ -1,1 +1,0 @@
-"""Solvers on a floor's triangles: a building that empties, and a crowded or noisy game."""

@@ -1,1 +1,0 @@
-"""Descents on the true objective and on the HJB equation, for any motion."""
