@@ -73,17 +73,23 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
 class Models(Product):
     def assess(self, solution: Solution, asked: Scoring, seed: int) -> dict[str, Any]:
         answer = solution.model.answer
-        if "optimum" in answer.nearest.arrays:
+        if _is_a_grids_flow(solution.model):
             return own_density.assess(solution.problem, answer, seed, asked.agents, asked.steps).figures
         return assessment.of(answer, seed, solution.settings.dtype, asked.agents, asked.steps).figures
 
     def scene(self, solution: Solution, axes: Any) -> Scene:
-        """A family is shown in the middle of its ranges."""
+        """A family is shown in the middle of its ranges, and a grid's flow as any other answer to its game."""
+        if _is_a_grids_flow(solution.model):
+            return Scene(solution, axes, tabulated=True, reversible=False)
         ranges = solution.problem.ranges
         one = solution.at(**ranges.named(ranges.middle)) if ranges else solution
         scene = Scene(one, axes, reversible=False)
         scene.drawn, scene.stated = partial(figures.draw, _portrait(one.model)), solution.problem
         return scene
+
+
+def _is_a_grids_flow(model: GameModel) -> bool:
+    return "optimum" in model.answer.nearest.arrays
 
 
 def _portrait(model: GameModel) -> figures.Portrait:
