@@ -217,7 +217,7 @@ import sys, numpy as np, mfgtf
 from mfgtf.models.lattice import refinement
 from tests.textbook import herd
 refinement.TOLERANCE /= 1 + 30 * int(sys.argv[1])  # as if this worker rounded otherwise, and so took more turns
-solution = mfgtf.solve(herd(controls={"u": (-9, 9)}), strategy="multiworker", max_minutes=5)
+solution = mfgtf.solve(herd(controls=dict(u=(-9, 9))), strategy="multiworker", max_minutes=5)
 print(solution.control([[0.0]], 0.5)[0, 0])
 """
 
