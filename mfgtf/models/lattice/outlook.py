@@ -78,7 +78,7 @@ def _responded(chain: Chain) -> Chain:
     """News of a better place spreads by a node or so in each of Howard's turns, so go on until no node gains."""
     known = chain.known(chain.crowd)
     for own in chain.populations:
-        own.covariances = {}  # on so uneven a lattice they would make some rates negative
+        own.crossings = []  # on so uneven a lattice they would make some rates negative
         own.evaluate(known)
         least = own.phi
         for _ in range(WINGS[chain.game.dim] + CORE[chain.game.dim] // 2):
