@@ -153,7 +153,7 @@ def test_a_room_in_millimetres_is_refused_before_any_triangle_is_cut():
         small_room(1000)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_run_that_is_stopped_while_it_is_judged_resumes_and_goes_to_tflite(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(emptying, "assess", Mock(side_effect=KeyboardInterrupt))

@@ -132,7 +132,7 @@ def test_a_narrow_start_is_carried_to_where_the_noise_spreads_it(variance, limit
     assert further - middle == pytest.approx(0.7 * np.sqrt(np.tanh(1)) * bool(variance), abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_market_clears_though_all_agents_choose_alike():
     solution = good(small("(u - 1)**2/2 + p*u", controls={"u": (0, 1)}, prices={"p": {"clears": "u - 0.3 - 0.2*t"}}))
     np.testing.assert_allclose(solution.aggregates([0.2, 0.8])[:, 0], [0.66, 0.54], atol=0.005)
@@ -230,8 +230,9 @@ def plainly():
 UNITS = st.integers(-9, 15).map(lambda power: 3.0**0.5 * 10.0**power)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["quadratic", "hills", "stock"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("hills", marks=SLOW), *(pytest.param(own, marks=LONG) for own in ("quadratic", "stock"))]
+)
 @settings(max_examples=2)
 @given(UNITS, UNITS, UNITS, UNITS, st.sampled_from([-7.0, 1e5]), st.sampled_from([6.0, 20.0, 60.0]))
 def test_no_unit_origin_or_length_of_horizon_changes_the_control_or_the_verdict(
