@@ -8,7 +8,6 @@ from scipy.interpolate import PchipInterpolator
 from mfgtf.backend import Array
 from mfgtf.clouds import exact_coupling
 from mfgtf.core.evidence.optimum import costs
-from mfgtf.potential.flow.walker import Walker
 from mfgtf.potential.served.model import LEVEL_POINTS, SolutionModel
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.points import Points
@@ -36,7 +35,7 @@ def evaluate(
     system, straight = model.system, model.potential.straight
     rows, steps = source.thinned(agents or AGENTS, np.random.default_rng(seed)), steps or max(model.steps, LEGS)
     times = np.linspace(*system.problem.span, 2 if straight else LEGS + 1)
-    walked = Walker.of(system, model.potential).paths(rows.points, times, steps, "phi")
+    walked = model.walker().paths(rows.points, times, steps, "phi")
     path, phi, cost = system.units.points(walked.position), walked.value / system.units.cost, system.units.cost
     legs = _leg_costs(path) * system.transport_weight
     # Chords cut corners, by an amount that falls with their length squared.

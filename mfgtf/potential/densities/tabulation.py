@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 from mfgtf.backend import Array
 from mfgtf.core.job import Job
 from mfgtf.potential.densities.density_table import CORNERS, DensityTable
-from mfgtf.potential.flow.walker import Walker
 from mfgtf.potential.networks import clock
 from mfgtf.potential.served.model import SolutionModel
 
@@ -33,9 +32,7 @@ def tables(job: Job, model: SolutionModel, own_steps: int) -> Iterator[DensityTa
         times = clock.unpaced(tf.constant(np.linspace(0, 1, count)[None]), table.knots).numpy()[0]
         starts = system.initial.sample(agents, job.rng("density table"), "sobol")
         steps = max(own_steps, 2 * potential.least_steps, count - 1)
-        walked = Walker.of(system, potential).paths(
-            system.units.user_points(starts), first + (last - first) * times, steps, "gain"
-        )
+        walked = model.walker().paths(system.units.user_points(starts), first + (last - first) * times, steps, "gain")
         levels = system.initial.log_density_at(starts) + walked.value[:, :, 0].cumsum(0)
         try:
             with threadpool_limits(1, "blas"), ThreadPoolExecutor(job.devices.chunks) as threads:

@@ -9,7 +9,6 @@ from mfgtf.backend import Array, tf
 from mfgtf.core.evidence import optimum
 from mfgtf.core.evidence.match import Comparison, Yardstick
 from mfgtf.core.finding import Error
-from mfgtf.potential.flow.walker import Walker
 from mfgtf.potential.served.model import SolutionModel
 from mfgtf.problem.cloud import Cloud
 from mfgtf.serve.live import LiveModel
@@ -32,7 +31,7 @@ def limit_binds(model: SolutionModel) -> bool:
     """Say whether a bound on the control holds back more than a few agents."""
     system, potential, times = model.system, model.potential, np.linspace(0, 1, 33)
     starts = model.problem.initial.sample(256, np.random.default_rng(2), "sobol")
-    path = Walker.of(system, potential).paths(starts, times * system.units.time, 128).position
+    path = model.walker().paths(starts, times * system.units.time, 128).position
     places, times = system.units.points(np.concatenate(path)).T, np.repeat(times, len(starts))
     prepared = potential.prepare(potential.tensors())
     scheduled = potential.schedule(potential.tensors(), tf.constant(times[None]))

@@ -6,7 +6,6 @@ import numpy as np
 import tensorflow as tf
 
 from mfgtf.backend import Array
-from mfgtf.potential.flow.walker import Walker
 from mfgtf.potential.served.model import SolutionModel
 from mfgtf.problem.terms import Crowd, Term
 
@@ -22,7 +21,7 @@ def constants(model: SolutionModel) -> Array:
     if not any(term.arbitrary_zero for term in problem.terms):
         return np.zeros(3)
     starts, times = system.initial.sample(AGENTS, np.random.default_rng(0), "sobol"), np.linspace(0, 1, TIMES)
-    walked = Walker.of(system, model.potential).paths(units.user_points(starts), times * units.time, model.steps)
+    walked = model.walker().paths(units.user_points(starts), times * units.time, model.steps)
     places = tf.constant(units.points(np.concatenate(walked.position)).T)
     level = tf.tile(system.initial.log_density(tf.constant(starts.T)), [1, TIMES])
 
