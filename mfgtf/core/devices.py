@@ -109,6 +109,10 @@ class Devices:
 
     def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
         """Return the kernel's result for each chunk, `[chunks, k]` in float64."""
+        return np.array(self.each(kernel, shared, placed), np.float64)
+
+    def each(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> list[Array]:
+        """Return those results as they come."""
         arguments, pending, results = _tensors(shared), iter(range(len(placed))), {}
 
         def work() -> None:
@@ -126,7 +130,7 @@ class Devices:
             deque(pending, 0)  # after an error or an interrupt, leave the helpers nothing
         for helper in helpers:
             helper.result()
-        return np.array([results[index] for index in range(len(placed))], np.float64)
+        return [results[index] for index in range(len(placed))]
 
     def from_chief(self, data: bytes) -> bytes:
         """Return the chief's `data` on every worker."""
@@ -172,13 +176,13 @@ class Replicas(Devices):
     def compile_ahead(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> None:
         """Do nothing: every worker must run its collective steps in the same order."""
 
-    def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:
+    def each(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> list[Array]:
         count, turns = placed
         arguments = _tensors(shared)
         example = [*arguments, *self.strategy.experimental_local_results(turns[0])[0][1:]]
         results = [kernel.attempt(lambda: self._step(kernel)(arguments, turns[0]), example)]
         results += [self._step(kernel)(arguments, turn) for turn in turns[1:]]
-        return np.concatenate(results).astype(np.float64)[:count]
+        return list(np.concatenate(results)[:count])
 
     def _step(self, kernel: Kernel) -> Any:
         def own(busy: Tensor, *given: Tensor) -> Tensor:

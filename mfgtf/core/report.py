@@ -34,6 +34,8 @@ class Report:
     bound_withheld: str | None
     stake: float | None = None
     control_error: float | None = None
+    control_errors: dict[str, float] | None = None
+    aggregates: dict[str, dict[str, float | None]] | None = None
     aggregate_error: float | None = None
     long_run: dict[str, float] | None = None
     bound_seconds: float = 0.0

@@ -89,9 +89,9 @@ class GameModel(ArrayModel):
         ]
         between = -(-2 * self.steps // (len(times) - 1))
         fine = np.interp(np.arange((len(times) - 1) * between + 1) / between, range(len(times)), times)
-        shared = [] if parameters is None else [tf.constant(parameters.T)]
+        simulator.shared = [] if parameters is None else [tf.constant(parameters.T)]
         with host.undisturbed():
-            kept = list(simulator.walk(np.hstack(each).T, fine, rng, *shared, paired=False))[::between]
+            kept = list(simulator.walk(np.hstack(each).T, fine, rng, paired=False))[::between]
         x = np.array([state for state, _ in kept]).reshape(len(times), len(crowds), game.dim, size).swapaxes(2, 3)
         return {"x": x} | {name: np.array([getattr(step, name) for _, step in kept]) for name in ("control", "levels")}
 

@@ -1,6 +1,7 @@
 """Fresh agents who follow an answer in the stated game: what they pay, and the crowd that they make."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.models.policies.interface import Strategy
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.clock import GRADING
 from mfgtf.problem.model.game import Game
@@ -21,6 +23,7 @@ HALVES = 2  # of the agents are crowds of their own, each on a thread
 MOST_STEPS, STEPS_A_RELAXATION = 2048, 32  # or more, if the clock or the pace needs them
 MANY_RELAXATIONS, FEWEST_AGENTS = 64, 1024  # over a longer horizon, each agent is a sample of many
 SLICES = 33
+BATCHES = 16  # of each half, whose means give a statistic's standard error
 SETTLED = 0.004  # of the costs' spread: a change that ends the doubling of the steps
 
 
@@ -32,28 +35,34 @@ class Surprise(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class Slices:
+    """Agents who were simulated at `times`, in worlds of `world` each. `states [SLICES, P·d, N]` are at those `shown`."""
+
+    times: Array
+    shown: Array
+    states: Array
+    world: int
+
+
+@dataclass(frozen=True)
+class Sample(Slices):
     """`P` counts the populations, and `K` the statistics.
 
     Attributes:
         parts: `[P, 3]`: the transport, running and terminal costs, with the control variate off the last one.
         errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
         levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
-        states: `[SLICES, P·d, N]`, with the statistics of each agent's world in `seen`, at the times `shown`.
+        level_errors: `[times, K]`: the standard errors of those `levels`.
         size: what the costs vary by among the agents, summed over time.
     """
 
-    times: Array
     parts: Array
     errors: Array
     surprise: Surprise
     step_errors: Array
     levels: Array
     spreads: Array
-    shown: Array
-    states: Array
-    seen: Array
-    world: int
+    level_errors: Array
     size: float
 
     @property
@@ -73,15 +82,14 @@ def float_type(game: Game, wanted: str) -> str:
     return "float64" if far else wanted
 
 
-def simulator_of(answer: AnyAnswer, dtype: str, agents: int | None = None) -> Simulator:
+def simulator_of(game: Game, strategy: Callable[..., Strategy], dtype: str, agents: int | None = None) -> Simulator:
     """Return one for half of the agents. In the long run they feel the served aggregates, whose tails they lack."""
-    game = answer.game
     usual = AGENTS if game.dim <= MANY_AXES else FEW_AGENTS
     if game.relaxations > MANY_RELAXATIONS and not game.common:
         usual = max(usual >> math.ceil(math.log2(game.relaxations / MANY_RELAXATIONS)), FEWEST_AGENTS)
     half = math.ceil((agents or usual) / HALVES / 2) * 2
     world = min(WORLD, half) if game.common else half
-    return Simulator(game, partial(answer.strategy, dtype), math.ceil(half / world), world, dtype, held=game.long_run)
+    return Simulator(game, strategy, math.ceil(half / world), world, dtype, held=game.long_run)
 
 
 def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
@@ -124,7 +132,8 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
 def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Sample | None) -> Sample:
     game, people = simulator.game, len(simulator.game.players)
     times = game.clock.times(steps, GRADING if game.clock.plain and not game.long_run else 0.0)
-    kept = np.unique(np.linspace(0, len(times) - 1, SLICES).round().astype(int))
+    kept, pairs = shown_among(times), simulator.count // 2
+    firsts = np.unique(np.linspace(0, pairs, BATCHES, endpoint=False).astype(int))
 
     def half(number: int) -> list[Array]:
         rng = np.random.default_rng([*seed, number])
@@ -138,9 +147,11 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
             costs = costs + step.costs.astype(float)
             control_variate = control_variate + step.control_variate.astype(float)
             varied += np.abs((paid := step.minimised) - paid.mean(1, keepdims=True))
-            crowd.append([step.levels.mean(1), step.spreads.mean(1)])
+            batches = np.add.reduceat(step.deviations[:, :pairs] + step.deviations[:, pairs:], firsts, 1)
+            error = np.linalg.norm(batches, axis=1) / simulator.count  # an agent and its mirror share a batch
+            crowd.append([step.levels.mean(1), step.spreads.mean(1), error / np.sqrt(HALVES)])
             if at in kept:
-                slices.append(np.concatenate([here, step.levels]))
+                slices.append(here)
         last = np.exp(-game.discount * game.duration) * (step.cost_to_go if game.long_run else step.counted_terminal)
         parts = np.stack([costs[::3], costs[1::3], last], 1)  # type: ignore[index]
         return [parts, control_variate, varied, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
@@ -165,7 +176,10 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
         errors = np.hypot(surprise.error, foreseen.std(1) / parts.shape[2] ** 0.75)
         means = parts.mean(2)
         change = np.nan_to_num(np.abs(surprise.mean - coarse.surprise.mean), nan=np.inf) if coarse else errors
-    states, seen = np.split(slices, [people * game.dim], 1)
-    levels, spreads = crowd.mean(-1).swapaxes(0, 1)
-    world = simulator.agents
-    return Sample(times, means, errors, surprise, change, levels, spreads, times[kept], states, seen, world, size)
+    statistics = crowd.mean(-1).swapaxes(0, 1)
+    return Sample(times, times[kept], slices, simulator.agents, means, errors, surprise, change, *statistics, size)  # type: ignore[call-arg]
+
+
+def shown_among(times: Array) -> Array:
+    """Return the places of those at which a crowd is kept."""
+    return np.unique(np.linspace(0, len(times) - 1, SLICES).round().astype(int))

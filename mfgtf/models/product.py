@@ -12,6 +12,7 @@ from mfgtf.models import figures, monte_carlo, stages
 from mfgtf.models.gridded import own_density
 from mfgtf.models.judge import assessment, family
 from mfgtf.models.judge.assessment import Assessment
+from mfgtf.models.judge.rig import Rig
 from mfgtf.models.model import SHOWN, GameModel
 from mfgtf.models.policies.answer import Answer, FamilyAnswer
 from mfgtf.problem.features import PARAMETERS
@@ -60,8 +61,9 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
         if isinstance(answer, FamilyAnswer):
             found = family.assess(job, answer)
         else:
-            found = assessment.of(answer, job.settings.seed, job.settings.dtype, table=table)
-    off = f"the control is off by about {found.figures['control_error']:.1%}"
+            found = assessment.of(answer, job.settings.seed, solved.rig or Rig.of(answer, job.settings.dtype), table=table)
+    found = found if job.problem.general else found.of_cost_alone()
+    off = f"the controls are off by up to about {found.figures['control_error']:.1%}"
     job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
     most = FLOW_STEPS[1] if answer.game.clock.plain else max(found.figures["steps"], FLOW_STEPS[1])
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
@@ -75,7 +77,7 @@ class Models(Product):
         answer = solution.model.answer
         if _is_a_grids_flow(solution.model):
             return own_density.assess(solution.problem, answer, seed, asked.agents, asked.steps).figures
-        return assessment.of(answer, seed, solution.settings.dtype, asked.agents, asked.steps).figures
+        return assessment.of(answer, seed, Rig.of(answer, solution.settings.dtype, asked.agents), asked.steps).figures
 
     def scene(self, solution: Solution, axes: Any) -> Scene:
         """A family is shown in the middle of its ranges, and a grid's flow as any other answer to its game."""

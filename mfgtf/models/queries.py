@@ -127,26 +127,33 @@ class GameQueries:
 
     def _flow(self, ask: Ask) -> Tensor:
         """Return the velocity that carries the density as the noisy agents do: drift − ½ div(Σρ)/ρ."""
-        player, dim, rows = self._player, self.strategy.game.dim, self._rows(ask)
+        player, rows = self._player, self._rows(ask)
         if not player.noisy:
             return rows(player.drift)
         score = self.strategy.score(self.index, ask)
         spreading = tf.square(rows(player.noise)) * score
         for own in map(rows, player.columns):
             spreading += own * tf.reduce_sum(own * score, 0, True)
-        strides = STRIDE * self.strategy.game.scales.lengths
-        for axis in range(dim):
-            entries = [
-                player.covariance(other, axis) if player.columns or other == axis else ZERO for other in range(dim)
-            ]
-            steered = any(own.uses("u") for own in entries)
-            if steered or any(own.uses("density") or ("x", axis) in own.reads for own in entries):
-                shifted = (
-                    ask._replace(x=ask.x + column(sign * strides * np.eye(dim)[axis], ask.x)) for sign in (1, -1)
-                )
-                ahead, behind = (self._rows(own, None if steered else rows.given["u"])(entries) for own in shifted)
-                spreading += (ahead - behind) / (2 * strides[axis])
-        return rows(player.drift) - spreading / 2
+        return rows(player.drift) - (spreading + self._divergence(ask, rows.given["u"])) / 2
+
+    def _divergence(self, ask: Ask, control: Tensor) -> Tensor:
+        """Return that of the noise's covariance, by differences along all the axes that matter, in one batch."""
+        game, player = self.strategy.game, self._player
+        steered, strides = any(own.uses("u") for own in player.shocks), STRIDE * game.scales.lengths
+        read = {at for own in player.shocks for kind, at in own.reads if kind == "x"}
+        shaken = [at for at in range(game.dim) if player.covariance(at, at) is not ZERO]
+        everywhere = steered or any(own.uses("density") for own in player.shocks)
+        if not (axes := [at for at in shaken if everywhere or at in read]):
+            return 0.0
+        picks, shape = np.eye(game.dim)[:, axes], [game.dim, 2, len(axes), tf.shape(ask.x)[1]]
+        moves = constant(np.stack([picks, -picks], 1)[..., None] * strides[:, None, None, None], control)
+        x, (t, control) = ask.x[:, None, None] + moves, (tf.tile(own, [1, 2 * len(axes)]) for own in (ask.t, control))
+        rows = self._rows(Ask(tf.reshape(x, [game.dim, -1]), t), None if steered else control)
+        along = constant(picks[:, None, :, None], x)
+        covariances = along * tf.reshape(tf.square(rows(player.noise)), shape)
+        for own in (tf.reshape(rows(own), shape) for own in player.columns):
+            covariances += own * tf.reduce_sum(along * own, 0)
+        return tf.reduce_sum((covariances[:, 0] - covariances[:, 1]) / column(2 * strides[axes], x), 1)
 
     def _carried(self, x: Tensor, start: Tensor, end: Tensor, steps: int) -> Tensor:
         """The steps of RK4 are even in √t, since a narrow crowd spreads fastest at first."""

@@ -36,9 +36,13 @@ class Regulated(NamedTuple):
     moments: Array  # E w wᵀ
 
 
-def solved(game: Game, guess: Guess | None = None) -> Answer | None:
-    """Return the answer, or nothing if the levels do not settle or the cost has no floor."""
+def solved(game: Game, guess: Guess | None = None, rough: bool = False) -> Answer | None:
+    """Return the answer, or nothing if the levels do not settle or the cost has no floor.
+
+    A `rough` one has other and fewer steps, and shows the error of the usual ones.
+    """
     times = _times(game)
+    times = np.unique(np.r_[times[::3], times[1::3], times[-1]]) if rough else times
     levels, count = np.tile(game.first_levels, (len(times), 1)), len(game.statistics)
     low, high = game.ranges
 

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfgtf.backend import Array, Tensor, tf, total
-from mfgtf.core.devices import Kernel
+from mfgtf.backend import Array, Tensor, column, tf, total
+from mfgtf.core.devices import Devices, Kernel
 from mfgtf.models.policies.interface import Ask, Given, Strategy
-from mfgtf.models.policies.strategy import context
+from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.process import Process, shock_count
 from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.space import FAR
 
 PARTNERS = 24  # that each agent meets in an interaction
+MOST_GROWTH = 5.0  # of a logarithm, in a step
 GLIMPSE = 0.01  # of the horizon: the time over which the aggregates' own drift and noise are taken
 
 
@@ -33,6 +35,7 @@ class Step(NamedTuple):
         control_variate: what the noise adds to the discounted cost to go. Its mean is zero, whatever the answer.
         ends: each population's counted terminal cost, the one that it minimises, and its cost to go.
         levels: the statistics as the agents make them, which for a price is the excess; and their `spreads`.
+        deviations: by how much each agent's own part of each statistic differs from the mean.
         motion: under common noise, the aggregates' drift, and then their noise for each common one.
     """
 
@@ -44,6 +47,7 @@ class Step(NamedTuple):
     pairs: Any
     levels: Any
     spreads: Any
+    deviations: Any
     motion: Any
 
     @property
@@ -64,15 +68,23 @@ class Step(NamedTuple):
         return self.ends[2::3]
 
 
+class _Made(NamedTuple):
+    """`felt` are the levels with the agents' own aggregates in them. The others are as in a `Step`."""
+
+    felt: Tensor
+    levels: Tensor
+    spreads: Tensor
+    deviations: Tensor
+
+
 @dataclass
 class Simulator:
-    """`strategy` makes the answer from any tensors that a caller shares, such as the weights in training.
+    """`strategy` makes the answer from the `shared` tensors, if there are any, such as the weights in training.
 
     Attributes:
         agents: in each world, of which the last `scouts` are no part of the crowd.
         held: whether agents feel the statistics that the answer foresees, and not those that they make.
         careful: Heun's method, with the `control_variate`. Otherwise it is Euler's, with the aggregates' `motion`.
-        tamed: whether the last shared tensor says how far a step's drift may go, along each row of the state.
     """
 
     game: Game
@@ -83,7 +95,7 @@ class Simulator:
     scouts: int = 0
     held: bool = False
     careful: bool = True
-    tamed: bool = False
+    shared: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
         self.count, self.sizes = self.worlds * self.agents, list[int]()
@@ -96,34 +108,42 @@ class Simulator:
         return np.concatenate(each).astype(self.dtype)
 
     def shocks(self, rng: np.random.Generator, length: Any, paired: bool = True) -> Array:
-        """Draw the noise of a step of this `length`. If `paired`, the later half of a world mirrors the first."""
-        game = self.game
+        """Draw the noise of a step of this `length`, or of several, `[steps, 1, 1]`.
+
+        If `paired`, the later half of a world's crowd mirrors the first.
+        """
+        game, rows = self.game, (*np.shape(length)[:-2], shock_count(self.game))
         if not game.random:
-            return np.zeros((shock_count(game), self.count), self.dtype)
-        paired &= self.agents % 2 == 0 and not self.scouts
-        own = rng.standard_normal(
-            (shock_count(game), self.worlds, self.agents // 2 if paired else self.agents), np.float32
-        )
-        own = np.concatenate([own, -own], 2) if paired else own
-        own[len(own) - game.common :] = own[len(own) - game.common :, :, :1]
-        return own.reshape(len(own), -1) * np.sqrt(length).astype(self.dtype)
+            return np.zeros((*rows, self.count), self.dtype)
+        mirrored = (self.agents - self.scouts) // 2 * paired
+        own = rng.standard_normal((*rows, self.worlds, self.agents - mirrored), np.float32)
+        own = np.concatenate([own[..., :mirrored], -own[..., :mirrored], own[..., mirrored:]], -1)
+        own[..., rows[-1] - game.common :, :, :] = own[..., rows[-1] - game.common :, :, :1]
+        return own.reshape(*rows, -1) * np.sqrt(length).astype(self.dtype)
 
-    def warm_up(self, *shared: Tensor) -> None:
+    def compile_ahead(self, devices: Devices, backward: bool = False) -> None:
+        state, rows = np.zeros((len(self.game.players) * self.game.dim, self.count), self.dtype), self._times(0, 0)
+        given = [state, rows.astype(self.dtype), np.zeros((shock_count(self.game), self.count), self.dtype)]
+        devices.compile_ahead(self._forward, self.shared, [list(map(tf.constant, given))])
+        if backward:
+            devices.compile_ahead(self._backward, self.shared, [list(map(tf.constant, [*given, *given[:2]]))])
+
+    def warm_up(self) -> None:
         """Compile the step, before several threads take it."""
-        if not self.sizes:
+        if not self._forward.tried:
             rng = np.random.default_rng(0)
-            self.step(self.starts(rng), 0.0, 0.0, self.shocks(rng, 0.0), *shared)
+            self.step(self.starts(rng), 0.0, 0.0, self.shocks(rng, 0.0))
 
-    def step(self, state: Array, start: Any, end: Any, shocks: Array, *shared: Tensor) -> Step:
-        packed = self._run(self._forward, shared, state, self._times(start, end), shocks)
+    def step(self, state: Array, start: Any, end: Any, shocks: Array) -> Step:
+        packed = self.run(self._forward, state, self._times(start, end), shocks)
         return Step(*np.split(packed, np.cumsum(self.sizes)[:-1]))
 
     def walk(
-        self, state: Array, times: Array, rng: np.random.Generator, *shared: Tensor, paired: bool = True
+        self, state: Array, times: Array, rng: np.random.Generator, paired: bool = True
     ) -> Iterator[tuple[Array, Step]]:
         """Yield the state at each of `times`, with the step from there. The last step has no length."""
         for start, end in zip(times, [*times[1:], times[-1]], strict=True):
-            step = self.step(state, start, end, self.shocks(rng, end - start, paired), *shared)
+            step = self.step(state, start, end, self.shocks(rng, end - start, paired))
             yield state, step
             state = step.state
 
@@ -137,25 +157,26 @@ class Simulator:
         An agent leaves the crowd as it is. A planner counts what each agent's move costs everyone.
         """
         flag = np.array([np.broadcast_to(own, self.count) for own in (ending, going)])
-        return self._run(self._backward, (), state, self._times(start, end), shocks, costate, flag)
+        return self.run(self._backward, state, self._times(start, end), shocks, costate, flag)
 
     def _times(self, start: Any, end: Any) -> Array:
         return np.array([start + np.zeros(self.count), end - start + np.zeros(self.count)])
 
-    def _run(self, kernel: Kernel, shared: Sequence[Tensor], *arrays: Array) -> Array:
-        return kernel.run(*shared, *(tf.constant(np.asarray(own, self.dtype)) for own in arrays))
+    def run(self, kernel: Kernel, *arrays: Array) -> Array:
+        """Call a kernel of the `shared` tensors and then of these arrays."""
+        return kernel.run(*self.shared, *(tf.constant(np.asarray(own, self.dtype)) for own in arrays))
 
     def _packed(self, *arguments: Tensor) -> Tensor:
         *shared, state, times, shocks = arguments
-        step = self._step(self.strategy(*shared), state, times, shocks, shared[-1] if self.tamed else None)
+        step = self.advanced(self.strategy(*shared), state, times, shocks)
         self.sizes = [part.shape[0] for part in step]
         return tf.concat(step, 0)
 
-    def _pulled_back(self, state: Tensor, times: Tensor, shocks: Tensor, costate: Tensor, last: Tensor) -> Tensor:
-        game = self.game
+    def _pulled_back(self, *arguments: Tensor) -> Tensor:
+        game, (*shared, state, times, shocks, costate, last) = self.game, arguments
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(state)
-            step = self._step(self.strategy(), state, times, shocks)
+            step = self.advanced(self.strategy(*shared), state, times, shocks)
             ending, going = tf.unstack(last * tf.exp(-game.discount * times[:1]))
             paid = total(step.state * costate)
             for index, player in enumerate(game.players):
@@ -164,10 +185,11 @@ class Simulator:
                 paid += player.mass * (own + going * ends[2] - step.control_variate[index])
         return tape.gradient(paid, state)
 
-    def _step(self, strategy: Strategy, state: Tensor, times: Tensor, shocks: Tensor, reach: Tensor = None) -> Step:
+    def advanced(self, strategy: Strategy, state: Tensor, times: Tensor, shocks: Tensor, reach: Tensor = None) -> Step:
+        """Take a step within a graph. `times` are its start and its length, and `reach` how far the drift may go."""
         game, (t, length), everyone = self.game, tf.split(times, 2), range(len(self.game.players))
         xs = tf.split(state, len(game.players))
-        givens, levels, spreads = self._moment(strategy, xs, t)
+        givens, made = self._moment(strategy, xs, t, length)
         rows = [Rows(given) for given in givens]
         steady, rates = self._steady(rows, t, length)
         motion, control_variate = t[:0], 0 * tf.tile(t, [len(xs), 1])
@@ -178,16 +200,15 @@ class Simulator:
                 pairs = zip(steps, tf.split(reach, len(xs)), strict=True)
                 steps = [tf.minimum(tf.maximum(own, -most), most) for own, most in pairs]
             shaken = [self.processes[i].random_step(rows[i], length, sign * shocks) for i in everyone]
-            return [game.space.folded(xs[i] + steps[i] + shaken[i], game.mirrors[i]) for i in everyone]
+            return [self.shifted(i, xs[i], steps[i] + shaken[i] / self._gaps(xs[i])) for i in everyone]
 
         if self.careful:
             ahead = moved()
             if game.random:
                 values = [self._values(strategy, own, t + length) for own in (ahead, moved(-1))]
                 control_variate = tf.exp(-game.discount * (t + length)) * (values[0] - values[1]) / 2
-            later = self._steady(
-                [Rows(own) for own in self._moment(strategy, ahead, t + length)[0]], t + length, length
-            )
+            there = self._moment(strategy, ahead, t + length, length)[0]
+            later = self._steady([Rows(own) for own in there], t + length, length)
             steady, rates = [(a + b) / 2 for a, b in zip(steady, later[0], strict=True)], (rates + later[1]) / 2
             if game.discount:  # so that a constant cost is summed exactly
                 rates *= tf.tanh(half := game.discount * length / 2 + 1e-20) / half
@@ -205,17 +226,38 @@ class Simulator:
             tf.concat(ends, 0),
             controls,
             pairs,
-            levels,
-            spreads,
+            made.levels,
+            made.spreads,
+            made.deviations,
             motion,
         )
 
     def _steady(self, rows: list[Rows], t: Tensor, length: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return each population's step without its shocks, and the discounted rates of all their costs."""
-        pairs = zip(rows, self.game.players, strict=True)
-        costs = tf.concat([own([*player.counted[:2], player.running]) for own, player in pairs], 0)
-        steps = [process.steady_step(own, length) for own, process in zip(rows, self.processes, strict=True)]
-        return steps, tf.exp(-self.game.discount * t) * costs
+        game, costs, steps = self.game, [], []
+        for own, player, process in zip(rows, game.players, self.processes, strict=True):
+            costs.append(own([*player.counted[:2], player.running]))
+            step, gaps = process.steady_step(own, length), self._gaps(own.given["x"])
+            if game.geometric.any():  # by Itô's formula
+                variances = [player.covariance(at, at) if logs else ZERO for at, logs in enumerate(game.geometric)]
+                step = (step - own(variances) * length / (2 * gaps)) / gaps
+            steps.append(step)
+        return steps, tf.exp(-game.discount * t) * tf.concat(costs, 0)
+
+    def shifted(self, index: int, x: Tensor, step: Tensor) -> Tensor:
+        """Return agents after a step, within the bounds. Along a geometric axis it is a step of the logarithm."""
+        game = self.game
+        if not game.geometric.any():
+            return game.space.folded(x + step, game.mirrors[index])
+        grown = column(game.floors, x) + self._gaps(x) * tf.exp(tf.minimum(step, MOST_GROWTH))
+        return game.space.folded(tf.where(game.geometric[:, None], grown, x + step), game.mirrors[index])
+
+    def _gaps(self, x: Tensor) -> Tensor:
+        """Return how far agents are from the bound of each geometric axis, and 1 for the other axes."""
+        game = self.game
+        if not game.geometric.any():
+            return 1.0
+        return tf.where(game.geometric[:, None], tf.maximum(x - column(game.floors, x), FAR**-0.5), tf.ones_like(x))
 
     def _values(self, strategy: Strategy, xs: list[Tensor], t: Tensor) -> Tensor:
         seen = self._observed(xs, t)
@@ -224,34 +266,34 @@ class Simulator:
     def _observed(self, xs: list[Tensor], t: Tensor) -> Tensor:
         if not (self.game.common and self.game.width):
             return None
-        return self._statistics([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1]))[0]
+        return self._statistics([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1])).felt
 
-    def _moment(self, strategy: Strategy, xs: list[Tensor], t: Tensor) -> tuple[list[Given], Tensor, Tensor]:
-        """Return what each population's formulas read, and the statistics that the agents make, with their spreads."""
-        game, seen = self.game, self._observed(xs, t)
-        givens = [
-            context(strategy, ask := Ask(x, t, seen))
-            | {"u": strategy.control(index, ask), "pair": self._pairs(index, xs)}
-            for index, x in enumerate(xs)
-        ]
-        felt, made, spreads = self._statistics(givens, givens[0]["level"])
-        return (givens if self.held or game.common else [own | {"level": felt} for own in givens]), made, spreads
+    def _moment(self, strategy: Strategy, xs: list[Tensor], t: Tensor, length: Tensor) -> tuple[list[Given], _Made]:
+        """Return what each population's formulas read, and the statistics that the agents make."""
+        game, seen, givens = self.game, self._observed(xs, t), []
+        for index, x in enumerate(xs):
+            given = context(strategy, ask := Ask(x, t, seen)) | {"pair": self._pairs(index, xs)}
+            control = strategy.control(index, ask)
+            if game.braked[index]:  # a quicker brake than a step can follow would overshoot, and so would its gradient
+                control = admissible(game, index, given, control, 1 / tf.maximum(length, 1 / game.brake))
+            givens.append(given | {"u": control})
+        made = self._statistics(givens, givens[0]["level"])
+        return (givens if self.held or game.common else [own | {"level": made.felt} for own in givens]), made
 
-    def _statistics(self, givens: list[Given], foreseen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the levels with the agents' own aggregates in them; the statistics; and their spreads."""
+    def _statistics(self, givens: list[Given], foreseen: Tensor) -> _Made:
         game, levels = self.game, tf.unstack(foreseen[:, None])
-        made, spreads = levels[: len(game.statistics)], levels[: len(game.statistics)]
+        made, spreads, deviations = ([0.0] * len(game.statistics) for _ in range(3))
         for at in (*game.order, *game.prices):
-            made[at], spreads[at] = 0.0, 0.0
             for who, (weight, formula) in game.statistics[at].means.items():
                 rows = Rows(givens[who] | {"level": tf.concat(levels, 0)})
                 own, wavering = rows([formula]), rows([game.wavering(who, formula)])
                 mean = self._mean(own if game.planned else tf.stop_gradient(own))
                 made[at] += weight * mean
+                deviations[at] += weight * (own - mean)
                 spreads[at] += abs(weight) * tf.sqrt(tf.stop_gradient(self._mean(tf.square(own - mean) + wavering**2)))
             spreads[at] = tf.maximum(spreads[at], float(game.least_spreads[at]))
             levels[at] = levels[at] if at in game.prices else made[at]
-        return tuple(tf.concat([foreseen[:0], *own], 0) for own in (levels, made, spreads))  # type: ignore[return-value]
+        return _Made(*(tf.concat([foreseen[:0], *own], 0) for own in (levels, made, spreads, deviations)))
 
     def _mean(self, row: Tensor) -> Tensor:
         worlds = tf.reshape(row, [self.worlds, self.agents])

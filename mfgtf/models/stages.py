@@ -14,9 +14,10 @@ from mfgtf.core import loop
 from mfgtf.core.job import Arrays, Job
 from mfgtf.errors import SolverError
 from mfgtf.models import riccati
+from mfgtf.models.judge.rig import Rig
 from mfgtf.models.lattice import refinement
 from mfgtf.models.lattice.chain import Chain
-from mfgtf.models.networks.descent import ResidualDescent
+from mfgtf.models.networks.descent import PolicyIteration
 from mfgtf.models.policies import strategy
 from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.problem.features import ANY_MOTION, FORMULA_KEYS, Features
@@ -31,16 +32,17 @@ BY_RICCATI = ANY_GAME - {"nonlinear", "further", "common_noise", "bounds", "dens
 }
 BY_LATTICE = ANY_GAME | ON_A_GRID | {"hamiltonian"}
 BY_NETWORKS = ANY_GAME - ON_A_GRID
-FEWEST_STEPS, STEPS_AN_AXIS, MOST_STEPS = 2000, 1000, 10_000
-MOST_WORK = 350_000  # steps × axes, since a step takes as long as there are axes
 RICCATI_TRIES = 3  # the later ones start from a crowd that the judge has found cheaper for a planner
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
 
 class Solved(NamedTuple):
+    """A `rig` is one that has the answer's own weights, and has been compiled."""
+
     answer: AnyAnswer
     planner: str
     stop_reason: str = "converged"
+    rig: Rig | None = None
 
 
 def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None]) -> Iterator[Solved]:
@@ -107,12 +109,11 @@ def _lattices(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[]
 
 
 def _networks(job: Job, game: Game, efforts: tuple[int, ...]) -> Iterator[Solved]:
-    """A later effort goes on from the networks of the one before."""
-    descent = ResidualDescent(job, game)
-    stop_reason = "converged" if job.settings.iterations is None else "max_iterations"
-    steps = max(min(STEPS_AN_AXIS * game.dim, MOST_STEPS, MOST_WORK // game.dim), FEWEST_STEPS)
+    answer = None
     for effort in (max(own, 1) for own in efforts):
-        yield Solved(descent.train(f"networks {effort}", effort * steps, effort, share=0.6), "networks", stop_reason)
+        iteration = PolicyIteration(job, game, effort, answer)
+        answer, stop_reason = iteration.solved(share=0.6)
+        yield Solved(answer, "networks", stop_reason, iteration.rig)
 
 
 def _fekete(count: int, degree: int) -> Array:

@@ -9,7 +9,7 @@ PROBLEM = 4  # problem files, and problem.json
 RUN = 3  # run.json, report.json and history.csv
 CHECKPOINT = 1  # of a descent on the objective
 STAGE = 2  # the checkpoint of a plan or a fit
-MODEL = 5  # model.keras
+MODEL = 6  # model.keras
 GRID = 1  # grid.npz
 EXPORT = 2  # the SavedModel's signatures and its description
 

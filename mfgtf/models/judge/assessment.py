@@ -1,6 +1,6 @@
 """Assess any answer to a `Game`: simulate it, and then look for something better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from mfgtf.core.evidence import optimum
 from mfgtf.core.finding import SURELY_OFF, Error, Finding, largest_first
 from mfgtf.models import monte_carlo
-from mfgtf.models.judge import branching, girsanov, programming, pushing
+from mfgtf.models.judge import blindness, coarsening, detours, girsanov, programming, published, pushing
+from mfgtf.models.judge.coarsening import Change
 from mfgtf.models.judge.regret import AT_REST, Regret
+from mfgtf.models.judge.rig import Rig
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import Answer, AnyAnswer
 from mfgtf.problem.model.game import Guess
@@ -20,39 +22,35 @@ COARSE = 0.005  # of the stake: an error from the steps in time that may be all 
 
 @dataclass
 class Assessment(Finding):
-    guess: Guess | None = None  # the statistics of a crowd that costs a planner less
+    """`guess` has the statistics of a crowd that costs a planner less. The last of the `errors` are the `published`."""
+
+    guess: Guess | None = None
+    published: int = 0
+
+    def of_cost_alone(self) -> "Assessment":
+        """A problem without formulas is judged as the paper's games are, by what its agents pay."""
+        return replace(self, errors=self.errors[: len(self.errors) - self.published], published=0)
 
 
 def of(
-    answer: AnyAnswer,
-    seed: int,
-    dtype: str,
-    agents: int | None = None,
-    steps: int | None = None,
-    table: Answer | None = None,
+    answer: AnyAnswer, seed: int, rig: Rig, steps: int | None = None, table: Answer | None = None
 ) -> Assessment:
     """`table` is an earlier answer to this game on a lattice, by which any other can be refuted too."""
-    dtype = monte_carlo.float_type(answer.game, dtype if answer.nearest.kind == "network" else "float64")
-    simulator, stream = monte_carlo.simulator_of(answer, dtype, agents), [seed, ASSESSMENT]
-    found = _assessed(answer, crowd := monte_carlo.taken(answer, simulator, stream, steps), dtype, stream, table)
+    stream = [seed, ASSESSMENT]
+    found = _assessed(answer, crowd := monte_carlo.taken(answer, rig.simulator, stream, steps), rig, stream, table)
     coarse = found.figures["time_step_error"] > COARSE * found.figures["stake"]
     if found.verdict == "unchecked" and coarse and not steps and len(crowd.times) <= monte_carlo.MOST_STEPS:
-        crowd = monte_carlo.taken(answer, simulator, stream, 4 * (len(crowd.times) - 1))
-        return _assessed(answer, crowd, dtype, stream, table)
+        crowd = monte_carlo.taken(answer, rig.simulator, stream, 4 * (len(crowd.times) - 1))
+        return _assessed(answer, crowd, rig, stream, table)
     return found
 
 
-def _assessed(answer: AnyAnswer, crowd: Sample, dtype: str, stream: list[int], table: Answer | None) -> Assessment:
-    game, rng = answer.game, np.random.default_rng(stream)
+def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], table: Answer | None) -> Assessment:
+    game, rng, dtype = answer.game, np.random.default_rng(stream), rig.simulator.dtype
     if answer.nearest.kind == "table":
-        regrets = programming.regrets(answer, crowd, rng, answer.nearest)
+        regrets, change = _on_lattices(answer, crowd, rng)
     else:
-        theta = girsanov.temperature(answer)
-        regrets = (
-            girsanov.regrets(answer, crowd, dtype, stream, theta)
-            if theta
-            else branching.regrets(answer, crowd, dtype, stream)
-        )
+        regrets, change = _by_branches(answer, crowd, rig, stream)
         for at, other in enumerate(programming.regrets(answer, crowd, rng, table) if table else ()):
             regrets[at] = other if other.sure > regrets[at].saving + regrets[at].doubt else regrets[at]
     if cheaper := pushing.cheaper(answer, crowd, dtype, rng) if pushing.applies(game) else None:
@@ -64,8 +62,47 @@ def _assessed(answer: AnyAnswer, crowd: Sample, dtype: str, stream: list[int], t
     errors = largest_first([own.errors(player.name) for own, player in zip(regrets, game.players, strict=True)])
     missed = f"No equilibrium was shown: agents who follow the control miss {name} by {mismatch:.1%} of its spread"
     errors.append(Error.measured(missed, mismatch, remedy="The game may have none.", limit=SURELY_OFF))
+    controls, of_controls = published.controls(game, regrets)
+    levels, of_levels = published.levels(answer, crowd, change) if change else ({}, [])
     figures = _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
-    return Assessment(figures, errors, cheaper.guess if cheaper else None)
+    figures |= {"control_error": max(controls.values()), "control_errors": controls, "aggregates": levels or None}
+    return Assessment(figures, [*errors, *of_controls, *of_levels], cheaper.guess if cheaper else None, len(of_controls + of_levels))
+
+
+def _on_lattices(answer: AnyAnswer, crowd: Sample, rng: np.random.Generator) -> tuple[list[Regret], Change]:
+    """A control is as far off as the further of a finer lattice's best response, and a coarser one's equilibrium."""
+    regrets, change = programming.regrets(answer, crowd, rng, answer.nearest), coarsening.of_lattice(answer, rng)
+    for at, other in enumerate(change.distances or ()):
+        own = regrets[at].distances
+        regrets[at] = regrets[at]._replace(distances=own._replace(apart=np.maximum(own.apart, other.apart)))
+    return regrets, change
+
+
+def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) -> tuple[list[Regret], Change | None]:
+    """Under common noise no levels are served."""
+    game, trained = answer.game, answer.nearest.kind == "network"
+    served = bool(game.stated and not game.common)
+    regrets, shift = rig.branches.search(crowd, stream, served and trained)
+    if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
+        regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
+    if regrets[0].blind and (theta := girsanov.temperature(answer)):
+        regrets = [girsanov.regret(answer, crowd, rig.simulator.dtype, stream, theta, regrets[0])]
+    if not served:
+        return regrets, None
+    return regrets, published.sampled(answer, crowd, shift) if trained else coarsening.of_closed_form(answer)
+
+
+def _with_detours(regrets: list[Regret], crowd: Sample, rig: Rig, rng: np.random.Generator) -> list[Regret]:
+    """Where noise explores the ground near the paths and no detour pays, hills hide nothing more."""
+    sizes = np.sqrt(np.concatenate([own.distances.size for own in regrets]))
+    savings, found = rig.detours.saving(list(rig.simulator.shared), crowd, sizes, rng), []
+    for index, (own, saving, error) in enumerate(zip(regrets, *savings, strict=True)):
+        if saving - 2 * error > own.saving:
+            own = own._replace(saving=saving, doubt=own.doubt + 2 * error, sure=saving - 2 * error, source=detours.SOURCE)
+        elif own.blind == blindness.HILLS and blindness.explores(rig.simulator.game, index):
+            own = own._replace(blind=None)
+        found.append(own)
+    return found
 
 
 def _mismatch(answer: AnyAnswer, crowd: Sample) -> tuple[str, float]:
@@ -116,7 +153,6 @@ def _figures(answer: AnyAnswer, crowd: Sample, regrets: list[Regret]) -> dict[st
         "exploitability": saving,
         "exploitability_error": doubt,
         "stake": stake,
-        "control_error": max(own.control_error for own in regrets),
         "populations": populations if any(populations) else None,
         "long_run": None if levels is None else {game.statistics[at].name: float(levels[at]) for at in game.stated},
     }

@@ -7,120 +7,159 @@ branches choose the control and the others price it too, so their noise cancels.
 whole crowd, so the response sees all of the crowd as it is now, and none of its future.
 """
 
-import itertools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from mfgtf.backend import Array, Tensor, column, tf, total
 from mfgtf.core.devices import Kernel
-from mfgtf.models.judge.regret import Regret
-from mfgtf.models.monte_carlo import HALVES, MANY_AXES, Sample
-from mfgtf.models.policies.answer import AnyAnswer
-from mfgtf.models.policies.interface import Ask
+from mfgtf.models import improvement
+from mfgtf.models.judge import blindness
+from mfgtf.models.judge.regret import Distances, Regret, is_bang_bang
+from mfgtf.models.monte_carlo import HALVES, MANY_AXES, Slices
+from mfgtf.models.policies.interface import Ask, Strategy
 from mfgtf.models.policies.strategy import admissible, context
-from mfgtf.models.process import Process, shock_count
+from mfgtf.models.process import shock_count
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import ZERO, Node, variables
+from mfgtf.problem.formulas.nodes import ZERO, variable
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.clock import graded
 from mfgtf.problem.model.game import Game
-from mfgtf.problem.model.scales import PROBES
 
-SWEEPS = 6  # of Gauss and Seidel, for a move of several controls within their bounds
 PAIRS = 4  # of branches, whose noises mirror each other
-TIMES, AGENTS = 8, 64  # in each half. Where the whole crowd must go along, there are fewer times.
+TIMES, AGENTS, WHOLE_CROWD = 8, 32, 128  # in each half. Where the whole crowd must go along, there are fewer times.
 MOST_STEPS = 256
 HASTE = 64  # times the served brake's rate, at which a response may close on a bound
 LOST = 0.01  # the share of the branches without a finite slope that leaves the search blind
 GLIMPSE = 1 / 64  # of the duration: the noise of so long shows the curvature of the cost to go
+NUDGE = 0.1  # of a response: the part that is followed, to see what it does to the aggregates
 BEYOND_ONE_STEP = 0.5  # of what one step of policy iteration saves: what further steps may
 SOURCE = "branching paths"
 
-
-def regrets(answer: AnyAnswer, sample: Sample, dtype: str, seed: list[int]) -> list[Regret]:
-    game = answer.game
-    whole = bool(game.common or game.planned or game.pairs)
-    agents = min(sample.world, 128 if whole else AGENTS // 4 if game.dim > MANY_AXES else AGENTS)
-    groups = TIMES // 2 if whole else TIMES
-    held = not (game.common or game.planned)
-    simulator = Simulator(game, partial(answer.strategy, dtype), groups * 2 * PAIRS, agents, dtype, held=held)
-    branches = _Branches(simulator, answer, sample, groups)
-    branches.gains(np.random.default_rng(0), 0, 1)  # compiles
-    steps = min(len(sample.times) // 2, MOST_STEPS)
-    with ThreadPoolExecutor(HALVES) as threads:
-        halves = threads.map(lambda at: branches.gains(np.random.default_rng([*seed, at]), at, steps), range(HALVES))
-        gains, stakes = np.concatenate(list(halves), -1).swapaxes(0, 1)
-    found = []
-    for index, (gain, stake) in enumerate(zip(gains, stakes.mean(1), strict=True)):
-        means = gain.reshape(-1, agents).mean(1)
-        apart = np.abs(np.diff(np.sort(means.reshape(HALVES, -1), 1), axis=0)).mean() if game.common else 0.0
-        saving, error = max(gain.mean(), 0), np.hypot(gain.std() / np.sqrt(len(gain)), apart / np.sqrt(len(means)))
-        distance = float(np.sqrt(saving / (stake + 1e-300)))
-        doubt, blind = BEYOND_ONE_STEP * saving + 2 * error, _blindness(game, index, sample)
-        if branches.lost.mean() > LOST:
-            blind = "some formula has no finite slope along the paths"
-        found.append(Regret(saving, doubt, saving / 2 - 2 * error, stake, distance, SOURCE, blind=blind))
-    return found
+Leg = tuple[Array, Array, Array, Array]  # a step's state, its two times and its shocks
 
 
-class _Branches:
+class Response(NamedTuple):
+    """One population's, for each agent that the branches set out from.
+
+    Attributes:
+        gain, stake: what the agent would save over the horizon at this rate, and has at stake.
+        moves: `[2, m, N]`: to the better control, by each half of the branches.
+        weight: of its squared errors, `[m, N]`.
+    """
+
+    gain: Array
+    stake: Array
+    control: Array
+    moves: Array
+    weight: Array
+
+
+class Found(NamedTuple):
+    """`shift [times, K]` is what the better controls would add to each statistic."""
+
+    regrets: list[Regret]
+    shift: Array
+
+
+class Branches:
     """The worlds are `[groups, PAIRS, 2]`. All those of a group set out from the same agents at the same time."""
 
-    def __init__(self, simulator: Simulator, answer: AnyAnswer, sample: Sample, groups: int) -> None:
-        self.simulator, self.game, self.sample = simulator, answer.game, sample
-        self.strategy, self.shape = answer.strategy(simulator.dtype), (groups, PAIRS, 2, simulator.agents)
-        self.shakes = any(own.uses("u") for player in self.game.players for own in player.shocks)
-        self.lost = np.zeros(simulator.count, bool)  # the branches whose slope has not been finite
-        everyone = range(len(self.game.players))
-        self.slopes = [Kernel(partial(self._slope, index)) for index in everyone]
+    def __init__(self, game: Game, strategy: Callable[..., Strategy], dtype: str, world: int) -> None:
+        whole = bool(game.common or game.planned or game.pairs)
+        agents = min(world, WHOLE_CROWD if whole else AGENTS // 2 if game.dim > MANY_AXES else AGENTS)
+        self.game, self.shape = game, (TIMES // 2 if whole else TIMES, PAIRS, 2, agents)
+        held = not (game.common or game.planned)
+        self.simulator = Simulator(game, strategy, self.shape[0] * 2 * PAIRS, agents, dtype, held=held)
+        self.shakes = any(own.uses("u") for player in game.players for own in player.shocks)
+        self.slopes = [Kernel(partial(self._slope, index)) for index in range(len(game.players))]
+        self.lost = np.zeros(self.simulator.count, bool)  # the branches whose slope has not been finite
 
-    def gains(self, rng: np.random.Generator, half: int, steps: int) -> Array:
-        """Return `[P, 2, agents]`: what each agent would save over the horizon at this rate, and has at stake."""
+    def warm_up(self, crowd: Slices) -> None:
+        """Compile, before several threads run."""
+        if not self.slopes[-1].tried:
+            self._half(crowd, np.random.default_rng(0), 0, 1, False)
+
+    def search(self, crowd: Slices, seed: list[int], shifts: bool = False, rounds: int = 1) -> Found:
+        """Without `shifts`, that of the statistics is left at zero. More `rounds` take more agents."""
+        game, steps = self.game, min(len(crowd.times) // 2, MOST_STEPS)
+        self.warm_up(crowd)
+        self.lost[:] = False
+
+        def half(at: int) -> tuple[list[Response], Array]:
+            with np.errstate(all="ignore"):
+                return self._half(crowd, np.random.default_rng([*seed, at]), at % HALVES, steps, shifts)
+
+        with ThreadPoolExecutor(HALVES) as threads:
+            responses, shift = zip(*threads.map(half, range(HALVES * rounds)), strict=True)
+        each = (Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True))) for own in zip(*responses, strict=True))
+        regrets = [self._regret(own, blindness.of(game, index, crowd)) for index, own in enumerate(each)]
+        return Found(regrets, np.mean(shift, 0))
+
+    def _regret(self, response: Response, blind: str | None) -> Regret:
+        gain, means = response.gain, response.gain.reshape(-1, self.shape[0], self.shape[-1]).mean(2)
+        apart = np.sort(means, 1).std(0, ddof=1).mean() if self.game.common else 0.0
+        saving, error = max(gain.mean(), 0), np.hypot(gain.std() / np.sqrt(len(gain)), apart / np.sqrt(means.size))
+        if self.lost.mean() > LOST:
+            blind = "some formula has no finite slope along the paths"
+        squares, sizes = response.weight * response.moves.prod(0), response.weight * response.control**2
+        distances = Distances(squares.mean(1), squares.std(1) / np.sqrt(len(gain)), sizes.mean(1))
+        doubt = BEYOND_ONE_STEP * saving + 2 * error
+        return Regret(saving, doubt, saving / 2 - 2 * error, response.stake.mean(), distances, SOURCE, blind=blind)
+
+    def _half(
+        self, crowd: Slices, rng: np.random.Generator, half: int, steps: int, shifts: bool
+    ) -> tuple[list[Response], Array]:
         game, simulator, (groups, *_, agents) = self.game, self.simulator, self.shape
-        sample, shares = self.sample, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups)
-        slices, spans = _slices(game, sample, shares)
-        worlds = rng.integers(sample.agents // sample.world, size=groups)
-        picks = np.array([sample.world * own + rng.choice(sample.world, agents, replace=False) for own in worlds])
-        start = self._spread(np.moveaxis(sample.states[slices[:, None], :, picks], 2, 0))
-        t = self._spread(sample.shown[slices][None, :, None] + np.zeros(agents))[0]
+        slices, spans = _slices(game, crowd, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups))
+        worlds = rng.integers(crowd.states.shape[2] // crowd.world, size=groups)
+        picks = np.array([crowd.world * own + rng.choice(crowd.world, agents, replace=False) for own in worlds])
+        start = self._spread(np.moveaxis(crowd.states[slices[:, None], :, picks], 2, 0))
+        t = self._spread(crowd.shown[slices][None, :, None] + np.zeros(agents))[0]
         kicks = self._kicks(rng) if self.shakes else [np.zeros((shock_count(game), simulator.count))]
-        first = simulator.step(start, t, t, kicks[0])
-        times, whole = _onward(game, sample, t, steps)
-        path, state = [], first.state
+        first, (times, whole) = simulator.step(start, t, t, kicks[0]), _onward(game, crowd, t, steps)
+        path, state = list[Leg](), first.state
         for before, after in zip(times, [*times[1:], times[-1]], strict=True):
             path.append((state, before, after, self._shocks(rng, after - before, 1 if self.shakes else -1)))
             state = simulator.step(*path[-1]).state
-        costate = np.zeros_like(state)
-        for at, (here, before, after, shocks) in enumerate(reversed(path)):
-            costate = simulator.pull_back(here, before, after, shocks, costate, *([] if at else [whole, ~whole]))
+        drawn, own_curvature = self._draws(path, whole, start, kicks)
+        spans, found, known = spans.repeat(agents) / game.duration, [], []
+        ends = np.cumsum([0, *(len(player.controls) for player in game.players)])
+        for index, player in enumerate(game.players):
+            rows = slice(index * game.dim, (index + 1) * game.dim)
+            pairs = np.split(first.pairs, len(game.players))[index]
+            known.append(place := [self._one(own) for own in (start[rows], t[None], first.levels, pairs)])
+            control = self._one(first.control[ends[index] : ends[index + 1]]).astype(float)
+            draws, more = (
+                [[a[rows] / player.mass, b[rows] / player.mass, c] for a, b, c in own] for own in (drawn, own_curvature)
+            )
+            own, discounted = self._response(index, place, control, draws, more), np.exp(-game.discount * place[1][0])
+            gain, stake = (part * spans * game.duration * discounted for part in own[:2])
+            found.append(own._replace(gain=gain, stake=stake, weight=own.weight * spans))
+        if not shifts:
+            return found, np.zeros((len(crowd.times), len(game.statistics)))
+        return found, self._shift(crowd.times, path, known, found, spans * game.duration / groups)
+
+    def _draws(self, path: list[Leg], whole: Array, start: Array, kicks: list[Array]) -> list[list[list[Array]]]:
+        """Return the `_pairs` of the branches, and those of Φ's own curvature if a control makes noise."""
+        simulator, costate, t = self.simulator, np.zeros_like(path[0][0]), path[0][1]
+        for at, leg in enumerate(reversed(path)):
+            costate = simulator.pull_back(*leg, costate, *([] if at else [whole, ~whole]))
             self.lost |= ~np.isfinite(costate).all(0)
             costate = np.nan_to_num(costate, posinf=0, neginf=0)
-        undone, still = np.exp(game.discount * t), 0 * kicks[0]
+        undone, still = np.exp(self.game.discount * t), 0 * kicks[0]
         foreseen = [
-            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * state, going=True) * undone
+            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * costate, going=True) * undone
             for own in (kicks if self.shakes else ())
         ]
         # Φ's own curvature comes from all the kicks, and the branches add what it gets wrong.
         drawn = self._pairs(costate * undone, costate * undone - (foreseen[0] if foreseen else 0), kicks[0])
-        own_curvature = [
-            draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)
-        ]
-        weight = spans.repeat(agents) * np.exp(-game.discount * self._one(t[None]))[0]
-        ends, found = np.cumsum([0, *(len(player.controls) for player in game.players)]), []
-        for index, player in enumerate(game.players):
-            rows = slice(index * game.dim, (index + 1) * game.dim)
-            pairs = np.split(first.pairs, len(game.players))[index]
-            place = [self._one(own) for own in (start[rows], t[None], first.levels, pairs)]
-            control = self._one(first.control[ends[index] : ends[index + 1]])
-            draws, more = (
-                [[a[rows] / player.mass, b[rows] / player.mass, c] for a, b, c in own] for own in (drawn, own_curvature)
-            )
-            found.append(weight * self._gain(index, place, control, draws, more))
-        return np.array(found)
+        return [drawn, [draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)]]
 
     def _kicks(self, rng: np.random.Generator) -> list[Array]:
         """Return a glimpse of noise for each branch. Over all of them, any two Brownian motions are orthogonal."""
@@ -138,58 +177,44 @@ class _Branches:
         parts = (costate.mean(3), tilt, kick[:, :, :, 0])
         return [[own[:, :, pair].reshape(len(own), -1) for own in parts] for pair in range(PAIRS)]
 
-    def _gain(
+    def _response(
         self, index: int, place: list[Array], control: Array, draws: list[list[Array]], more: list[list[Array]]
-    ) -> Array:
-        player, count = self.game.players[index], len(control)
+    ) -> Response:
+        player, units, count = self.game.players[index], self.game.scales.controls[index], len(control)
 
         def asked(control: Array, *draw: Array, curved: bool = False) -> Array:
             given = [*place, control, *draw, np.full_like(place[1], curved)]
-            arguments = [tf.constant(np.asarray(own, self.simulator.dtype)) for own in given]
-            return self.slopes[index].run(*arguments).astype(float)
+            return self.simulator.run(self.slopes[index], *given).astype(float)
 
         slopes = np.array([asked(control, *own)[:count] for own in draws]).reshape(2, -1, *control.shape).mean(1)
         plain = [np.mean([own[0] for own in draws], 0), 0 * draws[0][1], draws[0][2]]
         if more:
-            slopes += (np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:]))[
-                :count
-            ]
-        units = self.game.scales.controls[index][:, None]
-        strides = 0.01 * (np.abs(control) + control.std(1, keepdims=True)) + 1e-6 * units
-        strides = np.where(control + strides > player.high[:, None], -strides, strides)
-        here = asked(control, *plain, curved=True)[:count]
-        bends = [
-            (asked(control + strides * own[:, None], *plain, curved=True)[:count] - here) / stride
-            for own, stride in zip(np.eye(count), strides, strict=True)
-        ]
-        bend = np.nan_to_num(np.array(bends) + np.array(bends).swapaxes(0, 1)) / 2
-        least = 1e-9 * np.abs(bend * units * units[:, None]).mean() / units**2 + 1e-100
-        diagonal = np.maximum(np.abs(bend[range(count), range(count)]), least)
-        bend[range(count), range(count)] = diagonal
+            curving = np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:])
+            slopes += curving[:count]
+        bend = improvement.curvature(lambda own: asked(own, *plain, curved=True)[:count], control, player.high, units)
 
         def rise(move: Array) -> Array:
             return np.einsum("in,ijn,jn->n", move, bend, move) / 2
 
-        gain, (low, high) = 0.0, (end[:, None] - control for end in (player.low, player.high))
-        for slope in slopes:
-            move = np.zeros_like(slope)
-            for _, at in itertools.product(range(1 if count == 1 else SWEEPS), range(count)):
-                move[at] = np.clip(move[at] - (slope[at] + (bend[at] * move).sum(0)) / diagonal[at], low[at], high[at])
-            move = asked(control + move, *plain)[count:] - control
-            gain -= ((slopes.mean(0) * move).sum(0) + rise(move)) / 2
+        (low, high), slope = (end[:, None] - control for end in (player.low, player.high)), slopes.mean(0)
+        reach = np.where(np.isfinite(high - low), np.inf, 4 * (np.abs(control) + control.std(1, keepdims=True)) + units[:, None])
+        moves = [improvement.move(own, bend, np.maximum(low, -reach), np.minimum(high, reach)) for own in slopes]
+        moves = np.nan_to_num([asked(control + own, *plain)[count:] - control for own in moves])
+        gain = -sum((slope * own).sum(0) + rise(own) for own in moves) / 2
         idle = np.clip(-control, low, high)
-        pressed = (np.minimum(-low, high) <= 0) * np.maximum(slopes.mean(0) * idle, 0)
-        return np.array([gain, np.abs(rise(idle)) + pressed.sum(0)])
+        pressed = (np.minimum(-low, high) <= 0) * np.maximum(slope * idle, 0)
+        weight = slope**2 if is_bang_bang(self.game, index) else np.ones_like(control)
+        return Response(gain, np.abs(rise(idle)) + pressed.sum(0), control, moves, weight)
 
     def _slope(self, index: int, *arguments: Tensor) -> Tensor:
         """Return the Hamiltonian's gradient by the control, and under it that control made admissible.
 
         The noise's part comes from the branches' `tilt`, or for the curvature alone from the answer's Φ.
         """
-        x, t, seen, pairs, control, costate, tilt, kick, curved = arguments
+        *shared, x, t, seen, pairs, control, costate, tilt, kick, curved = arguments
         game, player, ask = self.game, self.game.players[index], Ask(x, t, seen if self.game.common else None)
-        process = self.simulator.processes[index]
-        given, glimpse = context(self.strategy, ask) | {"pair": pairs}, GLIMPSE * game.duration
+        process, strategy = self.simulator.processes[index], self.simulator.strategy(*shared)
+        given, glimpse = context(strategy, ask) | {"pair": pairs}, GLIMPSE * game.duration
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(control)
             rows = Rows(given | {"u": control})
@@ -202,9 +227,46 @@ class _Branches:
             ]
             for own in (own for own in (*alone, *player.columns) if any(entry.uses("u") for entry in own)):
                 move = rows(own) * column([np.sqrt(glimpse)], x)
-                values = [self.strategy.value(index, ask._replace(x=x + sign * move)) for sign in (1, -1)]
+                values = [strategy.value(index, ask._replace(x=x + sign * move)) for sign in (1, -1)]
                 paid += curved * (values[0] + values[1]) / (2 * glimpse)
-        return tf.concat([tape.gradient(paid, control), admissible(game, index, given, control, HASTE)], 0)
+        allowed = admissible(game, index, given, control, 0 * t + HASTE * game.brake)
+        return tf.concat([tape.gradient(paid, control), allowed], 0)
+
+    def _shift(
+        self, times: Array, path: list[Leg], places: list[list[Array]], responses: list[Response], spans: Array
+    ) -> Array:
+        """Return what the better controls add to the statistics at once, and by where they take the agents.
+
+        Each group takes them for its span of time, and then goes on under the served control.
+        """
+        game, (groups, *_, agents) = self.game, self.shape
+        at_once, drifts, variances = np.zeros((len(game.statistics), groups)), [], []
+        for index, (place, own, player) in enumerate(zip(places, responses, game.players, strict=True)):
+            motion = [*player.drift, *(player.covariance(axis, axis) for axis in range(game.dim))]
+            means = [formula * weight for weight, formula in (of.means.get(index, (0, ZERO)) for of in game.statistics)]
+            before, after = (
+                arrays.stacked([*motion, *means], _known(*place, control), control.shape[1:])
+                for control in (own.control, own.control + NUDGE * own.moves.mean(0))
+            )
+            drift, variance, direct = np.split(np.nan_to_num(after - before, posinf=0, neginf=0), [game.dim, 2 * game.dim])
+            at_once += direct.reshape(-1, groups, agents).mean(2)
+            drifts.append(drift * spans), variances.append(variance * spans)
+        drift, variance = (self._spread(np.vstack(own).reshape(-1, groups, agents)) for own in (drifts, variances))
+        signs = np.resize(np.repeat([1, -1], agents), self.simulator.count)
+        starts = [path[0][0] + signs * np.sqrt(np.maximum(sign * variance, 0)) for sign in (-1, 1)]
+        later = (self._levels(starts[1] + drift, path) - self._levels(starts[0], path)).reshape(-1, len(at_once), *self.shape)
+        clocks = np.array([leg[1] for leg in path]).reshape(-1, groups, self.simulator.count // groups)[:, :, 0].T
+        shift = np.transpose([np.interp(times, clocks[:, 0], own) for own in at_once])
+        for clock, own in zip(clocks, np.nan_to_num(later).mean((3, 4, 5)).T, strict=True):
+            shift += np.transpose([np.interp(times, clock, row, 0, 0) for row in own])
+        return shift / NUDGE
+
+    def _levels(self, state: Array, path: list[Leg]) -> Array:
+        found = []
+        for _, *leg in path:
+            found.append((step := self.simulator.step(state, *leg)).levels[: len(self.game.statistics)])
+            state = step.state
+        return np.array(found, float)
 
     def _spread(self, rows: Array) -> Array:
         """Map `[k, groups, agents]` to every branch."""
@@ -221,46 +283,27 @@ class _Branches:
         return np.concatenate([own, sign * own], 3).reshape(len(own), -1) * np.sqrt(length).astype(np.float32)
 
 
-def _slices(game: Game, sample: Sample, shares: Array) -> tuple[Array, Array]:
-    """Return the slice of the sample by which each share of its steps has passed, and the time that it stands for."""
+def _known(*rows: Array) -> arrays.Known:
+    kinds = zip(("x", "t", "level", "pair", "u"), rows, strict=True)
+    return {variable(kind, at): row.astype(float) for kind, own in kinds for at, row in enumerate(own)}
+
+
+def _slices(game: Game, crowd: Slices, shares: Array) -> tuple[Array, Array]:
+    """Return the slice by which each share of the crowd's steps has passed, and the time that it stands for."""
     if game.long_run:
         return np.zeros(len(shares), int), np.full(len(shares), 1 / game.discount)
-    slices = np.minimum((shares * (len(sample.shown) - 1)).astype(int), len(sample.shown) - 2)
-    return slices, np.diff(sample.shown)[slices] * (len(sample.shown) - 1)
+    slices = np.minimum((shares * (len(crowd.shown) - 1)).astype(int), len(crowd.shown) - 2)
+    return slices, np.diff(crowd.shown)[slices] * (len(crowd.shown) - 1)
 
 
-def _onward(game: Game, sample: Sample, t: Array, steps: int) -> tuple[Array, Array]:
+def _onward(game: Game, crowd: Slices, t: Array, steps: int) -> tuple[Array, Array]:
     """Return times for each branch from `t` on, and whether they reach the horizon.
 
-    A step spans at most two of the sample. A branch that ends sooner is charged the answer's own Φ there.
+    A step spans at most two of the crowd's. A branch that ends sooner is charged the answer's own Φ there.
     """
     if game.long_run:
-        return np.add.outer(2 * sample.times[1] * np.arange(MOST_STEPS + 1), t), np.zeros(len(t), bool)
-    count = len(sample.times) - 1
-    first = np.interp(t, sample.times, range(count + 1))
+        return np.add.outer(2 * crowd.times[1] * np.arange(MOST_STEPS + 1), t), np.zeros(len(t), bool)
+    count = len(crowd.times) - 1
+    first = np.interp(t, crowd.times, range(count + 1))
     last = np.minimum(first + 2 * steps + 1, count)
-    return np.interp(graded(first, last, steps, 0.0), range(count + 1), sample.times), last == count
-
-
-def _blindness(game: Game, index: int, sample: Sample) -> str | None:
-    """A gradient sees no jump in a cost, and no way round the other side of an obstacle."""
-    player, rng = game.players[index], np.random.default_rng(0)
-    if any(map(_jumps, player.formulas)) or not all(part.pathwise for part in Process(game, index).parts):
-        return "a formula jumps, which a gradient does not see"
-    states = np.concatenate(sample.states[:, index * game.dim : (index + 1) * game.dim], 1)
-    first, second = (states[:, rng.integers(states.shape[1], size=PROBES)].astype(float) for _ in range(2))
-    known, places = game.probes(index), variables("x", game.dim)
-    left, middle, right = (
-        arrays.stacked([player.running], known | dict(zip(places, own, strict=True)), (PROBES,))[0]
-        for own in (first, (first + second) / 2, second)
-    )
-    hill = np.mean(middle - (left + right) / 2 > 0.1 * np.abs(left - left.mean()).mean() + 1e-9 * np.abs(middle))
-    return (
-        "the running cost has hills, and other routes could not be ruled out"
-        if hill > 0.02 and not game.space.periodic.any()
-        else None
-    )
-
-
-def _jumps(formula: Node) -> bool:
-    return any(node.op in ("<", "<=", "==", "floor") and node.uses("x") for node in formula.nodes())
+    return np.interp(graded(first, last, steps, 0.0), range(count + 1), crowd.times), last == count

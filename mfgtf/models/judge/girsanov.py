@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
-from mfgtf.models.judge.regret import Regret
+from mfgtf.models.judge.regret import Distances, Regret
 from mfgtf.models.monte_carlo import HALVES, MANY_AXES, Sample
 from mfgtf.models.networks import residual
 from mfgtf.models.policies.answer import Answer, AnyAnswer
@@ -46,7 +46,8 @@ def temperature(answer: AnyAnswer) -> float | None:
     return theta if np.abs(theta * mobility - covariance).max() <= 1e-5 * np.abs(covariance).max() else None
 
 
-def regrets(answer: AnyAnswer, sample: Sample, dtype: str, seed: list[int], theta: float) -> list[Regret]:
+def regret(answer: AnyAnswer, sample: Sample, dtype: str, seed: list[int], theta: float, nearby: Regret) -> Regret:
+    """Return what a `nearby` search has found, with the saving of the optimum in place of its own."""
     game, strategy = answer.game, answer.strategy(dtype)
     assert isinstance(strategy, Equilibrium)
     starts = STARTS // 2 if game.dim > MANY_AXES else STARTS
@@ -83,7 +84,8 @@ def regrets(answer: AnyAnswer, sample: Sample, dtype: str, seed: list[int], thet
     saving, error = float(gaps.mean()), float(gaps.std(ddof=1) / np.sqrt(len(gaps)))
     second_order = min(variance.mean() / (2 * theta), 1.5 * saving)
     doubt, stake = (1 + UNSEEN) * max(saving, second_order) - saving + 2 * error, float(effort.mean())
-    return [Regret(saving, doubt, saving - 2 * error, stake, float(np.sqrt(saving / (stake + 1e-300))), SOURCE)]
+    size = nearby.distances.size  # the saving is the price of the control's error, as the stake is of the control
+    return Regret(saving, doubt, saving - 2 * error, stake, Distances(size * saving / stake, size * error / stake, size), SOURCE)
 
 
 def _soft_minimum(paid: Array, theta: float) -> Array:

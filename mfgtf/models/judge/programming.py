@@ -10,7 +10,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
-from mfgtf.models.judge.regret import Regret
+from mfgtf.models.judge.regret import Distances, Regret, is_bang_bang
 from mfgtf.models.lattice import outlook, placement, refinement
 from mfgtf.models.lattice.chain import Chain, Crowd
 from mfgtf.models.lattice.lattice import Lattice
@@ -31,23 +31,16 @@ def regrets(answer: AnyAnswer, sample: Sample, rng: np.random.Generator, table: 
     """The lattice is laid out after that of `table`, which is the answer itself if that is on one."""
     rival = None if table is answer.nearest else table
     try:
-        return _regrets(answer, sample, rng, _lattice(table, BEYOND), rival)
+        return _regrets(answer, sample, rng, lattice_beside(table, FINER, BEYOND), rival)
     except NotFinite:  # out there, where nobody goes
-        return _regrets(answer, sample, rng, _lattice(table, BEYOND[:0]), rival)
+        return _regrets(answer, sample, rng, lattice_beside(table, FINER, BEYOND[:0]), rival)
 
 
 def _regrets(
     answer: AnyAnswer, sample: Sample, rng: np.random.Generator, lattice: Lattice, rival: Answer | None
 ) -> list[Regret]:
-    game = answer.game
-    chain, served = Chain(game, lattice, Chain.starting(game, rng)), _served(answer, lattice)
-    chain.crowd["levels"] = served.pop("levels")
-    for index, own in enumerate(chain.populations):
-        own.control, own.phi, own.mass = served[f"control{index}"], served[f"phi{index}"][0], served[f"mass{index}"]
-        own.scale = np.sqrt((own.control**2 * own.mass).mean(1).sum(1)) + 1e-6 * own.scale
+    game, chain = answer.game, chain_of(answer, lattice, rng)
     masses = [own.mass for own in chain.populations]
-    if "roots" in chain.crowd:
-        chain.crowd["roots"] = chain.roots()
     if "roots" in chain.crowd or game.planned:
         _follow(chain)
     foreseen = chain.known(Crowd(chain.crowd | {"levels": chain.crowd["levels"].copy()}))
@@ -65,6 +58,32 @@ def _regrets(
         pairs = zip(found, savings, strict=True)
         return [own._replace(saving=own.saving + more, sure=own.sure + more / 2) for own, more in pairs]
     return found
+
+
+def chain_of(answer: AnyAnswer, lattice: Lattice, rng: np.random.Generator) -> Chain:
+    """Return a chain that holds an answer's levels, controls and crowds."""
+    chain, served = Chain(answer.game, lattice, Chain.starting(answer.game, rng)), _served(answer, lattice)
+    chain.crowd["levels"] = served.pop("levels")
+    for index, own in enumerate(chain.populations):
+        own.control, own.phi, own.mass = served[f"control{index}"], served[f"phi{index}"][0], served[f"mass{index}"]
+        own.scale = np.sqrt((own.control**2 * own.mass).mean(1).sum(1)) + 1e-6 * own.scale
+    if "roots" in chain.crowd:
+        chain.crowd["roots"] = chain.roots()
+    return chain
+
+
+def distances(own: Population, known: Known, other: Array, mass: Array) -> Distances:
+    """Return those of an `other` control from the population's own, over a crowd `[T, N]`."""
+    times, best = own.lattice.times, own.control
+    weight = mass * (np.diff(times, append=times[-1]) / times[-1] if len(times) > 1 else np.ones(1))[:, None]
+    apart, size = (other - best) ** 2, best**2
+    if is_bang_bang(own.game, own.index):
+        least, losses = own.hamiltonian(known), []
+        for control in (other, 0 * best + own.player.idle[:, None, None]):
+            own.control = control
+            losses.append(0 * best + (own.hamiltonian(known) - least) ** 2)
+        own.control, (apart, size) = best, losses
+    return Distances((apart * weight).sum((1, 2)), np.zeros(len(best)), (size * weight).sum((1, 2)))
 
 
 def _made(chain: Chain, masses: list[Array], sample: Sample, at: int) -> Array:
@@ -104,10 +123,9 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
     _respond(own, known, start, [control] if rival is None else [control, rival])
     saving = float((followed - own.phi[0]) @ start)
-    served = weight * (mass > 0)
-    distance = np.sqrt(((control - own.control) ** 2 * served).sum() / ((own.control**2 * served).sum() + 1e-300))
+    apart = distances(own, known, control, mass)
     doubt = discrepancy + sample.surprise.error[own.index] + max(-saving, 0)
-    return Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known, weight), float(distance), SOURCE, off)
+    return Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known, weight), apart, SOURCE, off)
 
 
 def _respond(own: Population, known: Known, start: Array, controls: list[Array]) -> None:
@@ -147,9 +165,10 @@ def _stake(own: Population, known: Known, weight: Array) -> float:
     return float((np.maximum(np.min(rises, 0), 0) * weight).sum()) if rises else 0.0
 
 
-def _lattice(table: Answer, beyond: Array) -> Lattice:
+def lattice_beside(table: Answer, more: float, beyond: Array) -> Lattice:
+    """Return one with so many times the nodes of a table's, which reaches some widths `beyond` its open ends."""
     game, arrays, knots = table.game, table.arrays, []
-    finer = FINER ** (1 / (game.dim + (not game.long_run)))
+    finer = more ** (1 / (game.dim + (not game.long_run)))
     beyond = beyond if game.dim <= 2 else beyond[2::4]
     for axis, (low, high) in enumerate(zip(game.space.low, game.space.high, strict=True)):
         old = arrays[f"axis{axis}"]

@@ -4,16 +4,14 @@ No single agent gains by leaving a planner's stationary point, even where that i
 whole crowd is simulated under the served control plus each of some constants, both small and large.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mfgtf.backend import Array, Tensor, tf
+from mfgtf.backend import Array, tf
+from mfgtf.models.judge.pushed import Pushed
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import AnyAnswer
-from mfgtf.models.policies.interface import Ask, Strategy
-from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.game import Game, Guess
 
@@ -38,13 +36,13 @@ def applies(game: Game) -> bool:
 def cheaper(answer: AnyAnswer, sample: Sample, dtype: str, rng: np.random.Generator) -> Cheaper | None:
     game, pushes = answer.game, _pushes(answer.game, rng)
     worlds, masses = pushes.shape[1], np.array([player.mass for player in game.players])
-    simulator = Simulator(game, lambda own: _Pushed(answer.strategy(dtype), own), worlds, AGENTS, dtype)
-    alone, shared = Simulator(game, answer.strategy, 1, AGENTS, dtype), tf.constant(pushes.repeat(AGENTS, 1), dtype)
+    alone, shared = Simulator(game, answer.strategy, 1, AGENTS, dtype), [tf.constant(pushes.repeat(AGENTS, 1), dtype)]
+    simulator = Simulator(game, lambda own: Pushed(answer.strategy(dtype), own), worlds, AGENTS, dtype, shared=shared)
     times = sample.times[np.unique(np.linspace(0, len(sample.times) - 1, MOST_STEPS + 1).round().astype(int))]
     state, paid, levels = np.tile(alone.starts(rng), worlds), np.zeros(simulator.count), []
     with np.errstate(all="ignore"):
         for start, end in zip(times, [*times[1:], times[-1]], strict=True):
-            step = simulator.step(state, start, end, np.tile(alone.shocks(rng, end - start), worlds), shared)
+            step = simulator.step(state, start, end, np.tile(alone.shocks(rng, end - start), worlds))
             state, paid = step.state, paid + masses @ (step.costs[::3] + step.costs[1::3])
             levels.append(step.levels[:, ::AGENTS])
         paid = (paid + np.exp(-game.discount * game.horizon) * masses @ step.ends[::3]).reshape(worlds, AGENTS)
@@ -66,19 +64,3 @@ def _pushes(game: Game, rng: np.random.Generator) -> Array:
     )
     pushes = np.multiply.outer(units[:, None] * ways, np.r_[-SIZES, SIZES]).reshape(len(units), -1)
     return np.c_[0 * units, pushes]
-
-
-@dataclass
-class _Pushed:
-    """A strategy whose controls, those of all populations one after another, have `pushes [m, N]` added."""
-
-    served: Strategy
-    pushes: Tensor
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.served, name)
-
-    def control(self, index: int, ask: Ask) -> Tensor:
-        game = self.served.game
-        push = tf.split(self.pushes, [len(player.controls) for player in game.players])[index]
-        return admissible(game, index, context(self.served, ask), self.served.control(index, ask) + push)

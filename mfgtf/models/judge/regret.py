@@ -2,10 +2,44 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from mfgtf.backend import Array
 from mfgtf.core.finding import SIZE, Error
+from mfgtf.problem.formulas import arrays
+from mfgtf.problem.formulas.nodes import degree, variables
+from mfgtf.problem.model.game import Game
 
 DENSITY_TOLERANCE = 0.1  # in L1
 AT_REST = 0.01  # of what the costs vary by: the least stake, for a crowd that hardly steers
+FAINT = 0.01  # of a control's share of the stake: the least that its own size counts as costing
+
+
+class Distances(NamedTuple):
+    """For each control, mean squares over the crowd and over time.
+
+    Attributes:
+        apart: of its distance from the best response's, and the standard error `unsure` of that.
+        size: of the control itself.
+    """
+
+    apart: Array
+    unsure: Array
+    size: Array
+
+    def shares(self, game: Game, index: int, stake: float, errors: float = 0.0) -> Array:
+        """Return each control's relative error, with so many standard errors added.
+
+        One that is best left idle has no size to be off by a share of, so it counts by what its error costs.
+        """
+        player, size = game.players[index], self.size
+        if degree([player.steering_cost], "u") == 2:
+            known = {name: np.ravel(value)[:8, None] for name, value in game.probes(index).items()}
+            forms = arrays.quadratic(player.steering_cost, variables("u", len(size)), known)
+            prices = np.abs(np.diagonal(forms, axis1=-2, axis2=-1)).reshape(-1, len(size) + 1).mean(0)[:-1]
+            least = 2 * FAINT * stake / len(size) / game.duration / np.where(prices > 0, prices, np.inf)
+            size = np.maximum(size, least)
+        return np.sqrt(np.maximum(self.apart + errors * self.unsure, 0) / (size + 1e-300))
 
 
 class Regret(NamedTuple):
@@ -14,7 +48,6 @@ class Regret(NamedTuple):
     Attributes:
         saving: what the search found; `doubt`, what more there may be; and `sure`, what there is at least.
         stake: ½ E∫ uᵀH_uu u dt, or less if no control at all would cost less more. No constant changes it.
-        control_error: the control's distance from the best response's, as a share of that.
         density_error: the served density's L1 distance from the judge's own, where agents feel it.
         blind: why the search could have missed a better response, if it could.
     """
@@ -23,7 +56,7 @@ class Regret(NamedTuple):
     doubt: float
     sure: float
     stake: float
-    control_error: float
+    distances: Distances
     source: str
     density_error: float = 0.0
     blind: str | None = None
@@ -41,3 +74,9 @@ class Regret(NamedTuple):
         if self.blind:
             errors.append(Error(f"No nearby control saves over {most:.1%}, but {self.blind}"))
         return errors
+
+
+def is_bang_bang(game: Game, index: int) -> bool:
+    """Say whether the Hamiltonian is linear in the controls. Where it is also flat, any control is as right."""
+    player = game.players[index]
+    return degree(player.formulas, "u") <= 1 and not degree(player.shocks, "u")

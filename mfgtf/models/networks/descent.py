@@ -1,223 +1,186 @@
 """The general stage: policy iteration on networks, along the crowd's own paths.
 
-Φ is fitted to the HJB equation at points of simulated paths. The residual's integral along a whole path counts too:
-it is the error of Φ where the path starts, and it is what tells two wells apart, between which few agents stand. The
-control is the Hamiltonian's minimum, or a second network that descends on it. Meanwhile the aggregates, the prices and
-a planner's tolls move towards what the agents make of them.
+Each step walks a fresh crowd, moves the levels towards what it makes of them, and takes a Gauss-Newton step on each
+population's Φ, and on any network of its control. Now and then the judge's branching paths measure the control's error.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import Array, Tensor, tf
-from mfgtf.core.devices import Kernel
-from mfgtf.core.job import Job
-from mfgtf.core.optimize.minibatch import ROUND, Descent, Schedule
-from mfgtf.core.weighted import Weighted
+from mfgtf.backend import Array, tf
+from mfgtf.core.job import Arrays, Job
 from mfgtf.models import monte_carlo
-from mfgtf.models.networks import residual
-from mfgtf.models.networks.training_crowd import TrainingCrowd
-from mfgtf.models.policies import mixture, network
+from mfgtf.models.judge.rig import Rig
+from mfgtf.models.networks import first_weights, serving, sizing, training_crowd
+from mfgtf.models.networks.actor import Actor
+from mfgtf.models.networks.critic import Critic
+from mfgtf.models.networks.fitting import CHUNK
+from mfgtf.models.networks.levels import Levels
+from mfgtf.models.networks.packing import Packing
+from mfgtf.models.networks.progress import Progress
+from mfgtf.models.networks.training_crowd import TrainingCrowd, Walk
 from mfgtf.models.policies.answer import Answer
-from mfgtf.models.policies.interface import Weights
-from mfgtf.models.policies.strategy import Equilibrium
-from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.game import Game
 
-POINTS, PATHS = 16, 24  # of each path, and in a batch
-RATE = 6e-3
-POINTWISE = 0.1  # the weight of the residual at each point, beside its integral
-TRIALS, TRIAL_STEPS, RESCALED = 4, 200, 2.5
-LEVEL_TIMES = 1000  # nothing holds the networks' own mean smooth in time, so the level must follow it closely
-OUTLYING = 3.0  # times the mean size of a residual, past which it counts linearly
+RESIZED_AT, MOST_RESIZES = 6, 4  # steps, after which the crowd may have outgrown the scales; and how often
+MOST_STEPS = 1000
+COLUMNS = ("iteration", "seconds", "loss")  # of the history
+PROBING, PROBING_STEPS = 0.1, 3  # of a level's size: a change by which the crowd's answer to it is measured
+ANSWERED = 0.75  # of that answer is there after those steps
 
 
-class Networks(Weighted):
-    def __init__(self, arrays: dict[str, Array]) -> None:
-        super().__init__(dtype="float64")
-        for name, value in arrays.items():
-            self._add(name, value)
-        self.built = True
+class PolicyIteration:
+    """A later `effort` has wider networks, goes on from the `earlier` answer, and aims lower."""
 
+    def __init__(self, job: Job, game: Game, effort: int = 1, earlier: Answer | None = None) -> None:
+        self.game, self.job, self.stage = game, job.on(job.problem), f"policy iteration {effort}"
+        self.job.settings = settings = replace(job.settings, dtype=monte_carlo.float_type(game, job.settings.dtype))
+        self.everyone, self.target, self.earlier = range(len(game.players)), settings.target_error / effort, earlier
+        self.blueprints = [first_weights.Blueprint(game, index, settings.width, effort) for index in self.everyone]
+        times, scales = training_crowd.times_of(game, settings.steps), [sizing.first(game, at, job.rng("scales")) for at in self.everyone]
+        weights = [plan.choices(own, job.rng(self.stage))[0] for plan, own in zip(self.blueprints, scales, strict=True)]
+        arrays = Levels.first(game, times) | serving.no_levels(game, times)
+        for index in self.everyone:
+            arrays |= _of(index, weights[index] | scales[index])
+        self.packing = Packing(game, arrays, settings.dtype)
+        self.crowd, self.levels = TrainingCrowd(self.job, self.packing), Levels(self.job, self.packing)
+        self.critics, self.actors = list[Critic](), dict[int, Actor]()
+        for index, (plan, own) in enumerate(zip(self.blueprints, weights, strict=True)):
+            self.critics.append(Critic(self.job, self.packing, index, plan.trained(own, actor=False)))
+            if trained := plan.trained(own, actor=True):
+                self.actors[index] = Actor(self.job, self.packing, index, trained)
+        self.rig, self.choices = Rig(game, self.packing.strategy, settings.dtype), [0] * len(game.players)
 
-class ResidualDescent:
-    """Holds the networks between one stretch of training and the next."""
+    def solved(self, share: float) -> tuple[Answer, str]:
+        """Return the answer, and why training stopped. It may use `share` of the time that is left."""
+        job, late, most = self.job, self.job.allowance(share), self.job.settings.iterations
+        self._compile_ahead()
+        progress, rows = self._begun()
+        job.history += rows
+        job.display.begin(progress.steps, most or MOST_STEPS, self.stage)
+        while not (reason := progress.outcome(self.target)):
+            if progress.steps >= (MOST_STEPS if most is None else most) or late():
+                break
+            walk = self._step(progress, rng := job.rng(self.stage, progress.steps))
+            if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
+                progress.since = progress.steps if self._resized(rng) else progress.since
+            elif job.agreed(progress.due(self.target)):
+                progress.check(job.chiefs(self._error(walk, progress.steps)), self.target)
+            self._record(progress, rows)
+        self._record(progress, rows, last=True)
+        arrays = serving.arrays(self.crowd, self.critics, job.rng(self.stage)) | self._sensitivity(late)
+        self.rig.share([tf.constant(self.packing.packed())])
+        return Answer(self.game, "network", self.packing.arrays | arrays), reason or "max_iterations"
 
-    def __init__(self, job: Job, game: Game) -> None:
-        self.game, self.job = game, job.on(job.problem)
-        self.job.settings = replace(job.settings, dtype=monte_carlo.float_type(game, job.settings.dtype))
-        rng, width = job.rng("networks"), job.settings.width or int(np.clip(16 * game.dim, 48, 128))
-        each = [network.first_weights(game, index, width, rng) for index in range(len(game.players))]
-        self.weights = Networks({f"{at}.{name}": value for at, own in enumerate(each) for name, value in own.items()})
-        self.descent = Descent(self.job, self.weights, self._value_and_gradient, self._conditions, self._follow)
-        self.layout = self.descent.layout
-        self.flat = self.layout.flatten(self.weights.arrays())
-        self.training = TrainingCrowd(self.job, game, self._strategy)
-        self._sensitivities = Kernel(self._sensed)
-        self.progress, self.stage = 0.0, ""
+    def _compile_ahead(self) -> None:
+        self.crowd.compile_ahead()
+        for own in (*self.critics, *self.actors.values()):
+            own.compile_ahead([np.zeros((sum(training_crowd.point_rows(self.game)), CHUNK))])
+        self.rig.share([tf.constant(self.packing.packed())])
+        self.rig.compile_ahead(self.job.devices)
 
-    def train(self, stage: str, steps: int, effort: int, share: float) -> Answer:
-        job, training = self.job, self.training
-        if not self.stage:
-            self._find_scales()
-        self._run(stage, Schedule(steps, PATHS, RATE / effort), share)
-        arrays = self.weights.arrays() | training.scales | {"times": training.times, "levels": training.levels}
-        arrays["last_levels"] = training.levels[-1][:, None]
-        shown, states = training.crowd(self.flat, job.rng(stage))
-        arrays["level_times"], means = training.means(
-            partial(self._sense, self.flat), -(-LEVEL_TIMES // len(training.times))
-        )
-        between = None if self.game.clock.plain else self.game.clock.times(4 * self.game.clock.steps)
-        for index, paths in enumerate(states):
-            arrays[f"{index}.level"] = _level(arrays["level_times"], means[:, index], self.game.discount)[:, None]
-            arrays |= {f"{index}.{name}": value for name, value in mixture.fitted(shown, paths, between).items()}
-        return Answer(self.game, "network", arrays | self.game.clock.stored())
-
-    def _find_scales(self) -> None:
-        """Train briefly. If the crowd then goes much further than it did, start again in its new scales."""
-        job, training = self.job, self.training
-        # The terminal cost may steer far too hard for early times, so it fades as is found cheapest.
-        gated = [network.faded(self.weights.arrays(), layer) for layer in (None, *range(len(network.LAYERS)))]
-        costs = [training.cost(self.layout.flatten(own)) for own in gated]
-        self.weights.assign(first := gated[job.chiefs(int(np.argmin(costs)))])
-        self.flat = self.layout.flatten(first)
+    def _begun(self) -> tuple[Progress, list[dict[str, float]]]:
+        """Go on from a checkpoint, or from the earlier answer, or else from the first weights that cost least."""
+        stored, arrays = self.job.load(self.stage), self.packing.arrays
+        if stored and all(name in stored and stored[name].shape == own.shape for name, own in arrays.items()):
+            arrays |= {name: stored[name] for name in arrays}
+            self.choices, self.levels.shares = stored["choices"].tolist(), stored["shares"]
+            return Progress.of(stored), [dict(zip(COLUMNS, own, strict=True)) for own in stored["rows"].tolist()]
+        if self.earlier:
+            arrays |= {name: self.earlier.arrays[name] for name in arrays}
+            for index in self.everyone:
+                arrays |= _of(index, first_weights.widened(self.packing.own(index), self._choices(index)[0]))
+            return Progress(), []
+        for index in self.everyone:
+            costs = [self._cost(index, _of(index, own)) for own in self._choices(index)]
+            self.choices[index] = self.job.chiefs(int(np.argmin(costs)))
+            self._start_afresh()
         for again in range(2):  # each lets the agents go further
-            training.scales = training.measured(self.flat, job.rng("first scales", again))
-        for trial in range(TRIALS):
-            self._run(f"trial {trial}", Schedule(TRIAL_STEPS, PATHS, RATE, hold=0.7), 0.1)
-            scales = self.training.measured(self.flat, self.job.rng("scales", trial))
-            old, spreads = self.training.scales, [name for name in scales if name.endswith("spread")]
-            ratios = [np.max(scales[name] / old[name]) for name in spreads]
-            ratios += [
-                (scales[name][0, 0] / old[name][0, 0]) ** sign for name in scales if "costs" in name for sign in (1, -1)
-            ]
-            if self.job.agreed(max(ratios) < RESCALED or trial == TRIALS - 1):
-                return
-            for name, value in self.weights.arrays().items():
-                if name.endswith("gate_output"):  # its last row is as good in any scales
-                    first[name][-1] = value[-1]
-            self.training.scales = scales
-            self.weights.assign(first)
-            self.flat = self.layout.flatten(first)
+            arrays |= sizing.measured(self.packing, self.crowd.walk(self.job.rng("first scales", again), scatter=0.0))
+            self._start_afresh()
+        return Progress(), []
 
-    def _run(self, stage: str, schedule: Schedule, share: float) -> None:
-        job, training, self.stage = self.job, self.training, f"{stage} levels"
-        training.levels = job.load(self.stage).get("levels", training.levels)
-        self.descent.run(stage, self._draw, schedule, share=share, given=list(training.scales.values()))
-        self.flat = self.layout.flatten(self.weights.arrays())
-        job.save(self.stage, {"levels": training.levels})
+    def _choices(self, index: int) -> list[Arrays]:
+        return self.blueprints[index].choices(self.packing.own(index), self.job.rng(self.stage, 0, index))
 
-    def _strategy(self, flat: Tensor, scales: Weights) -> Equilibrium:
-        return Equilibrium(self.game, "network", {**self.layout.tensors(flat), **scales})
+    def _cost(self, index: int, changes: Arrays) -> float:
+        """Return what a typical agent pays under some weights, always with the same noise."""
+        steps = self.crowd.walk(np.random.default_rng(0), changes, 0.0).steps
+        paid = steps.costs[:, 3 * index + 2].sum(0) + steps.ends[-1, 3 * index + 1]
+        return float(np.median(np.nan_to_num(paid, nan=np.inf)))
 
-    def _follow(self, flat: Array, progress: float) -> None:
-        self.flat, self.progress = flat, progress
-        self.job.save(self.stage, {"levels": self.training.levels}, force=False)
+    def _start_afresh(self) -> None:
+        for index, choice in enumerate(self.choices):
+            self.packing.arrays |= _of(index, self._choices(index)[choice])
+            self.critics[index].restart()
 
-    def _conditions(self, progresses: Array, rng: np.random.Generator) -> list[Array]:
-        return [np.tile(self.training.packed(), (ROUND, 1))]
+    def _resized(self, rng: np.random.Generator) -> bool:
+        """If the crowd now goes much further than it did, start again in its new scales."""
+        scales = sizing.measured(self.packing, self.crowd.walk(rng, scatter=0.0))
+        if outgrown := self.job.agreed(sizing.outgrown(self.packing.arrays, scales)):
+            self.packing.arrays |= scales
+            self._start_afresh()
+            for own in self.actors.values():
+                own.restart()
+        return outgrown
 
-    def _draw(self, count: int, rng: np.random.Generator) -> list[Array]:
-        return [self.training.paths(self.flat, count, self.job.share(PATHS), POINTS, rng, self.progress, self._sense)]
+    def _step(self, progress: Progress, rng: np.random.Generator) -> Walk:
+        walk = self.crowd.walk(rng)
+        self.levels.follow(walk)
+        progress.step(self._respond(walk, rng, progress.settling))
+        return walk
 
-    def _residuals(
-        self, flat: Tensor, scales: Tensor, points: Tensor
-    ) -> tuple[list[residual.Residual], list[Any], Any]:
-        training = self.training
-        strategy = self._strategy(flat, training.unpacked_scales(scales))
-        givens, motion, weight = training.unpacked(points)
-        found = [residual.of(own, given, motion) for own, given in zip(strategy.policies, givens, strict=True)]  # type: ignore[arg-type]
-        return found, givens, (motion, weight)
+    def _respond(self, walk: Walk, rng: np.random.Generator, settling: bool = False) -> float:
+        loss = 0.0
+        for index, critic in enumerate(self.critics):
+            own, points = critic.step(walk, rng, settling)
+            loss += own + (self.actors[index].step(points, rng, settling) if index in self.actors else 0.0)
+        return loss
 
-    def _value_and_gradient(self, flat: Tensor, scales: Tensor, paths: Tensor) -> Tensor:
-        game, points = self.game, tf.reshape(paths, [-1, POINTS * paths.shape[1]])
-        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-            tape.watch(flat)
-            (residuals, givens, (_, weight)), critic, actor = self._residuals(flat, scales, points), 0.0, 0.0
-            for index, (own, given) in enumerate(zip(residuals, givens, strict=True)):
-                unit = game.horizon / own.jet.weights["costs"][1]
-                errors = tf.reshape(unit * own.value, [POINTS, -1])
-                # The mean at each time is left to Φ's level. Otherwise the control would be bent to mend it.
-                errors -= tf.reduce_mean(errors, 1, keepdims=True)
-                whole = tf.reduce_sum(tf.reshape(weight, [POINTS, -1]) * errors, 0)
-                critic += tf.reduce_mean(_softened(whole)) + POINTWISE * tf.reduce_mean(_softened(errors))
-                critic += self._mirror_loss(index, own, given) if game.mirrors[index].any() else 0.0
-                actor += tf.reduce_mean(unit * own.hamiltonian)
-        gradient = tape.gradient(critic, flat)
-        acts = np.repeat([".actor" in name for name in self.layout.shapes], self.layout.sizes)
-        if acts.any():
-            gradient = tf.where(acts, tape.gradient(actor, flat), gradient)
-        return tf.concat([[critic], gradient], 0)
+    def _error(self, walk: Walk, step: int) -> float:
+        """Return that of the control that is furthest off, or of a level that has yet to settle."""
+        self.rig.share([tf.constant(self.packing.packed())])
+        regrets = self.rig.branches.search(walk.slices(self.crowd.world), [self.job.settings.seed, step]).regrets
+        shares = [own.distances.shares(self.game, index, own.stake, 1).max() for index, own in enumerate(regrets)]
+        return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
-    def _mirror_loss(self, index: int, own: residual.Residual, given: Any) -> Tensor:
-        """Where agents reflect, Φ has no slope across the bound. Each point is taken to one such bound."""
-        game, x = self.game, given["x"]
-        faces = np.resize(np.argwhere(game.mirrors[index]), (x.shape[1], 2))
-        across = np.eye(game.dim)[:, faces[:, 1]]
-        ends = np.array([game.space.low, game.space.high])[faces[:, 0], faces[:, 1]]
-        there = tf.where(across > 0, tf.constant(ends[None], x.dtype), x)
-        jet = network.Jet(own.jet.network, given | {"x": there})
-        slope = jet.gradient[: game.dim] * jet.weights["spread"][: game.dim] / jet.weights["costs"][1]
-        near = tf.exp(-tf.reduce_sum(tf.abs(there - x) / jet.weights["spread"][: game.dim], 0))
-        return tf.reduce_mean(near * tf.reduce_sum(tf.square(slope) * tf.constant(across, x.dtype), 0))
+    def _record(self, progress: Progress, rows: list[dict[str, float]], last: bool = False) -> None:
+        job = self.job
+        if not last:
+            earlier = job.history[-1]["iteration"] if job.history else 0
+            rows.append(row := dict(zip(COLUMNS, (earlier + 1, job.seconds, progress.loss), strict=True)))
+            job.history.append(row)
+            error = f", error {progress.error:.1%}" if np.isfinite(progress.error) else ""
+            job.display.update(progress.steps, f"loss {progress.loss:.3g}{error}", job.seconds)
+        state = {"choices": np.array(self.choices), "shares": self.levels.shares}
+        state["rows"] = np.array([[row[name] for name in COLUMNS] for row in rows])
+        job.save(self.stage, self.packing.arrays | progress.stored() | state, force=last)
 
-    def _sense(self, flat: Array, points: Array) -> Array:
-        arguments = [
-            tf.constant(np.asarray(own, self.job.settings.dtype)) for own in (flat, self.training.packed(), points)
-        ]
-        return self._sensitivities.run(*arguments)
+    def _sensitivity(self, late: Callable[[], bool]) -> Arrays:
+        """Return by how much each level must move to undo a unit by which the agents miss it.
 
-    def _sensed(self, flat: Tensor, scales: Tensor, points: Tensor) -> Tensor:
-        """Return each population's residual. Where there are prices or a planner, `[3K, N]` more follows.
-
-        That is how each price moves its own excess, and the running and the terminal toll on each aggregate.
+        The aggregates are raised together, and each price by itself, and the networks then answer for a few steps.
         """
-        game, count = self.game, len(self.game.statistics)
-        residuals, givens, _ = self._residuals(flat, scales, points)
-        if not (game.prices or game.planned):
-            return tf.concat([own.value for own in residuals], 0)
-        effects = [0 * points[:1]] * count
-        running = terminal = 0 * tf.tile(points[:1], [count, 1])
-        for index, (own, given, player) in enumerate(zip(residuals, givens, game.players, strict=True)):
-            own.jet.value, own.jet.gradient  # noqa: B018  (built outside the tapes)
-            control, levels = tf.identity(own.control), tf.identity(given["level"])
-            with tf.GradientTape(persistent=True) as outer:
-                outer.watch([control, levels])
-                with tf.GradientTape() as inner:
-                    inner.watch([control, levels])
-                    paid = residual.hamiltonian(own.jet, given | {"u": control, "level": levels})
-                by_control, by_level = inner.gradient(paid, [control, levels], unconnected_gradients="zero")
-                rows = Rows(given | {"u": control, "level": levels})
-                ending = rows([player.terminal])
-                mine = [
-                    (at, *game.statistics[at].means[index]) for at in game.prices if index in game.statistics[at].means
-                ]
-                clears = [(at, weight * rows([formula]), by_level[at]) for at, weight, formula in mine]
-
-            def slope(of: Tensor, by: Tensor, tape: Any = outer) -> Tensor:
-                return tape.gradient(of, by, unconnected_gradients="zero")
-
-            running += player.mass * by_level[:count]
-            terminal += player.mass * slope(ending, levels)[:count]
-            for at, excess, felt in clears:
-                moves = -slope(felt, control) / (tf.abs(slope(by_control, control)) + 1e-30)
-                effects[at] += tf.reduce_sum(slope(excess, control) * moves, 0, keepdims=True)
-        return tf.concat([*(own.value for own in residuals), *effects, running, terminal], 0)
+        game, arrays, count = self.game, self.packing.arrays, len(self.game.statistics)
+        if game.common or not game.stated:
+            return {}
+        kept, before = dict(arrays), self.crowd.walk(np.random.default_rng(0))
+        found, sizes = self.levels.gains(before), self.levels.sizes(before)
+        for raised in filter(None, (game.order, *([at] for at in game.prices))):
+            if late():
+                break
+            change = PROBING * sizes * np.isin(range(count), raised)
+            self.levels.assign(kept["levels"] + np.pad(change, (0, game.width - count)))
+            for step in range(PROBING_STEPS):
+                self._respond(self.crowd.walk(rng := self.job.rng("sensitivity", step)), rng)
+            after = self.crowd.walk(np.random.default_rng(0))
+            answers = (after.steps.levels - before.steps.levels).mean(2)[:, raised] / change[raised] / ANSWERED
+            found[raised] = self.levels.sensitivity(raised, answers, found[raised])
+            arrays |= kept
+        return {"sensitivity": found}
 
 
-def _softened(errors: Tensor) -> Tensor:
-    """Return the squares, but for outliers, which count linearly."""
-    size = tf.stop_gradient(OUTLYING * tf.reduce_mean(tf.abs(errors))) + 1e-12
-    return 2 * size * (tf.sqrt(size * size + errors * errors) - size)
-
-
-def _level(times: Array, residuals: Array, discount: float) -> Array:
-    """Return the function of time that takes these mean residuals to zero."""
-    level = np.zeros(len(times))
-    for at, length in reversed(list(enumerate(np.diff(times)))):
-        fade = np.exp(-discount * length)
-        level[at] = fade * level[at + 1] + length * (residuals[at] + fade * residuals[at + 1]) / 2
-    return level
+def _of(index: int, arrays: dict[str, Array]) -> Arrays:
+    return {f"{index}.{name}": own for name, own in arrays.items()}

@@ -5,29 +5,27 @@ from typing import NamedTuple
 
 from mfgtf.backend import Tensor, tf, total
 from mfgtf.models.policies.interface import Given
-from mfgtf.models.policies.network import Jet, Network
+from mfgtf.models.policies.jet import Jet
+from mfgtf.models.policies.network import Network
 from mfgtf.models.policies.strategy import admissible
 from mfgtf.models.process import Process
 from mfgtf.problem.formulas.tensors import Rows
 
 
 class Residual(NamedTuple):
-    """`value` is ∂Φ/∂t − discount·Φ + `hamiltonian`, which is the running cost and Φ's expected change by moving."""
+    """`value` is ∂Φ/∂t − discount·Φ, plus the running cost and Φ's expected change by moving."""
 
     value: Tensor
-    hamiltonian: Tensor
     control: Tensor
     jet: Jet
 
 
 def of(network: Network, given: Given, motion: Tensor = None) -> Residual:
-    """`motion` is that of the aggregates under common noise, as in `simulator.Step`."""
+    """`motion` is that of the aggregates under common noise, as in `simulator.Step`. The control is held fixed."""
     game, jet = network.game, Jet(network, given)
-    control = admissible(game, network.index, given, network.control(given, jet))
-    if game.inverse_prices[network.index] is not None:
-        control = tf.stop_gradient(control)  # it is the minimum, so the Hamiltonian has no slope along it
+    control = tf.stop_gradient(admissible(game, network.index, given, network.control(given, jet)))
     paid = hamiltonian(jet, given | {"u": control}, motion)
-    return Residual(jet.rate + paid - (game.discount * jet.value if game.discount else 0), paid, control, jet)
+    return Residual(jet.rate + paid - (game.discount * jet.value if game.discount else 0), control, jet)
 
 
 def hamiltonian(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:

@@ -11,6 +11,7 @@ from mfgtf.problem.model.game import Game
 
 SIZES = (1, 4, 16)
 ROUNDS, FIRST_ROUNDS = 3, 20  # of expectation and maximisation, at each later time and at the first that is fitted
+WORTH = 0.01  # in log-likelihood: what each e-fold of the Gaussians must gain
 OUTLIERS = 1e-3  # the share of the crowd that lies outside what is trusted
 FLOOR_TIMES = 129  # at which that is sampled. Between them it goes with the Gaussians' heights.
 FARTHEST = 1e15  # spreads, whose square float32 still holds
@@ -72,7 +73,7 @@ def fitted(times: Array, paths: Array, between: Array | None = None) -> dict[str
     sizes = [size for size in SIZES if size == 1 or len(own) > 8 * size * paths.shape[2]]
     trials = [_fit(own, _seeded(own, size), FIRST_ROUNDS, least[-1])[0] for size in sizes]
     scores = [logsumexp(_heights(held_out, *_whitened(fit)), 0).mean() for fit in trials]
-    belonging, fits = _seeded(paths[-1], sizes[int(np.argmax(scores))]), list[tuple[Array, Array, Array]]()
+    belonging, fits = _seeded(paths[-1], sizes[int(np.argmax(scores - WORTH * np.log(sizes)))]), list[tuple[Array, Array, Array]]()
     for points, floor in zip(paths[::-1], least[::-1], strict=True):  # each agent keeps its Gaussian, as a first guess
         fit, belonging = _fit(points, belonging, ROUNDS if fits else FIRST_ROUNDS, floor)
         fits.append(fit)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
+from mfgtf.models.policies import marginals
 from mfgtf.models.policies.interface import Ask, Density, Given, Policy, Strategy, Weights
 from mfgtf.models.policies.mixture import MovingMixture
 from mfgtf.models.policies.network import Network
@@ -20,7 +21,7 @@ from mfgtf.problem.model.space import FAR
 KINDS: dict[str, tuple[Callable[..., Policy], Callable[..., Density]]] = {  # by their names in a stored model
     "table": (Table, Table),
     "regulator": (Regulator, MovingMixture),
-    "network": (Network, MovingMixture),
+    "network": (Network, marginals.density),
 }
 BRAKINGS = 5  # Newton steps, where one may not be enough
 
@@ -36,17 +37,17 @@ def context(strategy: Strategy, ask: Ask) -> Given:
     return given
 
 
-def admissible(game: Game, index: int, given: Given, control: Tensor, haste: float = 1.0) -> Tensor:
+def admissible(game: Game, index: int, given: Given, control: Tensor, brake: Tensor = None) -> Tensor:
     """Return the nearest control within its own bounds that takes no agent past a bound without noise.
 
-    It may close on such a bound `haste` times as fast as the game's brake allows.
+    It may close on such a bound at the rate `brake [1, N]`, or else at the game's own.
     """
     player = game.players[index]
-    braked = game.braked[index] if haste == 1 else game.braked_at(index, haste * game.brake)
+    braked = (game.braked if brake is None else game.braked_by)[index]
     low, high = column(np.maximum(player.low, -FAR), control), column(np.minimum(player.high, FAR), control)
     simple = degree(player.drift, "u") <= 1 and all(sum(k == "u" for k, _ in own.reads) <= 1 for own in player.drift)
     for _ in range(0 if not braked else 1 if simple else BRAKINGS):
-        control = Rows(given | {"u": tf.minimum(tf.maximum(control, low), high)})(braked)
+        control = Rows(given | {"u": tf.minimum(tf.maximum(control, low), high), "brake": brake})(braked)
     return tf.minimum(tf.maximum(control, low), high) if player.bounded else control
 
 

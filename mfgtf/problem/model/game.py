@@ -13,6 +13,7 @@ from mfgtf.problem.formulas.nodes import (
     Node,
     apply,
     degree,
+    number,
     substituted,
     total,
     variable,
@@ -24,6 +25,7 @@ from mfgtf.problem.model.scales import PROBES, Measured
 
 BRAKING = 256  # an agent may close on a bound without noise no faster than to reach it in the duration over this
 BRIEF = 8  # relaxation times, which stand for the duration in that where they are shorter
+NEAR = 1e-5  # of a length: a distance from a bound at which motion shows how it fades there
 ALIKE = 0.03  # of a control, or of a length: the least by which agents count as differing
 
 Guess = Callable[[Array], Array]  # from times to the statistics that a search for the equilibrium is to start from
@@ -77,14 +79,39 @@ class Game(Measured):
         return found
 
     @cached_property
+    def geometric(self) -> Array:
+        """`[d]`: the axes with a lower bound alone, where all motion fades in proportion, as that of wealth does."""
+        found = self.walls[0] & ~self.walls[1]
+        for index, player in enumerate(self.players):
+            known = self.probes(index)
+            for axis in np.flatnonzero(found):
+                motion, gap = [player.drift[axis], player.covariance(axis, axis)], NEAR * self.scales.lengths[axis]
+                near, far = (
+                    np.abs(arrays.stacked(motion, known | {variable("x", axis): self.space.low[axis] + own}, (PROBES,)))
+                    for own in (gap, 2 * gap)
+                )
+                found[axis] = far[1].any() and np.allclose(far, [[2], [4]] * near, 0.01, 0)
+        return found
+
+    @property
+    def floors(self) -> Array:
+        """`[d]`: the bounds of the `geometric` axes, and zero for the others."""
+        return np.where(self.geometric, self.space.low, 0)
+
+    @cached_property
     def braked(self) -> list[list[Node]]:
         """For each population, its controls after one Newton step to those that keep it within bounds without noise.
 
         The list is empty if there are no such bounds.
         """
-        return [self.braked_at(index, self.brake) for index in range(len(self.players))]
+        return [self._braked_at(index, number(self.brake)) for index in range(len(self.players))]
 
-    def braked_at(self, index: int, rate: float) -> list[Node]:
+    @cached_property
+    def braked_by(self) -> list[list[Node]]:
+        """The same, at whatever rate the variable `brake` has."""
+        return [self._braked_at(index, variable("brake")) for index in range(len(self.players))]
+
+    def _braked_at(self, index: int, rate: Node) -> list[Node]:
         player, hard, units = self.players[index], self.walls & ~self.mirrors[index], self.scales.controls[index]
         controls = variables("u", len(player.controls))
         steps: list[list[Node]] = [[] for _ in controls]
@@ -109,8 +136,22 @@ class Game(Measured):
         """For each population R⁻¹, if its best control is −R⁻¹ ∂H/∂u at u = 0, clipped to its bounds."""
         return [self._inverse_price(index) for index in range(len(self.players))]
 
-    def _inverse_price(self, index: int) -> Array | None:
-        player = self.players[index]
+    @cached_property
+    def quadratic_in_controls(self) -> list[bool]:
+        """For each population, whether it has `inverse_prices`, or an R that is diagonal though it varies."""
+        each = zip(self.inverse_prices, self._prices, strict=True)
+        return [
+            inverse is not None or (own is not None and np.count_nonzero(own) == own.size // own.shape[1])
+            for inverse, own in each
+        ]
+
+    @cached_property
+    def _prices(self) -> list[Array | None]:
+        return [self._price(index) for index in range(len(self.players))]
+
+    def _price(self, index: int) -> Array | None:
+        """Return R at some probes, `[n, m, m]`, if the Hamiltonian is quadratic in the controls and bends up in each."""
+        player, count = self.players[index], len(self.players[index].controls)
         if any(own.uses("u") for part in player.further for own in part.formulas):
             return None
         if degree([player.running], "u") != 2 or degree(player.drift, "u") > 1 or degree(player.shocks, "u"):
@@ -120,13 +161,17 @@ class Game(Measured):
             variable("level", at): own + (abs(own) or 1) * np.linspace(0, 0.1, 8)[:, None]
             for at, own in enumerate(self.first_levels)
         }
-        hessians = arrays.quadratic(player.running, variables("u", len(player.controls)), known)[..., :-1, :-1]
-        diagonal = np.diag(hessians.reshape(-1, *hessians.shape[-2:])[0])
-        if not (diagonal > 0).all():
+        hessians = arrays.quadratic(player.running, variables("u", count), known)[..., :-1, :-1]
+        hessians = hessians.reshape(-1, count, count)
+        return hessians if (np.diagonal(hessians, axis1=1, axis2=2) > 0).all() else None
+
+    def _inverse_price(self, index: int) -> Array | None:
+        player, hessians = self.players[index], self._prices[index]
+        if hessians is None:
             return None
-        sizes = np.sqrt(np.outer(diagonal, diagonal))
+        sizes = np.sqrt(np.outer(np.diag(hessians[0]), np.diag(hessians[0])))
         hessians, slack = hessians / sizes, 1e-7
-        price = hessians.reshape(-1, *hessians.shape[-2:])[0]
+        price = hessians[0]
         coupled = np.abs(price - np.diag(np.diag(price))).max() > slack and (player.bounded or self.braked[index])
         if coupled or not np.abs(hessians - price).max() <= slack or np.linalg.eigvalsh(price).min() <= slack:
             return None

@@ -4,6 +4,8 @@ from typing import Any
 
 from mfgtf.problem.geometry import features
 
+MOST_CONTROLS = 6  # that have a line each
+
 
 def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     """Return (label, text) for whichever figures `report` has."""
@@ -25,9 +27,7 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
             found.append(("exploitability", gain))
     elif report.get("bound_withheld"):
         found.append(("lower bound", f"none: {report['bound_withheld']}"))
-    if report.get("control_error") is not None:
-        found.append(("control", f"off by about {report['control_error']:.1%}"))
-    found += [(name, f"{level:.5g} in the long run") for name, level in (report.get("long_run") or {}).items()]
+    found += _model(report)
     for name, own in (report.get("populations") or {}).items():
         saves = (
             "not known"
@@ -87,6 +87,22 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
         found.append(("stopped", f"{report['stop_reason']}, {effort}"))
     return found
+
+
+def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """A run from before each control had its own error has one for all."""
+    errors = report.get("control_errors") or {"": report.get("control_error")}
+    worst = sorted((pair for pair in errors.items() if pair[1] is not None), key=lambda pair: -pair[1])
+    found = [(f"control {name}".strip(), f"off by about {error:.1%}") for name, error in worst[:MOST_CONTROLS]]
+    if others := worst[MOST_CONTROLS:]:
+        found.append((f"{len(others)} others", f"off by {others[-1][1]:.1%} to {others[0][1]:.1%}"))
+    aggregates = report.get("aggregates") or {}
+    for name, own in aggregates.items():
+        error = "an error that is not known" if own["error"] is None else f"an error of at most {own['error']:.2g}"
+        course = f"from {own['first']:.5g} to {own['last']:.5g}, and {own['mean']:.5g} on average"
+        found.append((name, f"{own['mean']:.5g} in the long run, with {error}" if report["long_run"] else f"{course}, with {error}"))
+    levels = (report.get("long_run") or {}).items()
+    return found + [(name, f"{level:.5g} in the long run") for name, level in levels if name not in aggregates]
 
 
 def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:

@@ -1,0 +1,39 @@
+"""What a search by gradients could miss: a jump in a cost, or a way round the other side of an obstacle."""
+
+import numpy as np
+
+from mfgtf.models.monte_carlo import Slices
+from mfgtf.models.process import Process
+from mfgtf.problem.formulas import arrays
+from mfgtf.problem.formulas.nodes import Node, variables
+from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.scales import PROBES
+
+JUMPS = "a formula jumps, which a gradient does not see"
+HILLS = "the running cost has hills, and other routes could not be ruled out"
+
+
+def of(game: Game, index: int, sample: Slices) -> str | None:
+    """Return the reason, if there is one."""
+    player, rng = game.players[index], np.random.default_rng(0)
+    if any(map(_jumps, player.formulas)) or not all(part.pathwise for part in Process(game, index).parts):
+        return JUMPS
+    states = np.concatenate(sample.states[:, index * game.dim : (index + 1) * game.dim], 1)
+    first, second = (states[:, rng.integers(states.shape[1], size=PROBES)].astype(float) for _ in range(2))
+    known, places = game.probes(index), variables("x", game.dim)
+    left, middle, right = (
+        arrays.stacked([player.running], known | dict(zip(places, own, strict=True)), (PROBES,))[0]
+        for own in (first, (first + second) / 2, second)
+    )
+    hill = np.mean(middle - (left + right) / 2 > 0.1 * np.abs(left - left.mean()).mean() + 1e-9 * np.abs(middle))
+    return HILLS if hill > 0.02 and not game.space.periodic.any() else None
+
+
+def explores(game: Game, index: int) -> bool:
+    """Say whether noise spreads the agents along every axis that they steer, so that they find what lies near."""
+    steered = [own.uses("u") for own in game.players[index].drift]
+    return bool((game.variances(index)[steered] > 0).all())
+
+
+def _jumps(formula: Node) -> bool:
+    return any(node.op in ("<", "<=", "==", "floor") and node.uses("x") for node in formula.nodes())

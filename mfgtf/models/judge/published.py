@@ -1,0 +1,63 @@
+"""The errors of what goes into a paper: each control, and each aggregate and price."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array
+from mfgtf.core.finding import SIZE, SURELY_OFF, Error
+from mfgtf.models.judge.coarsening import Change
+from mfgtf.models.judge.regret import Regret
+from mfgtf.models.monte_carlo import Sample
+from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.problem.model.game import Game
+
+CONTROL_TOLERANCE, CONTROL_LIMIT = 0.05, 0.1
+USUALLY, AT_WORST = 1.15, 2.0  # factors by which a control's estimated error may be off
+COVER = 1.25  # times a sampled estimate of a level's error
+ROUGHNESS = 5  # factor by which a level's bound may be over its error
+
+
+def controls(game: Game, regrets: list[Regret]) -> tuple[dict[str, float], list[Error]]:
+    """Return each control's relative error by its name, and the claims that go with those, the largest first."""
+    found, errors = {}, []
+    for index, (player, regret) in enumerate(zip(game.players, regrets, strict=True)):
+        least, own, most = (regret.distances.shares(game, index, regret.stake, errors) for errors in (-2, 0, 2))
+        for at, control in enumerate(player.controls):
+            name = f"{player.name}.{control}" if player.name else control
+            found[name], claim = float(own[at]), f"The control {name} is off by {SIZE}"
+            errors.append(Error(claim, least[at] / AT_WORST, USUALLY * most[at], "", CONTROL_TOLERANCE, CONTROL_LIMIT))
+    return found, sorted(errors, key=lambda own: -own.most)
+
+
+def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
+    """Return the error of the networks' levels: what agents who took the best response would make of them, less those.
+
+    The crowd's answer to that changes them again. Training has measured by how much, which is their `sensitivity`.
+    """
+    game, count = answer.game, len(answer.game.statistics)
+    foreseen, priced = answer.levels(crowd.times)[:, :count], np.isin(range(count), game.prices)
+    unknown = np.where(priced, game.scales.prices / (crowd.spreads.mean(0) + 1e-300), 1)  # before model format 6
+    sensitivity = answer.nearest.arrays.get("sensitivity", unknown)
+    missed = np.abs(crowd.levels + shift - foreseen * ~priced) + crowd.level_errors
+    return Change(COVER * sensitivity * missed[:-1].max(0), sensitivity * priced + ~priced)
+
+
+def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, Any], list[Error]]:
+    """Return the report's `aggregates`, and the claims on them, the largest first.
+
+    A level's size is the largest that it gets, or its spread among the agents if that is more.
+    """
+    game, values, found, errors = answer.game, answer.levels(crowd.times), {}, []
+    for at in game.stated:
+        name, own, error = game.statistics[at].name, values[:, at], float(change.levels[at])
+        size = float(max(np.abs(own).max(), change.sensitivity[at] * crowd.spreads[:, at].mean(), 1e-300))
+        mean = np.trapezoid(own, crowd.times) / crowd.times[-1]
+        found[name] = {"first": float(own[0]), "mean": float(mean), "last": float(own[-1]), "size": size}
+        found[name]["error"] = error if np.isfinite(error) else None  # type: ignore[assignment]
+        claim = f"The {'price' if at in game.prices else 'aggregate'} {name} is off by {SIZE} of its size"
+        if np.isfinite(error):
+            errors.append(Error(claim, error / size / ROUGHNESS, error / size, limit=SURELY_OFF))
+        else:
+            errors.append(Error(f"The error of {name} is not known, since the game could not be solved on longer steps"))
+    return found, sorted(errors, key=lambda own: -own.most)

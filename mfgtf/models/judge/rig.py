@@ -1,0 +1,34 @@
+"""The judge's compiled parts. Networks are measured as they train, and are then judged without compiling again."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from mfgtf.backend import Tensor
+from mfgtf.core.devices import Devices
+from mfgtf.models import monte_carlo
+from mfgtf.models.judge.branching import Branches
+from mfgtf.models.judge.detours import Detours
+from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.models.policies.interface import Strategy
+from mfgtf.problem.model.game import Game
+
+
+class Rig:
+    """`strategy` makes the answer from the tensors that the rig is told to `share`."""
+
+    def __init__(self, game: Game, strategy: Callable[..., Strategy], dtype: str, agents: int | None = None) -> None:
+        self.simulator = monte_carlo.simulator_of(game, strategy, dtype, agents)
+        self.branches = Branches(game, strategy, dtype, self.simulator.agents)
+        self.detours = Detours(game, strategy, dtype)
+
+    @classmethod
+    def of(cls, answer: AnyAnswer, dtype: str, agents: int | None = None) -> "Rig":
+        dtype = monte_carlo.float_type(answer.game, dtype if answer.nearest.kind == "network" else "float64")
+        return cls(answer.game, partial(answer.strategy, dtype), dtype, agents)
+
+    def share(self, tensors: Sequence[Tensor]) -> None:
+        self.simulator.shared = self.branches.simulator.shared = tensors
+
+    def compile_ahead(self, devices: Devices) -> None:
+        self.branches.simulator.compile_ahead(devices, backward=True)
+        self.simulator.compile_ahead(devices)

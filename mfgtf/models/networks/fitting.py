@@ -1,0 +1,97 @@
+"""What the critic and the actor share: least squares on one population's matrices, at points of the crowd's paths."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, tf
+from mfgtf.core.devices import Kernel
+from mfgtf.core.job import Arrays, Job
+from mfgtf.core.optimize.gauss_newton import GaussNewton
+from mfgtf.models.networks.jacobian import Recorder
+from mfgtf.models.networks.packing import Packing
+from mfgtf.models.networks.training_crowd import givens
+from mfgtf.models.policies.interface import Given
+from mfgtf.models.policies.network import Network
+
+CHUNK = 384  # points
+OUTLYING = 10.0  # times the median size of a residual, past which it counts linearly
+
+Mixed = Callable[[Array], Array]  # a linear map from `[k, N]` to what is summed in squares, `[N, k]`
+
+
+class Fitting:
+    """A subclass says what `row` is to be made small. `trained` counts the rows of each matrix that may change."""
+
+    def __init__(self, job: Job, packing: Packing, index: int, trained: dict[str, int]) -> None:
+        self.job, self.packing, self.index, self.trained, self.game = job, packing, index, trained, packing.game
+        self.size = sum(rows * packing.shapes[f"{index}.{name}"][1] for name, rows in trained.items())
+        self._rows, self._jacobians = Kernel(self._row), Kernel(self._with_jacobian)
+
+    def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @cached_property
+    def optimizer(self) -> GaussNewton:
+        return GaussNewton(self.size, self.packing.dtype)
+
+    def restart(self) -> None:
+        vars(self).pop("optimizer", None)
+
+    def values(self, columns: Sequence[Array], changes: Arrays | None = None) -> Array:
+        """Return the row at some points, and any more arrays with a column for each."""
+        return self.run(self._rows, columns, changes)[0]
+
+    def run(self, kernel: Kernel, columns: Sequence[Array], changes: Arrays | None = None) -> Array:
+        return np.hstack(self.job.devices.each(kernel, [self.packing.packed(changes)], self._placed(columns)))
+
+    def compile_ahead(self, columns: Sequence[Array]) -> None:
+        for kernel in (self._jacobians, self._rows):
+            self.job.devices.compile_ahead(kernel, [self.packing.packed()], self._placed(columns))
+
+    def descend(self, columns: Sequence[Array], mixing: Callable[[Array], Mixed], settling: bool) -> float:
+        """Take a step, and return the loss before it. `mixing` is given the row as it stands."""
+        table = self.run(self._jacobians, columns)
+        sound = np.isfinite(table[-1])
+        mixed = mixing(table[-1].astype(float))
+
+        def rows(values: Array) -> Array:
+            return mixed(np.where(sound, values, 0)[None])[:, 0].astype(float)
+
+        def loss_after(step: Array) -> float:
+            return float(np.mean(rows(self.values(columns, self.packing.stepped(self.index, self.trained, step))) ** 2))
+
+        with np.errstate(all="ignore"):
+            step = self.optimizer.step(mixed(table[:-1]), before := rows(table[-1]), loss_after, settling)
+        if self.job.devices.several_workers:  # whose processors may round differently
+            step = np.frombuffer(self.job.devices.from_chief(step.tobytes()))
+        self.packing.arrays |= self.packing.stepped(self.index, self.trained, step)
+        return float(np.mean(before**2))
+
+    def read(self, packed: Tensor, points: Tensor) -> tuple[Network, Given, Tensor]:
+        strategy = self.packing.strategy(packed)
+        each, motion = givens(strategy, points)
+        return strategy.policies[self.index], each[self.index], motion  # type: ignore[return-value]
+
+    def _placed(self, columns: Sequence[Array]) -> Any:
+        pieces = (np.split(np.asarray(own, self.packing.dtype), own.shape[1] // CHUNK, 1) for own in columns)
+        return self.job.devices.place(list(zip(*pieces, strict=True)))
+
+    def _row(self, packed: Tensor, points: Tensor, *more: Tensor) -> Tensor:
+        return self.row(*self.read(packed, points), *more)
+
+    def _with_jacobian(self, packed: Tensor, points: Tensor, *more: Tensor) -> Tensor:
+        network, given, motion = self.read(packed, points)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            network.layers = recorder = Recorder(network.weights, self.trained, tape)
+            row = self.row(network, given, motion, *more)
+        return tf.concat([recorder.jacobian(row), row], 0)
+
+
+def softening(errors: Array) -> Array:
+    """Return the factors that make outliers count linearly, and errors that are not finite not at all."""
+    sound = np.isfinite(errors)
+    size = OUTLYING * np.median(np.abs(errors[sound])) + 1e-30 if sound.any() else 1.0
+    return np.where(sound, 1 + (errors / size) ** 2, np.inf) ** -0.25
