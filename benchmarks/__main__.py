@@ -6,7 +6,7 @@ from pathlib import Path
 import benchmarks
 
 PARTS = (
-    *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration"),
+    *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration", "errors"),
     *("rows", "scaling", "serving", "solves", "tables", "verdicts"),
 )
 

@@ -26,6 +26,12 @@ def wing(pairs: int) -> mfgtf.Problem:
     return problems.evacuation(problems.wing(pairs), doors, 37.5 * pairs, horizon=1000)
 
 
+def hall() -> mfgtf.Problem:
+    """It has two doors in each long side."""
+    doors = [[(x - 0.5, y), (x + 0.5, y)] for x in (7.5, 22.5) for y in (0, 20)]
+    return problems.evacuation("POLYGON ((0 0, 30 0, 30 20, 0 20, 0 0))", doors, 1000, horizon=600)
+
+
 CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "ot": mfgtf.ot,
     "crowd": mfgtf.crowd,
@@ -33,6 +39,8 @@ CASES: dict[str, Callable[[], mfgtf.Problem]] = {
     "dome": lambda: coupled.PROBLEMS["dome"]().problem,
     "building": problems.building,
     "evacuation": partial(mfgtf.read_problem, EXAMPLES / "evacuation.toml"),
+    "room": partial(problems.evacuation, "POLYGON ((0 0, 10 0, 10 10, 0 10, 0 0))", [[(10, 4.5), (10, 5.5)]], 200),
+    "hall": hall,
     **{f"wing-{pairs}": partial(wing, pairs) for pairs in (10, 20, 40)},
     "regulator": problems.noisy_regulator,
     "clouds": lambda: hard.known_map(2, 5000).problem,

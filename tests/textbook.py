@@ -117,3 +117,110 @@ def shocked_control(x, t, middle):
 
 
 FAMILY = partial(herd, "pull", parameters={"pull": (0.5, 4)})
+
+
+class Tangle:
+    """A noisy game whose Φ is chosen first: (1 + t) Σ √(1 + (aₖ·x − cₖ)²), with more slanted aₖ than there are axes.
+
+    The running cost is what makes that solve the HJB equation, and agents are drawn further wherever the crowd strays.
+    """
+
+    NOISE = 0.5
+
+    def __init__(self, dim):
+        rng, count = np.random.default_rng(dim), 3 * dim // 2
+        self.dim, self.centres, self.slants = dim, rng.uniform(-1, 1.5, count).round(2), np.zeros((count, dim))
+        for at, row in enumerate(self.slants):
+            row[[at % dim, (at + 1 + at // dim) % dim]] = rng.uniform([0.6, -0.7], [1, 0.7]).round(2)
+        x, self.times, means = 0.5 * rng.normal(size=(1 << 14, dim)), np.linspace(0, 1, 101), []
+        x = np.vstack([x, -x])
+        for t in self.times:
+            means.append(np.tanh(x).mean())
+            noise = self.NOISE * 0.1 * rng.normal(size=(len(x) // 2, dim))
+            noise, here = np.vstack([noise, -noise]), self.control(x, t)
+            x = x + noise + 0.005 * (here + self.control(x + noise + 0.01 * here, t + 0.01))
+        self.means = np.array(means)
+
+    def control(self, x, t):
+        along = x @ self.slants.T - self.centres
+        return -(1 + t) * (along / np.sqrt(1 + along**2)) @ self.slants
+
+    def aggregates(self, times):
+        return np.interp(times, self.times, self.means)[:, None]
+
+    def problem(self):
+        def summed(weights, terms):
+            return "(" + " + ".join(f"{a:.6g}*{term}" for a, term in zip(weights, terms, strict=True) if a) + ")"
+
+        axes, each, define = [f"x{axis}" for axis in range(self.dim)], range(len(self.slants)), {}
+        for at, (slant, centre) in enumerate(zip(self.slants, self.centres, strict=True)):
+            define |= {f"y{at}": f"{summed(slant, axes)} - {centre}", f"r{at}": f"sqrt(1 + y{at}**2)"}
+        whole, ones = " + ".join(f"r{at}" for at in each), np.ones(self.dim)
+        slopes = [summed(own, [f"y{at}/r{at}" for at in each]) + "**2" for own in self.slants.T]
+        bend = summed(np.square(self.slants).sum(1), [f"r{at}**-3" for at in each])
+        leaning, controls = summed(ones, [f"tanh({own})" for own in axes]), [f"u{axis}" for axis in range(self.dim)]
+        running = (
+            f"{summed(ones, [own + '**2' for own in controls])}/2 + (1 + t)**2*{summed(ones, slopes)}/2 - ({whole})"
+            f" - {self.NOISE**2 / 2}*(1 + t)*{bend} - (lean - usual)*{leaning}"
+        )
+        return model(
+            mfgtf.Gaussian(np.zeros(self.dim), 0.25), running, f"2*({whole})", columns=axes, define=define,
+            series={"usual": {"times": self.times, "values": self.means}}, aggregates={"lean": f"{leaning}/{self.dim}"},
+            controls=dict.fromkeys(controls, FREE), drift=dict(zip(axes, controls, strict=True)),
+            noise=dict.fromkeys(axes, self.NOISE),
+        )  # fmt: skip
+
+
+def market(bound=np.inf, **keys):
+    """A linear-quadratic game with a price. A `bound` that no agent reaches keeps it from Riccati's equation."""
+    return model(
+        mfgtf.Gaussian([1, 0, -1, 0], 0.1),
+        "u**2/2 + v**2/2 + fee*u + (x1 + x3 - middle)**2 + flow*v", "x2**2 + (x4 - 1)**2",
+        controls={"u": (-bound, bound), "v": FREE}, aggregates={"middle": "x2", "flow": "v"},
+        prices={"fee": {"clears": "u - sin(4*t)"}}, drift={"x1": "u", "x2": "x1", "x3": "-x3", "x4": "v"},
+        noise=dict.fromkeys(["x1", "x2", "x3", "x4"], 0.3), **keys,
+    )  # fmt: skip
+
+
+def saver():
+    """With a logarithmic utility, no return on wealth changes what is spent of it."""
+    return model(
+        mfgtf.Gaussian([2, 0.03, 0], [0.04, 1e-4, 1e-4]), "-log(u)", "-log(a)", columns=["a", "r", "z"],
+        horizon=5, discount=0.05, controls={"u": (0, np.inf)}, bounds={"a": (0, np.inf)},
+        drift={"a": "(r + z)*a - u", "r": "0.3*(0.03 - r)", "z": "-z"}, noise={"r": 0.01, "z": 0.02},
+    )  # fmt: skip
+
+
+def saver_control(x, t):
+    fade = np.exp(-0.05 * (5 - t))
+    return np.asarray(x)[:, :1] / ((1 - fade) / 0.05 + fade)
+
+
+def investors():
+    """Merton's investors, who differ in their taste for risk and in their stock. The crowd's wealth is only watched."""
+    return model(
+        mfgtf.Uniform(low=[0, 1.5, 0.1, 0.3], high=[2, 2.5, 0.2, 0.4]), None, "-wealth**power/power",
+        columns=["wealth", "tolerance", "gain", "risk"], define={"power": "1 - 1/tolerance"},
+        controls={"share": FREE}, bounds={"wealth": (0, np.inf)}, aggregates={"log_wealth": "log(wealth)"},
+        drift={"wealth": "share*gain*wealth"}, noise={"wealth": "share*risk*wealth"},
+    )  # fmt: skip
+
+
+def investors_control(x, t):
+    return x[:, 1:2] * x[:, 2:3] / x[:, 3:] ** 2
+
+
+def investors_log_wealth(times):
+    """It grows by the mean of (tolerance − tolerance²/2)·gain²/risk², whose three factors are independent."""
+    growth = (2 - (4 + 1 / 12) / 2) * (0.15**2 + 0.01 / 12) / (0.3 * 0.4)
+    return (np.log(2) - 1 + growth * np.asarray(times))[:, None]
+
+
+def control_errors(solution, truth):
+    """Return each control's relative distance from `truth(x, t)`, along simulated agents."""
+    starts = solution.problem.game.starts(0, 1024, np.random.default_rng(1))
+    paths, sums = solution.simulate(starts, 1), 0.0
+    for at in range(len(paths.times) - 1):
+        x, t = paths.positions[:, at], paths.times[at : at + 2].mean()
+        sums += np.square([solution.control(x, t) - truth(x, t), truth(x, t)]).sum(1)
+    return np.sqrt(sums[0] / sums[1])

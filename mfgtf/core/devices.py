@@ -69,7 +69,7 @@ class Devices:
     def __init__(self) -> None:
         on_cpu = not tf.config.list_logical_devices("GPU")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.on_cpu, self._cores = on_cpu, (cores or 1) if on_cpu else 1
+        self.on_cpu, self.cores, self._cores = on_cpu, cores or 1, (cores or 1) if on_cpu else 1
         self._threads, self._compiler = ThreadPoolExecutor(self._cores), ThreadPoolExecutor(1)
         self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
         self.cpu = f"CPU ({cores or 1} core{'s' if (cores or 1) > 1 else ''})"

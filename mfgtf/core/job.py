@@ -57,7 +57,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self._clock, self._next_save = {"began": time.monotonic()}, 0.0
-        self._hurried, self._judging = [False], [0.0]  # shared with the jobs that `on` gives
+        self._hurried, self._judging, self._outcome = [False], [0.0], ["converged"]  # shared with the jobs that `on` gives
 
     @property
     def hurried(self) -> bool:
@@ -67,6 +67,15 @@ class Job:
     @hurried.setter
     def hurried(self, value: bool) -> None:
         self._hurried[0] = value
+
+    @property
+    def outcome(self) -> str:
+        """Why the last descent ended: it had `converged`, or was still gaining at its `full_length`."""
+        return self._outcome[0]
+
+    @outcome.setter
+    def outcome(self, value: str) -> None:
+        self._outcome[0] = value
 
     def rng(self, stage: str, *stream: int) -> np.random.Generator:
         """Return random numbers that depend on the seed, the stage and `stream` alone."""

@@ -43,7 +43,9 @@ def best_of(job: Job, products: Iterable[Attempts]) -> Attempt[Any]:
     for attempts in products:
         try:
             for answer in attempts:
-                best = better(job, answer, best)
+                if answer is not best and answer.stop_reason == "converged":
+                    answer.stop_reason = job.outcome
+                best, job.outcome = better(job, answer, best), "converged"
                 if job.agreed(settles(job, best.finding)) or job.out_of_time():
                     return best
         except SolverError as reason:

@@ -49,7 +49,7 @@ class Mesh:
         self.neighbours = neighbours.reshape(-1, 3)
 
     @classmethod
-    def of(cls, floor: Any, exits: list[Any], spacing: float) -> "Mesh":
+    def of(cls, floor: Any, exits: list[Any], spacing: float, finer: float = 1.0) -> "Mesh":
         """`spacing` is the distance between people in a jam. Rooms without an exit are left out."""
         import shapely
 
@@ -58,7 +58,8 @@ class Mesh:
         floor, *lines = shapely.transform([shapely.MultiPolygon(rooms), *exits], lambda points: points - origin)
         floor = doors.with_corners_at(floor, lines)
         longest = float(np.clip(LONGEST * spacing, side(floor.area / MOST_CELLS), side(floor.area / FEWEST_CELLS)))
-        triangles = Triangles(floor, small_in_gaps(floor, lines, longest, min(SHORTEST * spacing, longest / 2), ACROSS))
+        sizes = small_in_gaps(floor, lines, longest, min(SHORTEST * spacing, longest / 2), ACROSS)
+        triangles = Triangles(floor, lambda points: sizes(points) / finer)
         return cls(origin, triangles.vertices, triangles.cells.reshape(-1, 3), exits)
 
     @classmethod

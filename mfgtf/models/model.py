@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtf import host
 from mfgtf.backend import Array, tf
-from mfgtf.models import queries
+from mfgtf.models import monte_carlo, queries
 from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.assembly import game_of
@@ -77,17 +77,21 @@ class GameModel(ArrayModel):
         return paths
 
     def walked(
-        self, crowds: list[Array | None], size: int, times: Array, seed: int, parameters: Array | None = None
+        self, crowds: list[Array | None], size: int, times: Array, seed: int, parameters: Array | None = None, shown: bool = False
     ) -> dict[str, Array]:
-        """Return at each time `x [times, P, N, d]`, and the `control` and the `levels`, `[times, k, N]`."""
+        """Return at each time `x [times, P, N, d]`, and the `control` and the `levels`, `[times, k, N]`.
+
+        Those that are only `shown` in a figure need few digits, and half the steps.
+        """
         game, rng, answer = self.answer.game, np.random.default_rng(seed), self.answer
-        if (key := ("simulator", size)) not in self.traces():
-            self.traces()[key] = Simulator(game, partial(answer.strategy, "float64"), 1, size, "float64", held=True)
+        dtype = monte_carlo.float_type(game, "float32") if shown else "float64"
+        if (key := ("simulator", size, dtype)) not in self.traces():
+            self.traces()[key] = Simulator(game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False)
         simulator: Any = self.traces()[key]
         each = [
             game.starts(at, size, rng) if own is None else game.space.folded_rows(own) for at, own in enumerate(crowds)
         ]
-        between = -(-2 * self.steps // (len(times) - 1))
+        between = -(-(2 - shown) * self.steps // (len(times) - 1))
         fine = np.interp(np.arange((len(times) - 1) * between + 1) / between, range(len(times)), times)
         simulator.shared = [] if parameters is None else [tf.constant(parameters.T)]
         with host.undisturbed():
@@ -99,7 +103,7 @@ class GameModel(ArrayModel):
         crowds: list[Array | None] = [None] * len(self.problem.members)
         index, rng = self.population or 0, np.random.default_rng(0)
         crowds[index] = np.concatenate([x, self.answer.game.starts(index, SHOWN, rng)])[: max(SHOWN, len(x))]
-        return self.walked(crowds, max(SHOWN, len(x)), times, 0)["x"][:, index, : len(x)]
+        return self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True)["x"][:, index, : len(x)]
 
     def examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         game, t = self.answer.game, rng.uniform(*self.problem.span, (2, count))

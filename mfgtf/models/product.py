@@ -98,7 +98,7 @@ def _portrait(model: GameModel) -> figures.Portrait:
     answer, times, rng = model.answer, np.linspace(*model.problem.span, SHOWN_TIMES), np.random.default_rng(0)
     game, everyone = answer.game, range(len(answer.game.players))
     crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if game.long_run else None for at in everyone]
-    worlds = [model.walked(crowds, SHOWN, times, seed) for seed in range(COMMON_WORLDS if game.common else WORLDS)]
+    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(COMMON_WORLDS if game.common else WORLDS)]
     x, control, levels = (np.array([own[name] for own in worlds]) for name in ("x", "control", "levels"))
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:

@@ -84,7 +84,9 @@ class Simulator:
     Attributes:
         agents: in each world, of which the last `scouts` are no part of the crowd.
         held: whether agents feel the statistics that the answer foresees, and not those that they make.
-        careful: Heun's method, with the `control_variate`. Otherwise it is Euler's, with the aggregates' `motion`.
+        careful: Heun's method. Otherwise it is Euler's, with the aggregates' `motion`.
+        moments: the equal blocks of the agents, all of each of which are at one time.
+        valued: whether a careful step has the `control_variate` and the cost to go, which are otherwise zero.
     """
 
     game: Game
@@ -95,6 +97,8 @@ class Simulator:
     scouts: int = 0
     held: bool = False
     careful: bool = True
+    valued: bool = True
+    moments: int = 1
     shared: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
@@ -193,20 +197,24 @@ class Simulator:
         rows = [Rows(given) for given in givens]
         steady, rates = self._steady(rows, t, length)
         motion, control_variate = t[:0], 0 * tf.tile(t, [len(xs), 1])
+        values, ends = control_variate, []
+        shaken = [self.processes[i].random_step(rows[i], length, shocks) / self._gaps(xs[i]) for i in everyone]
 
-        def moved(sign: int = 1) -> list[Tensor]:
+        def moved(shaken: list[Tensor]) -> list[Tensor]:
             steps = steady
             if reach is not None:
                 pairs = zip(steps, tf.split(reach, len(xs)), strict=True)
                 steps = [tf.minimum(tf.maximum(own, -most), most) for own, most in pairs]
-            shaken = [self.processes[i].random_step(rows[i], length, sign * shocks) for i in everyone]
-            return [self.shifted(i, xs[i], steps[i] + shaken[i] / self._gaps(xs[i])) for i in everyone]
+            return [self.shifted(i, xs[i], steps[i] + shaken[i]) for i in everyone]
 
         if self.careful:
-            ahead = moved()
-            if game.random:
-                values = [self._values(strategy, own, t + length) for own in (ahead, moved(-1))]
-                control_variate = tf.exp(-game.discount * (t + length)) * (values[0] - values[1]) / 2
+            ahead = moved(shaken)
+            if self.valued and game.random:
+                mirrored = [self.processes[i].random_step(rows[i], length, -shocks) / self._gaps(xs[i]) for i in everyone]
+                values, *apart = self._values(strategy, [(xs, t), (ahead, t + length), (moved(mirrored), t + length)])
+                control_variate = tf.exp(-game.discount * (t + length)) * (apart[0] - apart[1]) / 2
+            elif self.valued:
+                (values,) = self._values(strategy, [(xs, t)])
             there = self._moment(strategy, ahead, t + length, length)[0]
             later = self._steady([Rows(own) for own in there], t + length, length)
             steady, rates = [(a + b) / 2 for a, b in zip(steady, later[0], strict=True)], (rates + later[1]) / 2
@@ -214,13 +222,12 @@ class Simulator:
                 rates *= tf.tanh(half := game.discount * length / 2 + 1e-20) / half
         elif game.common and game.width:
             motion = self._motion(xs, t, rows, shocks * tf.math.rsqrt(length + 1e-30))
-        values, ends = self._values(strategy, xs, t) if self.careful else control_variate, []
         for index, player in enumerate(game.players):
             ends += [Rows(givens[index] | {"t": 0 * t + game.duration})([player.counted[2], player.terminal])]
             ends += [values[index : index + 1]]
         controls, pairs = (tf.concat([given[kind] for given in givens], 0) for kind in ("u", "pair"))
         return Step(
-            tf.concat(moved(), 0),
+            tf.concat(moved(shaken), 0),
             rates * length,
             control_variate,
             tf.concat(ends, 0),
@@ -249,7 +256,7 @@ class Simulator:
         game = self.game
         if not game.geometric.any():
             return game.space.folded(x + step, game.mirrors[index])
-        grown = column(game.floors, x) + self._gaps(x) * tf.exp(tf.minimum(step, MOST_GROWTH))
+        grown = column(game.floors, x) + self._gaps(x) * tf.exp(tf.minimum(tf.maximum(step, -MOST_GROWTH), MOST_GROWTH))
         return game.space.folded(tf.where(game.geometric[:, None], grown, x + step), game.mirrors[index])
 
     def _gaps(self, x: Tensor) -> Tensor:
@@ -259,9 +266,12 @@ class Simulator:
             return 1.0
         return tf.where(game.geometric[:, None], tf.maximum(x - column(game.floors, x), FAR**-0.5), tf.ones_like(x))
 
-    def _values(self, strategy: Strategy, xs: list[Tensor], t: Tensor) -> Tensor:
-        seen = self._observed(xs, t)
-        return tf.concat([strategy.value(index, Ask(x, t, seen)) for index, x in enumerate(xs)], 0)
+    def _values(self, strategy: Strategy, crowds: list[tuple[list[Tensor], Tensor]]) -> list[Tensor]:
+        """Return the cost to go of each of some crowds at its time. They go as one batch, which traces sooner."""
+        seen, t = [self._observed(*own) for own in crowds], tf.concat([t for _, t in crowds], 1)
+        places = (tf.concat(own, 1) for own in zip(*(xs for xs, _ in crowds), strict=True))
+        asks = (Ask(x, t, None if seen[0] is None else tf.concat(seen, 1), len(crowds) * self.moments) for x in places)
+        return tf.split(tf.concat([strategy.value(*own) for own in enumerate(asks)], 0), len(crowds), 1)
 
     def _observed(self, xs: list[Tensor], t: Tensor) -> Tensor:
         if not (self.game.common and self.game.width):
@@ -272,7 +282,7 @@ class Simulator:
         """Return what each population's formulas read, and the statistics that the agents make."""
         game, seen, givens = self.game, self._observed(xs, t), []
         for index, x in enumerate(xs):
-            given = context(strategy, ask := Ask(x, t, seen)) | {"pair": self._pairs(index, xs)}
+            given = context(strategy, ask := Ask(x, t, seen, self.moments)) | {"pair": self._pairs(index, xs)}
             control = strategy.control(index, ask)
             if game.braked[index]:  # a quicker brake than a step can follow would overshoot, and so would its gradient
                 control = admissible(game, index, given, control, 1 / tf.maximum(length, 1 / game.brake))

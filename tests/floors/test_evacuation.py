@@ -55,10 +55,11 @@ def test_a_step_past_a_jamb_is_through_the_door_and_not_into_the_wall():
 
 def test_the_foreseen_time_through_a_thickening_crowd_converges_as_the_steps_shorten():
     """At a speed of 1 / (1 + t/4), a way of length d takes 4·(exp(d/4) − 1)."""
-    mesh, times = Mesh.of(ROOM, [shapely.LineString([(6, 0), (6, 6)])], 0.5), np.linspace(0, 40, 41)
-    slowness, truth = np.outer(1 + times / 4, np.ones(len(mesh.cells))), 4 * np.expm1((6 - mesh.vertices[:, 0]) / 4)
+    mesh = Mesh.of(ROOM, [shapely.LineString([(6, 0), (6, 6)])], 0.5)
+    sweeper, truth = equilibrium.Sweeper(mesh, 1.0), 4 * np.expm1((6 - mesh.vertices[:, 0]) / 4)
     rough, close = (
-        np.abs(equilibrium.Sweeper(mesh, 1.0).foreseen(times, slowness, parts)[0] - truth).mean() for parts in (1, 8)
+        np.abs(sweeper.foreseen(times, np.outer(1 + times / 4, np.ones(len(mesh.cells))))[0] - truth).mean()
+        for times in (np.linspace(0, 40, 41), np.linspace(0, 40, 321))
     )
     assert close < rough / 3 and close < 0.05 * truth.mean()  # the rest is the triangles' error
 

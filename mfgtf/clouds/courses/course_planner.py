@@ -29,6 +29,7 @@ from mfgtf.problem.system import System
 BLUR, NOISY_BLUR = 0.02, 0.1  # of the snapshots' spread: the least by which each row is widened
 SPACING_SHARE = 0.6  # of the distance between neighbours, by which rows are widened, lest the fit learn them by heart
 STRAYS, STRAY_SAY = 0.1, 0.1  # the share of samples far from their paths, and their weight, which tame the flow there
+TOLERANCE = 0.002  # of the velocities' variance: the least gain that is worth twice the steps
 NODES = 16  # times in each leg at which the plan is summarised
 SHARP_DIM, SMOOTH_STEPS = 3, 600
 GROWTHS, TRIAL_ROWS = (8.0, 4.0, 2.0, 1.0, 0.5), 600  # δ to try, in typical moves, from the least selective
@@ -60,7 +61,7 @@ class CoursePlanner:
         self.descents = [Descent.on(job, part, partial(_loss, part)) for part in self.parts]
         rows, sharp = sum(map(len, self.clouds)), self.course.dim <= SHARP_DIM
         steps = int(np.clip(rows * (2 if sharp else 0.3), 1500, 6000 if sharp else 10_000))
-        self.schedule = Schedule(SMOOTH_STEPS, 1024, 0.004) if smooth else Schedule(steps, 512, 0.008)
+        self.schedule = Schedule(SMOOTH_STEPS, 1024, 0.004) if smooth else Schedule(steps, 512, 0.008, tolerance=TOLERANCE)
         flow, *controls = self.parts
         whole = ProductPotential([flow], [*controls], self.system.diffusion, dtype="float64") if controls else flow
         self.result = Start(self.units, whole, "planned")

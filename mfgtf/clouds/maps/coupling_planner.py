@@ -16,6 +16,7 @@ from mfgtf.problem.cloud import FAR, Cloud
 
 MOST_BLOCKS = 10
 SHARP_DIM = 3  # up to here rows can outline a thin shape, which calls for waves and a longer fit
+TOLERANCE = 0.002  # of the clouds' spread: the least gain in the rows' mean miss that is worth twice the steps
 STEPS_A_ROW, MOST_STEPS = 1.0, 6000
 
 
@@ -31,7 +32,7 @@ class CouplingPlanner:
         self.result = self._first_start(job)
         rows = max(len(cloud) for cloud in self.ends)
         steps = np.clip(STEPS_A_ROW * rows, 1000, MOST_STEPS) / (1 if job.problem.dim <= SHARP_DIM else 3)
-        self.schedule = Schedule(int(steps) * self.effort, 512, 0.012)
+        self.schedule = Schedule(int(steps) * self.effort, 512, 0.012, tolerance=TOLERANCE / self.effort**2)
         self.descent = fit.regression(job, self.result.potential, 0.05)
         stage = "fit" if self.effort == 1 else f"fit-{self.effort}"
         self.descent.run(stage, self._plan(job, "coupling", self.ends).draw, self.schedule, share=0.7)

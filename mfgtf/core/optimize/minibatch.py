@@ -1,7 +1,7 @@
 """Minibatch descent on a potential's weights: the one loop of the fit, the dual and the deep descent."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,6 +20,8 @@ from mfgtf.core.weighted import Weighted
 ROUND = 25  # steps in one iteration, which is one compiled call
 WARM_UP = 50  # steps
 CHECKS = 20  # rows of history, and held-out scores
+PROBES = 2  # batches, on which the gain is measured after each round
+FEWEST_ROUNDS = 4
 PATIENCE = 4  # held-out scores without a gain, after which the rate runs out early
 
 Draw = Callable[[int, np.random.Generator], Sequence[Array]]
@@ -29,12 +31,18 @@ Conditions = Callable[[Array, np.random.Generator], Sequence[Array]]
 
 @dataclass(frozen=True)
 class Schedule:
-    """`steps` batches of `batch` samples. The rate holds for the share `hold` of them, then falls straight to zero."""
+    """At most `steps` batches of `batch` samples. The rate holds for the share `hold`, then falls straight to zero.
+
+    It runs out early once the later half of the steps so far has gained less than the `tolerance`, on some fixed
+    samples. Under a `contest` a cost may rightly rise, so that counts as a gain too.
+    """
 
     steps: int
     batch: int
     rate: float
     hold: float = 0.3
+    tolerance: float = 0.0
+    contest: bool = False
 
     def rate_at(self, step: Array, progress: Array) -> Array:
         return self.rate * np.minimum(step / WARM_UP, 1) * np.minimum((1 - progress) / (1 - self.hold), 1)
@@ -46,7 +54,6 @@ class Descent:
     Args:
         value_and_gradient: maps the flat weights, a step's conditions and a chunk of samples to one vector.
         conditions: maps the share of the schedule that is done at each step of a round to arrays with a row for each.
-        follow: is told the flat weights and that share before each round, for samples that depend on them.
     """
 
     def __init__(
@@ -55,9 +62,8 @@ class Descent:
         potential: Weighted,
         value_and_gradient: Callable[..., Tensor],
         conditions: Conditions = lambda *_: (),
-        follow: Callable[[Array, float], None] = lambda *_: None,
     ) -> None:
-        self.job, self.potential, self.layout, self.follow = job, potential, Layout(potential), follow
+        self.job, self.potential, self.layout = job, potential, Layout(potential)
         self.kernel, self.conditions = Kernel(value_and_gradient), conditions
         self._rounds: dict[Any, Any] = {}  # traced, by the kernel's form and the batch
 
@@ -83,21 +89,21 @@ class Descent:
         schedule: Schedule,
         held_out: Sequence[Array] = (),
         share: float = 1,
-        given: Sequence[Array] = (),
     ) -> float:
         """Train, and leave the result in the potential: the last weights, or the best on `held_out` if given.
 
         Under a time limit the rate runs out within `share` of the time left, so that a hurried answer is still a
         settled one. A later call with more time goes on from there. The result is the best held-out loss.
-        A checkpoint is known by its first weights and its samples, or else by what is `given` in place of those.
+        A checkpoint is known by its first weights and its samples.
         """
         job, most = self.job, self.job.settings.iterations
         rounds = -(-schedule.steps // ROUND) if most is None else min(-(-schedule.steps // ROUND), most)
         state = _State(self.layout, self.layout.flatten(self.potential.arrays()).astype(job.settings.dtype))
-        origin = fingerprint([*self.potential.arrays().values(), *(given or draw(schedule.batch, job.rng("origin")))])
+        origin = fingerprint([*self.potential.arrays().values(), *draw(schedule.batch, job.rng("origin"))])
         state.restore(job.load(stage, origin))
         job.history += state.rows
         checks = self._chunks(held_out, job.share(schedule.batch)) if held_out else None
+        probe = self._probe(draw, schedule, job.rng(stage)) if schedule.tolerance and not checks else None
         allowed, first_progress = share * job.seconds_left(), state.round / max(rounds, 1)
         deadline = job.seconds_left() - allowed if np.isfinite(allowed) else 0.0
         if state.round < rounds and not state.finished:
@@ -115,6 +121,9 @@ class Descent:
                 before = state.place
                 loss = self._round(state, draw, job.rng(stage, state.round), schedule, progress, rounds)
                 state.guard(before, loss)
+                if probe and not state.winding_down:
+                    state.scores.append(job.chiefs(probe(state)))
+                    state.winding_down = state.round * state.has_settled(schedule)
                 if state.round % max(rounds // CHECKS, 1) == 0:
                     if checks:
                         loss = self._evaluate(state.flat, checks)
@@ -124,6 +133,8 @@ class Descent:
             if checks:
                 state.judge(self._evaluate(state.flat, checks))
         state.finished |= state.round >= rounds
+        if probe or checks:
+            job.outcome = "converged" if state.winding_down or most is not None else "full_length"
         job.save(stage, state.arrays(), origin)
         self.potential.assign(self.layout.arrays((state.best if checks else state.flat).astype(float)))
         return state.best_loss
@@ -133,38 +144,48 @@ class Descent:
         flat = self.layout.flatten(weights).astype(self.job.settings.dtype)
         return self._evaluate(flat, self._chunks(samples, self.job.share(batch)))
 
+    def _probe(self, draw: Draw, schedule: Schedule, rng: np.random.Generator) -> Callable[["_State"], float]:
+        """Return the loss of a state on fixed samples, under the conditions of the last step.
+
+        It is a few steps that go nowhere, since the kernel would compile again outside a round.
+        """
+        tables = self._tables(draw, rng, schedule, np.ones(ROUND), np.ones(ROUND))
+        return lambda state: float(self._call(state, tables, PROBES)[1][:PROBES].mean())
+
     def _round(
         self, state: "_State", draw: Draw, rng: np.random.Generator, schedule: Schedule, progress: float, rounds: int
     ) -> float:
-        devices, dtype = self.job.devices, self.job.settings.dtype
-        size, count = self.job.share(schedule.batch), state.round * ROUND + np.arange(1, ROUND + 1)
+        count = state.round * ROUND + np.arange(1, ROUND + 1)
         progresses = np.minimum(progress + np.arange(ROUND) / ROUND / rounds, 1)
-        self.follow(state.flat, progress)
-        samples = [  # `[steps, chunks, rows, size]`
-            np.moveaxis(array.reshape(-1, ROUND, devices.chunks, size), 0, 2)
-            for array in draw(ROUND * devices.chunks * size, rng)
-        ]
-        tables = (
-            [count, state.caution * schedule.rate_at(count, progresses)],
-            self.conditions(progresses, rng),
-            samples,
-        )
-        given = tf.nest.map_structure(lambda a: tf.constant(np.asarray(a, dtype)), (*state.for_device(), *tables))
-
-        def call() -> Any:
-            if (key := (self.kernel.jit, size)) not in self._rounds:
-                self._rounds[key] = tf.function(self._steps, autograph=False).get_concrete_function(*given)
-            return self._rounds[key](*given)
-
-        example = [given[0].weights, *(table[0] for table in given[3]), *(table[0, 0] for table in given[4])]
-        moments, losses, gradients = tf.nest.map_structure(np.asarray, self.kernel.attempt(call, example))
+        tables = self._tables(draw, rng, replace(schedule, rate=state.caution * schedule.rate), count, progresses)
+        moments, losses, gradients = self._call(state, tables, ROUND)
         state.after_round(moments, gradients)
         return float(losses[np.isfinite(losses)].mean()) if np.isfinite(losses).any() else np.nan
 
+    def _tables(self, draw: Draw, rng: np.random.Generator, schedule: Schedule, count: Array, progresses: Array) -> Any:
+        """Return a round's pace, its conditions and its samples, each with a row for each step."""
+        chunks, size = self.job.devices.chunks, self.job.share(schedule.batch)
+        samples = [  # `[steps, chunks, rows, size]`
+            np.moveaxis(array.reshape(-1, ROUND, chunks, size), 0, 2) for array in draw(ROUND * chunks * size, rng)
+        ]
+        return [count, schedule.rate_at(count, progresses)], self.conditions(progresses, rng), samples
+
+    def _call(self, state: "_State", tables: Any, steps: int) -> Any:
+        dtype, limit = self.job.settings.dtype, tf.constant(steps)
+        given = tf.nest.map_structure(lambda a: tf.constant(np.asarray(a, dtype)), (*state.for_device(), *tables))
+
+        def call() -> Any:
+            if (key := (self.kernel.jit, given[4][0].shape[-1])) not in self._rounds:
+                self._rounds[key] = tf.function(self._steps, autograph=False).get_concrete_function(*given, limit)
+            return self._rounds[key](*given, limit)
+
+        example = [given[0].weights, *(table[0] for table in given[3]), *(table[0, 0] for table in given[4])]
+        return tf.nest.map_structure(np.asarray, self.kernel.attempt(call, example))
+
     def _steps(
-        self, moments: soap.Moments, bases: soap.Bases, pace: list[Tensor], conditions: Any, samples: Any
+        self, moments: soap.Moments, bases: soap.Bases, pace: list[Tensor], conditions: Any, samples: Any, limit: Tensor
     ) -> tuple[soap.Moments, Tensor, Tensor]:
-        """Take a round of steps, and return the moments, the losses and the gradients."""
+        """Take so many of a round's steps, and return the moments, the losses and the gradients."""
         update = _updating(tuple(self.layout.shapes.values()))
 
         def step(index: Tensor, moments: soap.Moments, losses: Any, gradients: Any) -> tuple[Any, ...]:
@@ -173,8 +194,8 @@ class Descent:
             moments, loss, gradient = update(bases, moments, result, *own_pace)
             return index + 1, moments, losses.write(index, loss), gradients.write(index, gradient)
 
-        records = [tf.TensorArray(moments.weights.dtype, ROUND) for _ in range(2)]
-        ends = tf.while_loop(lambda index, *_: index < ROUND, step, (0, moments, *records), parallel_iterations=1)
+        records = [tf.TensorArray(moments.weights.dtype, limit) for _ in range(2)]
+        ends = tf.while_loop(lambda index, *_: index < limit, step, (0, moments, *records), parallel_iterations=1)
         return ends[1], ends[2].stack(), ends[3].stack()
 
     def _chunks(self, arrays: Sequence[Array], size: int) -> object:
@@ -222,8 +243,9 @@ class _State:
         self.ends, self.shapes = np.cumsum(layout.sizes), list(layout.shapes.values())
         self.optimizers = [soap.Soap(shape, flat.dtype.name) for shape in self.shapes]
         self.round, self.finished, self.best_loss, self.misses, self.typical_norm = 0, False, np.inf, 0, 0.0
-        self.winding_down = 0  # the round at which held-out scores stopped gaining
+        self.winding_down = 0  # the round at which the scores stopped gaining
         self.rows: list[dict[str, float]] = []
+        self.scores: list[float] = []  # on the fixed samples, after each round
         self.caution, self._lowest = 1.0, np.inf  # a factor on the rate, and a round's least loss
         self._sound = self.place  # where that round began
 
@@ -268,8 +290,16 @@ class _State:
         if self.misses >= PATIENCE and not self.winding_down:
             self.winding_down = self.round
 
+    def has_settled(self, schedule: Schedule) -> bool:
+        """The scores are taken two at a time, since each step shakes them."""
+        count = len(self.scores)
+        if count < FEWEST_ROUNDS:
+            return False
+        gain = np.mean(self.scores[count // 2 - 1 : count // 2 + 1]) - np.mean(self.scores[-2:])
+        return bool((abs(gain) if schedule.contest else gain) < schedule.tolerance)
+
     def arrays(self) -> Arrays:
-        arrays = {name: np.asarray(getattr(self, name)) for name in ("flat", "best", *self.NUMBERS)}
+        arrays = {name: np.asarray(getattr(self, name)) for name in ("flat", "best", "scores", *self.NUMBERS)}
         arrays["rows"] = np.array([[row[name] for name in self.COLUMNS] for row in self.rows])
         for index, optimizer in enumerate([] if self.finished else self.optimizers):
             arrays |= {f"{index}.{name}": value for name, value in optimizer.state.items()}
@@ -279,6 +309,7 @@ class _State:
         if not arrays:
             return
         self.flat, self.best = arrays["flat"], arrays["best"]
+        self.scores = list(arrays.get("scores", ()))  # which a checkpoint of a descent of fixed length lacks
         for name in self.NUMBERS:
             setattr(self, name, arrays[name].item())
         self.rows = [dict(zip(self.COLUMNS, row, strict=True)) for row in arrays["rows"].tolist()]

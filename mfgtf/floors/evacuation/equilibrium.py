@@ -94,18 +94,17 @@ class Sweeper:
     def headings(self, phi: Array) -> Array:
         return kernels.headings(self.mesh.cells, self.mesh.slopes, self.mesh.normals, self.mesh.neighbours, phi)
 
-    def foreseen(self, times: Array, slowness: Array, parts: int = 1) -> Array:
-        """Return the least time to get out, `[T, V]`, of someone who knows the `slowness` at these `times`.
-
-        It takes `parts` steps from each time to the next. With few, a later gap in a queue seems to be in reach sooner.
-        """
-        phi = [now := self(slowness[-1])]
+    def foreseen(self, times: Array, slowness: Array) -> Array:
+        """Return the least time to get out, `[T, V]`, of someone who knows the `slowness` at these `times`."""
+        phi = [self(slowness[-1])]
         for at in reversed(range(len(times) - 1)):
-            for share in (np.arange(parts)[::-1] + 0.5) / parts:
-                between = (1 - share) * slowness[at] + share * slowness[at + 1]
-                now = self(between, 1.0, now, (times[at + 1] - times[at]) / parts)
-            phi.append(now)
+            phi.append(self((slowness[at] + slowness[at + 1]) / 2, 1.0, phi[-1], times[at + 1] - times[at]))
         return np.array(phi[::-1])
+
+
+def best_weights(mesh: Mesh, times: Array, phi: Array) -> Array:
+    """Return the weight of each cell's slowness in each slice, for people who foresee this Φ."""
+    return np.clip(1 + np.gradient(phi, times, axis=0)[1:, mesh.cells].mean(2), *WEIGHTS)
 
 
 def solved(problem: Evacuation, mesh: Mesh, say: Callable[[str], None], late: Callable[[], bool]) -> Emptying:
@@ -113,7 +112,7 @@ def solved(problem: Evacuation, mesh: Mesh, say: Callable[[str], None], late: Ca
     queue = problem.people / (problem.capacity * sum(own.length for own in problem.exits))
     walk = sweeper(np.ones_like(fill))[mesh.cells[fill > 1e-3 * fill.max()]].max()
     length, weights = (queue + walk) / SLICES, np.ones((1, len(fill)))
-    while not (run := _simulated(problem, sweeper, fill, length, weights)):
+    while not (run := simulated(problem, sweeper, fill, length, weights)):
         if (length := 2 * length) * SLICES > 8 * problem.horizon:
             raise InputError(problem.too_short(f"some are still inside at {length * MOST_SLICES / 2:.3g}"))
     best, regrets, shares = run, list[float](), fill * mesh.areas / (fill @ mesh.areas)
@@ -124,11 +123,11 @@ def solved(problem: Evacuation, mesh: Mesh, say: Callable[[str], None], late: Ca
         best = run if regrets[-1] == min(regrets) else best
         if late() or number == ROUNDS - 1 or (number > 2 and min(regrets[-2:]) > min(regrets[:-2]) - GAIN):
             break
-        wanted = np.clip(1 + np.gradient(phi, run.times, axis=0)[1:, mesh.cells].mean(2), *WEIGHTS)
+        wanted = best_weights(mesh, run.times, phi)
         count = max(len(weights), len(wanted))
         old, wanted = (np.pad(own, [(0, count - len(own)), (0, 0)], constant_values=1) for own in (weights, wanted))
         weights = old + (wanted - old) / (1 + number / 2)
-        if not (run := _simulated(problem, sweeper, fill, length, weights)):
+        if not (run := simulated(problem, sweeper, fill, length, weights)):
             break
     if not np.isfinite(best.fill).all():
         raise SolverError("The crowd's density is not finite. Check the plan for slivers.")
@@ -137,7 +136,7 @@ def solved(problem: Evacuation, mesh: Mesh, say: Callable[[str], None], late: Ca
     return best
 
 
-def _simulated(problem: Evacuation, sweeper: Sweeper, start: Array, length: float, weights: Array) -> Emptying | None:
+def simulated(problem: Evacuation, sweeper: Sweeper, start: Array, length: float, weights: Array) -> Emptying | None:
     """Return nothing if some are still inside after `MOST_SLICES`."""
     mesh, speed = sweeper.mesh, problem.max_speed
     longest = (sides := np.linalg.norm(mesh.normals, axis=2)).max(1)

@@ -10,7 +10,6 @@ from mfgtf.grid.triangles import side
 from mfgtf.problem.evacuation import Evacuation
 
 FASTEST = 8  # a side's flow, in top speeds across the cell, that is stored
-MOST_PARTS = 8  # of a slice of time
 
 
 def served(problem: Evacuation, mesh: Mesh, run: Emptying) -> dict[str, Array]:
@@ -37,16 +36,11 @@ def served(problem: Evacuation, mesh: Mesh, run: Emptying) -> dict[str, Array]:
     }
 
 
-def best_ways(problem: Evacuation, tables: dict[str, Array], closely: bool = False) -> dict[str, Array]:
-    """Return the tables of someone who foresees the slowness, on four times the triangles.
-
-    `closely` shortens the steps in time to about that of crossing a triangle.
-    """
+def best_ways(problem: Evacuation, tables: dict[str, Array]) -> dict[str, Array]:
+    """Return the tables of someone who foresees the slowness, on four times the triangles."""
     mesh = Mesh(tables["origin"], tables["vertices"], tables["cells"], problem.exits).quartered()
     sweeper, slowness = Sweeper(mesh, problem.max_speed), tables["slowness"].repeat(4, 1)
-    crossed = np.diff(tables["times"]).max() * problem.max_speed / np.median(side(mesh.areas))
-    parts = int(np.clip(crossed, 2, MOST_PARTS)) if closely else 1
-    phi = sweeper.foreseen(tables["times"], slowness.astype(np.float32), parts)
+    phi = sweeper.foreseen(tables["times"], slowness.astype(np.float32))
     heading = np.array([_stored(mesh, mesh.across(sweeper.headings(own))) for own in phi])
     shape = {name: getattr(mesh, name) for name in ("origin", "vertices", "cells", "neighbours")}
     return shape | {"times": tables["times"], "slowness": slowness, "heading": heading, "phi": phi.astype(np.float32)}

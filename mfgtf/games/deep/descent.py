@@ -23,6 +23,7 @@ from mfgtf.settings import Settings
 
 FIRST_CEILING, LAST_CEILING = 10, 1000  # times a typical cost
 PROBES = 3  # directions of the Jacobian, where a cost feels the density
+TOLERANCE = 0.0015  # what is left is then under 0.5%, unless the error falls more slowly than the root of the steps
 VALUE_WEIGHT = 0.3
 LAST_BLUR = 0.1  # of the first
 WALL_MARGIN = 0.0015  # of the length of the crowd's way
@@ -52,6 +53,11 @@ def descend(
     """Train `potential` in place, within `share` of the time that is left."""
     loss = rollouts(with_walls(system, potential), potential, for_settings(shape, job.settings, soft))
     Descent.on(job, potential, loss, partial(conditions, loss, soft)).run(stage, loss.draw, schedule, share=share)
+
+
+def tolerance(settings: Settings) -> float:
+    """Return the share of a typical cost that the later half of a descent must gain for it to go on."""
+    return min(TOLERANCE, (settings.target_gap or np.inf) / 4)
 
 
 def for_settings(shape: Shape, settings: Settings, soft: Softening) -> Shape:

@@ -29,7 +29,7 @@ CAUGHT = 10  # times the effort without obstacles: scouts who pay more are still
 ESCAPING = Persistence(steps=400, reach=0.04, taming=30.0, steepest=STEEPEST)
 WIDE_BLUR = 0.4  # of the crowd's way along an axis
 MORE, FOLLOWING = 3, Persistence(steps=60, reach=0.02, steepest=STEEPEST)  # times the agents, for a close fit
-FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01), Schedule(steps=3000, batch=256, rate=0.01)
+FIT, CLOSE_FIT = Schedule(steps=1000, batch=256, rate=0.01, tolerance=0.01), Schedule(steps=3000, batch=256, rate=0.01)
 EARLY, EVEN = 0.07, np.ones(LEGS - 1)  # of the horizon, for a close fit; and the legs' chances in any other
 AMPLE = 32  # routes for each axis, which no fit learns by heart
 OVERFITTED = 0.38  # of its first error on other agents' routes: what such a fit leaves

@@ -8,7 +8,7 @@ from mfgtf.backend import Array
 from mfgtf.core.job import Job
 from mfgtf.core.optimize.minibatch import Schedule
 from mfgtf.games.deep import guide
-from mfgtf.games.deep.descent import FIRST_CEILING, LAST_CEILING, VALUE_WEIGHT, Softening, descend
+from mfgtf.games.deep.descent import FIRST_CEILING, LAST_CEILING, VALUE_WEIGHT, Softening, descend, tolerance
 from mfgtf.games.deep.rollouts import Shape
 from mfgtf.games.linear.riccati import TIMES
 from mfgtf.games.survey import Survey
@@ -99,7 +99,8 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         if problem.domain or crowded:  # at first a few agents are crushed in a gap, and must not drown out the rest
             typical = abs(planner.cost[0]) / units.cost + 1
             soft = Softening(typical, FIRST_CEILING) if problem.domain else Softening(typical, 1, soft.blur)
-        descend(job, f"descent {index + 1}-{effort}", system, part, shape, schedule, soft, 0.9 / (len(blocks) - index))
+        own = replace(schedule, tolerance=tolerance(job.settings) * abs(planner.cost[0]) / units.cost / len(blocks) / effort**2)
+        descend(job, f"descent {index + 1}-{effort}", system, part, shape, own, soft, 0.9 / (len(blocks) - index))
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)), scorer=scorer)
 
 
@@ -148,7 +149,8 @@ def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -
         typical=typical,
         pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
     )
-    schedule = Schedule(steps=pace.steps, batch=job.settings.agents or 64, rate=pace.rate * LEGS / legs)
+    enough = tolerance(job.settings) * typical / pace.effort**2
+    schedule = Schedule(pace.steps, job.settings.agents or 64, pace.rate * LEGS / legs, tolerance=enough)
     soft = Softening(typical, pace.ceiling, blur=landscape.least_blur / pace.effort**2)
     scorer = _checks_ahead(job, start := _whole(survey, system, potential, "descended"))
     descend(job, stage, system, potential, shape, schedule, soft, 0.9)

@@ -107,18 +107,20 @@ class Play:
         """From now on, feel the crowds' densities through a narrower kernel, on more agents."""
         self.batch, self.bandwidth = self.job.settings.agents or 2 * self.batch, self.bandwidth / 2
 
-    def train(self, stage: str, steps: int, rate: float, share: float) -> None:
+    def train(self, stage: str, steps: int, rate: float, share: float, effort: int = 1) -> None:
         self.held, self._descent.job = np.zeros(0), self.job
         self.job.devices.compile_ahead(self._scorer, *self._scored(self.weights, 0, 0))
         for model in self.models:
             model.walker().compile_ahead()
-        self._descent.run(stage, self._training_draw, Schedule(steps, self.batch, rate), share=share)
+        schedule = Schedule(steps, self.batch, rate, tolerance=descent.tolerance(self.job.settings) / effort**2, contest=True)
+        self._descent.run(stage, self._training_draw, schedule, share=share)
 
     def responses(self, steps: int, rate: float) -> Array | None:
         """Return the weights that each population reaches against the present crowds, unless the time runs out."""
         self.held, before, aside = self.weights, self.joint.arrays(), self.job.aside()
         self._descent.job = aside
-        self._descent.run("responses", self._training_draw, Schedule(steps, self.batch, rate))
+        schedule = Schedule(steps, self.batch, rate, tolerance=descent.TOLERANCE / len(self.names))
+        self._descent.run("responses", self._training_draw, schedule)
         found = self.weights
         self.joint.assign(before)
         self.job.hurried |= aside.hurried

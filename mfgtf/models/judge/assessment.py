@@ -17,6 +17,7 @@ from mfgtf.models.policies.answer import Answer, AnyAnswer
 from mfgtf.problem.model.game import Guess
 
 ASSESSMENT = 5  # random stream
+MORE_ROUNDS = 4  # of branches, where the noise of one leaves it open whether the controls are good
 COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
 
@@ -83,6 +84,8 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     game, trained = answer.game, answer.nearest.kind == "network"
     served = bool(game.stated and not game.common)
     regrets, shift = rig.branches.search(crowd, stream, served and trained)
+    if any(published.is_undecided(game, index, own) for index, own in enumerate(regrets)):
+        regrets, shift = rig.branches.search(crowd, stream, served and trained, MORE_ROUNDS)
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):

@@ -1,7 +1,7 @@
 """Best responses in any dimension, by branching paths.
 
 From agents along the crowd's paths, several branches go on to the horizon. The gradient of what they pay estimates
-that of the true cost of the served control, which owes nothing to the answer's own Φ. A control that is better by that
+that of the true cost of the served control. A control that is better by that
 gradient saves the Hamiltonian's difference, and the sum of that over time is one step of policy iteration. Half the
 branches choose the control and the others price it too, so their noise cancels. Under common noise each branch is the
 whole crowd, so the response sees all of the crowd as it is now, and none of its future.
@@ -19,12 +19,12 @@ from mfgtf.backend import Array, Tensor, column, tf, total
 from mfgtf.core.devices import Kernel
 from mfgtf.models import improvement
 from mfgtf.models.judge import blindness
+from mfgtf.models.judge.costates import Leg, OfCosts, OfResiduals
 from mfgtf.models.judge.regret import Distances, Regret, is_bang_bang
 from mfgtf.models.monte_carlo import HALVES, MANY_AXES, Slices
 from mfgtf.models.policies.interface import Ask, Strategy
 from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.process import shock_count
-from mfgtf.models.simulator import Simulator
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import ZERO, variable
 from mfgtf.problem.formulas.tensors import Rows
@@ -40,8 +40,6 @@ GLIMPSE = 1 / 64  # of the duration: the noise of so long shows the curvature of
 NUDGE = 0.1  # of a response: the part that is followed, to see what it does to the aggregates
 BEYOND_ONE_STEP = 0.5  # of what one step of policy iteration saves: what further steps may
 SOURCE = "branching paths"
-
-Leg = tuple[Array, Array, Array, Array]  # a step's state, its two times and its shocks
 
 
 class Response(NamedTuple):
@@ -68,14 +66,21 @@ class Found(NamedTuple):
 
 
 class Branches:
-    """The worlds are `[groups, PAIRS, 2]`. All those of a group set out from the same agents at the same time."""
+    """`trained` says that the strategy is that of networks.
 
-    def __init__(self, game: Game, strategy: Callable[..., Strategy], dtype: str, world: int) -> None:
+    The worlds are `[groups, PAIRS, 2]`. All those of a group set out from the same agents at the same time.
+    """
+
+    def __init__(self, game: Game, strategy: Callable[..., Strategy], dtype: str, world: int, trained: bool) -> None:
         whole = bool(game.common or game.planned or game.pairs)
         agents = min(world, WHOLE_CROWD if whole else AGENTS // 2 if game.dim > MANY_AXES else AGENTS)
         self.game, self.shape = game, (TIMES // 2 if whole else TIMES, PAIRS, 2, agents)
         held = not (game.common or game.planned)
-        self.simulator = Simulator(game, strategy, self.shape[0] * 2 * PAIRS, agents, dtype, held=held)
+        kind = OfResiduals if trained and OfResiduals.suits(game) else OfCosts
+        self.simulator = kind(
+            game, strategy, self.shape[0] * 2 * PAIRS, agents, dtype, held=held, careful=kind is OfCosts, moments=self.shape[0]
+        )
+        self.fewest_steps = game.steady_steps // 2 if trained else 0
         self.shakes = any(own.uses("u") for player in game.players for own in player.shocks)
         self.slopes = [Kernel(partial(self._slope, index)) for index in range(len(game.players))]
         self.lost = np.zeros(self.simulator.count, bool)  # the branches whose slope has not been finite
@@ -87,7 +92,7 @@ class Branches:
 
     def search(self, crowd: Slices, seed: list[int], shifts: bool = False, rounds: int = 1) -> Found:
         """Without `shifts`, that of the statistics is left at zero. More `rounds` take more agents."""
-        game, steps = self.game, min(len(crowd.times) // 2, MOST_STEPS)
+        game, steps = self.game, min(max(len(crowd.times) // 2, self.fewest_steps), MOST_STEPS)
         self.warm_up(crowd)
         self.lost[:] = False
 
@@ -147,14 +152,13 @@ class Branches:
 
     def _draws(self, path: list[Leg], whole: Array, start: Array, kicks: list[Array]) -> list[list[list[Array]]]:
         """Return the `_pairs` of the branches, and those of Φ's own curvature if a control makes noise."""
-        simulator, costate, t = self.simulator, np.zeros_like(path[0][0]), path[0][1]
-        for at, leg in enumerate(reversed(path)):
-            costate = simulator.pull_back(*leg, costate, *([] if at else [whole, ~whole]))
-            self.lost |= ~np.isfinite(costate).all(0)
-            costate = np.nan_to_num(costate, posinf=0, neginf=0)
-        undone, still = np.exp(self.game.discount * t), 0 * kicks[0]
+        simulator, costate, t = self.simulator, self.simulator.costate(path, whole), path[0][1]
+        self.lost |= (lost := ~np.isfinite(costate).all(0))
+        if lost.any():
+            costate = np.where(lost, simulator.slope(path[0][0], t), costate)
+        undone = np.exp(self.game.discount * t)
         foreseen = [
-            simulator.pull_back(simulator.step(start, t, t, own).state, t, t, still, 0 * costate, going=True) * undone
+            simulator.slope(simulator.step(start, t, t, own).state, t) * undone
             for own in (kicks if self.shakes else ())
         ]
         # Φ's own curvature comes from all the kicks, and the branches add what it gets wrong.

@@ -13,7 +13,7 @@ from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.problem.model.game import Game
 
 CONTROL_TOLERANCE, CONTROL_LIMIT = 0.05, 0.1
-USUALLY, AT_WORST = 1.15, 2.0  # factors by which a control's estimated error may be off
+AT_WORST = 2.0  # the factor by which a control's estimated error may be off
 COVER = 1.25  # times a sampled estimate of a level's error
 ROUGHNESS = 5  # factor by which a level's bound may be over its error
 
@@ -26,8 +26,14 @@ def controls(game: Game, regrets: list[Regret]) -> tuple[dict[str, float], list[
         for at, control in enumerate(player.controls):
             name = f"{player.name}.{control}" if player.name else control
             found[name], claim = float(own[at]), f"The control {name} is off by {SIZE}"
-            errors.append(Error(claim, least[at] / AT_WORST, USUALLY * most[at], "", CONTROL_TOLERANCE, CONTROL_LIMIT))
+            errors.append(Error(claim, least[at] / AT_WORST, most[at], "", CONTROL_TOLERANCE, CONTROL_LIMIT))
     return found, sorted(errors, key=lambda own: -own.most)
+
+
+def is_undecided(game: Game, index: int, regret: Regret) -> bool:
+    """Say whether the noise of the search alone stands between the controls and their tolerance."""
+    least, most = (regret.distances.shares(game, index, regret.stake, errors).max() for errors in (-1, 2))
+    return bool(least < CONTROL_TOLERANCE < most)
 
 
 def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:

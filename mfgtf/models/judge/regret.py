@@ -12,6 +12,7 @@ from mfgtf.problem.model.game import Game
 
 DENSITY_TOLERANCE = 0.1  # in L1
 AT_REST = 0.01  # of what the costs vary by: the least stake, for a crowd that hardly steers
+POOLED = 4  # controls, from which on their estimates are pooled
 FAINT = 0.01  # of a control's share of the stake: the least that its own size counts as costing
 
 
@@ -39,7 +40,8 @@ class Distances(NamedTuple):
             prices = np.abs(np.diagonal(forms, axis1=-2, axis2=-1)).reshape(-1, len(size) + 1).mean(0)[:-1]
             least = 2 * FAINT * stake / len(size) / game.duration / np.where(prices > 0, prices, np.inf)
             size = np.maximum(size, least)
-        return np.sqrt(np.maximum(self.apart + errors * self.unsure, 0) / (size + 1e-300))
+        squares, unsure = _pooled(self.apart / (size + 1e-300), self.unsure / (size + 1e-300))
+        return np.sqrt(np.maximum(squares + errors * unsure, 0))
 
 
 class Regret(NamedTuple):
@@ -74,6 +76,18 @@ class Regret(NamedTuple):
         if self.blind:
             errors.append(Error(f"No nearby control saves over {most:.1%}, but {self.blind}"))
         return errors
+
+
+def _pooled(values: Array, errors: Array) -> tuple[Array, Array]:
+    """Draw noisy estimates towards their mean, as far as noise explains how they differ (James and Stein, 1961).
+
+    Otherwise the worst of a hundred controls would be the one with the most noise.
+    """
+    if len(values) < POOLED or not errors.all():
+        return values, errors
+    noise = np.mean(errors**2)
+    own = (between := max(values.var(ddof=1) - noise, 0)) / (between + errors**2)
+    return own * values + (1 - own) * values.mean(), np.sqrt(own * errors**2 + (1 - own) ** 2 * noise / len(values))
 
 
 def is_bang_bang(game: Game, index: int) -> bool:

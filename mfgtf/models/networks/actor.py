@@ -9,7 +9,7 @@ from mfgtf.backend import Array, Tensor, tf, total
 from mfgtf.core.devices import Kernel
 from mfgtf.models import improvement
 from mfgtf.models.networks import residual
-from mfgtf.models.networks.fitting import Fitting, Mixed, softening
+from mfgtf.models.networks.fitting import Batch, Fitting, Mixed, softening
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import Network
@@ -18,7 +18,12 @@ FIRST_STRIDE = 0.1  # of its unit: how far a control may move from zero
 
 
 class Actor(Fitting):
-    def step(self, points: Array, rng: np.random.Generator, settling: bool) -> float:
+    def step(self, points: list[Array], rng: np.random.Generator, settling: bool) -> float:
+        """`points` are those of a batch, and those held out."""
+        batch, held_out = (self._batch(own, rng) for own in points)
+        return self.descend(batch, held_out, settling)
+
+    def _batch(self, points: Array, rng: np.random.Generator) -> Batch:
         """Each point has one row, which joins its controls' errors with random signs."""
         player, units = self.game.players[self.index], self.game.scales.controls[self.index]
         count, (low, high) = len(units), (own[:, None] for own in (player.low, player.high))
@@ -37,7 +42,7 @@ class Actor(Fitting):
             weights = softening(errors).astype(self.packing.dtype)
             return lambda rows: (rows * weights).T
 
-        return self.descend([points, target, rng.choice([-1, 1], target.shape) / size / np.sqrt(count)], mixing, settling)
+        return Batch([points, target, rng.choice([-1, 1], target.shape) / size / np.sqrt(count)], mixing)
 
     def compile_ahead(self, columns: Sequence[Array]) -> None:
         control = np.zeros((len(self.game.players[self.index].controls), columns[0].shape[1]))

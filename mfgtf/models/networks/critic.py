@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, constant, tf
 from mfgtf.models.networks import residual
-from mfgtf.models.networks.fitting import CHUNK, Fitting, Mixed, softening
+from mfgtf.models.networks.fitting import CHUNK, Batch, Fitting, Mixed, softening
 from mfgtf.models.networks.training_crowd import Walk
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
@@ -17,20 +17,26 @@ from mfgtf.models.policies.network import Network
 POINTS = 16  # of each path
 ALIKE = CHUNK // POINTS  # paths that share their times, and make up a group
 FEWEST_GROUPS, MOST_GROUPS = 6, 14  # in a batch, which has about as many points as there are weights
-POINTWISE = 0.25  # the weight of the residual at each point, beside its integrals
+HELD_OUT = 4  # groups
+POINTWISE = 0.1  # the weight of the residual at each point, beside its integrals
 MIRRORING = 2.5  # the weight of Φ's slope across a bound where agents reflect
 
 
 class Critic(Fitting):
-    def step(self, walk: Walk, rng: np.random.Generator, settling: bool) -> tuple[float, Array]:
-        """Take a step on some of the paths. Return the loss, and their points."""
-        steps, count = len(walk.times) - 1, walk.states.shape[2]
+    def step(self, walk: Walk, rng: np.random.Generator, settling: bool) -> tuple[float, list[Array]]:
+        """Take a step on some of the paths. Return the loss, their points, and those of the paths held out."""
         groups = int(np.clip(2 * (self.size // CHUNK // 2), FEWEST_GROUPS, MOST_GROUPS))
+        agents = np.resize(rng.permutation(walk.states.shape[2]), (groups + HELD_OUT, 1, ALIKE))
+        batch, held_out = (self._batch(walk, own, rng) for own in np.split(agents, [groups]))
+        return self.descend(batch, held_out, settling), [batch.columns[0], held_out.columns[0]]
+
+    def _batch(self, walk: Walk, agents: Array, rng: np.random.Generator) -> Batch:
+        steps, groups = len(walk.times) - 1, len(agents)
         places = (np.arange(POINTS) + rng.random((groups, 1))) * steps / POINTS
-        agents = np.resize(rng.permutation(count), (groups, 1, ALIKE)).repeat(POINTS, 1)
-        points = walk.points(places.repeat(ALIKE), agents.ravel())
+        points = walk.points(places.repeat(ALIKE), agents.repeat(POINTS, 1).ravel())
         lengths = np.diff(walk.times)[places.astype(int)] * steps / POINTS / self.game.horizon
-        roots = [self._root(*own) for own in zip(points[0, ::ALIKE].reshape(groups, -1), lengths, strict=True)]
+        each = zip(points[0, ::ALIKE].reshape(groups, -1), lengths, strict=True)
+        roots = np.array([self._root(*own) for own in each], self.packing.dtype)
 
         def mixing(errors: Array) -> Mixed:
             errors = errors.reshape(groups, POINTS, ALIKE)
@@ -38,12 +44,15 @@ class Critic(Fitting):
                 weights = softening(errors - np.median(np.nan_to_num(errors), 2, keepdims=True))
             # The mean at each time is left to Φ's level. Otherwise the control would be bent to mend it.
             shares = weights**2 / ((weights**2).sum(2, keepdims=True) + 1e-300)
-            centred = weights[..., None] * (np.eye(ALIKE) - shares[:, :, None])
-            matrices = np.einsum("gst,gtab->gsatb", roots, centred).reshape(groups, POINTS * ALIKE, -1)
-            matrices = matrices.astype(self.packing.dtype)
-            return lambda rows: (matrices @ rows.T.reshape(groups, POINTS * ALIKE, -1)).reshape(rows.shape[::-1])
+            centring = (weights[..., None] * (np.eye(ALIKE) - shares[:, :, None])).astype(roots.dtype)
 
-        return self.descend([points], mixing, settling), points
+            def mixed(rows: Array) -> Array:
+                centred = centring @ rows.T.reshape(groups, POINTS, ALIKE, -1)
+                return (roots @ centred.reshape(groups, POINTS, -1)).reshape(rows.shape[::-1])
+
+            return mixed
+
+        return Batch([points], mixing)
 
     def residuals(self, points: Array) -> Array:
         """Return the HJB equation's, in the user's units. Any slope across a bound adds only noise to those."""

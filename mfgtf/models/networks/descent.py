@@ -5,9 +5,11 @@ population's Φ, and on any network of its control. Now and then the judge's bra
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mfgtf.backend import Array, tf
 from mfgtf.core.job import Arrays, Job
@@ -27,7 +29,7 @@ from mfgtf.problem.model.game import Game
 RESIZED_AT, MOST_RESIZES = 6, 4  # steps, after which the crowd may have outgrown the scales; and how often
 MOST_STEPS = 1000
 COLUMNS = ("iteration", "seconds", "loss")  # of the history
-PROBING, PROBING_STEPS = 0.1, 3  # of a level's size: a change by which the crowd's answer to it is measured
+PROBING, PROBING_STEPS = 0.1, 2  # of a level's size: a change by which the crowd's answer to it is measured
 ANSWERED = 0.75  # of that answer is there after those steps
 
 
@@ -55,24 +57,33 @@ class PolicyIteration:
 
     def solved(self, share: float) -> tuple[Answer, str]:
         """Return the answer, and why training stopped. It may use `share` of the time that is left."""
-        job, late, most = self.job, self.job.allowance(share), self.job.settings.iterations
-        self._compile_ahead()
-        progress, rows = self._begun()
-        job.history += rows
-        job.display.begin(progress.steps, most or MOST_STEPS, self.stage)
-        while not (reason := progress.outcome(self.target)):
-            if progress.steps >= (MOST_STEPS if most is None else most) or late():
-                break
-            walk = self._step(progress, rng := job.rng(self.stage, progress.steps))
-            if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
-                progress.since = progress.steps if self._resized(rng) else progress.since
-            elif job.agreed(progress.due(self.target)):
-                progress.check(job.chiefs(self._error(walk, progress.steps)), self.target)
-            self._record(progress, rows)
-        self._record(progress, rows, last=True)
-        arrays = serving.arrays(self.crowd, self.critics, job.rng(self.stage)) | self._sensitivity(late)
+        late = self.job.allowance(share)
+        with threadpool_limits(1, "blas"):  # spinning BLAS threads would take the cores from XLA
+            self._compile_ahead()
+            reason = self._trained(late)
+            arrays = serving.arrays(self.crowd, self.critics, self.job.rng(self.stage)) | self._sensitivity(late)
         self.rig.share([tf.constant(self.packing.packed())])
-        return Answer(self.game, "network", self.packing.arrays | arrays), reason or "max_iterations"
+        return Answer(self.game, "network", self.packing.arrays | arrays), reason
+
+    def _trained(self, late: Callable[[], bool]) -> str:
+        job, (progress, rows) = self.job, self._begun()
+        most = MOST_STEPS if job.settings.iterations is None else job.settings.iterations
+        job.history += rows
+        job.display.begin(progress.steps, most, self.stage)
+        with ThreadPoolExecutor(1) as helper:  # which draws the next step's noise
+            drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps))
+            while not (reason := progress.outcome(self.target)) and progress.steps < most and not late():
+                walk, rng = self.crowd.walk_by(drawn.result()), job.rng(self.stage, progress.steps)
+                drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
+                self.levels.follow(walk)
+                progress.step(self._respond(walk, rng, progress.settling))
+                if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
+                    progress.since = progress.steps if self._resized(rng) else progress.since
+                elif job.agreed(progress.due(self.target)):
+                    progress.check(job.chiefs(self._error(walk, progress.steps)), self.target)
+                self._record(progress, rows)
+        self._record(progress, rows, last=True)
+        return reason or "max_iterations"
 
     def _compile_ahead(self) -> None:
         self.crowd.compile_ahead()
@@ -126,12 +137,6 @@ class PolicyIteration:
                 own.restart()
         return outgrown
 
-    def _step(self, progress: Progress, rng: np.random.Generator) -> Walk:
-        walk = self.crowd.walk(rng)
-        self.levels.follow(walk)
-        progress.step(self._respond(walk, rng, progress.settling))
-        return walk
-
     def _respond(self, walk: Walk, rng: np.random.Generator, settling: bool = False) -> float:
         loss = 0.0
         for index, critic in enumerate(self.critics):
@@ -143,7 +148,9 @@ class PolicyIteration:
         """Return that of the control that is furthest off, or of a level that has yet to settle."""
         self.rig.share([tf.constant(self.packing.packed())])
         regrets = self.rig.branches.search(walk.slices(self.crowd.world), [self.job.settings.seed, step]).regrets
-        shares = [own.distances.shares(self.game, index, own.stake, 1).max() for index, own in enumerate(regrets)]
+        shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
+        import os
+        if os.environ.get('DBG'): print('   ', np.round([shares[0], regrets[0].distances.shares(self.game, 0, regrets[0].stake).mean(), self.levels.unsettled(walk), *self.levels.shares], 4), regrets[0].stake, flush=True)
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
     def _record(self, progress: Progress, rows: list[dict[str, float]], last: bool = False) -> None:
@@ -173,7 +180,7 @@ class PolicyIteration:
                 break
             change = PROBING * sizes * np.isin(range(count), raised)
             self.levels.assign(kept["levels"] + np.pad(change, (0, game.width - count)))
-            for step in range(PROBING_STEPS):
+            for step in range(PROBING_STEPS + bool(self.actors)):
                 self._respond(self.crowd.walk(rng := self.job.rng("sensitivity", step)), rng)
             after = self.crowd.walk(np.random.default_rng(0))
             answers = (after.steps.levels - before.steps.levels).mean(2)[:, raised] / change[raised] / ANSWERED

@@ -4,19 +4,25 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.core.job import Arrays
-from mfgtf.models.networks import nearest_regulator
+from mfgtf.models.networks import nearest_regulator, neighbours
 from mfgtf.models.policies import time_terms
 from mfgtf.models.policies.jet import BENDS
 from mfgtf.models.policies.network import input_count
-from mfgtf.problem.formulas import ridges
+from mfgtf.problem.formulas import arrays, ridges
+from mfgtf.problem.formulas.nodes import TIME
 from mfgtf.problem.model.game import Game
 
 FREE_UNITS, UNITS_A_RIDGE = 8, 6  # wide ones: in any direction; and along each in which a formula bends
+UNITS_A_TIE = 9  # along an axis that has neighbours
 FEWEST_UNITS, NARROW_UNITS, ACTOR_UNITS = 32, 4, 24
-TERMS, FACTOR_TERMS, INNER_TERMS = 8, 3, 3  # functions of time: in an output, in the factor, and within the net
-USUAL_WEIGHTS, MOST_WEIGHTS = 7000, 14_000  # of the wide tanh units. A step's work is the cube of all the weights.
+FEW_TERMS, MANY_TERMS = (8, 3), (time_terms.COUNT, 8)  # functions of time: in an output, and within the net
+FACTOR_TERMS = 3
+UNFOLLOWED = 0.02  # of a function of time's range: what the few terms may miss it by
+WEIGHTS_AN_INPUT, USUAL_WEIGHTS, MOST_WEIGHTS = 200, 7000, 14_000  # of the wide tanh units. A step's work is the cube of all the weights.
+DENSE_INPUTS = 8  # up to which every unit reads them all
+LEANING = 0.4  # of the steepness, in a unit that reads two axes
 FEW_INPUTS = 16  # up to which the square units may turn from the axes
-STEEPNESS, REACH = 1.8, 2.5  # of a unit along a ridge; and the spreads from the middle within which those have their steps
+STEEPNESS, REACH = 1.8, 1.8  # of a unit along a ridge; and the spreads from the middle within which those have their steps
 
 
 class Blueprint:
@@ -24,18 +30,33 @@ class Blueprint:
 
     def __init__(self, game: Game, index: int, width: int | None = None, effort: int = 1) -> None:
         self.game, self.index, self.player = game, index, game.players[index]
-        self.inputs, self.ridges = input_count(game) + 2 * int(game.space.periodic.sum()), self._ridges()
+        self.inputs = input_count(game) + 2 * int(game.space.periodic.sum())
+        self.ridges = self._ridges()
         self.regulators = nearest_regulator.solutions(game, index) if nearest_regulator.helps(game, index) else []
-        self.terms = time_terms.COUNT if game.clock.events or self.regulators else TERMS
-        each = self.inputs + INNER_TERMS + NARROW_UNITS + self.terms + FACTOR_TERMS
-        usual = max(FREE_UNITS + UNITS_A_RIDGE * len(self.ridges), FEWEST_UNITS * (self.inputs <= FEW_INPUTS))
-        self.width = min(width or effort * min(usual, USUAL_WEIGHTS // each), MOST_WEIGHTS // each)
+        self.terms, self.inner_terms = MANY_TERMS if self.regulators or _is_eventful(game, index) else FEW_TERMS
+        self.neighbours = self._neighbours()
+        dense, sparse = self.inputs + self.inner_terms + NARROW_UNITS + self.terms + FACTOR_TERMS, 2 + self.inner_terms + self.terms
+        each = float(np.mean([dense if own is None else sparse + len(own) for own in self.neighbours] or dense))
+        wanted = [UNITS_A_RIDGE if own is None or not len(own) else UNITS_A_TIE for own in self.neighbours]
+        budget = min(WEIGHTS_AN_INPUT * self.inputs, USUAL_WEIGHTS) / each
+        usual = max(min(FREE_UNITS + sum(wanted), budget), FEWEST_UNITS * (self.inputs <= FEW_INPUTS), FREE_UNITS)
+        self.width = int(min(width or effort * usual, MOST_WEIGHTS / each))
 
-    def trained(self, weights: Arrays, actor: bool) -> dict[str, int]:
-        """Return how many rows of each of the critic's matrices are trained, or of the actor's."""
-        rows = {name: len(own) for name, own in weights.items() if name.startswith("actor") == actor}
-        rows.pop("quadratic_output", None)
-        return rows if actor or self.inputs <= FEW_INPUTS else rows | {"wide": self.width}
+    def trained(self, weights: Arrays, actor: bool) -> Arrays:
+        """Return which entries of each of the critic's matrices are trained, or of the actor's.
+
+        A unit along an axis reads that and its neighbours, and goes to the output alone.
+        """
+        masks = {name: np.ones(own.shape, bool) for name, own in weights.items() if name.startswith("actor") == actor}
+        if actor:
+            return masks
+        masks.pop("quadratic_output", None)
+        masks["wide"][self.width :] = self.inputs <= FEW_INPUTS
+        for unit, ridge in enumerate(self._placed(self.width)):
+            if (others := self.neighbours[ridge]) is not None:
+                masks["wide"][unit] = np.isin(range(self.inputs), [*others, np.abs(self.ridges[ridge]).argmax()])
+                masks["narrow"][:, unit] = masks.get("wide_factor", masks["narrow"].T)[unit] = False
+        return masks
 
     def choices(self, scales: Arrays, rng: np.random.Generator) -> list[Arrays]:
         """With the first weights Φ is the terminal cost. That may steer far too hard early on, so in the next it fades."""
@@ -47,32 +68,36 @@ class Blueprint:
         return found + [found[-1] | nearest_regulator.outputs(own, *sizes) for own in self.regulators]
 
     def _weights(self, spread: Array, rng: np.random.Generator) -> Arrays:
-        inputs, width, along = self.inputs, self.width, self._scaled_ridges(spread)
+        inputs, width, along = self.inputs, self.width, self.ridges * np.resize(spread, self.inputs)
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
 
         def normal(rows: int, columns: int, size: float = 1.0) -> Array:
             return size * rng.standard_normal((rows, columns)) / np.sqrt(columns)
 
         def layer(count: int, terms: int) -> tuple[Array, Array]:
-            """Most units start along the ridges, each at several places."""
-            slopes, places = normal(count, inputs), normal(count, 1)
-            if each := max(count - FREE_UNITS, count // 2) // len(along) if len(along) else 0:
-                steepness = STEEPNESS * rng.uniform(0.7, 1.3, (each * len(along), 1))
-                slopes[: len(steepness)] = steepness * along.repeat(each, 0)
-                steps = np.linspace(-REACH, REACH, each + 2)[1:-1]
-                places[: len(steepness)] = steepness * np.tile(steps, len(along))[:, None]
+            """Most units start along the ridges, each at several places. Where it has neighbours, they lean to those."""
+            slopes, places, placed = normal(count, inputs), normal(count, 1), self._placed(count)
+            each = len(placed) // max(len(along), 1)
+            for unit, ridge in enumerate(placed):
+                steepness, turn, others = STEEPNESS * rng.uniform(0.7, 1.3), unit // len(along), self.neighbours[ridge]
+                slopes[unit], places[unit] = steepness * along[ridge], steepness * REACH * ((2 * turn + 2) / (each + 1) - 1)
+                if others is not None and len(others):
+                    slopes[unit, others[turn // 2 % min(len(others), 2)]] = (-1) ** turn * steepness
+                    slopes[unit], places[unit] = LEANING * slopes[unit], LEANING * places[unit]
             return slopes, np.c_[normal(count, terms, 0.3), places]
 
-        slopes, clock = layer(width, INNER_TERMS)
+        slopes, clock = layer(width, self.inner_terms)
         weights = {
             "wide": np.vstack([slopes, np.eye(inputs)]),
-            "wide_clock": np.vstack([clock, np.zeros((inputs, INNER_TERMS + 1))]),
+            "wide_clock": np.vstack([clock, np.zeros((inputs, self.inner_terms + 1))]),
             "narrow": np.c_[normal(NARROW_UNITS, width), normal(NARROW_UNITS, inputs, 0.3)],
-            "narrow_clock": normal(NARROW_UNITS, INNER_TERMS + 1, 0.3),
+            "narrow_clock": normal(NARROW_UNITS, self.inner_terms + 1, 0.3),
             "wide_output": np.zeros((width + inputs, self.terms)),
             "narrow_output": np.zeros((NARROW_UNITS, self.terms)),
             "linear_output": np.zeros((inputs, self.terms)),
             "gate_output": np.zeros((len(BENDS) + 1, self.terms)),  # and for the terminal cost itself
         }
+        weights["narrow"] *= self.trained(weights, actor=False)["narrow"]
         if self.player.terminal.uses("x"):
             weights["wide_factor"] = np.zeros((width + inputs, FACTOR_TERMS))
             weights["linear_factor"] = np.zeros((inputs, FACTOR_TERMS))
@@ -86,29 +111,45 @@ class Blueprint:
         return weights
 
     def _ridges(self) -> Array:
-        """Φ also bends towards each bound."""
-        game = self.game
-        walls = np.eye(game.dim)[(game.walls.any(0) & ~game.geometric) | game.space.periodic]
-        found = ridges.directions(self.player.formulas, game.dim)
+        """Return them in the network's inputs. Φ also bends towards each bound, and along a cosine and a sine."""
+        game, unit = self.game, np.eye(self.inputs)
+        walls = unit[np.flatnonzero(game.walls.any(0) & ~game.geometric)]
+        found = ridges.directions(self.player.formulas, game.dim)[: 2 * game.dim]
+        found = np.pad(found[~found[:, game.space.periodic].any(1)], [(0, 0), (0, self.inputs - game.dim)])
         found = found[np.abs(found @ walls.T).max(1, initial=0) < 1 - ridges.ALIKE]
-        return np.vstack([walls, found[: 2 * game.dim]])
+        return np.vstack([walls, found, unit[input_count(game) :]])
 
-    def _scaled_ridges(self, spread: Array) -> Array:
-        """Return them in the network's inputs, where a periodic axis has a cosine and a sine."""
-        game, turned = self.game, 2 * int(self.game.space.periodic.sum())
-        along = self.ridges * spread[: game.dim] * ~game.space.periodic
-        along = np.pad(along[along.any(1)], [(0, 0), (0, self.inputs - game.dim)])
-        along /= np.linalg.norm(along, axis=1, keepdims=True)
-        return np.vstack([along, np.eye(self.inputs)[self.inputs - turned :]])
+    def _neighbours(self) -> list[Array | None]:
+        """Return those of each ridge that lies along an axis, where there are too many inputs for all to read all."""
+        axes = [int(np.abs(own).argmax()) if np.count_nonzero(own) == 1 else self.inputs for own in self.ridges]
+        if self.inputs <= DENSE_INPUTS or self.game.common or self.regulators or min(axes, default=self.inputs) >= self.game.dim:
+            return [None] * len(axes)
+        found = neighbours.of(self.game, self.index)
+        return [found[axis] if axis < self.game.dim else None for axis in axes]
+
+    def _placed(self, count: int) -> Array:
+        """Return the ridge of each of the first of so many units. The rest are free."""
+        each = max(count - FREE_UNITS // 2, count // 2) // max(len(self.ridges), 1)
+        return np.tile(range(len(self.ridges)), each).astype(int)
 
 
 def widened(old: Arrays, new: Arrays) -> Arrays:
     """Return the `old` weights, with such of the `new` ones' tanh units as they lack. Those count for nothing yet."""
-    more, found = len(new["wide"]) - len(old["wide"]), {name: old[name] for name in new}
-    picks = np.linspace(0, len(new["wide"]) - new["wide"].shape[1] - 1, more).round().astype(int)
+    count, more = len(old["wide"]) - old["wide"].shape[1], len(new["wide"]) - len(old["wide"])
+    found = {name: old[name] for name in new}
     for name in (name for name in new if name.startswith("wide")):
-        found[name] = np.vstack([new[name][picks], old[name]])
-    return found | {"narrow": np.pad(old["narrow"], [(0, 0), (more, 0)])}
+        found[name] = np.insert(old[name], count, new[name][count : count + more], 0)
+    return found | {"narrow": np.insert(old["narrow"], [count] * more, 0, 1)}
+
+
+def _is_eventful(game: Game, index: int) -> bool:
+    """Say whether some part of a formula changes in time in a way that the few terms cannot follow."""
+    parts = arrays.fixed_parts(game.players[index].formulas, "x", "u", "level", "pair", "density")
+    times = game.clock.times(8 * game.clock.steps)
+    signals = arrays.stacked([own for own in parts if own.uses("t")], {TIME: times}, times.shape).T
+    terms = np.c_[time_terms.tabulated(times / times[-1])[:, time_terms.chosen(FEW_TERMS[0])], np.ones(len(times))]
+    missed = signals - terms @ np.linalg.lstsq(terms, np.nan_to_num(signals, posinf=0, neginf=0))[0]
+    return bool(game.clock.events or (missed.std(0) > UNFOLLOWED * np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(0)).any())
 
 
 def _faded(weights: Arrays, layer: float) -> Arrays:

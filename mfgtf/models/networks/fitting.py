@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,19 @@ OUTLYING = 10.0  # times the median size of a residual, past which it counts lin
 Mixed = Callable[[Array], Array]  # a linear map from `[k, N]` to what is summed in squares, `[N, k]`
 
 
-class Fitting:
-    """A subclass says what `row` is to be made small. `trained` counts the rows of each matrix that may change."""
+class Batch(NamedTuple):
+    """The `columns` that a row reads. `mixing` is given the row as it stands."""
 
-    def __init__(self, job: Job, packing: Packing, index: int, trained: dict[str, int]) -> None:
+    columns: Sequence[Array]
+    mixing: Callable[[Array], Mixed]
+
+
+class Fitting:
+    """A subclass says what `row` is to be made small. `trained` marks the entries of each matrix that may change."""
+
+    def __init__(self, job: Job, packing: Packing, index: int, trained: Arrays) -> None:
         self.job, self.packing, self.index, self.trained, self.game = job, packing, index, trained, packing.game
-        self.size = sum(rows * packing.shapes[f"{index}.{name}"][1] for name, rows in trained.items())
+        self.size = int(sum(mask.sum() for mask in trained.values()))
         self._rows, self._jacobians = Kernel(self._row), Kernel(self._with_jacobian)
 
     def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:
@@ -35,7 +42,7 @@ class Fitting:
 
     @cached_property
     def optimizer(self) -> GaussNewton:
-        return GaussNewton(self.size, self.packing.dtype)
+        return GaussNewton(self.size, self.packing.dtype, self.job.devices.cores)
 
     def restart(self) -> None:
         vars(self).pop("optimizer", None)
@@ -51,20 +58,18 @@ class Fitting:
         for kernel in (self._jacobians, self._rows):
             self.job.devices.compile_ahead(kernel, [self.packing.packed()], self._placed(columns))
 
-    def descend(self, columns: Sequence[Array], mixing: Callable[[Array], Mixed], settling: bool) -> float:
-        """Take a step, and return the loss before it. `mixing` is given the row as it stands."""
-        table = self.run(self._jacobians, columns)
-        sound = np.isfinite(table[-1])
-        mixed = mixing(table[-1].astype(float))
+    def descend(self, batch: Batch, held_out: Batch, settling: bool) -> float:
+        """Take a step, which is shortened if it harms the `held_out` points. Return the loss before it."""
+        table, first = self.run(self._jacobians, batch.columns), self.values(held_out.columns)
 
-        def rows(values: Array) -> Array:
-            return mixed(np.where(sound, values, 0)[None])[:, 0].astype(float)
-
-        def loss_after(step: Array) -> float:
-            return float(np.mean(rows(self.values(columns, self.packing.stepped(self.index, self.trained, step))) ** 2))
+        def loss_after(step: Array | None) -> float:
+            values = first if step is None else self.values(held_out.columns, self.packing.stepped(self.index, self.trained, step))
+            return float(np.mean(np.abs(checked(np.where(np.isfinite(first), values, 0)[None]))))
 
         with np.errstate(all="ignore"):
-            step = self.optimizer.step(mixed(table[:-1]), before := rows(table[-1]), loss_after, settling)
+            mixed, checked = batch.mixing(table[-1].astype(float)), held_out.mixing(first.astype(float))
+            before = mixed(np.nan_to_num(table[-1:], posinf=0, neginf=0))[:, 0].astype(float)
+            step = self.optimizer.step(mixed(table[:-1]), before, loss_after, settling)
         if self.job.devices.several_workers:  # whose processors may round differently
             step = np.frombuffer(self.job.devices.from_chief(step.tobytes()))
         self.packing.arrays |= self.packing.stepped(self.index, self.trained, step)

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mfgtf.backend import Tensor, tf
+import numpy as np
+
+from mfgtf.backend import Array, Tensor, tf
 from mfgtf.models.policies.interface import Weights
 from mfgtf.models.policies.jet import Layers
 
@@ -11,10 +13,11 @@ Shares = Callable[[Tensor], dict[str, Tensor]]  # from a product's adjoint to it
 
 
 class Recorder(Layers):
-    """`trained` holds the number of rows of each matrix that are trained, which are its first."""
+    """`trained` marks the entries of each matrix that are trained."""
 
-    def __init__(self, weights: Weights, trained: Mapping[str, int], tape: Any) -> None:
+    def __init__(self, weights: Weights, trained: Mapping[str, Array], tape: Any) -> None:
         super().__init__(weights)
+        self.rows = {name: 1 + int(np.flatnonzero(mask.any(1))[-1]) for name, mask in trained.items()}  # up to the last
         self.trained, self.tape, self.products = trained, tape, list[tuple[Tensor, Shares]]()
 
     def jacobian(self, row: Tensor) -> Tensor:
@@ -23,7 +26,11 @@ class Recorder(Layers):
         for (_, shares), adjoint in zip(self.products, adjoints, strict=True):
             for name, share in ({} if adjoint is None else shares(_finite(adjoint))).items():
                 parts.setdefault(name, []).append(share)
-        return tf.concat([tf.reshape(sum(parts[name]), [-1, row.shape[1]]) for name in self.trained], 0)
+        found = []
+        for name, mask in self.trained.items():
+            kept, whole = mask[: self.rows[name]], tf.reshape(sum(parts[name]), [-1, row.shape[1]])
+            found.append(whole if kept.all() else tf.gather(whole, np.flatnonzero(kept)))
+        return tf.concat(found, 0)
 
     def forward(self, name: str, columns: Tensor) -> Tensor:
         return self._kept(name, super().forward(name, columns), lambda own: self._outer(name, own, _finite(columns)))
@@ -33,14 +40,14 @@ class Recorder(Layers):
 
     def squared(self, variances: Tensor) -> Tensor:
         def shares(adjoint: Tensor) -> dict[str, Tensor]:
-            twice = 2 * self.weights["wide"][: self.trained["wide"], :, None]
+            twice = 2 * self.weights["wide"][: self.rows["wide"], :, None]
             return {"wide": twice * self._outer("wide", adjoint, _finite(variances))["wide"]}
 
         return self._kept("wide", super().squared(variances), shares)
 
     def through(self, slopes: Tensor) -> Tensor:
         def shares(adjoint: Tensor) -> dict[str, Tensor]:
-            count, sound = self.trained["wide"], _finite(slopes)
+            count, sound = self.rows["wide"], _finite(slopes)
             by_wide = tf.einsum("ju,kjn->ukn", self.weights["narrow"][:, :count], adjoint)
             by_narrow = tf.einsum("uk,kjn->jun", self.weights["wide"], adjoint)
             return {"wide": by_wide * sound[:count, None], "narrow": by_narrow * sound}
@@ -54,7 +61,7 @@ class Recorder(Layers):
         return product
 
     def _outer(self, name: str, left: Tensor, right: Tensor) -> dict[str, Tensor]:
-        return {name: left[: self.trained[name], None] * right}
+        return {name: left[: self.rows[name], None] * right}
 
 
 def _finite(values: Tensor) -> Tensor:

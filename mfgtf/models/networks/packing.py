@@ -28,11 +28,10 @@ class Packing:
         pairs = zip(self.shapes.items(), pieces, strict=True)
         return Equilibrium(self.game, "network", {name: tf.reshape(own, shape) for (name, shape), own in pairs})
 
-    def stepped(self, index: int, trained: dict[str, int], step: Array) -> Arrays:
-        """Return a population's matrices after a step in their `trained` rows, which are their first."""
+    def stepped(self, index: int, trained: Arrays, step: Array) -> Arrays:
+        """Return a population's matrices after a step in their `trained` entries."""
         found, first = {}, 0
-        for name, rows in trained.items():
+        for name, mask in trained.items():
             own = found[f"{index}.{name}"] = self.arrays[f"{index}.{name}"].copy()
-            own[:rows] += step[first : first + own[:rows].size].reshape(rows, -1)
-            first += own[:rows].size
+            own[mask] += step[first : (first := first + mask.sum())]
         return found

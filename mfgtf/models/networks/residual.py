@@ -20,10 +20,11 @@ class Residual(NamedTuple):
     jet: Jet
 
 
-def of(network: Network, given: Given, motion: Tensor = None) -> Residual:
-    """`motion` is that of the aggregates under common noise, as in `simulator.Step`. The control is held fixed."""
+def of(network: Network, given: Given, motion: Tensor = None, held: bool = True) -> Residual:
+    """`motion` is that of the aggregates under common noise, as in `simulator.Step`. A `held` control has no gradient."""
     game, jet = network.game, Jet(network, given)
-    control = tf.stop_gradient(admissible(game, network.index, given, network.control(given, jet)))
+    control = admissible(game, network.index, given, network.control(given, jet))
+    control = tf.stop_gradient(control) if held else control
     paid = hamiltonian(jet, given | {"u": control}, motion)
     return Residual(jet.rate + paid - (game.discount * jet.value if game.discount else 0), control, jet)
 

@@ -11,7 +11,7 @@ from mfgtf.models.policies import marginals, mixture
 from mfgtf.problem.model.game import Game
 
 LEVEL_TIMES, LEVEL_AGENTS = 500, 48  # nothing holds the networks' own mean smooth in time, so the level follows it closely
-CROWD, WALLED_CROWD = 4000, 16_000  # agents that the density is fitted to, and its marginals along axes with bounds
+CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
 
 def no_levels(game: Game, times: Array) -> Arrays:
@@ -23,7 +23,7 @@ def no_levels(game: Game, times: Array) -> Arrays:
 def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator) -> Arrays:
     """Set Φ's levels, and return the arrays of the densities and the clock."""
     game, kept, runs = crowd.game, shown_among(crowd.times), list[Array]()
-    wanted = WALLED_CROWD if game.walls.any() and not game.common else CROWD
+    wanted = max(WALLED_CROWD // game.dim if game.walls.any() else 0, CROWD)
     while sum(own.shape[2] for own in runs) < wanted:
         walk = crowd.walk(rng, scatter=0.0)
         runs.append(np.concatenate([walk.states[kept], walk.steps.levels[kept]], 1, dtype=float))
@@ -33,10 +33,10 @@ def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator
     for index, own in enumerate(states):
         crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
         paths = (np.concatenate([own, seen], 1) if game.common else own).swapaxes(1, 2)
-        walled, paths = marginals.fitted(game, crowd.times[kept], paths)
-        density = walled | mixture.fitted(crowd.times[kept], paths[:, :CROWD], between)
+        walled, paths = marginals.fitted(game, crowd.times[kept], paths, CROWD)
+        density = walled | mixture.fitted(crowd.times[kept], paths, between)
         if walled:
-            density["floor"] = marginals.floor(game, density, own[:, :, :CROWD])
+            density["floor"] = marginals.floor(game, density, own[:, :, : int(1 / mixture.OUTLIERS)])
         found |= {f"{index}.{name}": value for name, value in density.items()}
     return found
 

@@ -1,6 +1,6 @@
 """The crowd that networks are trained along. Its whole walk is one compiled call, of which each replica has a share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,11 @@ from mfgtf.models.networks.packing import Packing
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import context
 from mfgtf.models.simulator import Simulator, Step
-from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import variables
 from mfgtf.problem.model.game import Game
-from mfgtf.problem.model.scales import PROBES
 
 AGENTS, WORLDS, WORLD = 256, 6, 160  # in a chunk's one crowd; and under common noise, its crowds and each one's agents
-SCOUTS, SCATTER = 0.2, 0.5  # the share that is jostled off the crowd's paths, and by how many spreads
-FEWEST_STEPS, MOST_STEPS, STIFFNESS = 64, 256, 0.25  # the last is a step times the drift's steepest slope
+SCOUTS, SCATTER = 0.1, 0.5  # the share that is jostled so that Φ is known around the crowd too, and by how many spreads
+FEWEST_STEPS = 64
 
 
 class Walk(NamedTuple):
@@ -59,7 +56,7 @@ def givens(strategy: Strategy, points: Tensor) -> tuple[list[Given], Tensor]:
 def times_of(game: Game, steps: int | None) -> Array:
     """Where the levels follow the crowd there are more, since Euler's error then goes into those."""
     fewest = FEWEST_STEPS * (2 if game.width and not game.common else 1)
-    return game.clock.times(steps or max(_steady_steps(game), fewest, 2 * game.clock.steps))
+    return game.clock.times(steps or max(game.steady_steps, fewest, 2 * game.clock.steps))
 
 
 class TrainingCrowd:
@@ -75,16 +72,20 @@ class TrainingCrowd:
 
     def walk(self, rng: np.random.Generator, changes: Arrays | None = None, scatter: float = SCATTER) -> Walk:
         """`changes` are to the arrays, for this walk alone."""
+        return self.walk_by(self.drawn(rng, scatter), changes)
+
+    def walk_by(self, drawn: list[list[Array]], changes: Arrays | None = None) -> Walk:
         devices, shared = self.job.devices, [self.packing.packed(changes)]
-        table = np.concatenate(devices.each(self._kernel, shared, self._drawn(rng, scatter)), 2)
+        table = np.concatenate(devices.each(self._kernel, shared, devices.place(drawn)), 2)
         states, *steps = np.split(table, np.cumsum(self._sizes)[:-1], 1)
         return Walk(self.times, states, Step(states[:, :0], *steps), np.tile(self.scouting, devices.chunks))
 
     def compile_ahead(self) -> None:
-        self.job.devices.compile_ahead(self._kernel, [self.packing.packed()], self._drawn(np.random.default_rng(0), 0))
+        devices = self.job.devices
+        devices.compile_ahead(self._kernel, [self.packing.packed()], devices.place(self.drawn(np.random.default_rng(0))))
 
-    def _drawn(self, rng: np.random.Generator, scatter: float) -> Any:
-        """Scouts start further out, and are jostled on their way, so that Φ is known around the crowd as well."""
+    def drawn(self, rng: np.random.Generator, scatter: float = SCATTER) -> list[list[Array]]:
+        """Return each chunk's starts and noise. Scouts start further out, and are jostled on their way."""
         simulator, lengths, chunks = self.simulator, np.diff(self.times, append=self.times[-1]), []
         sizes = scatter * np.sqrt(np.diff(self.times, prepend=-self.game.horizon / 2) / self.game.horizon)
         for _ in range(self.job.devices.chunks):
@@ -92,7 +93,7 @@ class TrainingCrowd:
             jostles, shape = np.zeros((len(sizes), *state.shape), state.dtype), (len(sizes), len(state), self.scouting.sum())
             jostles[:, :, self.scouting] = sizes[:, None, None] * rng.standard_normal(shape, np.float32)
             chunks.append([state, simulator.shocks(rng, lengths[:, None, None]), jostles])
-        return self.job.devices.place(chunks)
+        return chunks
 
     def _walked(self, packed: Tensor, first: Tensor, shocks: Tensor, jostles: Tensor) -> Tensor:
         game, simulator, strategy = self.game, self.simulator, self.packing.strategy(packed)
@@ -110,21 +111,3 @@ class TrainingCrowd:
 
         table = tf.TensorArray(packed.dtype, len(self.times))
         return tf.while_loop(lambda at, *_: at < len(self.times), advance, (0, first, table))[2].stack()
-
-
-def _steady_steps(game: Game) -> int:
-    """Return enough steps for Euler's method under the drift alone, as far as the noise takes the agents."""
-    slopes, rng = [], np.random.default_rng(0)
-    for index, player in enumerate(game.players):
-        known, axes = game.probes(index), variables("x", game.dim)
-        spread = np.sqrt([np.var(known[axis]) for axis in axes] + game.variances(index) * game.horizon)[:, None]
-        here = np.array([known[axis] for axis in axes]) + spread * rng.uniform(-1.5, 1.5, (game.dim, PROBES))
-        move = 1e-3 * spread * rng.choice([-1, 1], here.shape)
-        drifts: Any = [
-            arrays.stacked(
-                player.drift, known | dict(zip(axes, game.space.folded_rows(own.T).T, strict=True)), (PROBES,)
-            )
-            for own in (here, here + move)
-        ]
-        slopes.append(np.nanquantile(np.abs((drifts[1] - drifts[0]) / move), 0.95))
-    return int(min(16 * np.ceil(max(slopes) * game.horizon / STIFFNESS / 16), MOST_STEPS))

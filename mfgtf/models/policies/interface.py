@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
-from mfgtf.backend import Tensor
+from mfgtf.backend import Tensor, tf
 from mfgtf.problem.model.game import Game
 
 Weights = Mapping[str, Tensor]
@@ -11,11 +11,29 @@ Given = dict[str, Tensor]  # the rows of each kind of a game's variables
 
 
 class Ask(NamedTuple):
-    """`x [d, N]` and `t [1, N]`, and under common noise the `observed` aggregates."""
+    """`x [d, N]` and `t [1, N]`, and under common noise the `observed` aggregates.
+
+    With `moments`, the columns are so many equal blocks, each at one time, so what depends on that is found once.
+    """
 
     x: Tensor
     t: Tensor
     observed: Tensor = None
+    moments: int | None = None
+
+
+class Moments:
+    """The distinct times `t` among some that come in so many equal blocks, if that is known."""
+
+    def __init__(self, t: Tensor, count: int | None) -> None:
+        self.block = t.shape[1] // count if count else 1
+        self.t = t[:, :: self.block] if count else t
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """Map rows at those times to all the columns."""
+        if self.block == 1:
+            return rows
+        return tf.reshape(tf.broadcast_to(rows[:, :, None], [*rows.shape, self.block]), [rows.shape[0], -1])
 
 
 class Policy(Protocol):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf, total
-from mfgtf.models.policies.interface import Given, Weights
+from mfgtf.models.policies.interface import Given, Moments, Weights
 from mfgtf.models.policies.time_terms import TimeTerms
 from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.formulas.tensors import picked
@@ -65,7 +65,8 @@ class Jet:
     def __init__(self, network: "Network", given: Given) -> None:
         self.network, self.weights, self.layers, game = network, network.weights, network.layers, network.game
         self.state = tf.concat([given["x"], given["level"]], 0) if game.common and game.width else given["x"]
-        self.time, self.unit, weights = TimeTerms(given["t"], game.horizon), network.weights["costs"][0], self.weights
+        self.moments, self.zero, weights = Moments(given["t"], given.get("moments")), 0 * given["t"], self.weights
+        self.time, (self.unit, _, self.middle, self.span) = TimeTerms(self.moments.t, game.horizon), network.costs
         self.wrapped, seen = np.flatnonzero(game.space.periodic).tolist(), self.state.shape[0] - game.dim
         place, self.lengths, self.bend = self.state, weights["spread"], None
         if "geometric" in weights:
@@ -81,15 +82,18 @@ class Jet:
             self.cos, self.sin = tf.cos(angle), tf.sin(angle)
             self.inputs = tf.concat([self.inputs, self.cos, self.sin], 0)
 
+    def _timed(self, name: str, terms: Tensor) -> Tensor:
+        return self.moments.spread(self.layers.forward(name, terms))
+
     def _clocked(self, name: str) -> Tensor:
-        return self.layers.forward(name, self.time.with_one(self.weights[name].shape[1]))
+        return self._timed(name, self.time.with_one(self.weights[name].shape[1]))
 
     def _clock_rate(self, name: str) -> Tensor:
-        return self.layers.forward(name, tf.pad(self.time.rates(self.weights[name].shape[1] - 1), [[0, 1], [0, 0]]))
+        return self._timed(name, tf.pad(self.time.rates(self.weights[name].shape[1] - 1), [[0, 1], [0, 0]]))
 
     def _in_time(self, names: tuple[str, ...], suffix: str, rows: Callable[[int], Tensor]) -> dict[str, Tensor]:
         kept = (name for name in names if name + suffix in self.weights)
-        return {name: self.layers.forward(name + suffix, rows(self.weights[name + suffix].shape[1])) for name in kept}
+        return {name: self._timed(name + suffix, rows(self.weights[name + suffix].shape[1])) for name in kept}
 
     @cached_property
     def _wide(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,7 +120,7 @@ class Jet:
     def _joined(self, outputs: dict[str, Tensor], factors: dict[str, Tensor]) -> dict[str, Tensor]:
         """With the terminal cost held, the factor's weights are more of the net's."""
         for name, own in factors.items():
-            outputs[name] += own * ((self._terminal - self.weights["pivot"]) / self.weights["costs"][3])
+            outputs[name] += own * ((self._terminal - self.weights["pivot"]) / self.span)
         return outputs
 
     @cached_property
@@ -138,13 +142,12 @@ class Jet:
 
     @cached_property
     def _steps(self) -> Tensor:
-        costs = self.weights["costs"]
-        return tf.tanh((self._terminal - costs[2]) / costs[3] - constant(BENDS, costs))
+        return tf.tanh((self._terminal - self.middle) / self.span - constant(BENDS, self.zero))
 
     @cached_property
     def _gate(self) -> tuple[Tensor, Tensor]:
         """Φ's first and second derivatives by the terminal cost."""
-        bent, weights, spread = self._steps, self._outputs["gate"], self.weights["costs"][3]
+        bent, weights, spread = self._steps, self._outputs["gate"], self.span
         slopes = weights[:-1] * (1 - bent * bent)
         factor = self.unit / spread * self._shallow(self._factors) if self._factors else 0.0
         return 1 + weights[-1:] + total(slopes) + factor, -2 * total(slopes * bent) / spread
@@ -157,7 +160,7 @@ class Jet:
         return total(outputs["wide"] * self._wide[0]) + total(outputs["linear"] * self.inputs)
 
     def _summed(self, outputs: dict[str, Tensor]) -> Tensor:
-        gate, (*_, mean, spread) = outputs["gate"], tf.unstack(self.weights["costs"])
+        gate, mean, spread = outputs["gate"], self.middle, self.span
         net = self._shallow(outputs) + total(outputs["narrow"] * self._narrow)
         if "quadratic" in outputs:
             net += total(self.inputs * self._quadratic(outputs, self.inputs)) / 2
@@ -201,7 +204,7 @@ class Jet:
         if not self._factors:
             return crossing
         pull = self.layers.backward("wide", self._factors["wide"] * self._wide[1]) + self._factors["linear"]
-        return crossing + 2 * self.unit / self.weights["costs"][3] * self._by_state(pull)
+        return crossing + 2 * self.unit / self.span * self._by_state(pull)
 
     def diffusion(self, noise: Tensor | None, columns: list[Tensor]) -> Tensor:
         """Return ½ tr(Σ∇²Φ), for a `noise [d, N]` along each axis and more along `columns [inputs, N]`."""
@@ -209,7 +212,7 @@ class Jet:
         axes = [axis for axis, own in enumerate(player.noise) if own is not ZERO] if noise is not None else []
         plain, unit = [axis for axis in axes if axis not in self.wrapped], np.eye(count)
         columns = [*columns, *(column(unit[a], noise) * noise[a : a + 1] for a in axes if a in self.wrapped)]  # type: ignore[index]
-        net = terminal = mixed = 0 * self.time.left
+        net = terminal = mixed = self.zero
         if plain:
             variances = tf.pad(tf.square(noise), [[0, count - len(player.noise)], [0, 0]])
             variances *= column(np.isin(range(count), plain), variances)
@@ -267,7 +270,7 @@ class Jet:
     def _second_differences(self, steps: Tensor) -> Tensor:
         """Map `[inputs, K, N or 1]` to the terminal cost's, `[K, N]`. One that is not finite counts for nothing."""
         if not self.network.player.terminal.reads:
-            return tf.zeros_like(steps[0] + self.time.left)
+            return tf.zeros_like(steps[0] + self.zero)
         shifted = self.state[:, None] + tf.concat([steps, -steps], 1)
         costs = tf.reshape(self.network.terminal(tf.reshape(shifted, [steps.shape[0], -1])), [2, steps.shape[1], -1])
         differences = (costs[0] - self._terminal) + (costs[1] - self._terminal)

@@ -5,14 +5,13 @@ the density at a bound is the crowd's own.
 """
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from mfgtf.backend import Array, Tensor, constant, tf
 from mfgtf.models.policies.interface import Ask, Weights
-from mfgtf.models.policies.mixture import OUTLIERS, MovingMixture
+from mfgtf.models.policies.mixture import MovingMixture
 from mfgtf.problem.external import OUTSIDE
 from mfgtf.problem.formulas.tensors import interpolated, picked
 from mfgtf.problem.model.game import Game
@@ -58,37 +57,35 @@ def density(game: Game, index: int, weights: Weights) -> Joined | MovingMixture:
     return (Joined if "knots" in weights else MovingMixture)(game, index, weights)
 
 
-def fitted(game: Game, times: Array, paths: Array) -> tuple[dict[str, Array], Array]:
-    """Return the marginals' weights for agents at `paths [T, N, d]`, and those paths with their normal scores."""
+def fitted(game: Game, times: Array, paths: Array, count: int) -> tuple[dict[str, Array], Array]:
+    """Return the marginals' weights for agents at `paths [T, N, d]`, and `count` of those with their normal scores."""
+    scored = paths[:, :count].copy()
     if not len(axes := np.flatnonzero(game.walls.any(0))):
-        return {}, paths
-    lines = [[_line(own[:, axis], game.space.low[axis], game.space.high[axis]) for axis in axes] for own in paths]
+        return {}, scored
+    ranked = np.sort(paths[..., axes].swapaxes(1, 2))
+    lines = [list(map(_line, own, game.space.low[axes], game.space.high[axes])) for own in ranked]
     knots, heights = np.moveaxis(lines, 2, 0).reshape(2, len(times), -1)
-    scored = paths.copy()
-    scored[..., axes] = ndtri((paths[..., axes].argsort(1).argsort(1) + 0.5) / paths.shape[1])
+    scored[..., axes] = ndtri((scored[..., axes].argsort(1).argsort(1) + 0.5) / scored.shape[1])
     return {"marginal_times": times, "knots": knots, "heights": heights}, scored
 
 
 def floor(game: Game, weights: Mapping[str, Array], states: Array) -> Array:
-    """Return the least log-density that is trusted at the `density_times`, from agents `[T, d, N]` at the others."""
+    """Return the least log-density that is trusted at the `density_times`, that of the loneliest of agents `[T, d, N]`."""
     joined, times = Joined(game, 0, {name: tf.constant(own) for name, own in weights.items()}), weights["marginal_times"]
     if game.common:
         return np.full((len(weights["density_times"]), 1), OUTSIDE / 2)
-    asked = partial(Ask, t=None)
-    floors = [
-        np.quantile(joined.log_density(asked(tf.constant(x))._replace(t=tf.fill([1, x.shape[1]], t))), OUTLIERS)
-        for t, x in list(zip(times, states, strict=True))[::4]
-    ]
+    x, t = np.hstack(list(states[::4])), times[::4].repeat(states.shape[2])[None]
+    floors = joined.log_density(Ask(tf.constant(x), tf.constant(t))).numpy().reshape(-1, states.shape[2]).min(1)
     return np.interp(weights["density_times"], times[::4], floors)[:, None]
 
 
 def _line(x: Array, low: float, high: float) -> tuple[Array, Array]:
-    """Return the knots and the heights. Each bin's height stands at its middle."""
-    first, near, far, last = np.quantile(x, [0, TOUCHING, 1 - TOUCHING, 1])
+    """Return the knots and the heights for some rising places. Each bin's height stands at its middle."""
+    first, near, far, last = np.interp([0, TOUCHING, 1 - TOUCHING, 1], ranks := np.linspace(0, 1, len(x)), x)
     touches = first - low < (near - first) / 20 + 1e-300, high - last < (last - far) / 20 + 1e-300
     rising, falling = (np.linspace(0, 1, BINS + 1) ** (THICK if own else THIN) / 2 for own in touches)
     shares = np.r_[rising, 1 - falling[-2::-1]]
-    edges = np.quantile(x, shares) + 1e-4 * (last - first + 1e-30) * (shares - touches[1])  # where many stand at one place
+    edges = np.interp(shares, ranks, x) + 1e-4 * (last - first + 1e-30) * (shares - touches[1])  # where many stand at one place
     edges[[0, -1]] = np.where(touches, [low, high], edges[[0, -1]])
     edges = np.clip(edges, low, high)
     middles, heights = (edges[1:] + edges[:-1]) / 2, np.diff(shares) / np.maximum(np.diff(edges), 1e-5 * (last - first) + 1e-300)

@@ -29,8 +29,13 @@ class Network:
         self.game, self.index, self.player, self.weights = game, index, game.players[index], weights
         self.layers = Layers(weights)
 
+    @property
+    def costs(self) -> list[Tensor]:
+        return tf.unstack(self.weights["costs"])
+
     def value(self, given: Given) -> Tensor:
-        return Jet(self, given).value + interpolated(self.weights["level_times"], self.weights["level"], given["t"])
+        jet = Jet(self, given)
+        return jet.value + jet.moments.spread(interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t))
 
     def control(self, given: Given, jet: Jet | None = None) -> Tensor:
         jet, player, inverse = jet or Jet(self, given), self.player, self.game.inverse_prices[self.index]
@@ -57,7 +62,8 @@ class Network:
 
     def _acted(self, jet: Jet) -> Tensor:
         layers, player = self.layers, self.player
-        seen = tf.concat([jet.inputs, jet.time.with_one(self.weights["actor_first"].shape[1] - jet.inputs.shape[0])], 0)
+        terms = jet.time.with_one(self.weights["actor_first"].shape[1] - jet.inputs.shape[0])
+        seen = tf.concat([jet.inputs, jet.moments.spread(terms)], 0)
         first = tf.tanh(layers.forward("actor_first", seen))
         second = tf.tanh(layers.forward("actor_second", tf.concat([first, seen[-1:]], 0)))
         raw = tf.minimum(tf.maximum(layers.forward("actor_output", tf.concat([first, second, seen], 0)), -20), 20)

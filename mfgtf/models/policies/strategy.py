@@ -8,7 +8,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
 from mfgtf.models.policies import marginals
-from mfgtf.models.policies.interface import Ask, Density, Given, Policy, Strategy, Weights
+from mfgtf.models.policies.interface import Ask, Density, Given, Moments, Policy, Strategy, Weights
 from mfgtf.models.policies.mixture import MovingMixture
 from mfgtf.models.policies.network import Network
 from mfgtf.models.policies.regulator import Regulator
@@ -30,6 +30,7 @@ def context(strategy: Strategy, ask: Ask) -> Given:
     """Return what the game's formulas read at some agents, but for their controls and their pairs."""
     game = strategy.game
     given = {"x": game.space.held(ask.x), "t": ask.t, "level": strategy.levels(ask), "parameter": strategy.parameters}
+    given["moments"] = ask.moments
     if game.uses("density"):
         inside = ask._replace(x=given["x"])
         logs = [strategy.log_density(index, inside) for index in range(len(game.players))]
@@ -67,14 +68,18 @@ class Equilibrium:
     def levels(self, ask: Ask) -> Tensor:
         if not self.game.width:
             return ask.t[:0]
-        return ask.observed if self.game.common else interpolated(self.weights["times"], self.weights["levels"], ask.t)
+        if self.game.common:
+            return ask.observed
+        times = Moments(ask.t, ask.moments)
+        return times.spread(interpolated(self.weights["times"], self.weights["levels"], times.t))
 
     def control(self, index: int, ask: Ask) -> Tensor:
         given = context(self, ask)
         return admissible(self.game, index, given, self.policies[index].control(given))
 
     def value(self, index: int, ask: Ask) -> Tensor:
-        return self.policies[index].value({"x": self.game.space.held(ask.x), "t": ask.t, "level": self.levels(ask)})
+        given = {"x": self.game.space.held(ask.x), "t": ask.t, "level": self.levels(ask), "moments": ask.moments}
+        return self.policies[index].value(given)
 
     def log_density(self, index: int, ask: Ask) -> Tensor:
         return self.densities[index].log_density(ask)

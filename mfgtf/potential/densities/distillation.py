@@ -15,9 +15,9 @@ from mfgtf.potential.densities.quick_density import QuickDensity
 from mfgtf.potential.served.model import SolutionModel
 from mfgtf.problem.external import OUTSIDE
 
-EFFORTS = ((1, 6), (5, 6), (24, 24))  # times the steps of `FIT`, and groups of agents
+EFFORTS = ((1, 3), (5, 6), (24, 24))  # times the steps of `FIT`, and groups of agents
 GROUP, LEGS = 512, 40  # each group of agents is seen at its own times
-FIT = Schedule(steps=800, batch=512, rate=0.01)
+FIT = Schedule(steps=800, batch=512, rate=0.01, tolerance=0.01)  # a third of the error that a density may have
 EMPTY_SHARE = 8  # one sample in so many is of a place where nobody is
 LONELY = 4  # times its nearest agent's own distance from others: what makes a place empty
 
@@ -44,7 +44,7 @@ def networks(job: Job, model: SolutionModel, own_steps: int) -> Iterator[QuickDe
     for (_, before), (effort, groups) in pairwise([EFFORTS[0], *EFFORTS]):
         more, emptier = _observed(model, own_steps, groups - before, rng)
         crowd, empty = crowd + more, empty + emptier
-        schedule = Schedule(FIT.steps * effort, FIT.batch, FIT.rate / min(effort, 5) ** 0.5)
+        schedule = Schedule(FIT.steps * effort, FIT.batch, FIT.rate / min(effort, 5) ** 0.5, tolerance=FIT.tolerance / effort**2)
         descent.run("quick density", _drawing(_joined(crowd), _joined(empty)), schedule, share=0.5)
         yield quick
 

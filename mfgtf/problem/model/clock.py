@@ -6,8 +6,8 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import TIME, Node, summands
-from mfgtf.problem.model.scales import Measured
+from mfgtf.problem.formulas.nodes import TIME, Node, summands, variables
+from mfgtf.problem.model.scales import PROBES, Measured
 
 STEPS = 32  # of a plain clock
 SAMPLES, AGENTS, WATCHED = 1 << 15, 4, 48  # the times, the probes and the parts of formulas that are looked at
@@ -15,6 +15,7 @@ STRAIGHT = 0.05  # of its range: by how much a formula may leave a straight line
 LAYER = 0.5  # relaxation times, in the step beside an event or an end
 GROWTH = 0.4  # of its distance from those, that a step may add to that
 GRADING = 0.7  # steps are shorter at both ends, where a narrow start and the terminal cost make things quick
+STIFFNESS, MOST_STEADY = 0.25, 256  # of Euler's method: a step times the drift's steepest slope; and the most steps
 MOST_EVENTS = 20_000
 NEAR = 2.0 ** -np.arange(6, 36)  # of the horizon: distances from the zero of a formula, at which an event may hide
 
@@ -139,3 +140,21 @@ def _samples(game: Measured, formulas: list[Node]) -> Array:
         zeros = times[at] - values[at] * np.diff(times)[at] / np.diff(values)[at]
         found.append(np.add.outer(zeros, horizon * np.r_[-NEAR, NEAR]).ravel())
     return np.unique(np.concatenate(found).clip(0, horizon))
+
+
+def steady_steps(game: Measured) -> int:
+    """Return enough steps for Euler's method under the drift alone, as far as the noise takes the agents."""
+    slopes, rng = [], np.random.default_rng(0)
+    for index, player in enumerate(game.players):
+        known, axes = game.probes(index), variables("x", game.dim)
+        spread = np.sqrt([np.var(known[axis]) for axis in axes] + game.variances(index) * game.duration)[:, None]
+        here = np.array([known[axis] for axis in axes]) + spread * rng.uniform(-1.5, 1.5, (game.dim, PROBES))
+        move = 1e-3 * spread * rng.choice([-1, 1], here.shape)
+        drifts = [
+            arrays.stacked(
+                player.drift, known | dict(zip(axes, game.space.folded_rows(own.T).T, strict=True)), (PROBES,)
+            )
+            for own in (here, here + move)
+        ]
+        slopes.append(np.nanquantile(np.abs((drifts[1] - drifts[0]) / move), 0.95))
+    return int(min(16 * np.ceil(max(slopes) * game.duration / STIFFNESS / 16), MOST_STEADY))

@@ -36,6 +36,10 @@ class Game(Measured):
     def clock(self) -> Clock:
         return clock.of(self)
 
+    @cached_property
+    def steady_steps(self) -> int:
+        return clock.steady_steps(self)
+
     @property
     def brake(self) -> float:
         return self.braking or BRAKING * max(1 / self.duration, max(self.scales.pace, self.discount) / BRIEF)

@@ -108,11 +108,13 @@ def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
 def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:
     size, peak = 10 * max(own["width"] for own in exits["goals"]), exits["greatest_density"]
     times = f"half are out by {exits['half_arrived']:.4g} and nine tenths by {exits['nine_tenths_arrived']:.4g}"
-    found = [("empty by", f"t = {exits['all_arrived']:.4g} (99.5% of the people); {times}")]
+    error = f" ± {exits['all_arrived_error']:.2g}" if exits.get("all_arrived_error") else ""
+    found = [("empty by", f"t = {exits['all_arrived']:.4g}{error} (99.5% of the people); {times}")]
     for number, own in enumerate(exits["goals"], 1):
         flow = f"at most {own['peak_flow']:.3g} in a unit of time, of a capacity of {own['capacity']:.3g}"
+        error = f" ± {own['share_error']:.1%}" if own.get("share_error") else ""
         found.append(
-            (f"exit {number}", f"{own['share']:.1%} of the people, at {features.place(own['place'], size)}; {flow}")
+            (f"exit {number}", f"{own['share']:.1%}{error} of the people, at {features.place(own['place'], size)}; {flow}")
         )
     where = f"at {features.place(peak['place'], size)} and t = {peak['time']:.3g}"
     return [*found, ("densest", f"{peak['value']:.3g} people for each unit of area, {where}")]
