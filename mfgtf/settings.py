@@ -50,7 +50,7 @@ class Settings:
         0.25,
     )
     target_error: float = option(
-        0.02, float, "The relative error of a model's controls at which its networks may stop training.", 1e-4, 0.25
+        0.02, float, "The relative error of a model's controls at which its solver may stop.", 1e-4, 0.25
     )
     strategy: str = option(
         "auto", ("auto", "single", "mirrored", "multiworker", "tpu"), "How to spread agents over devices."

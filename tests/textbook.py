@@ -23,6 +23,13 @@ def on_a_lattice(problem, effort=0):
     return Answer(problem.game, "table", refinement.tables(chain))
 
 
+def judged(answer, **more):
+    from mfgtf.models.judge import assessment
+    from mfgtf.models.judge.rig import Rig
+
+    return assessment.of(answer, 0, Rig.of(answer, "float32"), **more)
+
+
 def asked(answer, name, x, t, index=0):
     """Return `control` or `value` at rows x."""
     import tensorflow as tf
@@ -220,7 +227,7 @@ def control_errors(solution, truth):
     """Return each control's relative distance from `truth(x, t)`, along simulated agents."""
     starts = solution.problem.game.starts(0, 1024, np.random.default_rng(1))
     paths, sums = solution.simulate(starts, 1), 0.0
-    for at in range(len(paths.times) - 1):
-        x, t = paths.positions[:, at], paths.times[at : at + 2].mean()
+    for at in range(paths.positions.shape[1] - 1):
+        x, t = paths.positions[:, at], paths.times[0, at : at + 2].mean()
         sums += np.square([solution.control(x, t) - truth(x, t), truth(x, t)]).sum(1)
     return np.sqrt(sums[0] / sums[1])

@@ -57,7 +57,11 @@ class Job:
 
     def __post_init__(self) -> None:
         self._clock, self._next_save = {"began": time.monotonic()}, 0.0
-        self._hurried, self._judging, self._outcome = [False], [0.0], ["converged"]  # shared with the jobs that `on` gives
+        self._hurried, self._judging, self._outcome = (
+            [False],
+            [0.0],
+            ["converged"],
+        )  # shared with the jobs that `on` gives
 
     @property
     def hurried(self) -> bool:

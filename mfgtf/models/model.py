@@ -77,7 +77,13 @@ class GameModel(ArrayModel):
         return paths
 
     def walked(
-        self, crowds: list[Array | None], size: int, times: Array, seed: int, parameters: Array | None = None, shown: bool = False
+        self,
+        crowds: list[Array | None],
+        size: int,
+        times: Array,
+        seed: int,
+        parameters: Array | None = None,
+        shown: bool = False,
     ) -> dict[str, Array]:
         """Return at each time `x [times, P, N, d]`, and the `control` and the `levels`, `[times, k, N]`.
 
@@ -86,7 +92,9 @@ class GameModel(ArrayModel):
         game, rng, answer = self.answer.game, np.random.default_rng(seed), self.answer
         dtype = monte_carlo.float_type(game, "float32") if shown else "float64"
         if (key := ("simulator", size, dtype)) not in self.traces():
-            self.traces()[key] = Simulator(game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False)
+            self.traces()[key] = Simulator(
+                game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False
+            )
         simulator: Any = self.traces()[key]
         each = [
             game.starts(at, size, rng) if own is None else game.space.folded_rows(own) for at, own in enumerate(crowds)

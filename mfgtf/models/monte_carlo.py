@@ -36,7 +36,7 @@ class Surprise(NamedTuple):
 
 @dataclass(frozen=True)
 class Slices:
-    """Agents who were simulated at `times`, in worlds of `world` each. `states [SLICES, P·d, N]` are at those `shown`."""
+    """Agents who were simulated at `times`, so many in each `world`. `states [SLICES, P·d, N]` are those `shown`."""
 
     times: Array
     shown: Array
@@ -53,6 +53,7 @@ class Sample(Slices):
         errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
         levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
         level_errors: `[times, K]`: the standard errors of those `levels`.
+        deviations: `[times, K]`: the agents' mean distance from them.
         size: what the costs vary by among the agents, summed over time.
     """
 
@@ -63,6 +64,7 @@ class Sample(Slices):
     levels: Array
     spreads: Array
     level_errors: Array
+    deviations: Array
     size: float
 
     @property
@@ -149,7 +151,9 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
             varied += np.abs((paid := step.minimised) - paid.mean(1, keepdims=True))
             batches = np.add.reduceat(step.deviations[:, :pairs] + step.deviations[:, pairs:], firsts, 1)
             error = np.linalg.norm(batches, axis=1) / simulator.count  # an agent and its mirror share a batch
-            crowd.append([step.levels.mean(1), step.spreads.mean(1), error / np.sqrt(HALVES)])
+            crowd.append(
+                [step.levels.mean(1), step.spreads.mean(1), error / np.sqrt(HALVES), np.abs(step.deviations).mean(1)]
+            )
             if at in kept:
                 slices.append(here)
         last = np.exp(-game.discount * game.duration) * (step.cost_to_go if game.long_run else step.counted_terminal)

@@ -23,6 +23,7 @@ from mfgtf.serve.solution import Solution
 from mfgtf.settings import Scoring
 
 FLOW_STEPS = 48, 256  # the fewest and the most of the served transport, under a plain clock
+OUT_OF_REACH = 0.2  # a control's error
 SHOWN_TIMES = 65
 WORLDS, COMMON_WORLDS = 4, 16  # crowds in a figure: more of them under common noise, where each goes its own way
 
@@ -46,12 +47,30 @@ def attempts(job: Job, earlier: object) -> loop.Attempts:
     else:
         each = stages.of_game(job, assembly.game_of(problem), (1, 2), lambda: best.evidence.guess if best else None)
     for solved in each:
-        best = loop.better(job, _assessed(job, solved, table), best)
-        yield best
+        first, best = best is None, loop.better(job, _assessed(job, solved, table), best)
+        if not (first and job.agreed(_is_rough(job, best))):
+            yield best
         if job.settings.fixed_effort and not (solved.planner == "riccati" and job.agreed(best.evidence.guess)):
             return
+        if job.agreed(_is_out_of_reach(best, solved)):
+            break
         if isinstance(solved.answer, Answer) and solved.answer.kind == "table":
             table = solved.answer
+    yield from [best] if best else []
+
+
+def _is_out_of_reach(best: loop.Attempt[Assessment], solved: stages.Solved) -> bool:
+    """Say whether networks have stalled at a cost that is right, with a control too far off for more units to mend."""
+    right = best.finding.errors[0].word == "good" and best.planner == "networks"
+    return right and solved.stop_reason == "stalled" and best.finding.figures["control_error"] > OUT_OF_REACH
+
+
+def _is_rough(job: Job, attempt: loop.Attempt[Assessment]) -> bool:
+    """Say whether a lattice of three axes misses the target, so that the networks get a try though it is good."""
+    game = attempt.model.answer.game
+    coarse = attempt.planner == "lattice" and game.dim > 2 and not game.features & stages.ON_A_GRID
+    missed = coarse and attempt.finding.figures["control_error"] > job.settings.target_error
+    return missed and job.problem.general and not (job.settings.fixed_effort or job.problem.ranges or job.out_of_time())
 
 
 def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Attempt[Assessment]:
@@ -61,7 +80,9 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
         if isinstance(answer, FamilyAnswer):
             found = family.assess(job, answer)
         else:
-            found = assessment.of(answer, job.settings.seed, solved.rig or Rig.of(answer, job.settings.dtype), table=table)
+            found = assessment.of(
+                answer, job.settings.seed, solved.rig or Rig.of(answer, job.settings.dtype), table=table
+            )
     found = found if job.problem.general else found.of_cost_alone()
     off = f"the controls are off by up to about {found.figures['control_error']:.1%}"
     job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
@@ -98,7 +119,9 @@ def _portrait(model: GameModel) -> figures.Portrait:
     answer, times, rng = model.answer, np.linspace(*model.problem.span, SHOWN_TIMES), np.random.default_rng(0)
     game, everyone = answer.game, range(len(answer.game.players))
     crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if game.long_run else None for at in everyone]
-    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(COMMON_WORLDS if game.common else WORLDS)]
+    worlds = [
+        model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(COMMON_WORLDS if game.common else WORLDS)
+    ]
     x, control, levels = (np.array([own[name] for own in worlds]) for name in ("x", "control", "levels"))
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:

@@ -210,7 +210,9 @@ class Simulator:
         if self.careful:
             ahead = moved(shaken)
             if self.valued and game.random:
-                mirrored = [self.processes[i].random_step(rows[i], length, -shocks) / self._gaps(xs[i]) for i in everyone]
+                mirrored = [
+                    self.processes[i].random_step(rows[i], length, -shocks) / self._gaps(xs[i]) for i in everyone
+                ]
                 values, *apart = self._values(strategy, [(xs, t), (ahead, t + length), (moved(mirrored), t + length)])
                 control_variate = tf.exp(-game.discount * (t + length)) * (apart[0] - apart[1]) / 2
             elif self.valued:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,14 +52,16 @@ def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], 
     loop.require_handled(job.problem, BY_RICCATI, BY_LATTICE, BY_NETWORKS)
     if features <= BY_RICCATI and soundness.is_linear_quadratic(game):
         yield from _closed_forms(job, game, guess)
-    ways = []
+    ways: list[Iterator[Solved]] = []
     if features <= BY_LATTICE and soundness.fits_a_grid(game):
         ways.append(_lattices(job, game, efforts, guess))
     if features <= BY_NETWORKS and not game.features & ON_A_GRID:
         ways.append(_networks(job, game, efforts))
-    # A lattice of three axes is coarse, and slow to search for several controls, so there the networks go first.
-    if game.dim > 2 and any(len(player.controls) > 1 for player in game.players):
-        ways.reverse()
+    # A lattice of three axes is coarse, and gains little by more effort. It is slow to search for several controls.
+    if game.dim > 2 and len(ways) > 1:
+        lattices, networks = ways
+        first = [] if any(len(player.controls) > 1 for player in game.players) else [islice(lattices, 1)]
+        ways = [*first, networks, lattices]
     for way in ways:
         yield from way
 

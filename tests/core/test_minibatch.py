@@ -30,3 +30,12 @@ def test_an_accelerator_takes_wider_batches_unless_the_user_has_set_them(on_cpu,
     devices = Devices()
     devices.on_cpu = on_cpu
     assert descend(tf.square, Schedule(ROUND, 16, 0.1), devices, agents=agents)[1] == ROUND * batch
+
+
+@pytest.mark.parametrize(("far", "outcome"), [(1, "converged"), (1000, "full_length")])
+def test_a_descent_ends_early_once_it_no_longer_gains_and_says_if_it_never_did(far, outcome):
+    potential, job = mfgtf.DeepPotential(1, 1, 0, 0, 3, dtype="float64"), Job(mfgtf.ot(), Settings(), Devices())
+    descent = Descent.on(job, potential, lambda weights, _: tf.square(weights["linear"][0, 0] - far))
+    descent.run("fit", lambda count, rng: [np.zeros((1, count))], Schedule(20 * ROUND, 2, 0.1, tolerance=1e-2))
+    assert job.outcome == outcome and (job.history[-1]["iteration"] < 14) == (outcome == "converged")
+    assert far > 1 or potential.arrays()["linear"][0, 0] == pytest.approx(1, abs=0.01)

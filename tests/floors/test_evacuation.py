@@ -67,7 +67,9 @@ def test_the_foreseen_time_through_a_thickening_crowd_converges_as_the_steps_sho
 @pytest.mark.slow
 @pytest.mark.xdist_group("serving")
 def test_two_doors_run_full_and_share_the_people_by_their_widths(trained):
-    exits = trained("evacuation")[0].report["exits"]
+    exits = (report := trained("evacuation")[0].report)["exits"]
+    assert report["verdict"] == "good" and report["exploitability"] is not None
+    assert all(abs(own["share"] - own["width"] / 1.8) < own["share_error"] + 0.015 for own in exits["goals"])
     assert 0 < exits["all_arrived"] - 90 / (1.8 * FLOW) < 3  # the doors take a moment to fill, and to clear
     assert [own["share"] for own in exits["goals"]] == pytest.approx([1 / 3, 2 / 3], abs=0.03)
     assert [own["peak_flow"] / FLOW for own in exits["goals"]] == pytest.approx([0.6, 1.2], rel=0.005)

@@ -12,10 +12,9 @@ from scipy.integrate import solve_ivp
 import mfgtf
 from mfgtf import Gaussian, InputError, Uniform
 from mfgtf.models import riccati
-from mfgtf.models.judge import assessment
 from mfgtf.models.lattice import outlook
 from mfgtf.models.policies.answer import Answer
-from tests.textbook import FREE, herd, model, on_a_lattice
+from tests.textbook import FREE, control_errors, herd, judged, model, on_a_lattice, saver, saver_control
 
 POSITIVE = (0, np.inf)
 
@@ -246,7 +245,7 @@ def test_the_judge_looks_past_the_ends_of_a_lattice_that_did_not(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(outlook, "beyond", lambda *_: None)
         blinkered = on_a_lattice(small(terminal=FAR_WELL))
-    assert assessment.of(blinkered, 0, "float32").verdict == "poor"
+    assert judged(blinkered).verdict == "poor"
 
 
 @pytest.mark.slow
@@ -255,4 +254,21 @@ def test_branching_paths_do_not_pass_what_a_lattice_refutes():
     problem = small(terminal=FAR_WELL)
     nearby = riccati.solved(small(terminal="(x - 0.5)**2/2").game)
     answer = Answer(problem.game, nearby.kind, nearby.arrays)
-    assert assessment.of(answer, 0, "float32", table=on_a_lattice(problem)).verdict == "poor"
+    assert judged(answer, table=on_a_lattice(problem)).verdict == "poor"
+
+
+@SLOW
+def test_a_control_that_rests_between_its_two_bounds_is_not_said_to_be_far_off():
+    solution = good(
+        small("x**2", initial=Uniform(low=[0.5], high=[1.5]), horizon=2, controls={"u": (-1, 1)}, noise=None)
+    )
+    assert solution.report["control_error"] < 0.02 and control(solution, [0.3, 1], 0.5) == pytest.approx(-1)
+
+
+@LONG
+def test_a_saver_with_two_narrow_axes_is_right_and_its_stated_error_is_the_true_one():
+    solution = good(saver())
+    true = control_errors(solution, saver_control)[0]
+    assert true < 0.03 and (
+        max(true, solution.report["control_error"]) < 0.01 or 0.5 < solution.report["control_error"] / true < 2
+    )

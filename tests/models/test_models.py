@@ -187,16 +187,8 @@ def test_a_noisy_problem_in_eight_dimensions_is_good_and_at_its_optimum():
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["game", "control"])
 def test_networks_clear_a_market_and_charge_a_planners_tolls_as_the_closed_form_does(kind):
-    def market(bound):
-        return model(
-            mfgtf.Gaussian([1, 0, -1, 0], 0.1),
-            "u**2/2 + v**2/2 + fee*u + (x1 + x3 - middle)**2 + flow*v", "x2**2 + (x4 - 1)**2",
-            kind=kind, controls={"u": (-bound, bound), "v": FREE}, aggregates={"middle": "x2", "flow": "v"},
-            prices={"fee": {"clears": "u - sin(4*t)"}}, drift={"x1": "u", "x2": "x1", "x3": "-x3", "x4": "v"},
-            noise=dict.fromkeys(["x1", "x2", "x3", "x4"], 0.3),
-        )  # fmt: skip
-
-    exact, trained, times = mfgtf.solve(market(np.inf)), mfgtf.solve(market(50)), np.linspace(0.05, 0.95, 10)
+    exact, trained = (mfgtf.solve(textbook.market(bound, kind=kind)) for bound in (np.inf, 50))
+    times = np.linspace(0.05, 0.95, 10)
     assert [(own.report["planner"], own.report["verdict"]) for own in (exact, trained)] == [
         ("riccati", "good"),
         ("networks", "good"),

@@ -14,13 +14,13 @@ import mfgtf
 from mfgtf.core.devices import Devices
 from mfgtf.core.job import Job
 from mfgtf.models import riccati, stages
-from mfgtf.models.judge import assessment
 from mfgtf.models.policies.answer import Answer
 from mfgtf.models.policies.interface import Ask
 from mfgtf.models.process import Leap, Part, Rates
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.formulas.nodes import number, variable
 from mfgtf.settings import Settings
+from tests.textbook import judged
 
 RATE, SIZE, NOISE, MEAN, VARIANCE = 2.0, 0.4, 0.3, 0.5, 0.04
 
@@ -73,13 +73,13 @@ def test_the_simulator_honours_a_new_part():
 @pytest.mark.slow
 def test_the_lattice_and_the_judge_honour_a_new_part():
     solved = next(stages.of_game(Job(PLAIN, Settings(), Devices()), GAME, (1,), lambda: None))
-    found = assessment.of(solved.answer, 0, "float32")
+    found = judged(solved.answer)
     assert solved.planner == "lattice" and control_error(solved.answer) < 0.01
     assert found.verdict == "good" and found.figures["objective"] == pytest.approx(OPTIMUM, rel=0.01)
-    assert assessment.of(unaware(), 0, "float32").verdict == "poor"
+    assert judged(unaware()).verdict == "poor"
 
 
 @pytest.mark.slow
 def test_the_networks_honour_a_new_part():
-    solved = next(stages._networks(Job(PLAIN, Settings(iterations=300, width=16), Devices()), GAME, (1,)))
+    solved = next(stages._networks(Job(PLAIN, Settings(iterations=12, width=16), Devices()), GAME, (1,)))
     assert control_error(solved.answer) < 0.05 < 0.2 < control_error(unaware())

@@ -61,7 +61,9 @@ class CoursePlanner:
         self.descents = [Descent.on(job, part, partial(_loss, part)) for part in self.parts]
         rows, sharp = sum(map(len, self.clouds)), self.course.dim <= SHARP_DIM
         steps = int(np.clip(rows * (2 if sharp else 0.3), 1500, 6000 if sharp else 10_000))
-        self.schedule = Schedule(SMOOTH_STEPS, 1024, 0.004) if smooth else Schedule(steps, 512, 0.008, tolerance=TOLERANCE)
+        self.schedule = (
+            Schedule(SMOOTH_STEPS, 1024, 0.004) if smooth else Schedule(steps, 512, 0.008, tolerance=TOLERANCE)
+        )
         flow, *controls = self.parts
         whole = ProductPotential([flow], [*controls], self.system.diffusion, dtype="float64") if controls else flow
         self.result = Start(self.units, whole, "planned")

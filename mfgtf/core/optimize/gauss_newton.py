@@ -14,7 +14,7 @@ from mfgtf.backend import Array
 MEMORY, LONG_MEMORY = 0.5, 0.8  # the second is for settling, where steps are short so that their noise averages out
 DAMPING = 0.005  # times the loss
 THREADED = 2000  # weights, past which a second core gains more than its threads' spinning costs
-MOST_CAUTION = 1e4
+FIRST_CAUTION, MOST_CAUTION = 32.0, 1e5
 ROUNDING = 3  # times the float type's precision and JᵀJ's largest entry: the least damping
 SHORTER = (1, 0.5, 0.2)  # shares of a step, which are tried in turn
 FORGIVEN = 1.1  # times the loss before a step: what that after it may be, since a few residuals are no sure sample
@@ -25,24 +25,32 @@ class GaussNewton:
 
     def __init__(self, size: int, dtype: str, cores: int = 1) -> None:
         self._blas, self._cores = ThreadpoolController(), cores if size > THREADED else 1
-        self.gram, self.weight, self.caution = np.zeros((size, size), dtype, order="F"), 0.0, 1.0
+        self.gram, self.weight, self.caution = np.zeros((size, size), dtype, order="F"), 0.0, FIRST_CAUTION
         self._factor = np.zeros_like(self.gram)
         (self._syrk,) = get_blas_funcs(["syrk"], [self.gram])
         self._potrf, self._potrs = get_lapack_funcs(["potrf", "potrs"], [self.gram])
 
-    def step(self, jacobian: Array, residuals: Array, loss_after: Callable[[Array | None], float], settling: bool) -> Array:
+    def step(
+        self, jacobian: Array, residuals: Array, loss_after: Callable[[Array | None], float], settling: bool
+    ) -> Array:
         """Return a change of the weights to lower the mean square of the `residuals`. `jacobian` is `[N, size]`.
 
-        `loss_after` is the mean size of other residuals, after a change or none. On these, any long step would seem to gain.
+        `loss_after` is the mean size of other residuals, after a change or none. These would flatter a long step.
         """
         memory = LONG_MEMORY if settling else MEMORY
         most = FORGIVEN * loss_after(None)
         slope = residuals.astype(jacobian.dtype) @ jacobian / len(residuals)
         with self._blas.limit(limits=self._cores, user_api="blas"):
-            whole = (1 - memory) * self._direction(jacobian, slope, float(np.mean(residuals**2)), memory)  # as in recursive least squares
+            whole = (1 - memory) * self._direction(
+                jacobian, slope, float(np.mean(residuals**2)), memory
+            )  # as in recursive least squares
         share = next((own for own in SHORTER if loss_after(own * whole) <= most), 0.0)
         self.caution = np.clip(self.caution * (0.5 if share == 1 else 3), 1, MOST_CAUTION)
         return share * whole
+
+    def take_care(self) -> None:
+        """Damp the next steps far more, since the last have done harm that the residuals did not show."""
+        self.caution = min(30 * self.caution, MOST_CAUTION)
 
     def _direction(self, jacobian: Array, slope: Array, loss: float, memory: float) -> Array:
         self.weight = memory * self.weight + 1

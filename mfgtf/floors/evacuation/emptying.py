@@ -69,7 +69,7 @@ def _outcome_errors(problem: Any, tables: dict[str, Array], exits: dict[str, Any
         goal["share_error"] = error
     evidence, remedy = "by better ways and a finer mesh", "It may not be an equilibrium."
     timed = f"It is empty by {time:.4g}, which is off by {SIZE}, {evidence}"
-    shared = f"It is empty by {time:.4g}, and exit {worst} has {shares[worst - 1]:.1%} of the people, give or take {SIZE} of them"
+    shared = f"Exit {worst} has {shares[worst - 1]:.1%} of the people, give or take {SIZE} of them"
     return [
         Error(timed, least[0] / time, most[0] / time, remedy, TOLERANCE, LIMIT),
         Error(f"{shared}, {evidence}", least[worst], most[worst], remedy, TOLERANCE, LIMIT),

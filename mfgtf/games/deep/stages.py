@@ -99,7 +99,9 @@ def planned(survey: Survey, effort: int) -> Candidate | None:
         if problem.domain or crowded:  # at first a few agents are crushed in a gap, and must not drown out the rest
             typical = abs(planner.cost[0]) / units.cost + 1
             soft = Softening(typical, FIRST_CEILING) if problem.domain else Softening(typical, 1, soft.blur)
-        own = replace(schedule, tolerance=tolerance(job.settings) * abs(planner.cost[0]) / units.cost / len(blocks) / effort**2)
+        own = replace(
+            schedule, tolerance=tolerance(job.settings) * abs(planner.cost[0]) / units.cost / len(blocks) / effort**2
+        )
         descend(job, f"descent {index + 1}-{effort}", system, part, shape, own, soft, 0.9 / (len(blocks) - index))
     return Candidate(start, planner.name, trained_dim=sum(map(len, planner.axes)), scorer=scorer)
 

@@ -112,7 +112,9 @@ class Play:
         self.job.devices.compile_ahead(self._scorer, *self._scored(self.weights, 0, 0))
         for model in self.models:
             model.walker().compile_ahead()
-        schedule = Schedule(steps, self.batch, rate, tolerance=descent.tolerance(self.job.settings) / effort**2, contest=True)
+        schedule = Schedule(
+            steps, self.batch, rate, tolerance=descent.tolerance(self.job.settings) / effort**2, contest=True
+        )
         self._descent.run(stage, self._training_draw, schedule, share=share)
 
     def responses(self, steps: int, rate: float) -> Array | None:

@@ -33,9 +33,7 @@ class Assessment(Finding):
         return replace(self, errors=self.errors[: len(self.errors) - self.published], published=0)
 
 
-def of(
-    answer: AnyAnswer, seed: int, rig: Rig, steps: int | None = None, table: Answer | None = None
-) -> Assessment:
+def of(answer: AnyAnswer, seed: int, rig: Rig, steps: int | None = None, table: Answer | None = None) -> Assessment:
     """`table` is an earlier answer to this game on a lattice, by which any other can be refuted too."""
     stream = [seed, ASSESSMENT]
     found = _assessed(answer, crowd := monte_carlo.taken(answer, rig.simulator, stream, steps), rig, stream, table)
@@ -48,6 +46,7 @@ def of(
 
 def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], table: Answer | None) -> Assessment:
     game, rng, dtype = answer.game, np.random.default_rng(stream), rig.simulator.dtype
+    change: Change | None
     if answer.nearest.kind == "table":
         regrets, change = _on_lattices(answer, crowd, rng)
     else:
@@ -67,7 +66,9 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
     levels, of_levels = published.levels(answer, crowd, change) if change else ({}, [])
     figures = _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
     figures |= {"control_error": max(controls.values()), "control_errors": controls, "aggregates": levels or None}
-    return Assessment(figures, [*errors, *of_controls, *of_levels], cheaper.guess if cheaper else None, len(of_controls + of_levels))
+    return Assessment(
+        figures, [*errors, *of_controls, *of_levels], cheaper.guess if cheaper else None, len(of_controls + of_levels)
+    )
 
 
 def _on_lattices(answer: AnyAnswer, crowd: Sample, rng: np.random.Generator) -> tuple[list[Regret], Change]:
@@ -101,7 +102,9 @@ def _with_detours(regrets: list[Regret], crowd: Sample, rig: Rig, rng: np.random
     savings, found = rig.detours.saving(list(rig.simulator.shared), crowd, sizes, rng), []
     for index, (own, saving, error) in enumerate(zip(regrets, *savings, strict=True)):
         if saving - 2 * error > own.saving:
-            own = own._replace(saving=saving, doubt=own.doubt + 2 * error, sure=saving - 2 * error, source=detours.SOURCE)
+            own = own._replace(
+                saving=saving, doubt=own.doubt + 2 * error, sure=saving - 2 * error, source=detours.SOURCE
+            )
         elif own.blind == blindness.HILLS and blindness.explores(rig.simulator.game, index):
             own = own._replace(blind=None)
         found.append(own)

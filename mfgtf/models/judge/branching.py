@@ -78,7 +78,14 @@ class Branches:
         held = not (game.common or game.planned)
         kind = OfResiduals if trained and OfResiduals.suits(game) else OfCosts
         self.simulator = kind(
-            game, strategy, self.shape[0] * 2 * PAIRS, agents, dtype, held=held, careful=kind is OfCosts, moments=self.shape[0]
+            game,
+            strategy,
+            self.shape[0] * 2 * PAIRS,
+            agents,
+            dtype,
+            held=held,
+            careful=kind is OfCosts,
+            moments=self.shape[0],
         )
         self.fewest_steps = game.steady_steps // 2 if trained else 0
         self.shakes = any(own.uses("u") for player in game.players for own in player.shocks)
@@ -102,7 +109,10 @@ class Branches:
 
         with ThreadPoolExecutor(HALVES) as threads:
             responses, shift = zip(*threads.map(half, range(HALVES * rounds)), strict=True)
-        each = (Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True))) for own in zip(*responses, strict=True))
+        each = (
+            Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True)))
+            for own in zip(*responses, strict=True)
+        )
         regrets = [self._regret(own, blindness.of(game, index, crowd)) for index, own in enumerate(each)]
         return Found(regrets, np.mean(shift, 0))
 
@@ -121,7 +131,9 @@ class Branches:
         self, crowd: Slices, rng: np.random.Generator, half: int, steps: int, shifts: bool
     ) -> tuple[list[Response], Array]:
         game, simulator, (groups, *_, agents) = self.game, self.simulator, self.shape
-        slices, spans = _slices(game, crowd, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups))
+        slices, spans = _slices(
+            game, crowd, (HALVES * np.arange(groups) + half + rng.random(groups)) / (HALVES * groups)
+        )
         worlds = rng.integers(crowd.states.shape[2] // crowd.world, size=groups)
         picks = np.array([crowd.world * own + rng.choice(crowd.world, agents, replace=False) for own in worlds])
         start = self._spread(np.moveaxis(crowd.states[slices[:, None], :, picks], 2, 0))
@@ -163,7 +175,10 @@ class Branches:
         ]
         # Φ's own curvature comes from all the kicks, and the branches add what it gets wrong.
         drawn = self._pairs(costate * undone, costate * undone - (foreseen[0] if foreseen else 0), kicks[0])
-        return [drawn, [draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)]]
+        return [
+            drawn,
+            [draw for own, kick in zip(foreseen, kicks, strict=False) for draw in self._pairs(0 * own, own, kick)],
+        ]
 
     def _kicks(self, rng: np.random.Generator) -> list[Array]:
         """Return a glimpse of noise for each branch. Over all of them, any two Brownian motions are orthogonal."""
@@ -201,10 +216,12 @@ class Branches:
             return np.einsum("in,ijn,jn->n", move, bend, move) / 2
 
         (low, high), slope = (end[:, None] - control for end in (player.low, player.high)), slopes.mean(0)
-        reach = np.where(np.isfinite(high - low), np.inf, 4 * (np.abs(control) + control.std(1, keepdims=True)) + units[:, None])
-        moves = [improvement.move(own, bend, np.maximum(low, -reach), np.minimum(high, reach)) for own in slopes]
-        moves = np.nan_to_num([asked(control + own, *plain)[count:] - control for own in moves])
-        gain = -sum((slope * own).sum(0) + rise(own) for own in moves) / 2
+        reach = np.where(
+            np.isfinite(high - low), np.inf, 4 * (np.abs(control) + control.std(1, keepdims=True)) + units[:, None]
+        )
+        wanted = [improvement.move(own, bend, np.maximum(low, -reach), np.minimum(high, reach)) for own in slopes]
+        moves = np.nan_to_num([asked(control + own, *plain)[count:] - control for own in wanted])
+        gain = -np.mean([(slope * own).sum(0) + rise(own) for own in moves], 0)
         idle = np.clip(-control, low, high)
         pressed = (np.minimum(-low, high) <= 0) * np.maximum(slope * idle, 0)
         weight = slope**2 if is_bang_bang(self.game, index) else np.ones_like(control)
@@ -252,13 +269,18 @@ class Branches:
                 arrays.stacked([*motion, *means], _known(*place, control), control.shape[1:])
                 for control in (own.control, own.control + NUDGE * own.moves.mean(0))
             )
-            drift, variance, direct = np.split(np.nan_to_num(after - before, posinf=0, neginf=0), [game.dim, 2 * game.dim])
+            drift, variance, direct = np.split(
+                np.nan_to_num(after - before, posinf=0, neginf=0), [game.dim, 2 * game.dim]
+            )
             at_once += direct.reshape(-1, groups, agents).mean(2)
-            drifts.append(drift * spans), variances.append(variance * spans)
+            drifts.append(drift * spans)
+            variances.append(variance * spans)
         drift, variance = (self._spread(np.vstack(own).reshape(-1, groups, agents)) for own in (drifts, variances))
         signs = np.resize(np.repeat([1, -1], agents), self.simulator.count)
         starts = [path[0][0] + signs * np.sqrt(np.maximum(sign * variance, 0)) for sign in (-1, 1)]
-        later = (self._levels(starts[1] + drift, path) - self._levels(starts[0], path)).reshape(-1, len(at_once), *self.shape)
+        later = (self._levels(starts[1] + drift, path) - self._levels(starts[0], path)).reshape(
+            -1, len(at_once), *self.shape
+        )
         clocks = np.array([leg[1] for leg in path]).reshape(-1, groups, self.simulator.count // groups)[:, :, 0].T
         shift = np.transpose([np.interp(times, clocks[:, 0], own) for own in at_once])
         for clock, own in zip(clocks, np.nan_to_num(later).mean((3, 4, 5)).T, strict=True):

@@ -15,9 +15,13 @@ from mfgtf.models.judge.regret import Distances
 from mfgtf.models.lattice import refinement
 from mfgtf.models.policies.answer import AnyAnswer
 
-COARSER = 1.6  # times each step. An error of the first order then grows by 0.6 of itself, and one of the second by 1.56.
+COARSER = (
+    1.6  # times each step. An error of the first order then grows by 0.6 of itself, and one of the second by 1.56.
+)
 COVER = 2.0  # times that growth, which is over either
 TURNS = 25
+HEAVY = 0.05  # of its spread: an aggregate that is less may have a long tail
+FINEST = 1e-4  # of a level: an error that two lattices could not show
 
 
 class Change(NamedTuple):
@@ -38,6 +42,11 @@ def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
             own.brake(chain.known(chain.crowd))
             own.fresh = False
         chain.settle(refinement.TOLERANCE, TURNS, lambda: False)
+        sizes = np.abs(levels).max(0)[game.order] / chain.spreads[game.order]
+        if (
+            share := np.min(sizes[sizes > FINEST**2], initial=1)
+        ) < HEAVY:  # it has settled to a share of the spread alone
+            chain.settle(share * refinement.TOLERANCE, TURNS, lambda: False)
         known, gains = chain.known(chain.crowd), np.abs(chain.gains[:count])
         apart = []
         for own, (control, mass) in zip(chain.populations, served, strict=True):
@@ -45,8 +54,9 @@ def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
             apart.append(programming.distances(own, known, control, mass))
     except SolverError:
         return Change(np.full(count, np.inf), np.ones(count))
-    change = np.abs(chain.crowd["levels"] - levels)[: max(len(levels) - 1, 1), :count].max(0)
-    return Change(COVER * (change + max(chain.unsettled, refinement.TOLERANCE) * chain.spreads[:count] * gains), gains, apart)
+    change = np.abs(chain.crowd["levels"] - levels)[:, :count] + gains * np.abs(chain.change["levels"][:, :count])
+    least = FINEST * np.abs(levels[:, :count]).max(0)
+    return Change(COVER * (change[: max(len(levels) - 1, 1)].max(0) + least), gains, apart)
 
 
 def of_closed_form(answer: AnyAnswer) -> Change:
@@ -55,5 +65,7 @@ def of_closed_form(answer: AnyAnswer) -> Change:
     if not rough:
         return Change(np.full(count, np.inf), np.ones(count))
     served = answer.levels(rough.arrays["times"])[:, :count]
-    change = np.abs(rough.arrays["levels"][:, :count] - served).max(0) + 1000 * riccati.TOLERANCE * np.abs(served).max(0)
+    change = np.abs(rough.arrays["levels"][:, :count] - served).max(0) + 1000 * riccati.TOLERANCE * np.abs(served).max(
+        0
+    )
     return Change(COVER * change, np.where(np.isin(range(count), game.prices), 0.0, 1.0))

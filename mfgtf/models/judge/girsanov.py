@@ -85,7 +85,9 @@ def regret(answer: AnyAnswer, sample: Sample, dtype: str, seed: list[int], theta
     second_order = min(variance.mean() / (2 * theta), 1.5 * saving)
     doubt, stake = (1 + UNSEEN) * max(saving, second_order) - saving + 2 * error, float(effort.mean())
     size = nearby.distances.size  # the saving is the price of the control's error, as the stake is of the control
-    return Regret(saving, doubt, saving - 2 * error, stake, Distances(size * saving / stake, size * error / stake, size), SOURCE)
+    return Regret(
+        saving, doubt, saving - 2 * error, stake, Distances(size * saving / stake, size * error / stake, size), SOURCE
+    )
 
 
 def _soft_minimum(paid: Array, theta: float) -> Array:

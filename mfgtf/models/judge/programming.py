@@ -123,7 +123,7 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
     _respond(own, known, start, [control] if rival is None else [control, rival])
     saving = float((followed - own.phi[0]) @ start)
-    apart = distances(own, known, control, mass)
+    apart = distances(own, known, control, (own.presence if game.long_run else own.mass) * (mass > 0))
     doubt = discrepancy + sample.surprise.error[own.index] + max(-saving, 0)
     return Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known, weight), apart, SOURCE, off)
 

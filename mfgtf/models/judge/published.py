@@ -5,28 +5,31 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.core.finding import SIZE, SURELY_OFF, Error
+from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, Error
 from mfgtf.models.judge.coarsening import Change
 from mfgtf.models.judge.regret import Regret
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.problem.model.game import Game
 
-CONTROL_TOLERANCE, CONTROL_LIMIT = 0.05, 0.1
-AT_WORST = 2.0  # the factor by which a control's estimated error may be off
+CONTROL_TOLERANCE = 0.05
 COVER = 1.25  # times a sampled estimate of a level's error
 ROUGHNESS = 5  # factor by which a level's bound may be over its error
 
 
 def controls(game: Game, regrets: list[Regret]) -> tuple[dict[str, float], list[Error]]:
-    """Return each control's relative error by its name, and the claims that go with those, the largest first."""
+    """Return each control's relative error by its name, and the claims that go with those, the largest first.
+
+    None makes an answer poor. A control that costs little may be far off in an answer that is well worth serving.
+    """
     found, errors = {}, []
     for index, (player, regret) in enumerate(zip(game.players, regrets, strict=True)):
-        least, own, most = (regret.distances.shares(game, index, regret.stake, errors) for errors in (-2, 0, 2))
+        own, most = (regret.distances.shares(game, index, regret.stake, errors) for errors in (0, 2))
         for at, control in enumerate(player.controls):
             name = f"{player.name}.{control}" if player.name else control
-            found[name], claim = float(own[at]), f"The control {name} is off by {SIZE}"
-            errors.append(Error(claim, least[at] / AT_WORST, most[at], "", CONTROL_TOLERANCE, CONTROL_LIMIT))
+            found[name] = float(own[at])
+            claim = f"The control {name} is off by about {own[at]:.1%}, so may not be within {CONTROL_TOLERANCE:.0%}"
+            errors.append(Error(claim, most=most[at], remedy=MORE, tolerance=CONTROL_TOLERANCE))
     return found, sorted(errors, key=lambda own: -own.most)
 
 
@@ -52,12 +55,13 @@ def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
 def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, Any], list[Error]]:
     """Return the report's `aggregates`, and the claims on them, the largest first.
 
-    A level's size is the largest that it gets, or its spread among the agents if that is more.
+    A level's size is the largest that it gets, or the agents' mean distance from it if that is more.
     """
     game, values, found, errors = answer.game, answer.levels(crowd.times), {}, []
     for at in game.stated:
         name, own, error = game.statistics[at].name, values[:, at], float(change.levels[at])
-        size = float(max(np.abs(own).max(), change.sensitivity[at] * crowd.spreads[:, at].mean(), 1e-300))
+        spread = max(crowd.deviations[:, at].mean(), game.least_spreads[at])
+        size = float(max(np.abs(own).max(), change.sensitivity[at] * spread, 1e-300))
         mean = np.trapezoid(own, crowd.times) / crowd.times[-1]
         found[name] = {"first": float(own[0]), "mean": float(mean), "last": float(own[-1]), "size": size}
         found[name]["error"] = error if np.isfinite(error) else None  # type: ignore[assignment]
@@ -65,5 +69,7 @@ def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, 
         if np.isfinite(error):
             errors.append(Error(claim, error / size / ROUGHNESS, error / size, limit=SURELY_OFF))
         else:
-            errors.append(Error(f"The error of {name} is not known, since the game could not be solved on longer steps"))
+            errors.append(
+                Error(f"The error of {name} is not known, since the game could not be solved on longer steps")
+            )
     return found, sorted(errors, key=lambda own: -own.most)

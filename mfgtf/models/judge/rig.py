@@ -16,7 +16,9 @@ from mfgtf.problem.model.game import Game
 class Rig:
     """`strategy` makes the answer from the tensors that the rig is told to `share`."""
 
-    def __init__(self, game: Game, strategy: Callable[..., Strategy], dtype: str, agents: int | None = None, trained: bool = True) -> None:
+    def __init__(
+        self, game: Game, strategy: Callable[..., Strategy], dtype: str, agents: int | None = None, trained: bool = True
+    ) -> None:
         self.simulator = monte_carlo.simulator_of(game, strategy, dtype, agents)
         self.branches = Branches(game, strategy, dtype, self.simulator.agents, trained)
         self.detours = Detours(game, strategy, dtype)
@@ -24,7 +26,13 @@ class Rig:
     @classmethod
     def of(cls, answer: AnyAnswer, dtype: str, agents: int | None = None) -> "Rig":
         dtype = monte_carlo.float_type(answer.game, dtype if answer.nearest.kind == "network" else "float64")
-        return cls(answer.game, partial(answer.strategy, dtype), dtype, agents, isinstance(answer, Answer) and answer.kind == "network")
+        return cls(
+            answer.game,
+            partial(answer.strategy, dtype),
+            dtype,
+            agents,
+            isinstance(answer, Answer) and answer.kind == "network",
+        )
 
     def share(self, tensors: Sequence[Tensor]) -> None:
         self.simulator.shared = self.branches.simulator.shared = tensors

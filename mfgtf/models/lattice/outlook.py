@@ -127,6 +127,7 @@ def _lures(chain: Chain, ends: Array, rng: np.random.Generator) -> Array:
             given |= dict(zip(variables("u", len(own.control)), game.first_control(own.index), strict=True))
             given |= dict(zip(variables("x", game.dim), np.moveaxis(places, 2, 0), strict=True))
             here, *others = arrays.stacked([formula], given | {TIME: chain.lattice.times[at]}, places.shape[:2])[0]
-            hollow = np.flatnonzero(here < np.min(others, 0) - 1e-9 * np.abs(here))
+            with np.errstate(invalid="ignore"):  # where a cost is infinite
+                hollow = np.flatnonzero(here < np.min(others, 0) - 1e-9 * np.abs(here))
             found.append(places[0, hollow[np.argsort(here[hollow])[:1]]])
     return np.concatenate(found)[:LURES]

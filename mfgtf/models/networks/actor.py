@@ -33,7 +33,9 @@ class Actor(Fitting):
 
         control = asked(np.zeros((count, points.shape[1])))[1]
         size = np.sqrt(np.mean(control**2, 1, keepdims=True)) + FIRST_STRIDE * np.minimum(units[:, None], high - low)
-        reach = np.minimum(np.abs(control) + size, np.where(np.isinf(high - low), np.minimum(control - low, high - control), np.inf))
+        reach = np.minimum(
+            np.abs(control) + size, np.where(np.isinf(high - low), np.minimum(control - low, high - control), np.inf)
+        )
         bend = improvement.curvature(lambda own: asked(own)[0], control, player.high, units)
         least, most = np.maximum(0.6 * (low - control), -reach), np.minimum(0.6 * (high - control), reach)
         target = control + improvement.move(np.nan_to_num(asked(control)[0]), bend, least, most)

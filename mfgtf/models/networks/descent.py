@@ -7,6 +7,7 @@ population's Φ, and on any network of its control. Now and then the judge's bra
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -28,9 +29,17 @@ from mfgtf.problem.model.game import Game
 
 RESIZED_AT, MOST_RESIZES = 6, 4  # steps, after which the crowd may have outgrown the scales; and how often
 MOST_STEPS = 1000
+ASTRAY = 0.02  # of what the costs come to: a rise that takes back a step
 COLUMNS = ("iteration", "seconds", "loss")  # of the history
 PROBING, PROBING_STEPS = 0.1, 2  # of a level's size: a change by which the crowd's answer to it is measured
 ANSWERED = 0.75  # of that answer is there after those steps
+
+
+class _Best(NamedTuple):
+    """The networks' arrays that have cost least so far, and what each population pays under them."""
+
+    weights: Arrays
+    costs: Array
 
 
 class PolicyIteration:
@@ -41,7 +50,8 @@ class PolicyIteration:
         self.job.settings = settings = replace(job.settings, dtype=monte_carlo.float_type(game, job.settings.dtype))
         self.everyone, self.target, self.earlier = range(len(game.players)), settings.target_error / effort, earlier
         self.blueprints = [first_weights.Blueprint(game, index, settings.width, effort) for index in self.everyone]
-        times, scales = training_crowd.times_of(game, settings.steps), [sizing.first(game, at, job.rng("scales")) for at in self.everyone]
+        times = training_crowd.times_of(game, settings.steps, any(own.eventful for own in self.blueprints))
+        scales = [sizing.first(game, at, job.rng("scales")) for at in self.everyone]
         weights = [plan.choices(own, job.rng(self.stage))[0] for plan, own in zip(self.blueprints, scales, strict=True)]
         arrays = Levels.first(game, times) | serving.no_levels(game, times)
         for index in self.everyone:
@@ -53,6 +63,7 @@ class PolicyIteration:
             self.critics.append(Critic(self.job, self.packing, index, plan.trained(own, actor=False)))
             if trained := plan.trained(own, actor=True):
                 self.actors[index] = Actor(self.job, self.packing, index, trained)
+        self.best: _Best | None = None
         self.rig, self.choices = Rig(game, self.packing.strategy, settings.dtype), [0] * len(game.players)
 
     def solved(self, share: float) -> tuple[Answer, str]:
@@ -73,7 +84,7 @@ class PolicyIteration:
         with ThreadPoolExecutor(1) as helper:  # which draws the next step's noise
             drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps))
             while not (reason := progress.outcome(self.target)) and progress.steps < most and not late():
-                walk, rng = self.crowd.walk_by(drawn.result()), job.rng(self.stage, progress.steps)
+                walk, rng = self._guarded(drawn.result()), job.rng(self.stage, progress.steps)
                 drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
                 self.levels.follow(walk)
                 progress.step(self._respond(walk, rng, progress.settling))
@@ -118,18 +129,39 @@ class PolicyIteration:
 
     def _cost(self, index: int, changes: Arrays) -> float:
         """Return what a typical agent pays under some weights, always with the same noise."""
-        steps = self.crowd.walk(np.random.default_rng(0), changes, 0.0).steps
-        paid = steps.costs[:, 3 * index + 2].sum(0) + steps.ends[-1, 3 * index + 1]
-        return float(np.median(np.nan_to_num(paid, nan=np.inf)))
+        return float(self.crowd.walk(np.random.default_rng(0), changes, 0.0).typical_costs(self.game)[index])
+
+    def _guarded(self, drawn: list[list[Array]]) -> Walk:
+        """Walk the crowd. If the last steps have made it pay clearly more than under the best weights, take them back.
+
+        A Φ that has yet to fit can lead a cheap control far astray, and then the crowd no longer shows it the way.
+        """
+        arrays, walk = self.packing.arrays, self.crowd.walk_by(drawn)
+        costs, slack = (
+            walk.typical_costs(self.game),
+            ASTRAY * np.array([arrays[f"{at}.costs"][1, 0] for at in self.everyone]),
+        )
+        if self.best and self.job.agreed((costs > self.best.costs + slack).any()):
+            before = self.crowd.walk_by(drawn, self.best.weights)  # since the levels and the noise have changed too
+            self.best = self.best._replace(costs=before.typical_costs(self.game))
+            if self.job.agreed((costs > self.best.costs + slack).any()):
+                arrays |= self.best.weights
+                for own in (*self.critics, *self.actors.values()):
+                    own.optimizer.take_care()
+                return before
+        if not self.best or self.job.agreed(costs.sum() <= self.best.costs.sum()):
+            self.best = _Best({name: own for name, own in arrays.items() if "." in name}, costs)
+        return walk
 
     def _start_afresh(self) -> None:
         for index, choice in enumerate(self.choices):
             self.packing.arrays |= _of(index, self._choices(index)[choice])
             self.critics[index].restart()
+        self.best = None
 
     def _resized(self, rng: np.random.Generator) -> bool:
         """If the crowd now goes much further than it did, start again in its new scales."""
-        scales = sizing.measured(self.packing, self.crowd.walk(rng, scatter=0.0))
+        scales = sizing.measured(self.packing, self.crowd.walk(rng, self.best.weights if self.best else None, 0.0))
         if outgrown := self.job.agreed(sizing.outgrown(self.packing.arrays, scales)):
             self.packing.arrays |= scales
             self._start_afresh()
@@ -149,8 +181,6 @@ class PolicyIteration:
         self.rig.share([tf.constant(self.packing.packed())])
         regrets = self.rig.branches.search(walk.slices(self.crowd.world), [self.job.settings.seed, step]).regrets
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
-        import os
-        if os.environ.get('DBG'): print('   ', np.round([shares[0], regrets[0].distances.shares(self.game, 0, regrets[0].stake).mean(), self.levels.unsettled(walk), *self.levels.shares], 4), regrets[0].stake, flush=True)
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
     def _record(self, progress: Progress, rows: list[dict[str, float]], last: bool = False) -> None:

@@ -18,24 +18,35 @@ FEWEST_UNITS, NARROW_UNITS, ACTOR_UNITS = 32, 4, 24
 FEW_TERMS, MANY_TERMS = (8, 3), (time_terms.COUNT, 8)  # functions of time: in an output, and within the net
 FACTOR_TERMS = 3
 UNFOLLOWED = 0.02  # of a function of time's range: what the few terms may miss it by
-WEIGHTS_AN_INPUT, USUAL_WEIGHTS, MOST_WEIGHTS = 200, 7000, 14_000  # of the wide tanh units. A step's work is the cube of all the weights.
+WEIGHTS_AN_INPUT, USUAL_WEIGHTS, MOST_WEIGHTS = (
+    200,
+    7000,
+    14_000,
+)  # of the wide tanh units. A step's work is the cube of all the weights.
 DENSE_INPUTS = 8  # up to which every unit reads them all
 LEANING = 0.4  # of the steepness, in a unit that reads two axes
 FEW_INPUTS = 16  # up to which the square units may turn from the axes
-STEEPNESS, REACH = 1.8, 1.8  # of a unit along a ridge; and the spreads from the middle within which those have their steps
+STEEPNESS, REACH = (
+    1.8,
+    1.8,
+)  # of a unit along a ridge; and the spreads from the middle within which those have their steps
 
 
 class Blueprint:
-    """One population's networks. `width` counts the wide tanh units, and `effort` multiplies those of its own choice."""
+    """One population's networks. `width` counts the wide tanh units, which `effort` multiplies unless given."""
 
     def __init__(self, game: Game, index: int, width: int | None = None, effort: int = 1) -> None:
         self.game, self.index, self.player = game, index, game.players[index]
         self.inputs = input_count(game) + 2 * int(game.space.periodic.sum())
         self.ridges = self._ridges()
         self.regulators = nearest_regulator.solutions(game, index) if nearest_regulator.helps(game, index) else []
-        self.terms, self.inner_terms = MANY_TERMS if self.regulators or _is_eventful(game, index) else FEW_TERMS
+        self.eventful = _is_eventful(game, index)
+        self.terms, self.inner_terms = MANY_TERMS if self.regulators or self.eventful else FEW_TERMS
         self.neighbours = self._neighbours()
-        dense, sparse = self.inputs + self.inner_terms + NARROW_UNITS + self.terms + FACTOR_TERMS, 2 + self.inner_terms + self.terms
+        dense, sparse = (
+            self.inputs + self.inner_terms + NARROW_UNITS + self.terms + FACTOR_TERMS,
+            2 + self.inner_terms + self.terms,
+        )
         each = float(np.mean([dense if own is None else sparse + len(own) for own in self.neighbours] or dense))
         wanted = [UNITS_A_RIDGE if own is None or not len(own) else UNITS_A_TIE for own in self.neighbours]
         budget = min(WEIGHTS_AN_INPUT * self.inputs, USUAL_WEIGHTS) / each
@@ -59,7 +70,7 @@ class Blueprint:
         return masks
 
     def choices(self, scales: Arrays, rng: np.random.Generator) -> list[Arrays]:
-        """With the first weights Φ is the terminal cost. That may steer far too hard early on, so in the next it fades."""
+        """With the first weights Φ is the terminal cost. That may steer far too hard, so in the next it fades."""
         plain = self._weights(scales["spread"][:, 0], rng)
         if "actor_output" in plain:
             return [plain]
@@ -75,12 +86,15 @@ class Blueprint:
             return size * rng.standard_normal((rows, columns)) / np.sqrt(columns)
 
         def layer(count: int, terms: int) -> tuple[Array, Array]:
-            """Most units start along the ridges, each at several places. Where it has neighbours, they lean to those."""
+            """Most units start along the ridges, each at several places, and lean to its neighbours."""
             slopes, places, placed = normal(count, inputs), normal(count, 1), self._placed(count)
             each = len(placed) // max(len(along), 1)
             for unit, ridge in enumerate(placed):
                 steepness, turn, others = STEEPNESS * rng.uniform(0.7, 1.3), unit // len(along), self.neighbours[ridge]
-                slopes[unit], places[unit] = steepness * along[ridge], steepness * REACH * ((2 * turn + 2) / (each + 1) - 1)
+                slopes[unit], places[unit] = (
+                    steepness * along[ridge],
+                    steepness * REACH * ((2 * turn + 2) / (each + 1) - 1),
+                )
                 if others is not None and len(others):
                     slopes[unit, others[turn // 2 % min(len(others), 2)]] = (-1) ** turn * steepness
                     slopes[unit], places[unit] = LEANING * slopes[unit], LEANING * places[unit]
@@ -122,7 +136,12 @@ class Blueprint:
     def _neighbours(self) -> list[Array | None]:
         """Return those of each ridge that lies along an axis, where there are too many inputs for all to read all."""
         axes = [int(np.abs(own).argmax()) if np.count_nonzero(own) == 1 else self.inputs for own in self.ridges]
-        if self.inputs <= DENSE_INPUTS or self.game.common or self.regulators or min(axes, default=self.inputs) >= self.game.dim:
+        if (
+            self.inputs <= DENSE_INPUTS
+            or self.game.common
+            or self.regulators
+            or min(axes, default=self.inputs) >= self.game.dim
+        ):
             return [None] * len(axes)
         found = neighbours.of(self.game, self.index)
         return [found[axis] if axis < self.game.dim else None for axis in axes]
@@ -149,7 +168,10 @@ def _is_eventful(game: Game, index: int) -> bool:
     signals = arrays.stacked([own for own in parts if own.uses("t")], {TIME: times}, times.shape).T
     terms = np.c_[time_terms.tabulated(times / times[-1])[:, time_terms.chosen(FEW_TERMS[0])], np.ones(len(times))]
     missed = signals - terms @ np.linalg.lstsq(terms, np.nan_to_num(signals, posinf=0, neginf=0))[0]
-    return bool(game.clock.events or (missed.std(0) > UNFOLLOWED * np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(0)).any())
+    return bool(
+        game.clock.events
+        or (missed.std(0) > UNFOLLOWED * np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(0)).any()
+    )
 
 
 def _faded(weights: Arrays, layer: float) -> Arrays:

@@ -63,7 +63,11 @@ class Fitting:
         table, first = self.run(self._jacobians, batch.columns), self.values(held_out.columns)
 
         def loss_after(step: Array | None) -> float:
-            values = first if step is None else self.values(held_out.columns, self.packing.stepped(self.index, self.trained, step))
+            values = (
+                first
+                if step is None
+                else self.values(held_out.columns, self.packing.stepped(self.index, self.trained, step))
+            )
             return float(np.mean(np.abs(checked(np.where(np.isfinite(first), values, 0)[None]))))
 
         with np.errstate(all="ignore"):

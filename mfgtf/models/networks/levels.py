@@ -46,7 +46,7 @@ class Levels:
         self.assign(self.packing.arrays["levels"] + self.shares * change)
 
     def unsettled(self, walk: Walk) -> float:
-        """Return the share of its size by which a statistic has lagged of late, counted as a control's error would be."""
+        """Return the share of its size by which a statistic has lagged of late, counted as a control's error."""
         lags = np.sqrt(np.mean(self.lag**2, 0))[: len(self.game.statistics)] / self.sizes(walk)
         return float(STRICTER * lags.max(initial=0))
 
@@ -65,7 +65,8 @@ class Levels:
         """`answers [times, raised]` are what the agents then make more of each statistic, for each unit of the rise."""
         if raised[0] in self.game.prices:
             return np.clip(1 / (np.sqrt(np.mean(answers**2, 0)) + 1e-300), gains, MOST_SENSITIVE * gains)
-        feedback = np.nan_to_num(np.quantile(answers, 0.9, 0), nan=1)
+        # Where agents herd, it may be at a few times alone. Where they do not, they only shift what they do in time.
+        feedback = np.nan_to_num(np.quantile(answers, 0.9, 0) * (answers.mean(0) > 0), nan=1)
         return 1 / np.clip(np.abs(1 - np.maximum(feedback, 0)), 1 / MOST_SENSITIVE, 1)
 
     def _wanted(self, walk: Walk) -> Array:
@@ -89,7 +90,7 @@ class Levels:
         return np.nanmean(sensed.reshape(-1, count, SENSED), 2, float).T
 
     def _sensed(self, packed: Tensor, points: Tensor) -> Tensor:
-        """Return `[3K, N]`: how each price moves its own excess, and the running and the terminal toll on each level."""
+        """Return `[3K, N]`: how each price moves its own excess, and each level's running and terminal toll."""
         game, count, strategy = self.game, len(self.game.statistics), self.packing.strategy(packed)
         effects = [0 * points[:1]] * count
         running = terminal = 0 * tf.tile(points[:1], [count, 1])

@@ -27,7 +27,9 @@ def helps(game: Game, index: int) -> bool:
     drift = game.players[index].drift
     steered = {("x", axis) for axis, own in enumerate(drift) if own.uses("u")}
     plain = game.dim <= MOST_AXES and not (game.common or game.geometric.any() or game.space.periodic.any())
-    return plain and game.quadratic_in_controls[index] and any(steered & own.reads for own in drift if not own.uses("u"))
+    return (
+        plain and game.quadratic_in_controls[index] and any(steered & own.reads for own in drift if not own.uses("u"))
+    )
 
 
 def solutions(game: Game, index: int) -> list[Arrays]:
@@ -71,5 +73,7 @@ def _differences(formulas: list[Node], known: arrays.Known, names: list[Node], s
     """Return each formula's value, and its first and second differences along each variable."""
     moves = np.c_[np.zeros(len(names)), np.diag(strides), -np.diag(strides)]
     shifted = known | {name: known[name] + own for name, own in zip(names, moves, strict=True)}
-    here, ahead, behind = np.split(np.nan_to_num(arrays.stacked(formulas, shifted, moves.shape[1:])), [1, len(names) + 1], 1)
+    here, ahead, behind = np.split(
+        np.nan_to_num(arrays.stacked(formulas, shifted, moves.shape[1:])), [1, len(names) + 1], 1
+    )
     return here[:, 0], (ahead - behind) / (2 * strides), (ahead + behind - 2 * here) / strides**2

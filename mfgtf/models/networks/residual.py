@@ -21,7 +21,7 @@ class Residual(NamedTuple):
 
 
 def of(network: Network, given: Given, motion: Tensor = None, held: bool = True) -> Residual:
-    """`motion` is that of the aggregates under common noise, as in `simulator.Step`. A `held` control has no gradient."""
+    """`motion` is the aggregates' under common noise, as in `simulator.Step`. A `held` control has no gradient."""
     game, jet = network.game, Jet(network, given)
     control = admissible(game, network.index, given, network.control(given, jet))
     control = tf.stop_gradient(control) if held else control

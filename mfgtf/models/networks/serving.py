@@ -10,7 +10,10 @@ from mfgtf.models.networks.training_crowd import TrainingCrowd, Walk
 from mfgtf.models.policies import marginals, mixture
 from mfgtf.problem.model.game import Game
 
-LEVEL_TIMES, LEVEL_AGENTS = 500, 48  # nothing holds the networks' own mean smooth in time, so the level follows it closely
+LEVEL_TIMES, LEVEL_AGENTS = (
+    500,
+    48,
+)  # nothing holds the networks' own mean smooth in time, so the level follows it closely
 CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
 

@@ -23,7 +23,11 @@ def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
     found = {"center": np.zeros((inputs, 1)), "spread": np.append(spread, np.ones(game.width))[:inputs, None]}
     found |= {"costs": np.ones((4, 1)), "pivot": np.zeros((1, 1)), "mean_square": np.full((1, 1), 0.5)}
     found["control_units"] = game.scales.controls[index][:, None]
-    return found | ({"geometric": np.resize(np.r_[game.geometric, np.zeros(game.width)], (inputs, 1))} if game.geometric.any() else {})
+    return found | (
+        {"geometric": np.resize(np.r_[game.geometric, np.zeros(game.width)], (inputs, 1))}
+        if game.geometric.any()
+        else {}
+    )
 
 
 def measured(packing: Packing, walk: Walk) -> Arrays:

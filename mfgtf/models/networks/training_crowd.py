@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import trim_mean
 
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
@@ -12,11 +13,12 @@ from mfgtf.models.networks.packing import Packing
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import context
 from mfgtf.models.simulator import Simulator, Step
+from mfgtf.problem.model.clock import GRADING
 from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.space import FAR
 
 AGENTS, WORLDS, WORLD = 256, 6, 160  # in a chunk's one crowd; and under common noise, its crowds and each one's agents
 SCOUTS, SCATTER = 0.1, 0.5  # the share that is jostled so that Φ is known around the crowd too, and by how many spreads
-FEWEST_STEPS = 64
 
 
 class Walk(NamedTuple):
@@ -26,6 +28,14 @@ class Walk(NamedTuple):
     states: Array
     steps: Step
     scouting: Array
+
+    def typical_costs(self, game: Game) -> Array:
+        """Return what each population's agents pay, on average but for the few at either extreme."""
+        paid = (
+            self.steps.costs[:, 2::3].sum(0, float)
+            + np.exp(-game.discount * self.times[-1]) * self.steps.ends[-1, 1::3]
+        )
+        return trim_mean(np.nan_to_num(paid[:, ~self.scouting], nan=FAR, posinf=FAR), 0.05, 1)
 
     def slices(self, world: int) -> Slices:
         """Return the crowd without its scouts, who are then so many in each `world`."""
@@ -53,10 +63,15 @@ def givens(strategy: Strategy, points: Tensor) -> tuple[list[Given], Tensor]:
     return [context(strategy, Ask(x, t, levels)) | {"pair": own} for x, own in each], motion
 
 
-def times_of(game: Game, steps: int | None) -> Array:
-    """Where the levels follow the crowd there are more, since Euler's error then goes into those."""
-    fewest = FEWEST_STEPS * (2 if game.width and not game.common else 1)
-    return game.clock.times(steps or max(game.steady_steps, fewest, 2 * game.clock.steps))
+def times_of(game: Game, steps: int | None, eventful: bool) -> Array:
+    """The levels are straight between these, so where a formula changes quickly there are more."""
+    fewest = game.clock.steps * (4 if game.width and eventful else 2)
+    times = game.clock.times(steps or max(game.steady_steps, fewest), GRADING if game.clock.plain else 0.0)
+    series = [node.data.times for formula in game.formulas for node in formula.nodes() if node.op == "series"]
+    corners = np.unique(np.concatenate([np.zeros(0), *series]).clip(0, game.horizon))
+    if eventful and len(corners) < len(times) / 2:  # the nearest time moves to each row of a series
+        times[np.abs(times[:, None] - corners).argmin(0).clip(1, len(times) - 2)[1:-1]] = corners[1:-1]
+    return np.unique(times)
 
 
 class TrainingCrowd:
@@ -64,8 +79,17 @@ class TrainingCrowd:
         self.job, self.packing, self.game, self.times = job, packing, packing.game, packing.arrays["times"]
         worlds, agents = (WORLDS, WORLD) if self.game.common else (1, AGENTS * (2 if self.game.width else 1))
         scouts = 2 * round(SCOUTS * agents / 2)
+        followed = bool(self.game.width and not self.game.common)  # Euler's error would then go into the levels
         self.simulator = Simulator(
-            self.game, packing.strategy, worlds, agents, packing.dtype, scouts, held=True, careful=False
+            self.game,
+            packing.strategy,
+            worlds,
+            agents,
+            packing.dtype,
+            scouts,
+            held=True,
+            careful=followed,
+            valued=False,
         )
         self.world, self._kernel = agents - scouts, Kernel(self._walked)
         self.scouting = np.tile(np.arange(agents) >= self.world, worlds)
@@ -82,7 +106,9 @@ class TrainingCrowd:
 
     def compile_ahead(self) -> None:
         devices = self.job.devices
-        devices.compile_ahead(self._kernel, [self.packing.packed()], devices.place(self.drawn(np.random.default_rng(0))))
+        devices.compile_ahead(
+            self._kernel, [self.packing.packed()], devices.place(self.drawn(np.random.default_rng(0)))
+        )
 
     def drawn(self, rng: np.random.Generator, scatter: float = SCATTER) -> list[list[Array]]:
         """Return each chunk's starts and noise. Scouts start further out, and are jostled on their way."""
@@ -90,7 +116,10 @@ class TrainingCrowd:
         sizes = scatter * np.sqrt(np.diff(self.times, prepend=-self.game.horizon / 2) / self.game.horizon)
         for _ in range(self.job.devices.chunks):
             state = simulator.starts(rng)
-            jostles, shape = np.zeros((len(sizes), *state.shape), state.dtype), (len(sizes), len(state), self.scouting.sum())
+            jostles, shape = (
+                np.zeros((len(sizes), *state.shape), state.dtype),
+                (len(sizes), len(state), self.scouting.sum()),
+            )
             jostles[:, :, self.scouting] = sizes[:, None, None] * rng.standard_normal(shape, np.float32)
             chunks.append([state, simulator.shocks(rng, lengths[:, None, None]), jostles])
         return chunks

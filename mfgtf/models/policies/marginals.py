@@ -31,14 +31,22 @@ class Joined:
 
     def log_density(self, ask: Ask) -> Tensor:
         knots, heights = (
-            tf.reshape(interpolated(self.weights["marginal_times"], self.weights[name], ask.t), [len(self.axes), 2 * BINS + 2, -1])
+            tf.reshape(
+                interpolated(self.weights["marginal_times"], self.weights[name], ask.t),
+                [len(self.axes), 2 * BINS + 2, -1],
+            )
             for name in ("knots", "heights")
         )
         x, widths = picked(ask.x, self.axes)[:, None], knots[:, 1:] - knots[:, :-1]
         shares = tf.minimum(tf.maximum(tf.math.divide_no_nan(x - knots[:, :-1], widths), 0), 1)
-        rises, mass = heights[:, 1:] - heights[:, :-1], tf.reduce_sum(widths * (heights[:, 1:] + heights[:, :-1]), 1) / 2
+        rises, mass = (
+            heights[:, 1:] - heights[:, :-1],
+            tf.reduce_sum(widths * (heights[:, 1:] + heights[:, :-1]), 1) / 2,
+        )
         below = tf.reduce_sum(widths * shares * (heights[:, :-1] + shares * rises / 2), 1) / mass
-        height = tf.maximum((heights[:, 0] + tf.reduce_sum(shares * rises, 1)) / mass, 1e-9 / (knots[:, -1] - knots[:, 0]))
+        height = tf.maximum(
+            (heights[:, 0] + tf.reduce_sum(shares * rises, 1)) / mass, 1e-9 / (knots[:, -1] - knots[:, 0])
+        )
         least = float(np.exp(-(SCORED**2) / 2) / SCORED / 2.8)
         scores = tf.math.ndtri(tf.minimum(tf.maximum(below, least), 1 - least))
         placing = np.eye(self.game.dim)[:, self.axes]
@@ -64,14 +72,17 @@ def fitted(game: Game, times: Array, paths: Array, count: int) -> tuple[dict[str
         return {}, scored
     ranked = np.sort(paths[..., axes].swapaxes(1, 2))
     lines = [list(map(_line, own, game.space.low[axes], game.space.high[axes])) for own in ranked]
-    knots, heights = np.moveaxis(lines, 2, 0).reshape(2, len(times), -1)
+    knots, heights = np.moveaxis(np.array(lines), 2, 0).reshape(2, len(times), -1)
     scored[..., axes] = ndtri((scored[..., axes].argsort(1).argsort(1) + 0.5) / scored.shape[1])
     return {"marginal_times": times, "knots": knots, "heights": heights}, scored
 
 
 def floor(game: Game, weights: Mapping[str, Array], states: Array) -> Array:
-    """Return the least log-density that is trusted at the `density_times`, that of the loneliest of agents `[T, d, N]`."""
-    joined, times = Joined(game, 0, {name: tf.constant(own) for name, own in weights.items()}), weights["marginal_times"]
+    """Return the least trusted log-density at the `density_times`: that of the loneliest of agents `[T, d, N]`."""
+    joined, times = (
+        Joined(game, 0, {name: tf.constant(own) for name, own in weights.items()}),
+        weights["marginal_times"],
+    )
     if game.common:
         return np.full((len(weights["density_times"]), 1), OUTSIDE / 2)
     x, t = np.hstack(list(states[::4])), times[::4].repeat(states.shape[2])[None]
@@ -85,10 +96,15 @@ def _line(x: Array, low: float, high: float) -> tuple[Array, Array]:
     touches = first - low < (near - first) / 20 + 1e-300, high - last < (last - far) / 20 + 1e-300
     rising, falling = (np.linspace(0, 1, BINS + 1) ** (THICK if own else THIN) / 2 for own in touches)
     shares = np.r_[rising, 1 - falling[-2::-1]]
-    edges = np.interp(shares, ranks, x) + 1e-4 * (last - first + 1e-30) * (shares - touches[1])  # where many stand at one place
+    edges = np.interp(shares, ranks, x) + 1e-4 * (last - first + 1e-30) * (
+        shares - touches[1]
+    )  # where many stand at one place
     edges[[0, -1]] = np.where(touches, [low, high], edges[[0, -1]])
     edges = np.clip(edges, low, high)
-    middles, heights = (edges[1:] + edges[:-1]) / 2, np.diff(shares) / np.maximum(np.diff(edges), 1e-5 * (last - first) + 1e-300)
+    middles, heights = (
+        (edges[1:] + edges[:-1]) / 2,
+        np.diff(shares) / np.maximum(np.diff(edges), 1e-5 * (last - first) + 1e-300),
+    )
     ends = [
         heights[at] * (heights[at] / heights[at + way]) ** 0.3 if touch else 0.0
         for at, way, touch in zip((0, -1), (1, -1), touches, strict=True)

@@ -73,7 +73,10 @@ def fitted(times: Array, paths: Array, between: Array | None = None) -> dict[str
     sizes = [size for size in SIZES if size == 1 or len(own) > 8 * size * paths.shape[2]]
     trials = [_fit(own, _seeded(own, size), FIRST_ROUNDS, least[-1])[0] for size in sizes]
     scores = [logsumexp(_heights(held_out, *_whitened(fit)), 0).mean() for fit in trials]
-    belonging, fits = _seeded(paths[-1], sizes[int(np.argmax(scores - WORTH * np.log(sizes)))]), list[tuple[Array, Array, Array]]()
+    belonging, fits = (
+        _seeded(paths[-1], sizes[int(np.argmax(scores - WORTH * np.log(sizes)))]),
+        list[tuple[Array, Array, Array]](),
+    )
     for points, floor in zip(paths[::-1], least[::-1], strict=True):  # each agent keeps its Gaussian, as a first guess
         fit, belonging = _fit(points, belonging, ROUNDS if fits else FIRST_ROUNDS, floor)
         fits.append(fit)

@@ -35,7 +35,9 @@ class Network:
 
     def value(self, given: Given) -> Tensor:
         jet = Jet(self, given)
-        return jet.value + jet.moments.spread(interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t))
+        return jet.value + jet.moments.spread(
+            interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t)
+        )
 
     def control(self, given: Given, jet: Jet | None = None) -> Tensor:
         jet, player, inverse = jet or Jet(self, given), self.player, self.game.inverse_prices[self.index]

@@ -44,7 +44,9 @@ def networks(job: Job, model: SolutionModel, own_steps: int) -> Iterator[QuickDe
     for (_, before), (effort, groups) in pairwise([EFFORTS[0], *EFFORTS]):
         more, emptier = _observed(model, own_steps, groups - before, rng)
         crowd, empty = crowd + more, empty + emptier
-        schedule = Schedule(FIT.steps * effort, FIT.batch, FIT.rate / min(effort, 5) ** 0.5, tolerance=FIT.tolerance / effort**2)
+        schedule = Schedule(
+            FIT.steps * effort, FIT.batch, FIT.rate / min(effort, 5) ** 0.5, tolerance=FIT.tolerance / effort**2
+        )
         descent.run("quick density", _drawing(_joined(crowd), _joined(empty)), schedule, share=0.5)
         yield quick
 

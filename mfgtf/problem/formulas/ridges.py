@@ -22,7 +22,7 @@ def directions(formulas: Sequence[Node], dim: int) -> Array:
             if node.op == "variable":
                 lines[node] = np.eye(1, dim, node.data[1])[0]
             elif node.op == "sum" and all(line(part) is not None for part, _ in terms):
-                lines[node] = sum(factor * lines[part] for part, factor in terms)  # type: ignore[assignment,operator]
+                lines[node] = np.array([factor for _, factor in terms]) @ np.array([lines[part] for part, _ in terms])
             else:
                 lines[node] = None
         return lines[node]

@@ -88,7 +88,7 @@ class Game(Measured):
         found = self.walls[0] & ~self.walls[1]
         for index, player in enumerate(self.players):
             known = self.probes(index)
-            for axis in np.flatnonzero(found):
+            for axis in np.flatnonzero(found).tolist():
                 motion, gap = [player.drift[axis], player.covariance(axis, axis)], NEAR * self.scales.lengths[axis]
                 near, far = (
                     np.abs(arrays.stacked(motion, known | {variable("x", axis): self.space.low[axis] + own}, (PROBES,)))
@@ -154,7 +154,7 @@ class Game(Measured):
         return [self._price(index) for index in range(len(self.players))]
 
     def _price(self, index: int) -> Array | None:
-        """Return R at some probes, `[n, m, m]`, if the Hamiltonian is quadratic in the controls and bends up in each."""
+        """Return R at some probes, `[n, m, m]`, if the Hamiltonian is quadratic and bends up in each control."""
         player, count = self.players[index], len(self.players[index].controls)
         if any(own.uses("u") for part in player.further for own in part.formulas):
             return None

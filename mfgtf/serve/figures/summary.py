@@ -100,7 +100,12 @@ def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
     for name, own in aggregates.items():
         error = "an error that is not known" if own["error"] is None else f"an error of at most {own['error']:.2g}"
         course = f"from {own['first']:.5g} to {own['last']:.5g}, and {own['mean']:.5g} on average"
-        found.append((name, f"{own['mean']:.5g} in the long run, with {error}" if report["long_run"] else f"{course}, with {error}"))
+        found.append(
+            (
+                name,
+                f"{own['mean']:.5g} in the long run, with {error}" if report["long_run"] else f"{course}, with {error}",
+            )
+        )
     levels = (report.get("long_run") or {}).items()
     return found + [(name, f"{level:.5g} in the long run") for name, level in levels if name not in aggregates]
 
@@ -114,7 +119,10 @@ def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:
         flow = f"at most {own['peak_flow']:.3g} in a unit of time, of a capacity of {own['capacity']:.3g}"
         error = f" ± {own['share_error']:.1%}" if own.get("share_error") else ""
         found.append(
-            (f"exit {number}", f"{own['share']:.1%}{error} of the people, at {features.place(own['place'], size)}; {flow}")
+            (
+                f"exit {number}",
+                f"{own['share']:.1%}{error} of the people, at {features.place(own['place'], size)}; {flow}",
+            )
         )
     where = f"at {features.place(peak['place'], size)} and t = {peak['time']:.3g}"
     return [*found, ("densest", f"{peak['value']:.3g} people for each unit of area, {where}")]
