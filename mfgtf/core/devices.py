@@ -6,7 +6,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -69,11 +69,16 @@ class Devices:
     def __init__(self) -> None:
         on_cpu = not tf.config.list_logical_devices("GPU")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.on_cpu, self.cores, self._cores = on_cpu, cores or 1, (cores or 1) if on_cpu else 1
+        self.on_cpu, self._all_cores, self._cores = on_cpu, cores or 1, (cores or 1) if on_cpu else 1
+        self._compiling: Future[Array] | None = None  # the last that was begun ahead
         self._threads, self._compiler = ThreadPoolExecutor(self._cores), ThreadPoolExecutor(1)
         self.chunks = 2 if on_cpu else 1  # of a minibatch, which is too small for more cores to gain
         self.cpu = f"CPU ({cores or 1} core{'s' if (cores or 1) > 1 else ''})"
         self.names = [self.cpu if on_cpu else tf.config.list_logical_devices("GPU")[0].name]
+
+    def free_cores(self) -> int:
+        """Return those of the CPU that no compiling takes. BLAS's threads spin while they wait for a busy one."""
+        return max(self._all_cores - bool(self._compiling and not self._compiling.done()), 1)
 
     def chunk(self, dim: int, costly: bool = False) -> int:
         """Return the best number of agents to run at once, for a potential that may be `costly`."""
@@ -104,7 +109,7 @@ class Devices:
         """Start compiling for this `map` on another core. If that fails, `map` fails in the same way and reports it."""
         arguments, began = [*_tensors(shared), *placed[0]], time.monotonic()
         kernel.trace(*arguments)  # on this thread, since a user's function need not be safe on two at once
-        self._compiler.submit(kernel, *arguments)
+        self._compiling = self._compiler.submit(kernel, *arguments)
         self.compile_seconds += time.monotonic() - began
 
     def map(self, kernel: Kernel, shared: Sequence[Array | Tensor], placed: Any) -> Array:

@@ -39,7 +39,9 @@ def draw(portrait: Portrait) -> dict[str, Figure]:
 def _panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     shown = min(count, MOST_PANELS)
     rows, columns = -(-shown // ACROSS), min(shown, ACROSS)
-    figure = Figure(figsize=(max(3.5 * columns, 6.4), 0.5 + 3 * rows), layout="constrained")
+    width, height = 0.3 + 3.6 * columns + 2.5 * (columns == 1), 0.6 + 3.1 * rows
+    figure = Figure(figsize=(width, height))  # fixed margins draw in half the time of an automatic layout
+    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.75 / height, 0.36, 0.33)
     figure.suptitle(title + (f" (the first {shown} of {count})" if shown < count else ""), fontsize=11)
     return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(shown)]
 

@@ -110,7 +110,7 @@ def test_ridges_are_the_directions_in_which_a_formula_is_more_than_quadratic():
 def test_neighbours_are_the_axes_that_a_cost_or_a_drift_ties_together():
     running = "u**2 + sin(x1)*tanh(x2) + cos(x3) + cos(x4) + cos(x5)"
     game = model(mfgtf.Gaussian(np.zeros(5), 1), running, controls={"u": FREE}, drift={"x1": "u", "x4": "x5"}).game
-    assert [own.tolist() for own in neighbours.of(game, 0)] == [[1], [0], [], [4], [3]]
+    assert [own.tolist() for own in neighbours.of(game, 0).neighbours] == [[1], [0], [], [4], [3]]
 
 
 @pytest.mark.parametrize(("floor", "reason"), [(0.0, "converged"), (0.1, "stalled")])

@@ -23,8 +23,8 @@ FORGIVEN = 1.1  # times the loss before a step: what that after it may be, since
 class GaussNewton:
     """`caution` multiplies the damping. It rises while steps fail, and falls again while they do not."""
 
-    def __init__(self, size: int, dtype: str, cores: int = 1) -> None:
-        self._blas, self._cores = ThreadpoolController(), cores if size > THREADED else 1
+    def __init__(self, size: int, dtype: str, cores: Callable[[], int]) -> None:
+        self._blas, self._cores = ThreadpoolController(), cores if size > THREADED else lambda: 1
         self.gram, self.weight, self.caution = np.zeros((size, size), dtype, order="F"), 0.0, FIRST_CAUTION
         self._factor = np.zeros_like(self.gram)
         (self._syrk,) = get_blas_funcs(["syrk"], [self.gram])
@@ -40,7 +40,7 @@ class GaussNewton:
         memory = LONG_MEMORY if settling else MEMORY
         most = FORGIVEN * loss_after(None)
         slope = residuals.astype(jacobian.dtype) @ jacobian / len(residuals)
-        with self._blas.limit(limits=self._cores, user_api="blas"):
+        with self._blas.limit(limits=self._cores(), user_api="blas"):
             whole = (1 - memory) * self._direction(
                 jacobian, slope, float(np.mean(residuals**2)), memory
             )  # as in recursive least squares

@@ -1,5 +1,7 @@
 """A network's size, and the weights that it may start from."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mfgtf.backend import Array
@@ -124,11 +126,18 @@ class Blueprint:
             weights["actor_output"] = np.zeros((count, units + ACTOR_UNITS // 2 + inputs + self.terms + 1))
         return weights
 
+    @cached_property
+    def _ties(self) -> neighbours.Ties:
+        return neighbours.of(self.game, self.index)
+
     def _ridges(self) -> Array:
         """Return them in the network's inputs. Φ also bends towards each bound, and along a cosine and a sine."""
         game, unit = self.game, np.eye(self.inputs)
         walls = unit[np.flatnonzero(game.walls.any(0) & ~game.geometric)]
         found = ridges.directions(self.player.formulas, game.dim)[: 2 * game.dim]
+        if any(node.op == "call" and node.uses("x") for own in self.player.formulas for node in own.nodes()):
+            bent = self._ties.bent  # a function shows no form, but trying it shows its axes
+            found = found if len(found) or len(bent) > FEW_INPUTS else np.eye(game.dim)[bent]
         found = np.pad(found[~found[:, game.space.periodic].any(1)], [(0, 0), (0, self.inputs - game.dim)])
         found = found[np.abs(found @ walls.T).max(1, initial=0) < 1 - ridges.ALIKE]
         return np.vstack([walls, found, unit[input_count(game) :]])
@@ -143,8 +152,7 @@ class Blueprint:
             or min(axes, default=self.inputs) >= self.game.dim
         ):
             return [None] * len(axes)
-        found = neighbours.of(self.game, self.index)
-        return [found[axis] if axis < self.game.dim else None for axis in axes]
+        return [self._ties.neighbours[axis] if axis < self.game.dim else None for axis in axes]
 
     def _placed(self, count: int) -> Array:
         """Return the ridge of each of the first of so many units. The rest are free."""

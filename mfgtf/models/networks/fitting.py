@@ -42,7 +42,7 @@ class Fitting:
 
     @cached_property
     def optimizer(self) -> GaussNewton:
-        return GaussNewton(self.size, self.packing.dtype, self.job.devices.cores)
+        return GaussNewton(self.size, self.packing.dtype, self.job.devices.free_cores)
 
     def restart(self) -> None:
         vars(self).pop("optimizer", None)
