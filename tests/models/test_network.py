@@ -1,3 +1,6 @@
+import sys
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -12,6 +15,7 @@ from mfgtf.models.policies import marginals, mixture, network
 from mfgtf.models.policies.interface import Ask
 from mfgtf.problem.formulas import ridges
 from tests import textbook
+from tests.problems import shell
 from tests.textbook import FREE, model
 
 
@@ -196,3 +200,35 @@ def test_an_unstable_vehicle_starts_from_a_regulator_and_stays_up():
 
     report, nearest = (mfgtf.solve(pendulum(own)).report for own in ("9*sin(angle)", "9*angle"))
     assert report["verdict"] == "good" and report["objective"] == pytest.approx(nearest["objective"], rel=0.03)
+
+
+REPLICAS = """
+import tensorflow as tf
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+import mfgtf
+from tests import textbook
+both = [mfgtf.solve(textbook.ridge(4), strategy=own, iterations=3, width=8) for own in ("mirrored", "single")]
+assert len(both[0].report["devices"]) == 2 and both[0].history[2]["loss"] < both[0].history[0]["loss"]
+assert abs(both[0].history[2]["loss"] / both[1].history[2]["loss"] - 1) < 0.01
+"""
+
+
+@pytest.mark.long
+def test_two_replicas_share_the_walks_and_train_as_one_device_does():
+    done = shell(sys.executable, "-c", REPLICAS)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.long
+def test_networks_that_are_stopped_go_on_from_their_last_step(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("mfgtf.core.job.CHECKPOINT_SHARE", 1e9)
+        patch.setattr(Progress, "check", Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            mfgtf.solve(textbook.ridge(4), tmp_path / "run")
+    stored = np.load(tmp_path / "run/checkpoints/policy-iteration-1.npz")["rows"]
+    solution = mfgtf.solve(textbook.ridge(4), tmp_path / "run")
+    assert [row["loss"] for row in solution.history[: len(stored)]] == stored[:, 2].tolist() and len(stored) > 10
+    assert solution.report["verdict"] == "good"

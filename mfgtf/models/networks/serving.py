@@ -36,10 +36,10 @@ def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator
     for index, own in enumerate(states):
         crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
         paths = (np.concatenate([own, seen], 1) if game.common else own).swapaxes(1, 2)
-        walled, paths = marginals.fitted(game, crowd.times[kept], paths, CROWD)
-        density = walled | mixture.fitted(crowd.times[kept], paths, between)
+        walled, scored = marginals.fitted(game, crowd.times[kept], paths, CROWD)
+        density = walled | mixture.fitted(crowd.times[kept], scored, between)
         if walled:
-            density["floor"] = marginals.floor(game, density, own[:, :, : int(1 / mixture.OUTLIERS)])
+            density["floor"] = marginals.floor(game, density, paths[:, : int(1 / mixture.OUTLIERS)])
         found |= {f"{index}.{name}": value for name, value in density.items()}
     return found
 

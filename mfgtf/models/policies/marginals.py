@@ -77,17 +77,13 @@ def fitted(game: Game, times: Array, paths: Array, count: int) -> tuple[dict[str
     return {"marginal_times": times, "knots": knots, "heights": heights}, scored
 
 
-def floor(game: Game, weights: Mapping[str, Array], states: Array) -> Array:
-    """Return the least trusted log-density at the `density_times`: that of the loneliest of agents `[T, d, N]`."""
-    joined, times = (
-        Joined(game, 0, {name: tf.constant(own) for name, own in weights.items()}),
-        weights["marginal_times"],
-    )
-    if game.common:
-        return np.full((len(weights["density_times"]), 1), OUTSIDE / 2)
-    x, t = np.hstack(list(states[::4])), times[::4].repeat(states.shape[2])[None]
-    floors = joined.log_density(Ask(tf.constant(x), tf.constant(t))).numpy().reshape(-1, states.shape[2]).min(1)
-    return np.interp(weights["density_times"], times[::4], floors)[:, None]
+def floor(game: Game, weights: Mapping[str, Array], paths: Array) -> Array:
+    """Return the least trusted log-density at the `density_times`: that of the loneliest of some agents."""
+    joined = Joined(game, 0, {name: tf.constant(own) for name, own in weights.items()})
+    times, rows = weights["marginal_times"][::4], np.concatenate(paths[::4]).T
+    ask = Ask(*map(tf.constant, (rows[: game.dim], times.repeat(paths.shape[1])[None], rows[game.dim :])))
+    floors = joined.log_density(ask).numpy().reshape(len(times), -1).min(1)
+    return np.interp(weights["density_times"], times, floors)[:, None]
 
 
 def _line(x: Array, low: float, high: float) -> tuple[Array, Array]:
