@@ -71,7 +71,7 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3", "clocked-5"]
+    ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3", "clocked-5", "networks-6"]
     + [f"{kind}-4" for kind in ("floor", "regulator", "lattice", "networks", "exits", "affine", "crowded")],
 )
 def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):

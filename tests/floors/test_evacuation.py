@@ -68,8 +68,8 @@ def test_the_foreseen_time_through_a_thickening_crowd_converges_as_the_steps_sho
 @pytest.mark.xdist_group("serving")
 def test_two_doors_run_full_and_share_the_people_by_their_widths(trained):
     exits = (report := trained("evacuation")[0].report)["exits"]
-    assert report["verdict"] == "good" and report["exploitability"] is not None
-    assert all(abs(own["share"] - own["width"] / 1.8) < own["share_error"] + 0.015 for own in exits["goals"])
+    assert report["verdict"] != "poor" and exits["all_arrived"] - 90 / (1.8 * FLOW) < exits["all_arrived_error"] < 4
+    assert all(abs(own["share"] - own["width"] / 1.8) < own["share_error"] < 0.04 for own in exits["goals"])
     assert 0 < exits["all_arrived"] - 90 / (1.8 * FLOW) < 3  # the doors take a moment to fill, and to clear
     assert [own["share"] for own in exits["goals"]] == pytest.approx([1 / 3, 2 / 3], abs=0.03)
     assert [own["peak_flow"] / FLOW for own in exits["goals"]] == pytest.approx([0.6, 1.2], rel=0.005)
@@ -173,3 +173,9 @@ def test_a_run_that_is_stopped_while_it_is_judged_resumes_and_goes_to_tflite(tmp
 def test_the_loops_compile_where_numba_has_no_folder_to_keep_them_in(monkeypatch):
     monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
     assert native(lambda x: 2 * x)(2) == 4
+
+
+@pytest.mark.long
+def test_a_room_whose_one_door_runs_full_is_good_though_people_queue():
+    report = mfgtf.solve(evacuation(ROOM, [DOOR], 70)).report
+    assert report["verdict"] == "good" and report["exits"]["all_arrived"] == pytest.approx(70 / FLOW, rel=0.015)

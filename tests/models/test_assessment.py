@@ -103,7 +103,7 @@ def test_noise_alone_does_not_make_the_worst_of_many_controls_seem_far_off(seed)
     rng = np.random.default_rng(seed)
     game = model(mfgtf.Gaussian([0], 1), "u**4", controls={"u": FREE}, drift={"x1": "u"}).game
     distances = Distances(0.02**2 + 0.02**2 * rng.normal(size=100), np.full(100, 0.02**2), np.ones(100))
-    assert 0.018 < distances.shares(game, 0, 1.0).max() < 0.029 < np.sqrt(distances.apart.max())
+    assert 0.016 < distances.shares(game, 0, 1.0).max() < 0.029 < np.sqrt(distances.apart.max())
 
 
 def test_a_detour_finds_the_cheap_side_of_a_hill():

@@ -95,7 +95,8 @@ def forced(push, times):
     return -back.sol(times)[0] - push(times)
 
 
-@pytest.mark.parametrize("limits", [pytest.param(FREE, marks=LONG), pytest.param((-30, 30), marks=SLOW)])
+@pytest.mark.parametrize("limits", [FREE, (-30, 30)])
+@LONG
 def test_half_a_day_in_a_year_is_not_stepped_over(limits):
     rows = ([0, 100, 100.1, 100.4, 100.5, 365], [0, 0, 10, 10, 0, 0])
     problem = small(

@@ -79,7 +79,7 @@ def test_the_lattice_and_the_judge_honour_a_new_part():
     assert judged(unaware()).verdict == "poor"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_networks_honour_a_new_part():
     solved = next(stages._networks(Job(PLAIN, Settings(iterations=12, width=16), Devices()), GAME, (1,)))
     assert control_error(solved.answer) < 0.05 < 0.2 < control_error(unaware())

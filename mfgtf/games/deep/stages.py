@@ -44,6 +44,7 @@ class Pace:
     effort: int = 1
     rate: float = RATE
     ceiling: float = FIRST_CEILING
+    longer: int = 1  # than a single problem's, for a family, whose worst member lags behind the mean
 
 
 GENTLE = Pace(steps=400, rate=RATE / 5, ceiling=LAST_CEILING)
@@ -113,13 +114,13 @@ def descended(survey: Survey, effort: int, earlier: Candidate | None, longer: in
     if earlier and earlier.start.origin == "descended":
         whole = earlier.start.potential
         potential = (whole.flows[0] if isinstance(whole, ProductPotential) else whole).copy()
-        pace = Pace(steps // effort, effort, ceiling=LAST_CEILING)
+        pace = Pace(steps // effort, effort, ceiling=LAST_CEILING, longer=longer)
         return _descent(survey, f"deep descent-{effort}", potential, pace)
     first, led = survey.first_guess
     potential, steps = first.copy(), steps if led or survey.landscape.roughness <= TALL else longer * UNLED_STEPS
     if system.diffusion:
         potential = with_noise(survey, potential, *moments(system, potential, survey.landscape.regulator.crowds.cov))
-    return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort))
+    return _descent(survey, f"deep descent-{effort}", potential, Pace(steps, effort, longer=longer))
 
 
 def imitated(survey: Survey) -> Candidate | None:
@@ -151,7 +152,7 @@ def _descent(survey: Survey, stage: str, potential: BasePotential, pace: Pace) -
         typical=typical,
         pushed=0.0 if problem.feels_crowd or problem.diffusion else PUSHED,
     )
-    enough = tolerance(job.settings) * typical / pace.effort**2
+    enough = tolerance(job.settings) * typical / (pace.effort * pace.longer) ** 2
     schedule = Schedule(pace.steps, job.settings.agents or 64, pace.rate * LEGS / legs, tolerance=enough)
     soft = Softening(typical, pace.ceiling, blur=landscape.least_blur / pace.effort**2)
     scorer = _checks_ahead(job, start := _whole(survey, system, potential, "descended"))

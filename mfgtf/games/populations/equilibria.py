@@ -64,7 +64,7 @@ def rounds(job: Job, best: Attempt[None] | None = None, longer: int = 1, summary
         play, each = play or first_moves.apart(job), best.finding.figures["populations"].values() if best else ()
         if job.agreed(any(own["blurring"] > TOLERANCE / 4 * own["scale"] for own in each)):
             play.sharpen()
-        play.train(f"play-{effort}", longer * steps, rate / effort, 0.6, effort)
+        play.train(f"play-{effort}", longer * steps, rate / effort, 0.6, effort * longer)
         yield (best := loop.better(job, assess(job, play, "play", summary), best))
 
 
