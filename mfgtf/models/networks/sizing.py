@@ -12,6 +12,7 @@ from mfgtf.problem.formulas.nodes import summands
 from mfgtf.problem.model.game import Game
 
 RESCALED = 2.5  # times a scale: a change for which training starts again
+ACTOR_REACH = 4.0  # spreads
 FAR_CONSTANT = 5  # spreads of the terminal cost, by which it may lie off its own constant and still count from that
 
 
@@ -22,6 +23,7 @@ def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
     spread = np.sqrt(_read(game, starts).var(1) + noise) + 1e-6 * np.where(game.geometric, 1, game.scales.lengths)
     found = {"center": np.zeros((inputs, 1)), "spread": np.append(spread, np.ones(game.width))[:inputs, None]}
     found |= {"costs": np.ones((4, 1)), "pivot": np.zeros((1, 1)), "mean_square": np.full((1, 1), 0.5)}
+    found["actor_reach"] = np.full((1, 1), ACTOR_REACH)
     found["control_units"] = game.scales.controls[index][:, None]
     return found | (
         {"geometric": np.resize(np.r_[game.geometric, np.zeros(game.width)], (inputs, 1))}

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf
 from mfgtf.models.policies.interface import Given, Weights
-from mfgtf.models.policies.jet import Jet, Layers
+from mfgtf.models.policies.jet import REACH, Jet, Layers
 from mfgtf.problem.formulas.tensors import Rows, interpolated
 from mfgtf.problem.model.game import Game
 
@@ -22,6 +22,7 @@ class Network:
         last_levels: the game's, at the horizon.
         level: Φ's, at `level_times`.
         costs: the net's unit, a residual's, and the terminal cost's middle and spread along the paths.
+        actor_reach: the spreads past which the control stays as it is. One that grew on could carry agents off.
         pivot: the terminal cost at which its factor counts for nothing.
     """
 
@@ -65,7 +66,8 @@ class Network:
     def _acted(self, jet: Jet) -> Tensor:
         layers, player = self.layers, self.player
         terms = jet.time.with_one(self.weights["actor_first"].shape[1] - jet.inputs.shape[0])
-        seen = tf.concat([jet.inputs, jet.moments.spread(terms)], 0)
+        reach = self.weights.get("actor_reach", REACH)  # which a model before format 6 lacks
+        seen = tf.concat([tf.minimum(tf.maximum(jet.inputs, -reach), reach), jet.moments.spread(terms)], 0)
         first = tf.tanh(layers.forward("actor_first", seen))
         second = tf.tanh(layers.forward("actor_second", tf.concat([first, seen[-1:]], 0)))
         raw = tf.minimum(tf.maximum(layers.forward("actor_output", tf.concat([first, second, seen], 0)), -20), 20)
