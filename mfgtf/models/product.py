@@ -45,7 +45,8 @@ def attempts(job: Job, earlier: object) -> loop.Attempts:
         loop.require_handled(problem, stages.BY_LATTICE | PARAMETERS)
         each: Any = (stages.of_family(job, effort) for effort in (1, 2))
     else:
-        each = stages.of_game(job, assembly.game_of(problem), (1, 2), lambda: best.evidence.guess if best else None)
+        game = getattr(problem, "game", None) or assembly.game_of(problem)  # formulas have theirs already
+        each = stages.of_game(job, game, (1, 2), lambda: best.evidence.guess if best else None)
     for solved in each:
         first, best = best is None, loop.better(job, _assessed(job, solved, table), best)
         if not (first and job.agreed(_is_rough(job, best))):

@@ -8,7 +8,7 @@ from mfgtf.core.job import Arrays
 
 FIRST_CHECK, SOONEST, LATEST = 12, 3, 1.4  # steps to the first; the fewest between two; and the most, as a factor
 MARGIN = 0.75  # of the target: what the measured error must fall to, since it is itself an estimate
-GAIN, NEAR_GAIN = 0.93, 0.8  # of the last check's error: what counts as a gain; and within twice the target
+GAIN, NEAR_GAIN = 0.93, 0.75  # of the last check's error: what counts as a gain; and within twice the target
 SETTLING = 0.15  # of the steps so far: the short ones that end a training that no longer gains
 SMOOTHING = 0.5  # of the loss, over the steps
 

@@ -60,6 +60,9 @@ class Node:
         self.reads: frozenset[tuple[str, int]] = frozenset([data] if op == "variable" else ()).union(
             *(part.reads for part in parts)
         )
+        self._kinds: frozenset[str] = frozenset(data[:1] if op == "variable" else ()).union(
+            *(part._kinds for part in parts)
+        )
         self.depth: int = 1 + max((part.depth for part in parts), default=0)
         own = data[0] if op == "variable" else (data[0], parts) if op == "call" else data if op == "series" else None
         self.form: int = hash((op, own, *(() if op in ("sum", "call") else (part.form for part in parts))))
@@ -68,7 +71,7 @@ class Node:
         return made, (self.op, self.parts, self.data)
 
     def uses(self, *kinds: str) -> bool:
-        return any(kind in kinds for kind, _ in self.reads)
+        return not self._kinds.isdisjoint(kinds)
 
     def nodes(self) -> set["Node"]:
         """Return this node and all that lie within it."""

@@ -238,8 +238,9 @@ class _Trial:
     def _pace_along(self, name: Node, start: float, sign: int) -> Array:
         """Return the rate at which more of a control moves an agent by a length, for each of the `SIZES`."""
         player, rates = self.player, [np.zeros(len(SIZES))]
+        shakes = any(own.uses("u") for own in player.shocks)
         for axis, length in enumerate(self.lengths):
-            variance = player.covariance(axis, axis) if any(own.uses("u") for own in player.shocks) else ZERO
+            variance = player.covariance(axis, axis) if shakes else ZERO
             for formula, unit in ((player.drift[axis], length), (variance, length**2)):
                 if name.data in formula.reads:
                     once, twice = self.along([part_reading(formula, name)], name, start, [sign, 2 * sign])[0]
