@@ -24,11 +24,12 @@ class Known(NamedTuple):
     problem: mfgtf.Problem
     control: Callable[..., Any]
     aggregates: Callable[..., Any] | None = None
+    doubt: float = 0.0  # by which those aggregates may themselves be off
 
 
 def tangle(dim: int) -> Known:
     own = textbook.Tangle(dim)
-    return Known(own.problem(), own.control, own.aggregates)
+    return Known(own.problem(), own.control, own.aggregates, 2 * own.error)
 
 
 def market() -> Known:
@@ -76,7 +77,7 @@ def runs(name: str) -> Row:
         worst, covered = np.abs(np.log(ratios + 1e-9)).argmax(), 0.0
         if known.aggregates:
             times = TIMES * known.problem.horizon
-            missed = np.abs(solution.aggregates(times) - known.aggregates(times)).max(0)
+            missed = np.abs(solution.aggregates(times) - known.aggregates(times)).max(0) - known.doubt
             covered = max(missed / [level["error"] or np.inf for level in report["aggregates"].values()])
         row = {"problem": name, "run": ", ".join(f"{key}={value}" for key, value in own.items()) or "finished"}
         row |= {"planner": report["planner"], "verdict": report["verdict"], "control %": 100 * true[worst]}

@@ -142,11 +142,11 @@ class Tangle:
         x, self.times, means = 0.5 * rng.normal(size=(1 << 14, dim)), np.linspace(0, 1, 101), []
         x = np.vstack([x, -x])
         for t in self.times:
-            means.append(np.tanh(x).mean())
+            means.append(np.tanh(x).reshape(2, 16, -1).mean((0, 2)))
             noise = self.NOISE * 0.1 * rng.normal(size=(len(x) // 2, dim))
             noise, here = np.vstack([noise, -noise]), self.control(x, t)
             x = x + noise + 0.005 * (here + self.control(x + noise + 0.01 * here, t + 0.01))
-        self.means = np.array(means)
+        self.means, self.error = np.mean(means, 1), np.std(means, 1).max() / 4  # the standard error of those
 
     def control(self, x, t):
         along = x @ self.slants.T - self.centres

@@ -137,6 +137,7 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
     kept, pairs = shown_among(times), simulator.count // 2
     firsts = np.unique(np.linspace(0, pairs, BATCHES, endpoint=False).astype(int))
 
+    @np.errstate(all="ignore")
     def half(number: int) -> list[Array]:
         rng = np.random.default_rng([*seed, number])
         state = simulator.starts(rng)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfgtf.core import loop
 from mfgtf.core.job import Job
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, SolverError
 from mfgtf.models import figures, monte_carlo, stages
 from mfgtf.models.gridded import own_density
 from mfgtf.models.judge import assessment, family
@@ -47,16 +47,20 @@ def attempts(job: Job, earlier: object) -> loop.Attempts:
     else:
         game = getattr(problem, "game", None) or assembly.game_of(problem)  # formulas have theirs already
         each = stages.of_game(job, game, (1, 2), lambda: best.evidence.guess if best else None)
-    for solved in each:
-        first, best = best is None, loop.better(job, _assessed(job, solved, table), best)
-        if not (first and job.agreed(_is_rough(job, best))):
-            yield best
-        if job.settings.fixed_effort and not (solved.planner == "riccati" and job.agreed(best.evidence.guess)):
-            return
-        if job.agreed(_is_out_of_reach(best, solved)):
-            break
-        if isinstance(solved.answer, Answer) and solved.answer.kind == "table":
-            table = solved.answer
+    try:
+        for solved in each:
+            first, best = best is None, loop.better(job, _assessed(job, solved, table), best)
+            if not (first and job.agreed(_is_rough(job, best))):
+                yield best
+            if job.settings.fixed_effort and not (solved.planner == "riccati" and job.agreed(best.evidence.guess)):
+                return
+            if job.agreed(_is_out_of_reach(best, solved)):
+                return
+            if isinstance(solved.answer, Answer) and solved.answer.kind == "table":
+                table = solved.answer
+    except SolverError:  # a later stage has failed
+        if best is None:
+            raise
     yield from [best] if best else []
 
 

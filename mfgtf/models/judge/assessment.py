@@ -84,9 +84,10 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     """Under common noise no levels are served."""
     game, trained = answer.game, answer.nearest.kind == "network"
     served = bool(game.stated and not game.common)
-    regrets, shift = rig.branches.search(crowd, stream, served and trained)
+    missed = published.missed(answer, crowd) if served and trained else None
+    regrets, shift = rig.branches.search(crowd, stream, missed)
     if any(published.is_undecided(game, index, own) for index, own in enumerate(regrets)):
-        regrets, shift = rig.branches.search(crowd, stream, served and trained, MORE_ROUNDS)
+        regrets, shift = rig.branches.search(crowd, stream, missed, MORE_ROUNDS)
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):

@@ -48,6 +48,7 @@ class Response(NamedTuple):
     Attributes:
         gain, stake: what the agent would save over the horizon at this rate, and has at stake.
         moves: `[2, m, N]`: to the better control, by each half of the branches.
+        pull: `[m, N]`: by how much the control would change at once, were the levels right.
         weight: of its squared errors, `[m, N]`.
     """
 
@@ -55,6 +56,7 @@ class Response(NamedTuple):
     stake: Array
     control: Array
     moves: Array
+    pull: Array
     weight: Array
 
 
@@ -95,17 +97,20 @@ class Branches:
     def warm_up(self, crowd: Slices) -> None:
         """Compile, before several threads run."""
         if not self.slopes[-1].tried:
-            self._half(crowd, np.random.default_rng(0), 0, 1, False)
+            self._half(crowd, np.random.default_rng(0), 0, 1, None)
 
-    def search(self, crowd: Slices, seed: list[int], shifts: bool = False, rounds: int = 1) -> Found:
-        """Without `shifts`, that of the statistics is left at zero. More `rounds` take more agents."""
+    def search(self, crowd: Slices, seed: list[int], missed: Array | None = None, rounds: int = 1) -> Found:
+        """`missed [times, K]` is by how much the levels are off. Without it, no shift is sought.
+
+        More `rounds` take more agents.
+        """
         game, steps = self.game, min(max(len(crowd.times) // 2, self.fewest_steps), MOST_STEPS)
         self.warm_up(crowd)
         self.lost[:] = False
 
         def half(at: int) -> tuple[list[Response], Array]:
             with np.errstate(all="ignore"):
-                return self._half(crowd, np.random.default_rng([*seed, at]), at % HALVES, steps, shifts)
+                return self._half(crowd, np.random.default_rng([*seed, at]), at % HALVES, steps, missed)
 
         with ThreadPoolExecutor(HALVES) as threads:
             responses, shift = zip(*threads.map(half, range(HALVES * rounds)), strict=True)
@@ -122,13 +127,16 @@ class Branches:
         saving, error = max(gain.mean(), 0), np.hypot(gain.std() / np.sqrt(len(gain)), apart / np.sqrt(means.size))
         if self.lost.mean() > LOST:
             blind = "some formula has no finite slope along the paths"
-        squares, sizes = response.weight * response.moves.prod(0), response.weight * response.control**2
+        squares, sizes = (
+            response.weight * (response.moves.prod(0) + response.pull**2),
+            response.weight * response.control**2,
+        )
         distances = Distances(squares.mean(1), squares.std(1) / np.sqrt(len(gain)), sizes.mean(1))
         doubt = BEYOND_ONE_STEP * saving + 2 * error
         return Regret(saving, doubt, saving / 2 - 2 * error, response.stake.mean(), distances, SOURCE, blind=blind)
 
     def _half(
-        self, crowd: Slices, rng: np.random.Generator, half: int, steps: int, shifts: bool
+        self, crowd: Slices, rng: np.random.Generator, half: int, steps: int, missed: Array | None
     ) -> tuple[list[Response], Array]:
         game, simulator, (groups, *_, agents) = self.game, self.simulator, self.shape
         slices, spans = _slices(
@@ -146,6 +154,9 @@ class Branches:
             state = simulator.step(*path[-1]).state
         drawn, own_curvature = self._draws(path, whole, start, kicks)
         spans, found, known = spans.repeat(agents) / game.duration, [], []
+        offset = np.zeros((game.width, groups * agents))
+        for at, own in enumerate(() if missed is None else missed.T):
+            offset[at] = np.interp(self._one(t[None])[0], crowd.times, own)
         ends = np.cumsum([0, *(len(player.controls) for player in game.players)])
         for index, player in enumerate(game.players):
             rows = slice(index * game.dim, (index + 1) * game.dim)
@@ -155,10 +166,13 @@ class Branches:
             draws, more = (
                 [[a[rows] / player.mass, b[rows] / player.mass, c] for a, b, c in own] for own in (drawn, own_curvature)
             )
-            own, discounted = self._response(index, place, control, draws, more), np.exp(-game.discount * place[1][0])
+            own, discounted = (
+                self._response(index, place, control, draws, more, offset),
+                np.exp(-game.discount * place[1][0]),
+            )
             gain, stake = (part * spans * game.duration * discounted for part in own[:2])
             found.append(own._replace(gain=gain, stake=stake, weight=own.weight * spans))
-        if not shifts:
+        if missed is None:
             return found, np.zeros((len(crowd.times), len(game.statistics)))
         return found, self._shift(crowd.times, path, known, found, spans * game.duration / groups)
 
@@ -197,12 +211,18 @@ class Branches:
         return [[own[:, :, pair].reshape(len(own), -1) for own in parts] for pair in range(PAIRS)]
 
     def _response(
-        self, index: int, place: list[Array], control: Array, draws: list[list[Array]], more: list[list[Array]]
+        self,
+        index: int,
+        place: list[Array],
+        control: Array,
+        draws: list[list[Array]],
+        more: list[list[Array]],
+        offset: Array,
     ) -> Response:
         player, units, count = self.game.players[index], self.game.scales.controls[index], len(control)
 
-        def asked(control: Array, *draw: Array, curved: bool = False) -> Array:
-            given = [*place, control, *draw, np.full_like(place[1], curved)]
+        def asked(control: Array, *draw: Array, curved: bool = False, off: float = 0.0) -> Array:
+            given = [*place, off * offset, control, *draw, np.full_like(place[1], curved)]
             return self.simulator.run(self.slopes[index], *given).astype(float)
 
         slopes = np.array([asked(control, *own)[:count] for own in draws]).reshape(2, -1, *control.shape).mean(1)
@@ -225,17 +245,20 @@ class Branches:
         idle = np.clip(-control, low, high)
         pressed = (np.minimum(-low, high) <= 0) * np.maximum(slope * idle, 0)
         weight = slope**2 if is_bang_bang(self.game, index) else np.ones_like(control)
-        return Response(gain, np.abs(rise(idle)) + pressed.sum(0), control, moves, weight)
+        tilt = np.nan_to_num(asked(control, *plain, off=1) - asked(control, *plain))[:count]
+        pull = improvement.move(tilt, bend, np.maximum(low, -reach), np.minimum(high, reach)) * (low < 0) * (high > 0)
+        return Response(gain, np.abs(rise(idle)) + pressed.sum(0), control, moves, pull, weight)
 
     def _slope(self, index: int, *arguments: Tensor) -> Tensor:
         """Return the Hamiltonian's gradient by the control, and under it that control made admissible.
 
         The noise's part comes from the branches' `tilt`, or for the curvature alone from the answer's Φ.
         """
-        *shared, x, t, seen, pairs, control, costate, tilt, kick, curved = arguments
+        *shared, x, t, seen, pairs, offset, control, costate, tilt, kick, curved = arguments
         game, player, ask = self.game, self.game.players[index], Ask(x, t, seen if self.game.common else None)
         process, strategy = self.simulator.processes[index], self.simulator.strategy(*shared)
         given, glimpse = context(strategy, ask) | {"pair": pairs}, GLIMPSE * game.duration
+        given["level"] += offset
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(control)
             rows = Rows(given | {"u": control})

@@ -13,7 +13,7 @@ from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.problem.model.game import Game
 
 CONTROL_TOLERANCE = 0.05
-COVER = 1.25  # times a sampled estimate of a level's error
+COVER = 1.4  # times a sampled estimate of a level's error
 ROUGHNESS = 5  # factor by which a level's bound may be over its error
 
 
@@ -39,17 +39,34 @@ def is_undecided(game: Game, index: int, regret: Regret) -> bool:
     return bool(least < CONTROL_TOLERANCE < most)
 
 
+def missed(answer: AnyAnswer, crowd: Sample) -> Array:
+    """Return `[times, K]`: how far the networks' levels are surely off, though the agents took no better response."""
+    misses = _misses(answer, crowd)
+    return _sensitivity(answer, crowd) * np.sign(misses) * np.maximum(np.abs(misses) - 2 * crowd.level_errors, 0)
+
+
 def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
     """Return the error of the networks' levels: what agents who took the best response would make of them, less those.
 
     The crowd's answer to that changes them again. Training has measured by how much, which is their `sensitivity`.
     """
-    game, count = answer.game, len(answer.game.statistics)
-    foreseen, priced = answer.levels(crowd.times)[:, :count], np.isin(range(count), game.prices)
-    unknown = np.where(priced, game.scales.prices / (crowd.spreads.mean(0) + 1e-300), 1)  # before model format 6
-    sensitivity = answer.nearest.arrays.get("sensitivity", unknown)
-    missed = np.abs(crowd.levels + shift - foreseen * ~priced) + crowd.level_errors
-    return Change(COVER * sensitivity * missed[:-1].max(0), sensitivity * priced + ~priced)
+    sensitivity, off = _sensitivity(answer, crowd), np.abs(_misses(answer, crowd) + shift) + crowd.level_errors
+    return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), sensitivity, 1))
+
+
+def _misses(answer: AnyAnswer, crowd: Sample) -> Array:
+    priced = _priced(answer.game)
+    return crowd.levels - answer.levels(crowd.times)[:, : len(priced)] * ~priced
+
+
+def _sensitivity(answer: AnyAnswer, crowd: Sample) -> Array:
+    """A model before format 6 has none of its own."""
+    unknown = np.where(_priced(answer.game), answer.game.scales.prices / (crowd.spreads.mean(0) + 1e-300), 1)
+    return answer.nearest.arrays.get("sensitivity", unknown)
+
+
+def _priced(game: Game) -> Array:
+    return np.isin(range(len(game.statistics)), game.prices)
 
 
 def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, Any], list[Error]]:

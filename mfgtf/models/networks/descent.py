@@ -69,7 +69,8 @@ class PolicyIteration:
     def solved(self, share: float) -> tuple[Answer, str]:
         """Return the answer, and why training stopped. It may use `share` of the time that is left."""
         late = self.job.allowance(share)
-        with threadpool_limits(1, "blas"):  # spinning BLAS threads would take the cores from XLA
+        # Spinning BLAS threads would take the cores from XLA. Agents who go where a formula is not finite are left out.
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             self._compile_ahead()
             reason = self._trained(late)
             arrays = serving.arrays(self.crowd, self.critics, self.job.rng(self.stage)) | self._sensitivity(late)

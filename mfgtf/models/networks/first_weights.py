@@ -25,6 +25,7 @@ WEIGHTS_AN_INPUT, USUAL_WEIGHTS, MOST_WEIGHTS = (
     7000,
     14_000,
 )  # of the wide tanh units. A step's work is the cube of all the weights.
+FIRST_CONTROLS = (0.0, -1.0, -2.0, -3.5, 1.0)  # what a bounded control's network may give at first
 DENSE_INPUTS = 8  # up to which every unit reads them all
 LEANING = 0.4  # of the steepness, in a unit that reads two axes
 FEW_INPUTS = 16  # up to which the square units may turn from the axes
@@ -74,8 +75,12 @@ class Blueprint:
     def choices(self, scales: Arrays, rng: np.random.Generator) -> list[Arrays]:
         """With the first weights Φ is the terminal cost. That may steer far too hard, so in the next it fades."""
         plain = self._weights(scales["spread"][:, 0], rng)
-        if "actor_output" in plain:
-            return [plain]
+        if "actor_output" in plain:  # a control of one unit may spend a stock to nothing, or be far too timid
+            bias = (
+                np.eye(plain["actor_output"].shape[1])[-1]
+                * np.isfinite([self.player.low, self.player.high]).any(0)[:, None]
+            )
+            return [plain | {"actor_output": own * bias} for own in FIRST_CONTROLS]
         found = [plain, *(_faded(plain, layer) for layer in time_terms.LAYERS)]
         sizes = scales["center"], scales["spread"], scales["costs"][0, 0]
         return found + [found[-1] | nearest_regulator.outputs(own, *sizes) for own in self.regulators]
