@@ -48,7 +48,7 @@ def test_the_gap_covers_the_true_excess_whatever_constant_the_cost_has(solved, f
     assert true <= found.figures["gap"] < 3 * true + 0.003 * stake
     assert found.figures["objective"] == pytest.approx(constant + 4.2 / 3 + np.log(3) / 8 + true, abs=0.004)
     assert 0.9 * factor**2 < found.figures["stake"] / stake < 1.1  # between the spoilt control's effort and the best's
-    assert found.figures["control_error"] == pytest.approx((1 - factor) / factor, rel=0.35)
+    assert found.figures["control_error"] == pytest.approx(1 - factor, rel=0.35)
 
 
 @pytest.mark.slow

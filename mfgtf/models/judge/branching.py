@@ -129,7 +129,7 @@ class Branches:
             blind = "some formula has no finite slope along the paths"
         squares, sizes = (
             response.weight * (response.moves.prod(0) + response.pull**2),
-            response.weight * response.control**2,
+            response.weight * (response.control + response.moves.mean(0)) ** 2,
         )
         distances = Distances(squares.mean(1), squares.std(1) / np.sqrt(len(gain)), sizes.mean(1))
         doubt = BEYOND_ONE_STEP * saving + 2 * error

@@ -21,7 +21,7 @@ class Distances(NamedTuple):
 
     Attributes:
         apart: of its distance from the best response's, and the standard error `unsure` of that.
-        size: of the control itself.
+        size: of the best response's own.
     """
 
     apart: Array

@@ -76,10 +76,8 @@ class Blueprint:
         """With the first weights Φ is the terminal cost. That may steer far too hard, so in the next it fades."""
         plain = self._weights(scales["spread"][:, 0], rng)
         if "actor_output" in plain:  # a control of one unit may spend a stock to nothing, or be far too timid
-            bias = (
-                np.eye(plain["actor_output"].shape[1])[-1]
-                * np.isfinite([self.player.low, self.player.high]).any(0)[:, None]
-            )
+            bounded = np.isfinite(self.player.low) | np.isfinite(self.player.high)
+            bias = np.outer(bounded, np.eye(plain["actor_output"].shape[1])[-1])
             return [plain | {"actor_output": own * bias} for own in FIRST_CONTROLS]
         found = [plain, *(_faded(plain, layer) for layer in time_terms.LAYERS)]
         sizes = scales["center"], scales["spread"], scales["costs"][0, 0]

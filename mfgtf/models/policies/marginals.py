@@ -72,7 +72,7 @@ def fitted(game: Game, times: Array, paths: Array, count: int) -> tuple[dict[str
         return {}, scored
     ranked = np.sort(paths[..., axes].swapaxes(1, 2))
     lines = [list(map(_line, own, game.space.low[axes], game.space.high[axes])) for own in ranked]
-    knots, heights = np.moveaxis(np.array(lines), 2, 0).reshape(2, len(times), -1)
+    knots, heights = (np.array(lines)[:, :, part].reshape(len(times), -1) for part in range(2))
     scored[..., axes] = ndtri((scored[..., axes].argsort(1).argsort(1) + 0.5) / scored.shape[1])
     return {"marginal_times": times, "knots": knots, "heights": heights}, scored
 
