@@ -124,7 +124,6 @@ TRIALS: dict[str, tuple[Callable[[], Trial], list[dict[str, Any]]]] = {
     **kin("pair", partial(valleys.pair, 0.5), 0.3, 0.45, 0.55, 0.65, 0.75, 0.85, 1, 1.1, 1.3),
     **kin("family", valleys.family, 1, 1.6, 2, 2.3, 2.6, 3, 3.4, 3.8, 4.5),
     "long": (partial(valleys.alone, 0.5, pull=1, horizon=40), cut(1, 2, 3, 4, 6, 8, 12, 16, 24) + FINISHED),
-    **kin("wells", partial(valleys.written, dim=8, diffusion=0.2), 1, 2, 3, 3.5, 4, 4.5, 5, 6, 7, iterations=1),
 }
 
 

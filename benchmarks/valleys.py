@@ -101,16 +101,6 @@ def alone(*arguments: Any, **keys: Any) -> Trial:
     )
 
 
-def written(*arguments: Any, **keys: Any) -> Trial:
-    """The same in formulas, so that the general stages take it."""
-    valley = Valley(*arguments, **keys)
-    names = [f"x{axis}" for axis in range(valley.dim)]
-    hills = mfgtf.Formula(" + ".join(f"{valley.bumps}*(1 + sin({WAVE}*{name}))" for name in names))
-    plain = valley.problem()
-    problem = mfgtf.Problem(plain.initial, [hills], plain.terminal, diffusion=valley.diffusion, columns=names)
-    return Trial(problem, lambda own: valley.error(own.velocity, of_effort=True))
-
-
 def pair(bumps: float, pull: float) -> Trial:
     """Two populations start on either side, and are drawn to each other. The error is that of the worse."""
     valleys = {name: Valley(bumps, start=start, pull=pull) for name, start in (("a", 2), ("b", -1))}

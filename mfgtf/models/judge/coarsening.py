@@ -19,6 +19,7 @@ COARSER = (
     1.6  # times each step. An error of the first order then grows by 0.6 of itself, and one of the second by 1.56.
 )
 COVER = 2.0  # times that growth, which is over either
+CENTRAL = 1.3  # times a control's error, which it changes by where noise on every axis keeps the second order
 TURNS = 25
 HEAVY = 0.05  # of its spread: an aggregate that is less may have a long tail
 FINEST = 1e-4  # of a level: an error that two lattices could not show
@@ -51,7 +52,8 @@ def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
         apart = []
         for own, (control, mass) in zip(chain.populations, served, strict=True):
             own.brake(known)
-            apart.append(programming.distances(own, known, control, mass))
+            found, central = programming.distances(own, known, control, mass), game.variances(own.index).all()
+            apart.append(found._replace(apart=found.apart / CENTRAL**2) if central else found)
     except SolverError:
         return Change(np.full(count, np.inf), np.ones(count))
     change = np.abs(chain.crowd["levels"] - levels)[:, :count] + gains * np.abs(chain.change["levels"][:, :count])
