@@ -169,10 +169,9 @@ def ridges(dim):
 
 @pytest.mark.long
 def test_a_noisy_problem_that_is_cut_short_gets_a_gap_that_covers_its_error():
-    with pytest.warns(UserWarning, match="poor"):
-        report = mfgtf.solve(ridges(4), iterations=1).report
+    report = mfgtf.solve(ridges(4), iterations=2).report
     true = report["objective"] - 4 * textbook.ridge_optimum()
-    assert report["planner"] == "networks" and 0.03 < true <= report["gap"] < 3 * true
+    assert report["planner"] == "networks" and report["verdict"] != "good" and 0.03 < true <= report["gap"] < 3 * true
 
 
 @pytest.mark.long

@@ -52,7 +52,7 @@ class Walk(NamedTuple):
 def point_rows(game: Game) -> list[int]:
     """Return the rows of each part of `Walk.points`."""
     people, motion = len(game.players), game.width * (1 + game.common) * bool(game.common)
-    return [1, game.width, motion, people * len(game.pairs), people * game.dim]
+    return [1, len(game.statistics), motion, people * len(game.pairs), people * game.dim]
 
 
 def givens(strategy: Strategy, points: Tensor) -> tuple[list[Given], Tensor]:
