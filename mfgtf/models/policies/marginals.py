@@ -71,8 +71,8 @@ def fitted(game: Game, times: Array, paths: Array, count: int) -> tuple[dict[str
     if not len(axes := np.flatnonzero(game.walls.any(0))):
         return {}, scored
     ranked = np.sort(paths[..., axes].swapaxes(1, 2))
-    lines = [list(map(_line, own, game.space.low[axes], game.space.high[axes])) for own in ranked]
-    knots, heights = (np.array(lines)[:, :, part].reshape(len(times), -1) for part in range(2))
+    lines = np.array([list(map(_line, own, game.space.low[axes], game.space.high[axes])) for own in ranked])
+    knots, heights = np.moveaxis(lines, 2, 0).reshape(2, len(times), -1)
     scored[..., axes] = ndtri((scored[..., axes].argsort(1).argsort(1) + 0.5) / scored.shape[1])
     return {"marginal_times": times, "knots": knots, "heights": heights}, scored
 
