@@ -84,9 +84,9 @@ def few_rows(*sizes: tuple[int, int, float]) -> dict[str, Any]:
     return {"map-{}x{}-{}".format(*size): (partial(known_map, *size), FINISHED) for size in sizes}
 
 
-def kin(name: str, trial: Callable[[float], Trial], *sizes: float, iterations: int = 0) -> dict[str, Any]:
+def kin(name: str, trial: Callable[[float], Trial], *sizes: float) -> dict[str, Any]:
     """Each is cut short, which leaves the more error the greater its size. The middle one is also finished."""
-    runs = {size: cut(iterations) + FINISHED * (size == sizes[len(sizes) // 2]) for size in sizes}
+    runs = {size: cut(0) + FINISHED * (size == sizes[len(sizes) // 2]) for size in sizes}
     return {f"{name}-{size}": (partial(trial, size), settings) for size, settings in runs.items()}
 
 

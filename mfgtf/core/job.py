@@ -38,6 +38,15 @@ def fingerprint(arrays: Iterable[Array]) -> Array:
 
 
 @dataclass
+class _Tally:
+    """What a job shares with those that its `on` gives."""
+
+    hurried: bool = False
+    judging: float = 0.0
+    outcome: str = "converged"
+
+
+@dataclass
 class Job:
     """One run. With several workers, every one of them must call `seconds_left` and `load` alike.
 
@@ -57,29 +66,25 @@ class Job:
 
     def __post_init__(self) -> None:
         self._clock, self._next_save = {"began": time.monotonic()}, 0.0
-        self._hurried, self._judging, self._outcome = (
-            [False],
-            [0.0],
-            ["converged"],
-        )  # shared with the jobs that `on` gives
+        self._tally = _Tally()
 
     @property
     def hurried(self) -> bool:
         """Whether the time limit has cut a stage short, or left one out."""
-        return self._hurried[0]
+        return self._tally.hurried
 
     @hurried.setter
     def hurried(self, value: bool) -> None:
-        self._hurried[0] = value
+        self._tally.hurried = value
 
     @property
     def outcome(self) -> str:
         """Why the last descent ended: it had `converged`, or was still gaining at its `full_length`."""
-        return self._outcome[0]
+        return self._tally.outcome
 
     @outcome.setter
     def outcome(self, value: str) -> None:
-        self._outcome[0] = value
+        self._tally.outcome = value
 
     def rng(self, stage: str, *stream: int) -> np.random.Generator:
         """Return random numbers that depend on the seed, the stage and `stream` alone."""
@@ -92,7 +97,7 @@ class Job:
 
     @property
     def judging_seconds(self) -> float:
-        return self._judging[0]
+        return self._tally.judging
 
     @contextmanager
     def judging(self, doing: str | None = None) -> Iterator[None]:
@@ -101,7 +106,7 @@ class Job:
             self.display.say(doing)
         began = time.monotonic()
         yield
-        self._judging[0] += time.monotonic() - began
+        self._tally.judging += time.monotonic() - began
 
     def aside(self) -> "Job":
         """Return a job for a check: it keeps this one's clock, but shows nothing and leaves nothing behind."""

@@ -12,6 +12,7 @@ from mfgtf.models import monte_carlo, queries
 from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.assembly import game_of
+from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.problem import Problem
 from mfgtf.serve.array_model import ArrayModel
 from mfgtf.serve.routing import Answering
@@ -100,7 +101,7 @@ class GameModel(ArrayModel):
             game.starts(at, size, rng) if own is None else game.space.folded_rows(own) for at, own in enumerate(crowds)
         ]
         between = -(-(2 - shown) * self.steps // (len(times) - 1))
-        fine = np.interp(np.arange((len(times) - 1) * between + 1) / between, range(len(times)), times)
+        fine = subdivided(times, between)
         simulator.shared = [] if parameters is None else [tf.constant(parameters.T)]
         with host.undisturbed():
             kept = list(simulator.walk(np.hstack(each).T, fine, rng, paired=False))[::between]

@@ -14,7 +14,7 @@ from mfgtf.errors import SolverError
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.models.policies.interface import Strategy
 from mfgtf.models.simulator import Simulator
-from mfgtf.problem.model.clock import GRADING
+from mfgtf.problem.model.clock import GRADING, spaced
 from mfgtf.problem.model.game import Game
 
 AGENTS, FEW_AGENTS, MANY_AXES = 8192, 2048, 32
@@ -134,7 +134,7 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
 def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Sample | None) -> Sample:
     game, people = simulator.game, len(simulator.game.players)
     times = game.clock.times(steps, GRADING if game.clock.plain and not game.long_run else 0.0)
-    kept, pairs = shown_among(times), simulator.count // 2
+    kept, pairs = spaced(times, SLICES), simulator.count // 2
     firsts = np.unique(np.linspace(0, pairs, BATCHES, endpoint=False).astype(int))
 
     @np.errstate(all="ignore")
@@ -183,8 +183,3 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
         change = np.nan_to_num(np.abs(surprise.mean - coarse.surprise.mean), nan=np.inf) if coarse else errors
     statistics = crowd.mean(-1).swapaxes(0, 1)
     return Sample(times, times[kept], slices, simulator.agents, means, errors, surprise, change, *statistics, size)  # type: ignore[call-arg]
-
-
-def shown_among(times: Array) -> Array:
-    """Return the places of those at which a crowd is kept."""
-    return np.unique(np.linspace(0, len(times) - 1, SLICES).round().astype(int))

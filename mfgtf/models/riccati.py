@@ -51,7 +51,7 @@ def solved(game: Game, guess: Guess | None = None, rough: bool = False) -> Answe
         for own in players:
             own.respond(levels)
             made += own.contribution(levels)
-        return made - levels * ~np.isin(range(game.width), game.prices)
+        return made - levels * ~game.priced
 
     try:
         with np.errstate(all="raise", under="ignore"):

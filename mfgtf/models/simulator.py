@@ -198,7 +198,9 @@ class Simulator:
         steady, rates = self._steady(rows, t, length)
         motion, control_variate = t[:0], 0 * tf.tile(t, [len(xs), 1])
         values, ends = control_variate, []
-        shaken = [self.processes[i].random_step(rows[i], length, shocks) / self._gaps(xs[i]) for i in everyone]
+
+        def shaken_by(shocks: Tensor) -> list[Tensor]:
+            return [self.processes[i].random_step(rows[i], length, shocks) / self._gaps(xs[i]) for i in everyone]
 
         def moved(shaken: list[Tensor]) -> list[Tensor]:
             steps = steady
@@ -207,13 +209,12 @@ class Simulator:
                 steps = [tf.minimum(tf.maximum(own, -most), most) for own, most in pairs]
             return [self.shifted(i, xs[i], steps[i] + shaken[i]) for i in everyone]
 
+        shaken = shaken_by(shocks)
         if self.careful:
             ahead = moved(shaken)
             if self.valued and game.random:
-                mirrored = [
-                    self.processes[i].random_step(rows[i], length, -shocks) / self._gaps(xs[i]) for i in everyone
-                ]
-                values, *apart = self._values(strategy, [(xs, t), (ahead, t + length), (moved(mirrored), t + length)])
+                mirrored = moved(shaken_by(-shocks))
+                values, *apart = self._values(strategy, [(xs, t), (ahead, t + length), (mirrored, t + length)])
                 control_variate = tf.exp(-game.discount * (t + length)) * (apart[0] - apart[1]) / 2
             elif self.valued:
                 (values,) = self._values(strategy, [(xs, t)])

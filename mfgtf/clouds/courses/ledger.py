@@ -13,6 +13,7 @@ from mfgtf.potential.evidence.conduct import NODES, moved
 from mfgtf.potential.served.model import LEVEL_POINTS, SolutionModel
 from mfgtf.problem.cloud import Cloud
 from mfgtf.problem.course import Course
+from mfgtf.problem.model.clock import subdivided
 
 AGENTS = 4096
 NO_BOUND = "paths through snapshots are made smooth, not short"
@@ -35,7 +36,7 @@ def evaluate(
 ) -> tuple[dict[str, Any], Array]:
     """Return the report's figures, and the level that makes Φ's mean the cost to go. Growth fixes its own."""
     rows, legs = course.clouds[0].cloud.thinned(agents or AGENTS, np.random.default_rng(seed)), len(course.times) - 1
-    times = np.interp(np.arange(NODES * legs + 1) / NODES, range(legs + 1), course.times)
+    times = subdivided(course.times, NODES)
     steps = max(steps or model.steps, NODES * legs)
     phi, grown, rate = np.moveaxis(model.walker().paths(rows.points, times, steps, "ledger").value, 2, 0)
     paying = rate * np.exp(grown.cumsum(0))

@@ -14,6 +14,7 @@ from mfgtf.models.policies.interface import Ask
 from mfgtf.models.simulator import Simulator
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import TIME, Node, variable, variables
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.problem import Problem
 
 AGENTS, DRAWS, STEPS, SLICES = 8192, 8, 384, 49
@@ -45,7 +46,8 @@ def assess(problem: Problem, answer: Answer, seed: int, agents: int | None = Non
 def _paid(answer: Answer, simulator: Simulator, starts: Array, steps: int, count: int, seed: int) -> Array:
     """Return the three parts of the objective for the first `count` agents. Any others are their neighbours."""
     game, paid, places = answer.game, np.zeros((3, count)), []
-    times, kept = np.linspace(0, game.horizon, steps + 1), np.unique(np.linspace(0, steps, SLICES).round().astype(int))
+    times = np.linspace(0, game.horizon, steps + 1)
+    kept = spaced(times, SLICES)
     for at, (state, step) in enumerate(simulator.walk(starts.T, times, np.random.default_rng([seed, 6]), paired=False)):
         paid[:2] += step.costs[:2, :count]
         paid[0] -= step.control_variate[0, :count]

@@ -17,7 +17,7 @@ from mfgtf.models.policies.answer import Answer, AnyAnswer
 from mfgtf.problem.model.game import Guess
 
 ASSESSMENT = 5  # random stream
-MORE_ROUNDS = (4, 16)  # of the search, in turn, while its noise leaves the verdict open
+ROUNDS = (1, 4, 16)  # of the search, in turn, while its noise leaves the verdict open
 COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
 
@@ -85,10 +85,10 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     game, trained = answer.game, answer.nearest.kind == "network"
     served = bool(game.stated and not game.common)
     missed = published.missed(answer, crowd) if served and trained else None
-    regrets, shift = rig.branches.search(crowd, stream, missed)
-    for rounds in MORE_ROUNDS:
-        if any(published.is_undecided(game, index, own) for index, own in enumerate(regrets)):
-            regrets, shift = rig.branches.search(crowd, stream, missed, rounds)
+    for found in rig.branches.searches(crowd, stream, missed, ROUNDS):
+        if not any(published.is_undecided(game, index, own) for index, own in enumerate(found.regrets)):
+            break
+    regrets, shift = found
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):

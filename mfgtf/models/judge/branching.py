@@ -7,7 +7,7 @@ branches choose the control and the others price it too, so their noise cancels.
 whole crowd, so the response sees all of the crowd as it is now, and none of its future.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -99,27 +99,32 @@ class Branches:
         if not self.slopes[-1].tried:
             self._half(crowd, np.random.default_rng(0), 0, 1, None)
 
-    def search(self, crowd: Slices, seed: list[int], missed: Array | None = None, rounds: int = 1) -> Found:
-        """`missed [times, K]` is by how much the levels are off. Without it, no shift is sought.
+    def searches(
+        self, crowd: Slices, seed: list[int], missed: Array | None = None, rounds: tuple[int, ...] = (1,)
+    ) -> Iterator[Found]:
+        """Yield what has been found after each of so many `rounds`, each of which takes more agents.
 
-        More `rounds` take more agents.
+        `missed [times, K]` is by how much the levels are off. Without it, no shift is sought.
         """
         game, steps = self.game, min(max(len(crowd.times) // 2, self.fewest_steps), MOST_STEPS)
         self.warm_up(crowd)
         self.lost[:] = False
+        blind = [blindness.of(game, index, crowd) for index in range(len(game.players))]
 
         def half(at: int) -> tuple[list[Response], Array]:
             with np.errstate(all="ignore"):
                 return self._half(crowd, np.random.default_rng([*seed, at]), at % HALVES, steps, missed)
 
-        with ThreadPoolExecutor(HALVES) as threads:
-            responses, shift = zip(*threads.map(half, range(HALVES * rounds)), strict=True)
-        each = (
-            Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True)))
-            for own in zip(*responses, strict=True)
-        )
-        regrets = [self._regret(own, blindness.of(game, index, crowd)) for index, own in enumerate(each)]
-        return Found(regrets, np.mean(shift, 0))
+        halves: list[tuple[list[Response], Array]] = []
+        for count in rounds:
+            with ThreadPoolExecutor(HALVES) as threads:
+                halves += threads.map(half, range(len(halves), HALVES * count))
+            responses, shift = zip(*halves, strict=True)
+            each = (
+                Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True)))
+                for own in zip(*responses, strict=True)
+            )
+            yield Found(list(map(self._regret, each, blind)), np.mean(shift, 0))
 
     def _regret(self, response: Response, blind: str | None) -> Regret:
         gain, means = response.gain, response.gain.reshape(-1, self.shape[0], self.shape[-1]).mean(2)
@@ -166,10 +171,8 @@ class Branches:
             draws, more = (
                 [[a[rows] / player.mass, b[rows] / player.mass, c] for a, b, c in own] for own in (drawn, own_curvature)
             )
-            own, discounted = (
-                self._response(index, place, control, draws, more, offset),
-                np.exp(-game.discount * place[1][0]),
-            )
+            own = self._response(index, place, control, draws, more, offset)
+            discounted = np.exp(-game.discount * place[1][0])
             gain, stake = (part * spans * game.duration * discounted for part in own[:2])
             found.append(own._replace(gain=gain, stake=stake, weight=own.weight * spans))
         if missed is None:

@@ -15,9 +15,7 @@ from mfgtf.models.judge.regret import Distances
 from mfgtf.models.lattice import refinement
 from mfgtf.models.policies.answer import AnyAnswer
 
-COARSER = (
-    1.6  # times each step. An error of the first order then grows by 0.6 of itself, and one of the second by 1.56.
-)
+COARSER = 1.6  # times each step. An error of the first order grows by 0.6 of itself, and one of the second by 1.56.
 COVER = 2.0  # times that growth, which is over either
 CENTRAL = 1.3  # times a control's error, which it changes by where noise on every axis keeps the second order
 TURNS = 25
@@ -44,9 +42,8 @@ def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
             own.fresh = False
         chain.settle(refinement.TOLERANCE, TURNS, lambda: False)
         sizes = np.abs(levels).max(0)[game.order] / chain.spreads[game.order]
-        if (
-            share := np.min(sizes[sizes > FINEST**2], initial=1)
-        ) < HEAVY:  # it has settled to a share of the spread alone
+        share = np.min(sizes[sizes > FINEST**2], initial=1)
+        if share < HEAVY:  # it has settled to a share of the spread alone
             chain.settle(share * refinement.TOLERANCE, TURNS, lambda: False)
         known, gains = chain.known(chain.crowd), np.abs(chain.gains[:count])
         apart = []
@@ -67,7 +64,6 @@ def of_closed_form(answer: AnyAnswer) -> Change:
     if not rough:
         return Change(np.full(count, np.inf), np.ones(count))
     served = answer.levels(rough.arrays["times"])[:, :count]
-    change = np.abs(rough.arrays["levels"][:, :count] - served).max(0) + 1000 * riccati.TOLERANCE * np.abs(served).max(
-        0
-    )
-    return Change(COVER * change, np.where(np.isin(range(count), game.prices), 0.0, 1.0))
+    least = 1000 * riccati.TOLERANCE * np.abs(served).max(0)
+    change = np.abs(rough.arrays["levels"][:, :count] - served).max(0) + least
+    return Change(COVER * change, np.where(game.priced[:count], 0.0, 1.0))

@@ -16,6 +16,7 @@ from mfgtf.models.monte_carlo import Slices
 from mfgtf.models.policies.interface import Strategy
 from mfgtf.models.process import shock_count
 from mfgtf.models.simulator import Simulator
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.model.game import Game
 
 DETOURS, AGENTS = 64, 16  # of which the first detour is none
@@ -47,7 +48,7 @@ class Detours:
         pushes = sizes[:, None] * rng.choice(SIZES, count) * rng.standard_normal((len(sizes), count))
         gains, lengths = rng.choice(GAINS, (1, count)), rng.choice(LENGTHS, count) * (np.arange(count) >= AGENTS)
         begins = rng.choice([0, 0, 0.15, 0.3], count)
-        times = crowd.times[np.unique(np.linspace(0, len(crowd.times) - 1, MOST_STEPS + 1).round().astype(int))]
+        times = crowd.times[spaced(crowd.times, MOST_STEPS + 1)]
 
         def savings() -> Array:
             state, paid = start, 0.0

@@ -66,7 +66,7 @@ def _sensitivity(answer: AnyAnswer, crowd: Sample) -> Array:
 
 
 def _priced(game: Game) -> Array:
-    return np.isin(range(len(game.statistics)), game.prices)
+    return game.priced[: len(game.statistics)]
 
 
 def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, Any], list[Error]]:

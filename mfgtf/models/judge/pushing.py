@@ -13,6 +13,7 @@ from mfgtf.models.judge.pushed import Pushed
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.models.simulator import Simulator
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.model.game import Game, Guess
 
 AGENTS, WAYS = 128, 4  # in each crowd; and the most directions of a push
@@ -38,7 +39,7 @@ def cheaper(answer: AnyAnswer, sample: Sample, dtype: str, rng: np.random.Genera
     worlds, masses = pushes.shape[1], np.array([player.mass for player in game.players])
     alone, shared = Simulator(game, answer.strategy, 1, AGENTS, dtype), [tf.constant(pushes.repeat(AGENTS, 1), dtype)]
     simulator = Simulator(game, lambda own: Pushed(answer.strategy(dtype), own), worlds, AGENTS, dtype, shared=shared)
-    times = sample.times[np.unique(np.linspace(0, len(sample.times) - 1, MOST_STEPS + 1).round().astype(int))]
+    times = sample.times[spaced(sample.times, MOST_STEPS + 1)]
     state, paid, levels = np.tile(alone.starts(rng), worlds), np.zeros(simulator.count), []
     with np.errstate(all="ignore"):
         for start, end in zip(times, [*times[1:], times[-1]], strict=True):

@@ -171,7 +171,7 @@ class Chain:
         elif respond and (self.gains[prices] == 1).any():
             change = self._measure_gains(change)
         low, high = game.ranges
-        gains = np.where(np.isin(range(game.width), prices) & (not respond), 0, self.gains)
+        gains = np.where(game.priced & (not respond), 0, self.gains)
         units = {"levels": self.spreads * np.abs(self.gains) * np.sqrt(len(self.lattice.times))}
         if "roots" in change:
             units["roots"] = np.sqrt(len(self.lattice.times) / self.lattice.volumes)

@@ -11,6 +11,7 @@ from mfgtf.models.lattice import outlook, placement
 from mfgtf.models.lattice.chain import Chain
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.problem.formulas.nodes import ZERO
+from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.model.game import Game, Guess
 
 FIRST_COUNTS = {1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the dimension
@@ -129,7 +130,7 @@ def _error(chain: Chain, axis: int) -> float:
     """Return how far the controls and the crowd move when one axis, or time, has twice the steps."""
     lattice = chain.lattice
     knots = [*lattice.knots, lattice.times]
-    knots[axis] = np.interp(np.arange(2 * len(knots[axis]) - 1) / 2, range(len(knots[axis])), knots[axis])
+    knots[axis] = subdivided(knots[axis], 2)
     finer, errors = chain.on(Lattice(lattice.space, knots[:-1], knots[-1])), []
     finer.turn(finer.crowd)
     for old, new in zip(chain.populations, finer.populations, strict=True):

@@ -94,7 +94,8 @@ class PolicyIteration:
                 elif job.agreed(progress.due(self.target)):
                     progress.check(job.chiefs(self._error(walk, progress.steps)), self.target)
                 self._record(progress, rows)
-        self._record(progress, rows, last=True)
+                self._save(progress, rows, force=False)
+        self._save(progress, rows, force=True)
         return reason or "max_iterations"
 
     def _compile_ahead(self) -> None:
@@ -180,21 +181,22 @@ class PolicyIteration:
     def _error(self, walk: Walk, step: int) -> float:
         """Return that of the control that is furthest off, or of a level that has yet to settle."""
         self.rig.share([tf.constant(self.packing.packed())])
-        regrets = self.rig.branches.search(walk.slices(self.crowd.world), [self.job.settings.seed, step]).regrets
+        regrets, _ = next(self.rig.branches.searches(walk.slices(self.crowd.world), [self.job.settings.seed, step]))
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
-    def _record(self, progress: Progress, rows: list[dict[str, float]], last: bool = False) -> None:
+    def _record(self, progress: Progress, rows: list[dict[str, float]]) -> None:
         job = self.job
-        if not last:
-            earlier = job.history[-1]["iteration"] if job.history else 0
-            rows.append(row := dict(zip(COLUMNS, (earlier + 1, job.seconds, progress.loss), strict=True)))
-            job.history.append(row)
-            error = f", error {progress.error:.1%}" if np.isfinite(progress.error) else ""
-            job.display.update(progress.steps, f"loss {progress.loss:.3g}{error}", job.seconds)
+        earlier = job.history[-1]["iteration"] if job.history else 0
+        rows.append(row := dict(zip(COLUMNS, (earlier + 1, job.seconds, progress.loss), strict=True)))
+        job.history.append(row)
+        error = f", error {progress.error:.1%}" if np.isfinite(progress.error) else ""
+        job.display.update(progress.steps, f"loss {progress.loss:.3g}{error}", job.seconds)
+
+    def _save(self, progress: Progress, rows: list[dict[str, float]], force: bool) -> None:
         state = {"choices": np.array(self.choices), "shares": self.levels.shares}
         state["rows"] = np.array([[row[name] for name in COLUMNS] for row in rows])
-        job.save(self.stage, self.packing.arrays | progress.stored() | state, force=last)
+        self.job.save(self.stage, self.packing.arrays | progress.stored() | state, force=force)
 
     def _sensitivity(self, late: Callable[[], bool]) -> Arrays:
         """Return by how much each level must move to undo a unit by which the agents miss it.

@@ -20,19 +20,14 @@ FEWEST_UNITS, NARROW_UNITS, ACTOR_UNITS = 32, 4, 24
 FEW_TERMS, MANY_TERMS = (8, 3), (time_terms.COUNT, 8)  # functions of time: in an output, and within the net
 FACTOR_TERMS = 3
 UNFOLLOWED = 0.02  # of a function of time's range: what the few terms may miss it by
-WEIGHTS_AN_INPUT, USUAL_WEIGHTS, MOST_WEIGHTS = (
-    200,
-    7000,
-    14_000,
-)  # of the wide tanh units. A step's work is the cube of all the weights.
+WEIGHTS_AN_INPUT = 200  # of the wide tanh units
+USUAL_WEIGHTS, MOST_WEIGHTS = 7000, 14_000  # of those, since a step's work is the cube of all the weights
 FIRST_CONTROLS = (0.0, -1.0, -2.0, -3.5, 1.0)  # what a bounded control's network may give at first
 DENSE_INPUTS = 8  # up to which every unit reads them all
 LEANING = 0.4  # of the steepness, in a unit that reads two axes
 FEW_INPUTS = 16  # up to which the square units may turn from the axes
-STEEPNESS, REACH = (
-    1.8,
-    1.8,
-)  # of a unit along a ridge; and the spreads from the middle within which those have their steps
+STEEPNESS = 1.8  # of a unit along a ridge
+REACH = 1.8  # spreads from the middle, within which those units have their steps
 
 
 class Blueprint:

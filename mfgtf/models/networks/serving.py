@@ -4,28 +4,26 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.core.job import Arrays
-from mfgtf.models.monte_carlo import shown_among
+from mfgtf.models.monte_carlo import SLICES
 from mfgtf.models.networks.critic import Critic
 from mfgtf.models.networks.training_crowd import TrainingCrowd, Walk
 from mfgtf.models.policies import marginals, mixture
+from mfgtf.problem.model.clock import spaced, subdivided
 from mfgtf.problem.model.game import Game
 
-LEVEL_TIMES, LEVEL_AGENTS = (
-    500,
-    48,
-)  # nothing holds the networks' own mean smooth in time, so the level follows it closely
+LEVEL_TIMES = 500  # nothing holds the networks' own mean smooth in time, so the level follows it closely
+LEVEL_AGENTS = 48
 CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
 
 def no_levels(game: Game, times: Array) -> Arrays:
-    finer = -(-LEVEL_TIMES // len(times))
-    found = {"level_times": np.interp(np.arange((len(times) - 1) * finer + 1) / finer, range(len(times)), times)}
-    return found | {f"{index}.level": np.zeros((len(found["level_times"]), 1)) for index in range(len(game.players))}
+    finer = subdivided(times, -(-LEVEL_TIMES // len(times)))
+    return {"level_times": finer} | {f"{index}.level": np.zeros((len(finer), 1)) for index in range(len(game.players))}
 
 
 def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator) -> Arrays:
     """Set Φ's levels, and return the arrays of the densities and the clock."""
-    game, kept, runs = crowd.game, shown_among(crowd.times), list[Array]()
+    game, kept, runs = crowd.game, spaced(crowd.times, SLICES), list[Array]()
     wanted = max(WALLED_CROWD // game.dim if game.walls.any() else 0, CROWD)
     while sum(own.shape[2] for own in runs) < wanted:
         walk = crowd.walk(rng, scatter=0.0)

@@ -8,12 +8,12 @@ from scipy.stats import trim_mean
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
 from mfgtf.core.job import Arrays, Job
-from mfgtf.models.monte_carlo import Slices, shown_among
+from mfgtf.models.monte_carlo import SLICES, Slices
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import context
 from mfgtf.models.simulator import Simulator, Step
-from mfgtf.problem.model.clock import GRADING
+from mfgtf.problem.model.clock import GRADING, spaced
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import FAR
 
@@ -39,7 +39,7 @@ class Walk(NamedTuple):
 
     def slices(self, world: int) -> Slices:
         """Return the crowd without its scouts, who are then so many in each `world`."""
-        kept = shown_among(self.times)
+        kept = spaced(self.times, SLICES)
         return Slices(self.times, self.times[kept], self.states[kept][:, :, ~self.scouting], world)
 
     def points(self, places: Array, agents: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from mfgtf.backend import Array, Tensor, constant, tf
 from mfgtf.models.policies.interface import Ask, Weights
 from mfgtf.problem.formulas.tensors import interpolated
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.model.game import Game
 
 SIZES = (1, 4, 16)
@@ -51,7 +52,7 @@ def weights_of(times: Array, shares: Array, means: Array, covs: Array) -> dict[s
     """Return the weights of Gaussians that are known at `times`: `[T, C]`, `[T, C, d]` and `[T, C, d, d]`."""
     rng, roots = np.random.default_rng(0), np.linalg.cholesky(covs)
     whiteners, floors, noise = np.linalg.inv(roots), [], rng.standard_normal((4096, means.shape[2]))
-    tried = np.unique(np.linspace(0, len(times) - 1, FLOOR_TIMES).round().astype(int))
+    tried = spaced(times, FLOOR_TIMES)
     for own in zip(*(part[tried] for part in (shares, means, whiteners, roots)), strict=True):
         counts = np.diff(np.round(np.append(0, own[0].cumsum()) * len(noise))).astype(int)
         pieces = zip(np.split(noise, counts.cumsum()[:-1]), own[1], own[3], strict=True)
@@ -73,10 +74,8 @@ def fitted(times: Array, paths: Array, between: Array | None = None) -> dict[str
     sizes = [size for size in SIZES if size == 1 or len(own) > 8 * size * paths.shape[2]]
     trials = [_fit(own, _seeded(own, size), FIRST_ROUNDS, least[-1])[0] for size in sizes]
     scores = [logsumexp(_heights(held_out, *_whitened(fit)), 0).mean() for fit in trials]
-    belonging, fits = (
-        _seeded(paths[-1], sizes[int(np.argmax(scores - WORTH * np.log(sizes)))]),
-        list[tuple[Array, Array, Array]](),
-    )
+    belonging = _seeded(paths[-1], sizes[int(np.argmax(scores - WORTH * np.log(sizes)))])
+    fits: list[tuple[Array, Array, Array]] = []
     for points, floor in zip(paths[::-1], least[::-1], strict=True):  # each agent keeps its Gaussian, as a first guess
         fit, belonging = _fit(points, belonging, ROUNDS if fits else FIRST_ROUNDS, floor)
         fits.append(fit)

@@ -11,6 +11,7 @@ from mfgtf.core.evidence.match import Comparison, Yardstick
 from mfgtf.core.finding import Error
 from mfgtf.potential.served.model import SolutionModel
 from mfgtf.problem.cloud import Cloud
+from mfgtf.problem.model.clock import subdivided
 from mfgtf.serve.live import LiveModel
 
 AGENTS = 2048
@@ -43,7 +44,7 @@ def noisy_agents(model: SolutionModel, times: Sequence[float] | Array, steps: in
     problem, rng, legs = model.problem, np.random.default_rng(2), len(times) - 1
     own, *others = np.split(problem.initial.sample(3 * AGENTS // 2, rng), 3)
     between, steps = max(NOISY_STEPS // legs, NODES), max(steps, NOISY_STEPS)
-    fine = np.interp(np.arange(legs * between + 1) / between, range(legs + 1), times)
+    fine = subdivided(np.asarray(times), between)
     path = np.array(list(model.wander(own, fine, rng)))
     rates = (
         np.array([LiveModel(model).growth(*pair) for pair in zip(path, fine, strict=True)])

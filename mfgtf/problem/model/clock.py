@@ -61,6 +61,16 @@ def graded(start: float | Array, end: float | Array, steps: int, grading: float 
     return start + np.multiply.outer(shares, np.subtract(end, start))
 
 
+def spaced(times: Array, most: int) -> Array:
+    """Return the places of at most so many of the times, evenly from the first to the last."""
+    return np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))
+
+
+def subdivided(times: Array, parts: int) -> Array:
+    """Return the times with each step cut into equal parts."""
+    return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, range(len(times)), times)
+
+
 def of(game: Measured) -> Clock:
     even = np.linspace(0, game.duration, STEPS + 1)
     if game.long_run:

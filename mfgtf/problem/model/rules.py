@@ -174,6 +174,11 @@ class Rules:
     def prices(self) -> list[int]:
         return [index for index, statistic in enumerate(self.statistics) if statistic.price_range]
 
+    @property
+    def priced(self) -> Array:
+        """`[width]`: which levels are prices."""
+        return np.isin(range(self.width), self.prices)
+
     @cached_property
     def ranges(self) -> Array:
         """`[2, width]`: the least and the most that each level may be."""

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mfgtf import atomic
 from mfgtf.backend import Array
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.points import Points
 from mfgtf.serve.figures import floor
 from mfgtf.serve.figures.scene import COLOURS, PATHS, Scene
@@ -96,7 +97,7 @@ def densities(scene: Scene) -> Figure:
 
 def snapshots(scene: Scene) -> Figure:
     course: Any = scene.problem
-    shown = np.unique(np.linspace(0, len(course.times) - 1, 6).round().astype(int))
+    shown = spaced(course.times, 6)
     figure, axes = _panels(scene, len(shown), size=2.6)
     for axis, index in zip(axes, shown, strict=True):
         if _field(axis, scene, scene.density(course.initial, scene.first, course.times[index]), cmap="Blues", vmin=0):
