@@ -1,11 +1,12 @@
 """Checks at the door: each turns a user's value into numbers, or says what is wrong with it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, suggestion
 
 MAX_DIM = 4096
 
@@ -174,3 +175,14 @@ def names(name: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(each, str) and each for each in given) or len(set(given)) < len(given) or value in ([], ()):
         raise InputError(f"{name} is {value!r}. Give a name, or a list of different names.")
     return given
+
+
+def table(name: str, value: Any, needed: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
+    """Return a table that has the `needed` keys, and no others but the `optional` ones."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table, with the keys {', '.join([*needed, *optional])}.")
+    for key in value.keys() - {*needed, *optional}:
+        raise InputError(f"{name}.{key} is not a known key. {suggestion(str(key), [*needed, *optional])}")
+    for key in (key for key in needed if value.get(key) is None):
+        raise InputError(f"{name}.{key} is missing. Add it.")
+    return {key: own for key, own in value.items() if own is not None}

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 class Query:
     points: str | None = option(None, str, "The table of points.")
     columns: str | None = option(None, str, "Its own names for the run's coordinates, in their order.")
-    signature: str = option("transport", (*INPUTS, "simulate"), "What to compute; simulate is trajectory with noise.")
+    signature: str = option(
+        None, (*INPUTS, "simulate"), "What to compute (transport, or control after jumps or exits); simulate has noise."
+    )
     seed: int = option(0, int, "Seed of the noise in simulate.")
     t: float | None = option(None, float, "The time (the table's column t, or else the first).", -math.inf)
     t0: float | None = option(None, float, "When transport starts (the column t0, or else the first).", -math.inf)
@@ -35,6 +37,8 @@ class Query:
         check_options(self)
         if not self.points:
             raise InputError("--points is missing. Name a table with one point in each row.")
+        if not self.signature:  # which depends on the run
+            return
         copies = self.points.lower().endswith(".h5ad") and bool(self.times)
         if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv", *([".h5ad"] if copies else [])):
             raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file{', or an .h5ad' if copies else ''}.")
@@ -68,11 +72,16 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     from mfgtf.io.tables import binary, writer
 
     problem = runs.stored_problem(folder)
+    query = replace(query, signature=query.signature or _usual_signature(problem))
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
     table, coordinates, clocks = _opened(problem, names, query, options)
     labels = table.find(query.label) if query.label else None
     others = (*query.times, *problem.get("parameters", ()), *_observed(problem))
     rows = table.read([*coordinates, *(clocks[name] for name in others if name in clocks)])
+    cells = {at: rows.frame[at] for at in coordinates if _words(problem, names[coordinates.index(at)])}
+    for at, own in cells.items():
+        words = _words(problem, names[coordinates.index(at)])
+        rows.frame[at] = own.astype(str).str.strip().replace({word: str(place) for place, word in enumerate(words)})
     points = rows.numbers(coordinates) if coordinates else np.zeros((len(rows.frame), 0))
     times = [_times(name, getattr(query, name), clocks, rows, problem) for name in query.times]
     which = _population(problem, query, clocks, rows) | _parameters(problem, query, clocks, rows)
@@ -88,9 +97,26 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     if (query.out or "").lower().endswith(".h5ad"):
         binary.write_annotated(table.path, outputs, Path(str(query.out)))
     else:
-        own = dict(zip(coordinates, points.T, strict=True))
+        own = dict(zip(coordinates, points.T, strict=True)) | {at: own.to_numpy() for at, own in cells.items()}
         columns = _columns(table, rows, own, outputs, names, output_names(solution.problem))
         writer.write(columns, Path(query.out) if query.out else None, table.encoding)
+
+
+def _usual_signature(problem: dict[str, Any]) -> str:
+    each = problem.get("population", [problem])
+    if not any(own.keys() & {"jump", "exit", "entry"} for own in each):
+        return "transport"
+    if any(own.get("controls") for own in each):
+        return "control"
+    if any(table.get("optional") for own in each for table in own.get("exit", ())):
+        return "leaves"
+    return "velocity"
+
+
+def _words(problem: dict[str, Any], name: str) -> list[str]:
+    """Return those that name an axis's values, if it has any."""
+    given = problem.get("population", [problem])[0].get("states", {}).get(name, ())
+    return [own for own in (given["values"] if isinstance(given, dict) else given) if isinstance(own, str)]
 
 
 def _opened(
@@ -262,7 +288,8 @@ def _columns(
     repeats = outputs["times"].shape[1] if "times" in outputs else 1
     columns = [(name, parsed.get(i, rows.frame[i].to_numpy()).repeat(repeats)) for i, name in enumerate(table.names)]
     if "times" in outputs:
-        outputs = {"time": outputs["times"].ravel(), "position": outputs["positions"].reshape(-1, len(names))}
+        left = {"left": outputs["left"].repeat(repeats)} if "left" in outputs else {}
+        outputs = {"time": outputs["times"].ravel(), "position": outputs["positions"].reshape(-1, len(names))} | left
     for output, values in outputs.items():
         axes = names if values.shape[1:] == (len(names),) else range(1, values.shape[-1] + 1)  # controls may be fewer
         axes = stated.get(output, axes)

@@ -38,6 +38,7 @@ class Report:
     aggregates: dict[str, dict[str, float | None]] | None = None
     aggregate_error: float | None = None
     long_run: dict[str, float] | None = None
+    turnover: dict[str, dict[str, float]] | None = None
     bound_seconds: float = 0.0
     target_gap_met: bool | None = None
     planner: str

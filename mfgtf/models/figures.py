@@ -8,17 +8,24 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from mfgtf.backend import Array
+from mfgtf.models.fate import resampled
+from mfgtf.models.walked import Walked
+from mfgtf.problem.model.clock import spaced
 from mfgtf.problem.model.game import Game
 from mfgtf.serve.figures.scene import COLOURS
 
 MOST_PANELS, ACROSS = 12, 4
 BLUE, RED = COLOURS[:2]
+MOST_STATES = 8  # that get a line each
+
+Steering = Callable[[int, Array, float, Array], Array]
 
 
 class Portrait(NamedTuple):
     """Simulated crowds. By world and time they have `x [P, N, d]`, all the `control [M, N]`, and `levels [K]`.
 
-    `foreseen` are the answer's own levels, and `steering(population, x, t, levels)` is its control.
+    `foreseen` are the answer's own levels, and `steering(population, x, t, levels)` is its control. For each
+    population, `doors [N, d]` are places at which its agents leave.
     """
 
     game: Game
@@ -27,13 +34,36 @@ class Portrait(NamedTuple):
     control: Array
     levels: Array
     foreseen: Array | None
-    steering: Callable[[int, Array, float, Array], Array]
+    steering: Steering
+    doors: list[Array]
+
+    @classmethod
+    def of(cls, game: Game, worlds: list[Walked], foreseen: Array | None, steering: Steering) -> "Portrait":
+        """Agents of unequal weights are drawn again by those."""
+        x, weights, control, levels, outflow, doors = (
+            np.array([getattr(own, name) for own in worlds])
+            for name in ("x", "weights", "control", "levels", "outflow", "doors")
+        )
+        rng, owners = np.random.default_rng(0), np.repeat(range(x.shape[2]), [len(p.controls) for p in game.players])
+        for world, time, index in np.ndindex(weights.shape[:3]):
+            picks = resampled(weights[world, time, index], rng)
+            x[world, time, index] = x[world, time, index, picks]
+            control[world, time, owners == index] = control[world, time, owners == index][:, picks]
+        each = [(np.concatenate(doors[:, at]), outflow[:, at].ravel()) for at in range(x.shape[2])]
+        places = [own[resampled(lost, rng)] if lost.any() else own[:0] for own, lost in each]
+        return cls(game, worlds[0].times, x, control, levels[..., 0], foreseen, steering, places)
 
 
 def draw(portrait: Portrait) -> dict[str, Figure]:
     game = portrait.game
     figures = {"aggregates": _levels(portrait)} if game.stated and not game.long_run else {}
-    return figures | {"crowd": (_long_run if game.long_run else _quantiles)(portrait), "controls": _controls(portrait)}
+    if game.space.states:
+        figures["states"] = _states(portrait)
+    if game.space.smooth:
+        figures["crowd"] = _long_run(portrait) if game.long_run and not game.passing else _quantiles(portrait)
+    if not all(player.unsteered for player in game.players):
+        figures["controls"] = _controls(portrait) if game.space.smooth else _controls_in_time(portrait)
+    return figures | ({"exits": _exits(portrait)} if game.flows else {})
 
 
 def _panels(count: int, title: str) -> tuple[Figure, list[Any]]:
@@ -88,8 +118,8 @@ def _quantiles(portrait: Portrait) -> Figure:
         if game.common
         else "The crowd's median, and its middle 50% and 90%"
     )
-    figure, axes = _panels(game.dim, title)
-    for at, axis in enumerate(axes):
+    figure, axes = _panels(len(game.space.smooth), title)
+    for at, axis in zip(game.space.smooth, axes, strict=False):
         for index, (player, colour) in enumerate(zip(game.players, COLOURS, strict=False)):
             own = portrait.x[:, :, index, :, at]
             if game.space.periodic[at]:  # quantiles of an angle mean nothing
@@ -116,8 +146,8 @@ def _quantiles(portrait: Portrait) -> Figure:
 def _long_run(portrait: Portrait) -> Figure:
     game = portrait.game
     levels = ", ".join(f"{game.statistics[at].name} = {portrait.foreseen[0, at]:.4g}" for at in game.stated[:4])  # type: ignore[index]
-    figure, axes = _panels(game.dim, f"The long-run distribution{', with ' if levels else ''}{levels}")
-    for at, axis in enumerate(axes):
+    figure, axes = _panels(len(game.space.smooth), f"The long-run distribution{', with ' if levels else ''}{levels}")
+    for at, axis in zip(game.space.smooth, axes, strict=False):
         for index, (player, colour) in enumerate(zip(game.players, COLOURS, strict=False)):
             own = portrait.x[:, 8:, index, :, at].ravel()
             axis.hist(
@@ -131,26 +161,112 @@ def _long_run(portrait: Portrait) -> Figure:
 
 def _controls(portrait: Portrait) -> Figure:
     """Each control goes against the axis that it varies with most, with the others at their medians."""
-    game, last = portrait.game, len(portrait.times) - 1
-    each = [(index, at) for index, player in enumerate(game.players) for at in range(len(player.controls))]
+    game, last, each = portrait.game, len(portrait.times) - 1, _each_control(portrait.game)
     figure, axes = _panels(len(each), "The controls across the crowd")
-    for row, (axis, (index, at)) in enumerate(zip(axes, each, strict=False)):
+    for axis, (row, index, at) in zip(axes, each, strict=False):
         x, used = portrait.x[0, :, index], portrait.control[0, :, row]
-        apart = x[last // 2] - x[last // 2].mean(0)
-        ranked = np.argsort(-np.abs(used[last // 2] @ apart) / (apart.std(0) + 1e-300))
-        varied = game.long_run and game.dim > 1
-        moments = [0] * (1 + 2 * varied) if game.long_run else [0, last // 3, 2 * last // 3, last - 1]
-        for count, moment in enumerate(moments):
-            points = np.tile(np.median(x[moment], 0), (100, 1))
-            low, high = np.quantile(x[moment, :, ranked[0]], [0.003, 0.997])
-            points[:, ranked[0]] = np.linspace(low, high, 100)
-            label = f"t = {portrait.times[moment]:.3g}"
-            if varied:
-                points[:, ranked[1]] = np.quantile(x[moment, :, ranked[1]], [0.1, 0.5, 0.9][count])
-                label = f" {game.names[ranked[1]]} = {points[0, ranked[1]]:.3g}"
+        ranked = _ranked(x[last // 2], used[last // 2])
+        across, *others = (own for own in ranked if own in game.space.smooth)
+        lines: list[tuple[int, dict[int, float], str]] = []  # the moment, the values of other axes, and the label
+        if game.space.states:
+            by, moment = next(own for own in ranked if own in game.space.states), 0 if game.long_run else last // 2
+            when = "" if game.long_run else f", t = {portrait.times[moment]:.3g}"
+            lines = [(moment, {by: value}, label + when) for value, label in _shown_states(game, by)]
+        elif game.long_run and others:
+            values = np.quantile(x[0, :, others[0]], [0.1, 0.5, 0.9])
+            lines = [(0, {others[0]: own}, f" {game.names[others[0]]} = {own:.3g}") for own in values]
+        else:
+            moments = [0] if game.long_run else [0, last // 3, 2 * last // 3, last - 1]
+            lines = [(own, {}, f"t = {portrait.times[own]:.3g}") for own in moments]
+        for count, (moment, fixed, label) in enumerate(lines):
+            points = np.tile(np.quantile(x[moment], 0.5, 0, method="nearest"), (100, 1)).astype(float)
+            points[:, across] = np.linspace(*np.quantile(x[moment, :, across], [0.003, 0.997]), 100)
+            points[:, list(fixed)] = list(fixed.values())
             control = portrait.steering(index, points, portrait.times[moment], portrait.levels[0, moment])[:, at]
-            axis.plot(points[:, ranked[0]], control, color=colormaps["viridis"](count / len(moments)), label=label)
-        _label(axis, game.names[ranked[0]], game.players[index].controls[at], game.players[index].name)
-        if len(moments) > 1 and (varied or not row):
+            axis.plot(points[:, across], control, color=colormaps["viridis"](count / len(lines)), label=label)
+        _label(axis, game.names[across], game.players[index].controls[at], game.players[index].name)
+        if len(lines) > 1 and (lines[0][1] or axis is axes[0]):
             _legend(axis)
+    return figure
+
+
+def _each_control(game: Game) -> list[tuple[int, int, int]]:
+    """Return each control's row among all, its population, and its place there."""
+    each = [(index, at) for index, player in enumerate(game.players) for at in range(len(player.controls))]
+    return [(row, index, at) for row, (index, at) in enumerate(each) if not game.players[index].unsteered]
+
+
+def _ranked(x: Array, used: Array) -> list[int]:
+    """Return the axes, by how much a control varies with each."""
+    apart = x - x.mean(0, float)
+    return np.argsort(-np.abs(used @ apart) / (apart.std(0) + 1e-300)).tolist()
+
+
+def _shown_states(game: Game, axis: int) -> list[tuple[float, str]]:
+    own = game.space.states[axis]
+    return [(own.values[at], f" {game.names[axis]} = {own.labels[at]}") for at in spaced(own.values, MOST_STATES)]
+
+
+def _controls_in_time(portrait: Portrait) -> Figure:
+    """With states alone, each control has a line for each value of the axis that it varies with most."""
+    game, times, each = portrait.game, portrait.times[:-1], _each_control(portrait.game)
+    figure, axes = _panels(len(each), "The controls in each state")
+    for axis, (row, index, at) in zip(axes, each, strict=False):
+        x = np.concatenate(portrait.x[0, :, index])
+        by, middle = _ranked(x, portrait.control[0, :, row].ravel())[0], np.quantile(x, 0.5, 0, method="nearest")
+        values, labels = zip(*_shown_states(game, by), strict=True)
+        points = np.where(np.arange(game.dim) == by, np.array(values)[:, None], middle)
+        controls = np.array([portrait.steering(index, points, time, portrait.levels[0, 0])[:, at] for time in times])
+        _by_state(axis, game, times, controls, list(labels), game.players[index].controls[at])
+        axis.set_title(game.players[index].name, parse_math=False, fontsize=10)
+    return figure
+
+
+def _by_state(axis: Any, game: Game, times: Array, values: Array, labels: list[str], up: str) -> None:
+    """Draw `values [times, states]` as lines, or in the long run as bars."""
+    if game.long_run and not game.passing:
+        axis.bar(range(len(labels)), values.mean(0), color=BLUE)
+        ticks = spaced(values[0], MOST_STATES)
+        axis.set_xticks(ticks, [labels[at].partition("= ")[2] for at in ticks], parse_math=False)
+        return _label(axis, labels[0].partition(" =")[0], up)
+    for at, colour in zip(spaced(values[0], MOST_STATES), COLOURS, strict=False):
+        axis.plot(times, values[:, at], color=colour, label=labels[at])
+    _label(axis, "t", up)
+    _legend(axis)
+
+
+def _states(portrait: Portrait) -> Figure:
+    game = portrait.game
+    each = [(index, at, own) for index in range(len(game.players)) for at, own in game.space.states.items()]
+    figure, axes = _panels(len(each), "Each state's share of the simulated agents")
+    for axis, (index, at, own) in zip(axes, each, strict=False):
+        places = np.searchsorted(own.middles, np.concatenate(portrait.x[:, :, index, :, at], 1))
+        shares = np.array([np.bincount(row, None, len(own.values)) / len(row) for row in places])
+        _by_state(axis, game, portrait.times, shares, [f" {game.names[at]} = {label}" for label in own.labels], "share")
+        axis.set_title(game.players[index].name, parse_math=False, fontsize=10)
+    return figure
+
+
+def _exits(portrait: Portrait) -> Figure:
+    game, timed = portrait.game, not portrait.game.long_run
+    figure, axes = _panels(
+        game.dim + timed, "The mass that is present, and where agents leave" if timed else "Where agents leave"
+    )
+    for (index, flows), colour in zip(game.flows.items(), COLOURS, strict=False):
+        label, doors = f" {game.players[index].name}", portrait.doors[index]
+        if timed and portrait.foreseen is not None:
+            axes[0].plot(portrait.times, portrait.foreseen[:, flows.mass], color=colour, label=label)
+            _label(axes[0], "t", "mass")
+        for at, axis in enumerate(axes[timed:] if len(doors) else ()):
+            weights = np.full(len(doors), 1 / len(doors))
+            if own := game.space.states.get(at):
+                shares = np.bincount(np.searchsorted(own.middles, doors[:, at]), weights, len(own.values))
+                axis.bar(range(len(shares)), shares, color=colour, alpha=0.6, label=label)
+                axis.set_xticks(ticks := spaced(shares, MOST_STATES), [own.labels[tick] for tick in ticks])
+            else:
+                seen = np.quantile(np.r_[portrait.x[0, :, index, :, at].ravel(), doors[:, at]], [0.002, 0.998])
+                axis.hist(np.clip(doors[:, at], *seen), 60, seen, weights=weights, color=colour, alpha=0.6, label=label)
+            _label(axis, game.names[at], "share of those who leave")
+    if len(game.flows) > 1:
+        _legend(axes[0])
     return figure

@@ -8,9 +8,11 @@ import numpy as np
 
 from mfgtf import host
 from mfgtf.backend import Array, tf
+from mfgtf.errors import InputError
 from mfgtf.models import monte_carlo, queries
 from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.models.simulator import Simulator
+from mfgtf.models.walked import Walked
 from mfgtf.problem.model.assembly import game_of
 from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.problem import Problem
@@ -62,20 +64,31 @@ class GameModel(ArrayModel):
         view.__dict__.update(population=population, _traced=self.traces() if answer is self.answer else {})
         return view
 
-    def simulate(self, x: Array, times: Array, seed: int, named: dict[str, Any]) -> Array:
+    def rows(self, x: Any) -> Array:
+        """An axis of states takes only its values, or the words for them."""
+        states, names = self.answer.game.space.states, self.problem.names
+        words = {word: at for own in states.values() for at, word in enumerate(own.words)}
+        found = super().rows(_numbered(x, words) if words else x)
+        for axis, own in states.items():
+            for row in np.flatnonzero(~own.valid(tf.constant(found[:, axis])).numpy())[:1]:
+                raise InputError(f"x has {names[axis]} = {found[row, axis]:g} in row {row}. Give {own.advice}.")
+        return found
+
+    def simulated(self, x: Array, times: Array, seed: int, named: dict[str, Any]) -> tuple[Array, Array | None]:
         game, watched = self.answer.game, [own for own in self.problem.selectors if own.name == "aggregates"]
         which = self.selected(len(x), {own.name: np.zeros(own.shape) for own in watched} | named)
         people = which.get("population", np.zeros(len(x), int))
         groups = [np.flatnonzero(people == at) for at in range(len(game.players))]
-        paths = np.zeros((len(times), *x.shape))
+        paths, left = np.zeros((len(times), *x.shape)), np.zeros(len(x))
         for index, rows in enumerate(groups):
             if not len(rows):
                 continue
             size = max(map(len, groups)) if game.common else 1 << len(rows).bit_length()
             crowds = [np.resize(x[own], (size, game.dim)) if len(own) else None for own in groups]
             values = which["parameters"][np.resize(rows, size)] if "parameters" in which else None
-            paths[:, rows] = self.walked(crowds, size, times, seed, values)["x"][:, index, : len(rows)]
-        return paths
+            lives, when = self.walked(crowds, size, times, seed, values).lives(index)
+            paths[:, rows], left[rows] = lives[:, : len(rows)], when[: len(rows)]
+        return paths, left if any(own.events.exits for own in game.players) else None
 
     def walked(
         self,
@@ -85,16 +98,17 @@ class GameModel(ArrayModel):
         seed: int,
         parameters: Array | None = None,
         shown: bool = False,
-    ) -> dict[str, Array]:
-        """Return at each time `x [times, P, N, d]`, and the `control` and the `levels`, `[times, k, N]`.
+        renewed: bool = False,
+    ) -> Walked:
+        """Follow each population's agents, or its start where it has none. Those `shown` in a figure need fewer steps.
 
-        Those that are only `shown` in a figure need few digits, and half the steps.
+        A whole crowd is `renewed` by any newcomers.
         """
         game, rng, answer = self.answer.game, np.random.default_rng(seed), self.answer
         dtype = monte_carlo.float_type(game, "float32") if shown else "float64"
-        if (key := ("simulator", size, dtype)) not in self.traces():
+        if (key := ("simulator", size, dtype, renewed := renewed and bool(game.flows))) not in self.traces():
             self.traces()[key] = Simulator(
-                game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False
+                game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False, renewed=renewed
             )
         simulator: Any = self.traces()[key]
         each = [
@@ -103,16 +117,16 @@ class GameModel(ArrayModel):
         between = -(-(2 - shown) * self.steps // (len(times) - 1))
         fine = subdivided(times, between)
         simulator.shared = [] if parameters is None else [tf.constant(parameters.T)]
+        masses = monte_carlo.settled_masses(answer) if renewed and game.long_run and not game.passing else None
         with host.undisturbed():
-            kept = list(simulator.walk(np.hstack(each).T, fine, rng, paired=False))[::between]
-        x = np.array([state for state, _ in kept]).reshape(len(times), len(crowds), game.dim, size).swapaxes(2, 3)
-        return {"x": x} | {name: np.array([getattr(step, name) for _, step in kept]) for name in ("control", "levels")}
+            steps = simulator.walk(simulator.state_of([own.T for own in each], masses), fine, rng, paired=False)
+            return Walked.of(game, fine, steps, between, rng)
 
     def positions(self, x: Array, times: Array) -> Array:
         crowds: list[Array | None] = [None] * len(self.problem.members)
         index, rng = self.population or 0, np.random.default_rng(0)
         crowds[index] = np.concatenate([x, self.answer.game.starts(index, SHOWN, rng)])[: max(SHOWN, len(x))]
-        return self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True)["x"][:, index, : len(x)]
+        return self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True).lives(index)[0][:, : len(x)]
 
     def examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         game, t = self.answer.game, rng.uniform(*self.problem.span, (2, count))
@@ -121,6 +135,19 @@ class GameModel(ArrayModel):
         x = np.array([game.starts(index, count, rng) for index in range(len(game.players))])[people, range(count)]
         if "aggregates" in which:
             which["aggregates"] = np.tile(game.first_levels[game.stated], (count, 1))
-        elif not game.watched and count > 8:  # a few are only to warm a server up
+        elif not (game.watched or game.eventful) and count > 8:  # a few are only to warm a server up
             x = self.query("transport", x, 0.0, t[0], **which)["position"]
         return {"x": x, "t": t[0], "t0": t[0], "t1": t[1]} | which
+
+
+def _numbered(x: Any, words: dict[str, int]) -> Any:
+    """Return rows with each word of an axis of states replaced by its number."""
+
+    def number(cell: Any) -> Any:
+        return words.get(cell.strip(), cell) if isinstance(cell, str) else cell
+
+    if hasattr(x, "infer_objects"):  # a data frame, or one of its rows
+        return x.astype(object).map(number).infer_objects()
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype.kind in "OU"):
+        return [_numbered(own, words) for own in x]
+    return number(x)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.models.policies.interface import Strategy
-from mfgtf.models.simulator import Simulator
+from mfgtf.models.simulator import Simulator, Step
+from mfgtf.problem.formulas.nodes import TIME, variables
+from mfgtf.problem.model import lawful
 from mfgtf.problem.model.clock import GRADING, spaced
 from mfgtf.problem.model.game import Game
 
@@ -91,7 +93,7 @@ def simulator_of(game: Game, strategy: Callable[..., Strategy], dtype: str, agen
         usual = max(usual >> math.ceil(math.log2(game.relaxations / MANY_RELAXATIONS)), FEWEST_AGENTS)
     half = math.ceil((agents or usual) / HALVES / 2) * 2
     world = min(WORLD, half) if game.common else half
-    return Simulator(game, strategy, math.ceil(half / world), world, dtype, held=game.long_run)
+    return Simulator(game, strategy, math.ceil(half / world), world, dtype, held=game.long_run, renewed=True)
 
 
 def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
@@ -106,24 +108,31 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
     mass = arrays[f"{index}.density"].reshape(2, *map(len, knots))[0]
     for axis, own in enumerate(knots):
         widths = np.gradient(own) * np.r_[0.5, np.ones(len(own) - 2), 0.5]
+        widths = np.ones(len(own)) if axis in answer.game.space.states else widths
         mass = mass * widths.reshape(-1, *[1] * (dim - axis - 1))
     picks = np.searchsorted(mass.cumsum(), (np.arange(count) + rng.random()) / count * mass.cumsum()[-1])
     places = np.unravel_index(rng.permutation(picks), mass.shape)
     return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
 
 
+def settled_masses(answer: AnyAnswer) -> list[float]:
+    game, levels = answer.game, answer.levels(np.zeros(1))[0]
+    return [levels[game.flows[at].mass] if at in game.flows else 1.0 for at in range(len(game.players))]
+
+
 def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Sample:
     """Without `steps`, double them until the costs settle. A long run's crowd is followed for its duration."""
     game = answer.game
     most = steps or int(max(MOST_STEPS, 8 * game.clock.steps, STEPS_A_RELAXATION * game.relaxations))
-    fewest = max(game.clock.steps * (1 if game.clock.events else 2), int(game.relaxations))
+    fewest = max(game.clock.steps * (1 if game.clock.events or game.eventful else 2), int(game.relaxations))
     count = max(steps // 2, 1) if steps else fewest
-    coarse = _once(answer, simulator, seed, count, None)
+    coarse = before = _once(answer, simulator, seed, count, None)
     while True:
-        fine = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
+        plain = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
+        fine = _extrapolated(plain, coarse, before) if game.eventful else plain
         if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.surprise.error).all():
             break
-        coarse = fine
+        coarse, before = plain, fine
     if not np.isfinite(fine.parts).all():
         raise SolverError(
             "Some agents who follow the answer go where a formula is not finite. Give bounds that keep them away."
@@ -131,22 +140,43 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
     return fine
 
 
+def _extrapolated(fine: Sample, coarse: Sample, before: Sample) -> Sample:
+    """Jumps and exits leave an error of the first order, which Richardson's rule takes out of the costs.
+
+    What is left is the change from the estimate `before`.
+    """
+    share = 1 / max((len(fine.times) - 1) / (len(coarse.times) - 1) - 1, 0.5)
+    shift = share * (fine.surprise.mean - coarse.surprise.mean)
+    error = np.hypot((1 + share) * fine.surprise.error, share * coarse.surprise.error)
+    return replace(
+        fine,
+        parts=fine.parts + np.outer(share * (fine.parts - coarse.parts).sum(1), [0, 1, 0]),
+        errors=np.hypot(fine.errors, error),
+        surprise=Surprise(fine.surprise.mean + shift, error),
+        step_errors=np.nan_to_num(np.abs(fine.surprise.mean + shift - before.surprise.mean), nan=np.inf),
+    )
+
+
 def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, coarse: Sample | None) -> Sample:
     game, people = simulator.game, len(simulator.game.players)
     times = game.clock.times(steps, GRADING if game.clock.plain and not game.long_run else 0.0)
     kept, pairs = spaced(times, SLICES), simulator.count // 2
+    levels = answer.levels(times) if game.eventful else times
     firsts = np.unique(np.linspace(0, pairs, BATCHES, endpoint=False).astype(int))
 
     @np.errstate(all="ignore")
     def half(number: int) -> list[Array]:
         rng = np.random.default_rng([*seed, number])
         state = simulator.starts(rng)
-        if game.long_run:
-            state = np.concatenate([settled_crowd(answer, index, simulator.count, rng).T for index in range(people)])
+        if game.long_run and not game.passing:
+            crowds = [settled_crowd(answer, index, simulator.count, rng).T for index in range(people)]
+            state = simulator.state_of(crowds, settled_masses(answer))
         costs, control_variate, varied, crowd, slices = 0.0, 0.0, 0.0, [], []
         for at, (here, step) in enumerate(simulator.walk(state, times, rng)):
             if not at:
-                foreseen = step.cost_to_go
+                foreseen, entered = step.cost_to_go.astype(float), np.zeros(step.cost_to_go.shape)
+            if game.flows:
+                foreseen, entered = foreseen + step.entered, entered + step.entered
             costs = costs + step.costs.astype(float)
             control_variate = control_variate + step.control_variate.astype(float)
             varied += np.abs((paid := step.minimised) - paid.mean(1, keepdims=True))
@@ -157,21 +187,24 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
             )
             if at in kept:
                 slices.append(here)
+                if game.eventful and not (coarse or number):
+                    _require_lawful(game, here, step, times[at], levels[at])
         last = np.exp(-game.discount * game.duration) * (step.cost_to_go if game.long_run else step.counted_terminal)
         parts = np.stack([costs[::3], costs[1::3], last], 1)  # type: ignore[index]
-        return [parts, control_variate, varied, foreseen, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
+        return [parts, control_variate, varied, foreseen, entered, np.array(slices), np.array(crowd)[..., None]]  # type: ignore[list-item]
 
     with np.errstate(all="ignore"):
         simulator.warm_up()
         with ThreadPoolExecutor(HALVES) as threads:
-            parts, control_variate, varied, foreseen, slices, crowd = map(
+            parts, control_variate, varied, foreseen, entered, slices, crowd = map(
                 partial(np.concatenate, axis=-1), zip(*threads.map(half, range(HALVES)), strict=True)
             )
         varied += np.abs(parts[:, 2] - parts[:, 2].mean(1, keepdims=True)) + np.abs(parts[:, 0])
         size = float(varied.mean(1).max())
         if game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
-            faded = -np.expm1(-game.discount * game.duration)
+            faded = 1.0 if game.passing else -np.expm1(-game.discount * game.duration)
             surprises, parts = parts.sum(1) - control_variate - foreseen, parts * [[1], [1], [0]] / faded
+            foreseen += entered / faded - entered
             parts[:, 1] += foreseen + surprises / faded - parts.sum(1)
         else:
             has_terminal = any(player.counted[2].reads for player in game.players)
@@ -183,3 +216,14 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
         change = np.nan_to_num(np.abs(surprise.mean - coarse.surprise.mean), nan=np.inf) if coarse else errors
     statistics = crowd.mean(-1).swapaxes(0, 1)
     return Sample(times, times[kept], slices, simulator.agents, means, errors, surprise, change, *statistics, size)  # type: ignore[call-arg]
+
+
+def _require_lawful(game: Game, state: Array, step: Step, time: float, levels: Array) -> None:
+    controls = np.split(step.control, np.cumsum([len(own.controls) for own in game.players]))
+    for index, x in enumerate(np.split(state, np.cumsum(game.state_rows))[: len(game.players)]):
+        rows = np.vstack([x, controls[index]]).astype(float)
+        rows = rows[:, np.isfinite(rows).all(0) & (step.present[index] > 0 if game.flows else True)]
+        names = [*variables("x", game.dim), *variables("u", len(controls[index])), *variables("level", game.width)]
+        known = dict(zip(names, [*rows, *levels], strict=True)) | {TIME: time}
+        if rows.size:
+            lawful.require_at(game, index, known, ("density", "pair"))

@@ -73,7 +73,7 @@ def _is_out_of_reach(best: loop.Attempt[Assessment], solved: stages.Solved) -> b
 def _is_rough(job: Job, attempt: loop.Attempt[Assessment]) -> bool:
     """Say whether a lattice of three axes misses the target, so that the networks get a try though it is good."""
     game = attempt.model.answer.game
-    coarse = attempt.planner == "lattice" and game.dim > 2 and not game.features & stages.ON_A_GRID
+    coarse = attempt.planner == "lattice" and len(game.space.smooth) > 2 and not game.features & stages.ON_A_GRID
     missed = coarse and attempt.finding.figures["control_error"] > job.settings.target_error
     return missed and job.problem.general and not (job.settings.fixed_effort or job.problem.ranges or job.out_of_time())
 
@@ -91,7 +91,8 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     found = found if job.problem.general else found.of_cost_alone()
     off = f"the controls are off by up to about {found.figures['control_error']:.1%}"
     job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
-    most = FLOW_STEPS[1] if answer.game.clock.plain else max(found.figures["steps"], FLOW_STEPS[1])
+    plain = answer.game.clock.plain and not answer.game.eventful
+    most = FLOW_STEPS[1] if plain else max(found.figures["steps"], FLOW_STEPS[1])
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
     density = None if answer.game.watched else "table" if answer.nearest.kind == "table" else "mixture"
     model, export = GameModel.of(job.problem, answer, steps), {"steps": steps, "density": density}
@@ -123,11 +124,10 @@ def _is_a_grids_flow(model: GameModel) -> bool:
 def _portrait(model: GameModel) -> figures.Portrait:
     answer, times, rng = model.answer, np.linspace(*model.problem.span, SHOWN_TIMES), np.random.default_rng(0)
     game, everyone = answer.game, range(len(answer.game.players))
-    crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if game.long_run else None for at in everyone]
-    worlds = [
-        model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(COMMON_WORLDS if game.common else WORLDS)
-    ]
-    x, control, levels = (np.array([own[name] for own in worlds]) for name in ("x", "control", "levels"))
+    at_rest = game.long_run and not game.passing
+    crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if at_rest else None for at in everyone]
+    count = COMMON_WORLDS if game.common else WORLDS
+    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True, renewed=True) for seed in range(count)]
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
         which: dict[str, Any] = {"aggregates": levels} if game.watched and len(levels) else {}
@@ -135,4 +135,4 @@ def _portrait(model: GameModel) -> figures.Portrait:
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 
     foreseen = None if game.common else answer.levels(times)
-    return figures.Portrait(game, times, x, control, levels[..., 0], foreseen, steering)
+    return figures.Portrait.of(game, worlds, foreseen, steering)

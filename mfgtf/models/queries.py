@@ -85,8 +85,13 @@ class GameQueries:
         ask = self._ask(x, t)
         return {"trusted": (self.strategy.trusted(self.index, ask) * tf.cast(self._inside(ask.x), x.dtype))[0]}
 
+    def leaves(self, x: Tensor, t: Tensor) -> dict[str, Tensor]:
+        if not self._player.events.optional:
+            return {"leaves": tf.zeros_like(t)}
+        return {"leaves": tf.cast(self.strategy.eagerness(self.index, self._ask(x, t))[0] > 0, x.dtype)}
+
     def aggregates(self, t: Tensor) -> dict[str, Tensor]:
-        levels = self.strategy.levels(self._ask(t[:, None], t))
+        levels = self.strategy.levels(self._ask(tf.tile(t[:, None], [1, self.strategy.game.dim]), t))
         return {"aggregates": tf.transpose(picked(levels, self.strategy.game.stated))}
 
     def transport(self, x: Tensor, t0: Tensor, t1: Tensor) -> dict[str, Tensor]:
@@ -113,7 +118,7 @@ class GameQueries:
     def _ask(self, x: Tensor, t: Tensor) -> Ask:
         game = self.strategy.game
         t = t if game.long_run else tf.minimum(tf.maximum(t, 0), constant(game.horizon, t))
-        return Ask(tf.transpose(x), t[None], self.observed)
+        return Ask(game.space.snapped(tf.transpose(x)), t[None], self.observed)
 
     def _inside(self, x: Tensor) -> Tensor:
         game = self.strategy.game

@@ -13,6 +13,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, tf, total
 from mfgtf.core.devices import Devices, Kernel
+from mfgtf.models.fate import Fate
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.process import Process, shock_count
@@ -30,9 +31,11 @@ class Step(NamedTuple):
     """One step in time. Each field has a column for each agent, and the populations' rows one after another.
 
     Attributes:
-        state: at the step's end. The fields after `control_variate` are all of its start.
+        state: at the step's end, with the rows of `Game.state_rows`. The fields after `turnover` are of its start.
         costs: discounted, over the step: each population's transport and running costs, and what its agents minimise.
         control_variate: what the noise adds to the discounted cost to go. Its mean is zero, whatever the answer.
+        turnover: if any mass may change, each population's weight that is present, that which leaves, and the
+            discounted cost to go of that which arrives. Costs and statistics are weighted too.
         ends: each population's counted terminal cost, the one that it minimises, and its cost to go.
         levels: the statistics as the agents make them, which for a price is the excess; and their `spreads`.
         deviations: by how much each agent's own part of each statistic differs from the mean.
@@ -42,6 +45,7 @@ class Step(NamedTuple):
     state: Any
     costs: Any
     control_variate: Any
+    turnover: Any
     ends: Any
     control: Any
     pairs: Any
@@ -67,6 +71,18 @@ class Step(NamedTuple):
     def cost_to_go(self) -> Any:
         return self.ends[2::3]
 
+    @property
+    def present(self) -> Any:
+        return self.turnover[::3]
+
+    @property
+    def left(self) -> Any:
+        return self.turnover[1::3]
+
+    @property
+    def entered(self) -> Any:
+        return self.turnover[2::3]
+
 
 class _Made(NamedTuple):
     """`felt` are the levels with the agents' own aggregates in them. The others are as in a `Step`."""
@@ -83,7 +99,9 @@ class Simulator:
 
     Attributes:
         agents: in each world, of which the last `scouts` are no part of the crowd.
-        held: whether agents feel the statistics that the answer foresees, and not those that they make.
+        held: whether agents feel the statistics that the answer foresees, and not those that they make. They do
+            wherever they jump, since a few early jumps would decide all that follows.
+        renewed: whether newcomers arrive.
         careful: Heun's method. Otherwise it is Euler's, with the aggregates' `motion`.
         moments: the equal blocks of the agents, all of each of which are at one time.
         valued: whether a careful step has the `control_variate` and the cost to go, which are otherwise zero.
@@ -100,8 +118,10 @@ class Simulator:
     valued: bool = True
     moments: int = 1
     shared: Sequence[Tensor] = ()
+    renewed: bool = False
 
     def __post_init__(self) -> None:
+        self.held |= self.game.eventful
         self.count, self.sizes = self.worlds * self.agents, list[int]()
         self.processes = [Process(self.game, index) for index in range(len(self.game.players))]
         self._forward, self._backward = Kernel(self._packed), Kernel(self._pulled_back)
@@ -109,7 +129,12 @@ class Simulator:
     def starts(self, rng: np.random.Generator) -> Array:
         """Return a state at the first time. In each world the agents lie as evenly as chance allows."""
         each = [self.game.starts(index, self.count, rng).T for index in range(len(self.game.players))]
-        return np.concatenate(each).astype(self.dtype)
+        return self.state_of(each)
+
+    def state_of(self, crowds: list[Array], masses: Sequence[float] | None = None) -> Array:
+        """Return the state of each population's agents `[d, N]`, whose mass is one unless given."""
+        weights = np.outer(masses or np.ones(len(crowds)), np.ones(crowds[0].shape[1]))
+        return np.concatenate([*crowds, weights[: self.game.state_rows[-1]]]).astype(self.dtype)
 
     def shocks(self, rng: np.random.Generator, length: Any, paired: bool = True) -> Array:
         """Draw the noise of a step of this `length`, or of several, `[steps, 1, 1]`.
@@ -126,7 +151,7 @@ class Simulator:
         return own.reshape(*rows, -1) * np.sqrt(length).astype(self.dtype)
 
     def compile_ahead(self, devices: Devices, backward: bool = False) -> None:
-        state, rows = np.zeros((len(self.game.players) * self.game.dim, self.count), self.dtype), self._times(0, 0)
+        state, rows = np.zeros((sum(self.game.state_rows), self.count), self.dtype), self._times(0, 0)
         given = [state, rows.astype(self.dtype), np.zeros((shock_count(self.game), self.count), self.dtype)]
         devices.compile_ahead(self._forward, self.shared, [list(map(tf.constant, given))])
         if backward:
@@ -185,54 +210,81 @@ class Simulator:
             paid = total(step.state * costate)
             for index, player in enumerate(game.players):
                 costs, ends = (tf.unstack(own[3 * index : 3 * index + 3]) for own in (step.costs, step.ends))
-                own = costs[0] + costs[1] + ending * ends[0] if game.planned else costs[2] + ending * ends[1]
+                whole = game.planned and not self.held
+                own = costs[0] + costs[1] + ending * ends[0] if whole else costs[2] + ending * ends[1]
                 paid += player.mass * (own + going * ends[2] - step.control_variate[index])
         return tape.gradient(paid, state)
 
     def advanced(self, strategy: Strategy, state: Tensor, times: Tensor, shocks: Tensor, reach: Tensor = None) -> Step:
         """Take a step within a graph. `times` are its start and its length, and `reach` how far the drift may go."""
         game, (t, length), everyone = self.game, tf.split(times, 2), range(len(self.game.players))
-        xs = tf.split(state, len(game.players))
-        givens, made = self._moment(strategy, xs, t, length)
+        *xs, weights = tf.split(state, game.state_rows)
+        givens = self._givens(strategy, xs, t, length)
+        fates = [self._fate(strategy, i, givens[i], weights) for i in everyone if game.eventful]
+        givens, made = self._felt(givens, [own.present for own in fates if game.flows])
         rows = [Rows(given) for given in givens]
         steady, rates = self._steady(rows, t, length)
-        motion, control_variate = t[:0], 0 * tf.tile(t, [len(xs), 1])
-        values, ends = control_variate, []
+        motion, zeros = t[:0], 0 * tf.tile(t, [len(xs), 1])
+        values, control_variate, entered = zeros, zeros, zeros
 
         def shaken_by(shocks: Tensor) -> list[Tensor]:
             return [self.processes[i].random_step(rows[i], length, shocks) / self._gaps(xs[i]) for i in everyone]
 
-        def moved(shaken: list[Tensor]) -> list[Tensor]:
+        def strides(shaken: list[Tensor]) -> list[Tensor]:
             steps = steady
             if reach is not None:
                 pairs = zip(steps, tf.split(reach, len(xs)), strict=True)
                 steps = [tf.minimum(tf.maximum(own, -most), most) for own, most in pairs]
-            return [self.shifted(i, xs[i], steps[i] + shaken[i]) for i in everyone]
+            return [steps[i] + shaken[i] for i in everyone]
+
+        def moved(shaken: list[Tensor]) -> list[Tensor]:
+            return [self.shifted(i, xs[i], own) for i, own in enumerate(strides(shaken))]
+
+        def placed(places: list[Tensor]) -> list[Tensor]:
+            return [fate.placed(x) for fate, x in zip(fates, places, strict=True)] if fates else places
+
+        def weighted(rates: Tensor, weights: list[Tensor]) -> Tensor:
+            return rates * tf.concat([own for own in weights for _ in range(3)], 0) if game.flows else rates
 
         shaken = shaken_by(shocks)
+        for fate, x, own in zip(fates, xs, strides(shaken), strict=False):
+            fate.meet(self._free(x, own), length, shocks)
+        rates = weighted(rates, [own.present for own in fates])
         if self.careful:
             ahead = moved(shaken)
             if self.valued and game.random:
                 mirrored = moved(shaken_by(-shocks))
-                values, *apart = self._values(strategy, [(xs, t), (ahead, t + length), (mirrored, t + length)])
-                control_variate = tf.exp(-game.discount * (t + length)) * (apart[0] - apart[1]) / 2
+                values, control_variate, entered = self._valued(strategy, xs, ahead, mirrored, fates, t, length)
             elif self.valued:
                 (values,) = self._values(strategy, [(xs, t)])
-            there = self._moment(strategy, ahead, t + length, length)[0]
-            later = self._steady([Rows(own) for own in there], t + length, length)
-            steady, rates = [(a + b) / 2 for a, b in zip(steady, later[0], strict=True)], (rates + later[1]) / 2
+            there = self._givens(strategy, placed(ahead), t + length, length)
+            there = there if self.held else self._felt(there, [])[0]
+            later, last = self._steady([Rows(own) for own in there], t + length, length)
+            last = weighted(last, [own.weight_after for own in fates])
+            steady, rates = [(a + b) / 2 for a, b in zip(steady, later, strict=True)], (rates + last) / 2
             if game.discount:  # so that a constant cost is summed exactly
                 rates *= tf.tanh(half := game.discount * length / 2 + 1e-20) / half
+            if any(own.entry for own in fates):  # newcomers have been there for half the step
+                new = [tf.cast(own.replaced[0], t.dtype) if own.entry else 0 * t for own in fates]
+                entered += tf.concat(new, 0) * (last[::3] + last[1::3]) * length / 2
         elif game.common and game.width:
             motion = self._motion(xs, t, rows, shocks * tf.math.rsqrt(length + 1e-30))
+        costs, ends, turnover = rates * length, [], [t[:0]]
         for index, player in enumerate(game.players):
             ends += [Rows(givens[index] | {"t": 0 * t + game.duration})([player.counted[2], player.terminal])]
             ends += [values[index : index + 1]]
+        if game.flows:
+            costs += tf.concat([tf.pad(own.paid, [[1, 0], [0, 0]]) for own in fates], 0)
+            for index, own in enumerate(fates):
+                ends[2 * index] = own.present * ends[2 * index] + own.ending
+                ends[2 * index + 1] *= own.weight
+                turnover += [own.present, own.weight - own.staying, entered[index : index + 1]]
         controls, pairs = (tf.concat([given[kind] for given in givens], 0) for kind in ("u", "pair"))
         return Step(
-            tf.concat(moved(shaken), 0),
-            rates * length,
+            tf.concat([*placed(moved(shaken)), *(own.weight_after for own in fates if game.flows)], 0),
+            costs,
             control_variate,
+            tf.concat(turnover, 0),
             tf.concat(ends, 0),
             controls,
             pairs,
@@ -241,6 +293,39 @@ class Simulator:
             made.deviations,
             motion,
         )
+
+    def _fate(self, strategy: Strategy, index: int, given: Given, weights: Tensor) -> Fate:
+        game, t = self.game, given["t"]
+        choosing = game.players[index].events.optional
+        eagerness = strategy.eagerness(index, Ask(given["x"], t, None, self.moments)) if choosing else None
+        weight = weights[index : index + 1] if game.flows else 0 * t + 1
+        return Fate(self.processes[index], index, Rows(given), weight, eagerness, self.renewed)
+
+    def _valued(
+        self,
+        strategy: Strategy,
+        xs: list[Tensor],
+        ahead: list[Tensor],
+        mirrored: list[Tensor],
+        fates: list[Fate],
+        t: Tensor,
+        length: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the cost to go, the control variate, and the cost to go of the newcomers."""
+        crowds, fade = {"ahead": ahead, "mirrored": mirrored}, tf.exp(-self.game.discount * (t + length))
+        if any(own.events.jumps for own in fates):
+            crowds["landed"] = [own.landing(x) if own.events.jumps else x for own, x in zip(fates, ahead, strict=True)]
+        if any(own.entry for own in fates):
+            crowds["new"] = [own.newcomer if own.entry else x for own, x in zip(fates, ahead, strict=True)]
+        values, *others = self._values(strategy, [(xs, t), *((own, t + length) for own in crowds.values())])
+        later = dict(zip(crowds, others, strict=True))
+        shaken = fade * (later["ahead"] - later["mirrored"]) / 2
+        if not fates:
+            return values, shaken, 0 * values
+        there = (tf.split(later.get(name, values), len(xs)) for name in ("ahead", "landed", "new"))
+        windfall = tf.concat([own.windfall(*rest) for own, *rest in zip(fates, *there, strict=True)], 0)
+        present, born = (tf.concat([getattr(own, name) for own in fates], 0) for name in ("present", "born"))
+        return values, present * shaken + fade * windfall, fade * born * later.get("new", values)
 
     def _steady(self, rows: list[Rows], t: Tensor, length: Tensor) -> tuple[list[Tensor], Tensor]:
         """Return each population's step without its shocks, and the discounted rates of all their costs."""
@@ -256,11 +341,14 @@ class Simulator:
 
     def shifted(self, index: int, x: Tensor, step: Tensor) -> Tensor:
         """Return agents after a step, within the bounds. Along a geometric axis it is a step of the logarithm."""
+        return self.game.space.folded(self._free(x, step), self.game.mirrors[index])
+
+    def _free(self, x: Tensor, step: Tensor) -> Tensor:
         game = self.game
         if not game.geometric.any():
-            return game.space.folded(x + step, game.mirrors[index])
+            return x + step
         grown = column(game.floors, x) + self._gaps(x) * tf.exp(tf.minimum(tf.maximum(step, -MOST_GROWTH), MOST_GROWTH))
-        return game.space.folded(tf.where(game.geometric[:, None], grown, x + step), game.mirrors[index])
+        return tf.where(game.geometric[:, None], grown, x + step)
 
     def _gaps(self, x: Tensor) -> Tensor:
         """Return how far agents are from the bound of each geometric axis, and 1 for the other axes."""
@@ -281,8 +369,8 @@ class Simulator:
             return None
         return self._statistics([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1])).felt
 
-    def _moment(self, strategy: Strategy, xs: list[Tensor], t: Tensor, length: Tensor) -> tuple[list[Given], _Made]:
-        """Return what each population's formulas read, and the statistics that the agents make."""
+    def _givens(self, strategy: Strategy, xs: list[Tensor], t: Tensor, length: Tensor) -> list[Given]:
+        """Return what each population's formulas read."""
         game, seen, givens = self.game, self._observed(xs, t), []
         for index, x in enumerate(xs):
             given = context(strategy, ask := Ask(x, t, seen, self.moments)) | {"pair": self._pairs(index, xs)}
@@ -290,16 +378,23 @@ class Simulator:
             if game.braked[index]:  # a quicker brake than a step can follow would overshoot, and so would its gradient
                 control = admissible(game, index, given, control, 1 / tf.maximum(length, 1 / game.brake))
             givens.append(given | {"u": control})
-        made = self._statistics(givens, givens[0]["level"])
-        return (givens if self.held or game.common else [own | {"level": made.felt} for own in givens]), made
+        return givens
 
-    def _statistics(self, givens: list[Given], foreseen: Tensor) -> _Made:
+    def _felt(self, givens: list[Given], weights: list[Tensor]) -> tuple[list[Given], _Made]:
+        """Return those with the statistics that the agents feel, and the ones that they make."""
+        made = self._statistics(givens, givens[0]["level"], weights)
+        return (givens if self.held or self.game.common else [own | {"level": made.felt} for own in givens]), made
+
+    def _statistics(self, givens: list[Given], foreseen: Tensor, weights: Sequence[Tensor] = ()) -> _Made:
         game, levels = self.game, tf.unstack(foreseen[:, None])
         made, spreads, deviations = ([0.0] * len(game.statistics) for _ in range(3))
         for at in (*game.order, *game.prices):
             for who, (weight, formula) in game.statistics[at].means.items():
                 rows = Rows(givens[who] | {"level": tf.concat(levels, 0)})
                 own, wavering = rows([formula]), rows([game.wavering(who, formula)])
+                if who in game.flows and weights:  # and a sum is as wide as it is large
+                    own = tf.math.multiply_no_nan(own, weights[who])
+                    wavering = self._mean(own)
                 mean = self._mean(own if game.planned else tf.stop_gradient(own))
                 made[at] += weight * mean
                 deviations[at] += weight * (own - mean)

@@ -25,9 +25,9 @@ from mfgtf.problem.features import ANY_MOTION, FORMULA_KEYS, Features
 from mfgtf.problem.model import soundness
 from mfgtf.problem.model.game import Game, Guess
 
-ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear", "further"}
-ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices"})
-BY_RICCATI = ANY_GAME - {"nonlinear", "further", "common_noise", "bounds", "density", "pairs"} | {
+ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear", "events"}
+ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices", "tolled_turnover"})
+BY_RICCATI = ANY_GAME - {"nonlinear", "events", "common_noise", "bounds", "density", "pairs"} | {
     "long_run",
     "stock_prices",
 }
@@ -58,7 +58,7 @@ def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], 
     if features <= BY_NETWORKS and not game.features & ON_A_GRID:
         ways.append(_networks(job, game, efforts))
     # A lattice of three axes is coarse, and gains little by more effort. It is slow to search for several controls.
-    if game.dim > 2 and len(ways) > 1:
+    if len(game.space.smooth) > 2 and len(ways) > 1:
         lattices, networks = ways
         first = [] if any(len(player.controls) > 1 for player in game.players) else [islice(lattices, 1)]
         ways = [*first, networks, lattices]

@@ -24,7 +24,7 @@ PARAMETERS = frozenset({"ranges"})
 SNAPSHOTS = frozenset({"clouds", "times", "masses", "clock", "growth"})
 FORMULA_KEYS = (
     *("controls", "noise", "common_noise", "aggregates", "prices", "define", "series", "bounds", "periodic"),
-    "discount",
+    *("discount", "states", "jump", "draws", "exit", "entry"),
 )
 EVACUATION_KEYS = ("people", "exits", "jam_density")
 

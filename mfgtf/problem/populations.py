@@ -62,6 +62,9 @@ class Populations(Problem):
             return
         if self.ranges and not all(problem.general for problem in problems.values()):
             raise InputError("With parameters, state every population in formulas, or none.")
+        first, *others = (_values(problem) for problem in problems.values())
+        if any(own != first for own in others):
+            raise InputError("The values of states differ between populations. Give all the same; start may differ.")
         self.selectors = (self.selectors[0], *watching(self.game), *self.selectors[1:])
         soundness.require_sound(self.game)
         soundness.require_solvable(self.game)
@@ -157,6 +160,10 @@ def require_playable(problem: Problem) -> None:
                     raise InputError(
                         f"{place}: here congestion goes up to {CONGESTED_DIM} dimensions. Use an interaction."
                     )
+
+
+def _values(problem: Problem) -> dict[int, Any]:
+    return {axis: (own.words, own.values.tolist()) for axis, own in getattr(problem.initial, "states", {}).items()}
 
 
 def _listed(name: Any, names: list[str]) -> str:

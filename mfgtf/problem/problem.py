@@ -59,9 +59,9 @@ class Problem:
             `initial` is left out.
         domain_axes: the two axes of that plan, by default the first two.
         parameters: a range `(low, high)` for each of some names. The problem is then a `Family`.
-        formulas: `controls`, `noise`, `common_noise`, `aggregates`, `prices`, `define`, `series`, `bounds`, `periodic`
-            and `discount`, with a `drift` for each axis and `Formula` terms: see `docs/models.md`. With `people`,
-            `exits` and `jam_density` it is an `Evacuation`.
+        formulas: `controls`, `noise`, `common_noise`, `aggregates`, `prices`, `define`, `series`, `bounds`,
+            `periodic`, `discount`, `states`, `jump`, `draws`, `exit` and `entry`, with a `drift` for each axis and
+            `Formula` terms: see `docs/models.md`. With `people`, `exits` and `jam_density` it is an `Evacuation`.
     """
 
     growth: float | str | None = None  # only snapshots have any

@@ -1,6 +1,7 @@
 """Write a solution as a SavedModel that needs TensorFlow alone, and publish it as a numbered version."""
 
 import errno
+import itertools
 import json
 import shutil
 import time
@@ -129,6 +130,11 @@ def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]
         with tf.control_dependencies(checks):
             x = [tf.reshape(own, [-1, dim]) for own in x]
             checks = [everywhere(tf.math.is_finite(own), "x must be finite. It is not at [row column]:") for own in x]
+            for own, (axis, states) in itertools.product(x, signatures.states(live.problem).items()):
+                message = (
+                    f"x[{axis}], which is {live.problem.names[axis]}, must be {states.advice}. It is not in [row]:"
+                )
+                checks.append(everywhere(states.valid(own[:, axis]), message))
             for name, t in zip(names, times, strict=True):
                 inside = (t >= first - slack) & (t <= last + slack)
                 checks.append(
@@ -156,6 +162,9 @@ def _checked(live: LiveModel, signature: str, dtype: str, traces: dict[Any, Any]
 def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[str, Any]:
     problem, figures = live.problem, report.get("export", {}) | {"dtype": dtype}
     warnings = [warning for warning in report.get("warnings", ()) if not DISCLOSING.search(warning)]
+    states = {
+        problem.names[axis]: list(own.words) or own.values.tolist() for axis, own in signatures.states(problem).items()
+    }
     return {
         **{name: report[name] for name in ("verdict", "verdict_reason") if name in report},
         "format": versions.EXPORT,
@@ -168,6 +177,7 @@ def _description(live: LiveModel, report: dict[str, Any], dtype: str) -> dict[st
         **({"populations": list(problem.members)} if len(problem.members) > 1 else {}),
         **({"parameters": problem.ranges.describe()} if problem.ranges else {}),
         **signatures.output_names(problem),
+        **({"states": states} if states else {}),
         "signatures": signatures.of(problem),
         "problem": _without_rows(problem_store.describe(problem)),
         "report": report | {"export": figures, "warnings": warnings},

@@ -78,8 +78,10 @@ def verify(live: LiveModel, ask: Callable[[str, dict[str, Array]], Any], dtype: 
             centred = values - values.mean(tuple(range(values.ndim - 1))) if "position" in output else values
             spread = centred.std() + np.abs(centred).max() / 100 + ("log" in output)
             close = np.quantile(errors, 0.99) <= tolerance * spread + 1e-30
-            # On the edge of the trusted region, rounding decides.
-            excused = (output == "trusted" and errors.mean() < 0.05) or (merging and signature == "exact_density")
+            # On the edge of a region, rounding decides.
+            excused = (output in ("trusted", "leaves") and errors.mean() < 0.05) or (
+                merging and signature == "exact_density"
+            )
             if not (finite and (close or excused)):
                 raise Unfaithful(
                     f"In {dtype} the reloaded {signature} signature's {output} differs from the live model's, so "

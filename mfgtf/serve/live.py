@@ -26,6 +26,14 @@ class Trajectory(NamedTuple):
     positions: Array
 
 
+class Lives(NamedTuple):
+    """`left [N]` is when each agent left, or NaN. Its positions stay as they were then."""
+
+    times: Array
+    positions: Array
+    left: Array
+
+
 class LiveModel:
     """Queries take `x [N, d]` and one time or `[N]` times, in the user's units, and use float64.
 
@@ -74,6 +82,10 @@ class LiveModel:
         """Return the agents' control, `[N, m]`, for a problem with a control matrix."""
         return self.query("control", x, t, *which, **named)["control"]
 
+    def leaves(self, x: Any, t: Any, *which: Any, **named: Any) -> Array:
+        """Return 1 where an agent chooses to take an optional exit, and 0 elsewhere, `[N]`."""
+        return self.query("leaves", x, t, *which, **named)["leaves"]
+
     def transport(self, x: Any, t0: Any = None, t1: Any = None, *which: Any, **named: Any) -> Transported | Grown:
         """Return where agents at (x, t0) are at `t1`, and log det ∂position/∂x. By default they go the whole way.
 
@@ -91,12 +103,13 @@ class LiveModel:
         """Return the aggregates and then the prices of a model in formulas, at one time or at `[N]`, `[N, k]`."""
         return self.query("aggregates", t, *which, **named)["aggregates"]
 
-    def simulate(self, x: Any, seed: int = 0, *which: Any, **named: Any) -> Trajectory:
+    def simulate(self, x: Any, seed: int = 0, *which: Any, **named: Any) -> Trajectory | Lives:
         """Return paths from `x` of agents who apply the control and feel the noise.
 
         Under common noise the rows are a whole crowd, who share one draw of it and make the aggregates themselves.
         """
         named |= dict(zip((own.name for own in self.problem.selectors), which, strict=False))
         times = np.linspace(*self.problem.span, TRAJECTORY_POINTS)
-        paths = self.model.simulate(self.model.rows(x), times, seed, named)
-        return Trajectory(np.tile(times, (paths.shape[1], 1)), paths.swapaxes(0, 1))
+        paths, left = self.model.simulated(self.model.rows(x), times, seed, named)
+        found = Trajectory(np.tile(times, (paths.shape[1], 1)), paths.swapaxes(0, 1))
+        return found if left is None else Lives(*found, left)

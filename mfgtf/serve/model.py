@@ -117,6 +117,10 @@ class ServedModel(keras.Model):
         paths = self.wander(x, fine, np.random.default_rng(seed), **self.selected(len(x), named))
         return np.array(list(islice(paths, 0, None, between)))
 
+    def simulated(self, x: Array, times: Array, seed: int, named: dict[str, Any]) -> tuple[Array, Array | None]:
+        """Return those paths, and if agents may leave, the time at which each did."""
+        return self.simulate(x, times, seed, named), None
+
     def wander(self, here: Array, times: Array, rng: np.random.Generator, **which: Array) -> Iterator[Array]:
         """Yield noisy agents' places at each of `times`, by Heun's method. On a floor they reflect at the walls."""
         problem = self.problem

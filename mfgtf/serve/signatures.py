@@ -17,23 +17,32 @@ SIGNATURES = {
     "trajectory": ("x",),
 }
 OPTIONAL = {"growth": ("x", "t"), "control": ("x", "t")}  # each for a problem that has the attribute of its name
-INPUTS = SIGNATURES | OPTIONAL | {"aggregates": ("t",)}
+INPUTS = SIGNATURES | OPTIONAL | {"aggregates": ("t",), "leaves": ("x", "t")}
 TRAJECTORY_POINTS = 33
 FORESEEN = ("density", "exact_density", "transport", "trajectory", "aggregates")  # which common noise rules out
+CARRIED = ("transport", "trajectory")  # and a jump, an exit or an entry
 
 
 def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
     """Return the signatures that a problem's answer has."""
     offered = SIGNATURES | {name: inputs for name, inputs in OPTIONAL.items() if getattr(problem, name) is not None}
     if problem.general:
-        offered |= {"aggregates": INPUTS["aggregates"]} if problem.game.stated else {}
-        offered = {name: own for name, own in offered.items() if not (problem.game.watched and name in FORESEEN)}
+        game = problem.game
+        offered |= {"aggregates": INPUTS["aggregates"]} if game.stated else {}
+        offered |= {"leaves": INPUTS["leaves"]} if any(own.events.optional for own in game.players) else {}
+        ruled_out = FORESEEN if game.watched else CARRIED if game.eventful else ()
+        offered = {name: own for name, own in offered.items() if name not in ruled_out}
     return {name: (*inputs, *(own.name for own in problem.selectors)) for name, inputs in offered.items()}
 
 
 def span(problem: Any) -> tuple[float, float]:
     """Return the times that may be asked about. The long run's answer is the same at all."""
     return problem.span if math.isfinite(problem.horizon) else (-math.inf, math.inf)
+
+
+def states(problem: Any) -> Mapping[int, Any]:
+    """Return the `States` of each axis that takes only some values."""
+    return problem.game.space.states if problem.general else {}
 
 
 def output_names(problem: Any) -> dict[str, list[str]]:

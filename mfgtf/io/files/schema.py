@@ -29,7 +29,11 @@ Table = dict[str, Any]
 Vector = list[float] | float
 Spread = float | list[float] | list[list[float]]
 FUNCTIONS = ("drift", "control", "hamiltonian")  # keys that only a stored problem has
-INHERITED = ("controls", "drift", "noise", "common_noise", "define", "series", "aggregates", "prices")  # by populations
+INHERITED = (  # by populations
+    *("controls", "drift", "noise", "common_noise", "define", "series", "aggregates", "prices"),
+    *("states", "draws", "entry"),
+)
+JOINED = ("jump", "exit")  # a population has its own beside those at the top
 Keys = TypeVar("Keys", bound="_Keys")
 
 
@@ -44,7 +48,7 @@ class _Problem(_Keys):
     kind: str | None = None
     diffusion: float | None = None
     columns: list[str] | None = None
-    initial: Table
+    initial: Table | None = None
     proposal: Table | None = None
     drift: Table | None = None
     domain: Table | None = None
@@ -65,6 +69,11 @@ class _Problem(_Keys):
     bounds: Table = {}
     periodic: list[str] = []
     discount: float | None = None
+    states: Table = {}
+    jump: list[Table] = []
+    draws: Table = {}
+    exit: list[Table] = []
+    entry: Table = {}
     people: float | None = None
 
 
@@ -272,27 +281,31 @@ def build_problem(
         )
         exits = plans.exits_of("domain", drawing, picked, plan.floor) if picked else exits
 
-    def distribution(table: Table, path: str) -> Distribution:
+    smooth = top.dim and top.dim - len(top.states)
+
+    def distribution(table: Any, path: str, dim: int | None = smooth) -> Distribution:
+        if not isinstance(table, dict):
+            raise InputError(f'{path} must be a distribution, such as {{ type = "uniform", low = 0, high = 1 }}.')
         if table.get("type") == "python":
             return read_python(path, table)
         if table.get("type") == "fitted" and "digest" in table:
             return Points.restore(table)
         keys, build = _typed(DISTRIBUTIONS, table, path)
         if isinstance(keys, PointsKeys):
-            return read_points(keys, top.dim)
+            return read_points(keys, dim)
         with within(f"{path}."):
             arguments = keys.model_dump(exclude_none=True)
             if isinstance(keys, _Uniform):
                 region = shape(keys.region, keys.file)
                 arguments = {"region": floor if region == drawing else region, "low": keys.low, "high": keys.high}
             made = build(**arguments)
-            checks.entries(
-                {_Gaussian: "mean", _Uniform: "low"}.get(type(keys), "means[0]"), made.dim, top.dim or made.dim
-            )
+            checks.entries({_Gaussian: "mean", _Uniform: "low"}.get(type(keys), "means[0]"), made.dim, dim or made.dim)
         return made
 
     def formulas(path: str, given: Any) -> Any:
         """Return what a description has under `path`, with stored functions and the paths of tables filled in."""
+        if path == "entry.at" or path.startswith("draws."):
+            return distribution(given, path, smooth if path == "entry.at" else None)
         if isinstance(given, list):
             return [formulas(f"{path}[{index}]", own) for index, own in enumerate(given)]
         if not isinstance(given, dict):
@@ -323,7 +336,10 @@ def build_problem(
 
     named = top.transport.pop("weight") if top.parameters and isinstance(top.transport.get("weight"), str) else None
     transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
-    initial = distribution(top.initial, "initial")
+    if top.initial is None and not top.states:
+        raise InputError("initial is missing. Add it.")
+    initial = None if top.initial is None else distribution(top.initial, "initial")
+    dim = len(top.states) + (initial.dim if initial else 0)
     options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
     options |= {"people": top.people, "exits": exits, "jam_density": transport.jam_density}
     options |= {"parameters": top.parameters} | ({"transport_weight": named} if named else {})
@@ -333,16 +349,18 @@ def build_problem(
         if transport.weight is not None:
             steered = dynamics.control is not None or top.control is not None  # then the weight is over the controls
             options["transport_weight"] = (
-                transport.weight if steered else checks.definite("weight", transport.weight, initial.dim)
+                transport.weight if steered else checks.definite("weight", transport.weight, dim)
             )
-    if dynamics.state is not None and {len(dynamics.state), *map(len, dynamics.state)} != {initial.dim}:
-        raise InputError(f"dynamics.state must be {initial.dim} × {initial.dim}. Give one row for each coordinate.")
+    if dynamics.state is not None and {len(dynamics.state), *map(len, dynamics.state)} != {dim}:
+        raise InputError(f"dynamics.state must be {dim} × {dim}. Give one row for each coordinate.")
     if top.drift and top.drift.get("portable") is not True:
         if dynamics.state is not None:
             raise InputError("drift is given beside dynamics.state. Give one of them.")
         options["drift"], top.drift = formulas("drift", top.drift), None
     options |= {key: read_python(key, table) for key in FUNCTIONS if (table := getattr(top, key))}
     options |= {key: formulas(key, given) for key in FORMULA_KEYS if (given := getattr(top, key))}
+    if description.get("controls") == {}:
+        options["controls"] = {}
     return Problem(
         initial,
         [term(table, f"running[{index}]") for index, table in enumerate(top.running)],
@@ -371,7 +389,7 @@ def _populations(description: Table, build: Callable[[Table], Problem]) -> Popul
     shared = {key: value for key, value in description.items() if key != "population"}
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError("population must be a list of tables, each headed [[population]] with double brackets.")
-    for key in shared.keys() - {*SHARED, *INHERITED, "format"}:
+    for key in shared.keys() - {*SHARED, *INHERITED, *JOINED, "format"}:
         advice = "Give it in each [[population]]." if key in _Problem.model_fields else suggestion(key, SHARED)
         raise InputError(f"{key} is no key that populations share. {advice}")
     problems, masses = {}, []
@@ -404,14 +422,20 @@ def _inherited(shared: Table, tables: list[Table], table: Table) -> Table:
     def among(given: Any, names: list[Any]) -> Any:
         return {"of": names} | (given if isinstance(given, dict) and "mean" in given else {"mean": given})
 
+    def listed(owner: Table, key: str) -> list[Any]:
+        if not isinstance(found := owner.get(key, []), list):
+            raise InputError(f"{key} must be a list of tables, each headed [[{key}]] with double brackets.")
+        return found
+
     merged = {key: of(shared, key) | of(table, key) for key in INHERITED}
+    events = {key: listed(shared, key) + listed(table, key) for key in JOINED}
     everyone = {
         name: among(own, [each.get("name") for each in tables]) for name, own in of(shared, "aggregates").items()
     }
     costs = [
         term.get("cost") for role in ("running", "terminal") for term in table.get(role, ()) if isinstance(term, dict)
     ]
-    words = {word for text in _texts([costs, merged]) for word in parser.names_in(text)}
+    words = {word for text in _texts([costs, merged, events]) for word in parser.names_in(text)}
     mine = {name for own in merged.values() for name in own} | {
         *_texts(shared.get("columns")),
         *of(shared, "parameters"),
@@ -422,7 +446,7 @@ def _inherited(shared: Table, tables: list[Table], table: Table) -> Table:
     merged["aggregates"] = of(table, "aggregates") | {
         n: own for n, own in everyone.items() if n not in of(table, "aggregates")
     }
-    return {key: own for key, own in merged.items() if own and own != table.get(key)}
+    return {key: own for key, own in (merged | events).items() if own and own != table.get(key)}
 
 
 def _texts(given: Any) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mfgtf.errors import InputError
 
-PROBLEM = 4  # problem files, and problem.json
+PROBLEM = 5  # problem files, and problem.json
 RUN = 3  # run.json, report.json and history.csv
 CHECKPOINT = 1  # of a descent on the objective
 STAGE = 2  # the checkpoint of a plan or a fit

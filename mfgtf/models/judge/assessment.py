@@ -8,16 +8,19 @@ import numpy as np
 from mfgtf.core.evidence import optimum
 from mfgtf.core.finding import SURELY_OFF, Error, Finding, largest_first
 from mfgtf.models import monte_carlo
-from mfgtf.models.judge import blindness, coarsening, detours, girsanov, programming, published, pushing
+from mfgtf.models.judge import blindness, coarsening, detours, girsanov, hindsight, programming, published, pushing
 from mfgtf.models.judge.coarsening import Change
 from mfgtf.models.judge.regret import AT_REST, Regret
 from mfgtf.models.judge.rig import Rig
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import Answer, AnyAnswer
+from mfgtf.problem.formulas import arrays
+from mfgtf.problem.formulas.nodes import TIME, variables
 from mfgtf.problem.model.game import Guess
 
 ASSESSMENT = 5  # random stream
 ROUNDS = (1, 4, 16)  # of the search, in turn, while its noise leaves the verdict open
+UNSEEN_EXIT = "when to leave was not checked between the values that were solved for"
 COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
 
@@ -65,7 +68,11 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
     controls, of_controls = published.controls(game, regrets)
     levels, of_levels = published.levels(answer, crowd, change) if change else ({}, [])
     figures = _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
-    figures |= {"control_error": max(controls.values()), "control_errors": controls, "aggregates": levels or None}
+    figures |= {
+        "control_error": max(controls.values(), default=0.0),
+        "control_errors": controls,
+        "aggregates": levels or None,
+    }
     return Assessment(
         figures, [*errors, *of_controls, *of_levels], cheaper.guess if cheaper else None, len(of_controls + of_levels)
     )
@@ -89,6 +96,14 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         if not any(published.is_undecided(game, index, own) for index, own in enumerate(found.regrets)):
             break
     regrets, shift = found
+    if not isinstance(answer, Answer):  # a family's blend has no residual of its own
+        choosing = [bool(own.events.optional) for own in game.players]
+        regrets = [own._replace(blind=UNSEEN_EXIT) if c else own for own, c in zip(regrets, choosing, strict=True)]
+    for index, bound in rig.hindsight.bounds(crowd, stream).items() if isinstance(answer, Answer) else ():
+        own = regrets[index]
+        source = hindsight.SOURCE if bound.most > own.saving + own.doubt else own.source
+        stake, doubt = own.stake + np.clip(bound.worth, 0, crowd.size), own.doubt + bound.most + 2 * bound.error
+        regrets[index] = own._replace(doubt=doubt, stake=stake, source=source)
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):
@@ -163,4 +178,18 @@ def _figures(answer: AnyAnswer, crowd: Sample, regrets: list[Regret]) -> dict[st
         "stake": stake,
         "populations": populations if any(populations) else None,
         "long_run": None if levels is None else {game.statistics[at].name: float(levels[at]) for at in game.stated},
+        "turnover": {game.players[at].name: _turnover(answer, crowd, at) for at in game.flows if not game.passing}
+        or None,
     }
+
+
+def _turnover(answer: AnyAnswer, crowd: Sample, index: int) -> dict[str, float]:
+    """Return a population's last mass, and the mean rates at which agents enter and leave."""
+    game, levels = answer.game, answer.levels(crowd.times)
+    mass, arriving, leaving, _ = levels[:, list(game.flows[index])].T
+    entry, known = game.players[index].events.entry, dict(zip(variables("level", game.width), levels.T, strict=True))
+    if entry:
+        arriving = arriving + leaving * arrays.evaluate([entry.replacing], known | {TIME: crowd.times})[0]
+    entering = float(np.trapezoid(arriving, crowd.times)) / game.duration
+    lost = 0.0 if game.long_run else float(1 - mass[-1]) / game.duration
+    return {"mass": float(mass[-1]), "entering": entering, "leaving": entering + lost}

@@ -3,23 +3,27 @@
 import numpy as np
 
 from mfgtf.models.monte_carlo import Slices
-from mfgtf.models.process import Process
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import Node, variables
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.scales import PROBES
 
 JUMPS = "a formula jumps, which a gradient does not see"
+CHANCES = "an agent can change its chance of a jump, and the search takes the worth of that from the answer itself"
 HILLS = "the running cost has hills, and other routes could not be ruled out"
 
 
 def of(game: Game, index: int, sample: Slices) -> str | None:
     """Return the reason, if there is one."""
     player, rng = game.players[index], np.random.default_rng(0)
-    if any(map(_jumps, player.formulas)) or not all(part.pathwise for part in Process(game, index).parts):
+    smooth = {("x", axis) for axis in game.space.smooth}
+    if any(_jumps(own, smooth) for own in player.formulas):
         return JUMPS
+    if player.steers_events or any(smooth & own.rate.reads for own in player.events.jumps):
+        return CHANCES
     states = np.concatenate(sample.states[:, index * game.dim : (index + 1) * game.dim], 1)
     first, second = (states[:, rng.integers(states.shape[1], size=PROBES)].astype(float) for _ in range(2))
+    second[list(game.space.states)] = first[list(game.space.states)]
     known, places = game.probes(index), variables("x", game.dim)
     left, middle, right = (
         arrays.stacked([player.running], known | dict(zip(places, own, strict=True)), (PROBES,))[0]
@@ -35,5 +39,5 @@ def explores(game: Game, index: int) -> bool:
     return bool((game.variances(index)[steered] > 0).all())
 
 
-def _jumps(formula: Node) -> bool:
-    return any(node.op in ("<", "<=", "==", "floor") and node.uses("x") for node in formula.nodes())
+def _jumps(formula: Node, smooth: set[tuple[str, int]]) -> bool:
+    return any(node.op in ("<", "<=", "==", "floor") and smooth & node.reads for node in formula.nodes())

@@ -10,7 +10,7 @@ whole crowd, so the response sees all of the crowd as it is now, and none of its
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -150,6 +150,7 @@ class Branches:
         worlds = rng.integers(crowd.states.shape[2] // crowd.world, size=groups)
         picks = np.array([crowd.world * own + rng.choice(crowd.world, agents, replace=False) for own in worlds])
         start = self._spread(np.moveaxis(crowd.states[slices[:, None], :, picks], 2, 0))
+        start, weights = _unweighted(game, start)
         t = self._spread(crowd.shown[slices][None, :, None] + np.zeros(agents))[0]
         kicks = self._kicks(rng) if self.shakes else [np.zeros((shock_count(game), simulator.count))]
         first, (times, whole) = simulator.step(start, t, t, kicks[0]), _onward(game, crowd, t, steps)
@@ -158,6 +159,7 @@ class Branches:
             path.append((state, before, after, self._shocks(rng, after - before, 1 if self.shakes else -1)))
             state = simulator.step(*path[-1]).state
         drawn, own_curvature = self._draws(path, whole, start, kicks)
+        weights = self._one(weights * (first.present if game.flows else 1))
         spans, found, known = spans.repeat(agents) / game.duration, [], []
         offset = np.zeros((game.width, groups * agents))
         for at, own in enumerate(() if missed is None else missed.T):
@@ -173,11 +175,11 @@ class Branches:
             )
             own = self._response(index, place, control, draws, more, offset)
             discounted = np.exp(-game.discount * place[1][0])
-            gain, stake = (part * spans * game.duration * discounted for part in own[:2])
-            found.append(own._replace(gain=gain, stake=stake, weight=own.weight * spans))
+            gain, stake = (part * weights[index] * spans * game.duration * discounted for part in own[:2])
+            found.append(own._replace(gain=gain, stake=stake, weight=own.weight * weights[index] * spans))
         if missed is None:
             return found, np.zeros((len(crowd.times), len(game.statistics)))
-        return found, self._shift(crowd.times, path, known, found, spans * game.duration / groups)
+        return found, self._shift(crowd.times, path, known, found, spans * game.duration / groups, weights)
 
     def _draws(self, path: list[Leg], whole: Array, start: Array, kicks: list[Array]) -> list[list[list[Array]]]:
         """Return the `_pairs` of the branches, and those of Φ's own curvature if a control makes noise."""
@@ -267,6 +269,9 @@ class Branches:
             rows = Rows(given | {"u": control})
             steady, shaken = process.steady_step(rows, 0 * t + 1), process.random_step(rows, 0 * t, kick)
             paid = rows([player.running]) + total(steady * costate + shaken * tilt)
+            if player.steers_events:
+                served: Any = _Served(strategy, index, ask)
+                paid += sum(own.apply(served, rows) for own in process.events)
             alone = [
                 [own if at == axis else ZERO for at in range(game.dim)]
                 for axis, own in enumerate(player.noise)
@@ -280,7 +285,13 @@ class Branches:
         return tf.concat([tape.gradient(paid, control), allowed], 0)
 
     def _shift(
-        self, times: Array, path: list[Leg], places: list[list[Array]], responses: list[Response], spans: Array
+        self,
+        times: Array,
+        path: list[Leg],
+        places: list[list[Array]],
+        responses: list[Response],
+        spans: Array,
+        weights: Array,
     ) -> Array:
         """Return what the better controls add to the statistics at once, and by where they take the agents.
 
@@ -296,12 +307,15 @@ class Branches:
                 for control in (own.control, own.control + NUDGE * own.moves.mean(0))
             )
             drift, variance, direct = np.split(
-                np.nan_to_num(after - before, posinf=0, neginf=0), [game.dim, 2 * game.dim]
+                weights[index] * np.nan_to_num(after - before, posinf=0, neginf=0), [game.dim, 2 * game.dim]
             )
             at_once += direct.reshape(-1, groups, agents).mean(2)
             drifts.append(drift * spans)
             variances.append(variance * spans)
-        drift, variance = (self._spread(np.vstack(own).reshape(-1, groups, agents)) for own in (drifts, variances))
+        still = np.zeros((game.state_rows[-1], len(spans)))
+        drift, variance = (
+            self._spread(np.vstack([*own, still]).reshape(-1, groups, agents)) for own in (drifts, variances)
+        )
         signs = np.resize(np.repeat([1, -1], agents), self.simulator.count)
         starts = [path[0][0] + signs * np.sqrt(np.maximum(sign * variance, 0)) for sign in (-1, 1)]
         later = (self._levels(starts[1] + drift, path) - self._levels(starts[0], path)).reshape(
@@ -333,6 +347,22 @@ class Branches:
         own = rng.standard_normal((shock_count(game), groups, pairs, 1, agents), np.float32)
         own[len(own) - game.common :] = own[len(own) - game.common :, ..., :1]
         return np.concatenate([own, sign * own], 3).reshape(len(own), -1) * np.sqrt(length).astype(np.float32)
+
+
+class _Served:
+    """An answer's own Φ, for the parts of a process that read no derivative."""
+
+    def __init__(self, strategy: Strategy, index: int, ask: Ask) -> None:
+        self.at: Callable[[Tensor], Tensor] = lambda x: strategy.value(index, ask._replace(x=x))
+        self.value = self.at(ask.x)
+
+
+def _unweighted(game: Game, state: Array) -> tuple[Array, Array]:
+    """Return agents with weights of one, and each population's weights as they were."""
+    places, weights = np.split(state, [sum(game.state_rows[:-1])])
+    return np.vstack([places, np.ones_like(weights)]), weights if game.flows else np.ones(
+        (len(game.players), len(state.T))
+    )
 
 
 def _known(*rows: Array) -> arrays.Known:

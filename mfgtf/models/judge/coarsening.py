@@ -33,7 +33,7 @@ class Change(NamedTuple):
 
 def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
     game, count = answer.game, len(answer.game.statistics)
-    fewer = COARSER ** -(game.dim + (not game.long_run))
+    fewer = COARSER ** -(len(game.space.smooth) + (not game.long_run))
     chain = programming.chain_of(answer, programming.lattice_beside(answer.nearest, fewer, np.zeros(0)), rng)
     served, levels = [(own.control.copy(), own.mass) for own in chain.populations], chain.crowd["levels"].copy()
     try:
@@ -49,7 +49,10 @@ def of_lattice(answer: AnyAnswer, rng: np.random.Generator) -> Change:
         apart = []
         for own, (control, mass) in zip(chain.populations, served, strict=True):
             own.brake(known)
-            found, central = programming.distances(own, known, control, mass), game.variances(own.index).all()
+            found, central = (
+                programming.distances(own, known, control, mass),
+                game.variances(own.index)[game.space.smooth].all(),
+            )
             apart.append(found._replace(apart=found.apart / CENTRAL**2) if central else found)
     except SolverError:
         return Change(np.full(count, np.inf), np.ones(count))

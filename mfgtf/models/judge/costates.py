@@ -41,8 +41,9 @@ class OfResiduals(OfCosts):
 
     @staticmethod
     def suits(game: Game) -> bool:
-        """A reflection adds to the formula, and so does a crowd that an agent's own move shifts."""
-        return not (game.common or game.planned or any(own.any() for own in game.mirrors))
+        """A reflection adds to the formula. So do an exit at once, and a crowd that an agent's own move shifts."""
+        stopped = any(own.events.stops for own in game.players)
+        return not (game.common or game.planned or stopped or any(own.any() for own in game.mirrors))
 
     def costate(self, path: list[Leg], whole: Array) -> Array:
         """Beside a ridge two paths part ever faster, and the few that stay on it would drown out all the rest.
@@ -67,17 +68,15 @@ class OfResiduals(OfCosts):
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(state)
             step = self.advanced(strategy, state, times, shocks)
-        carried, t, paid, people = tape.gradient(step.state, state, costate), times[:1], 0.0, len(game.players)
+        carried, t, paid = tape.gradient(step.state, state, costate), times[:1], 0.0
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(state)
-            for index, (x, pairs) in enumerate(zip(tf.split(state, people), self._met(state), strict=True)):
-                given = context(strategy, Ask(x, t, None, self.moments)) | {"pair": pairs}
+            *xs, weights = tf.split(state, game.state_rows)
+            for index, x in enumerate(xs):
+                given = context(strategy, Ask(x, t, None, self.moments)) | {"pair": self._pairs(index, xs)}
                 at_the_minimum = game.quadratic_in_controls[index] and not game.braked[index]
                 own = residual.of(strategy.policies[index], given, held=at_the_minimum)
                 rate = times[1:] * own.value + last[1:] * own.jet.value
+                rate *= weights[index] if game.flows else 1.0
                 paid += game.players[index].mass * tf.exp(-game.discount * t) * rate
         return tf.concat([carried, tape.gradient(paid, state)], 0)
-
-    def _met(self, state: Tensor) -> list[Tensor]:
-        xs = tf.split(state, len(self.game.players))
-        return [self._pairs(index, xs) for index in range(len(xs))]

@@ -31,7 +31,7 @@ SOURCE = "Girsanov's formula"
 def temperature(answer: AnyAnswer) -> float | None:
     """Return θ, if the answer is one population's network and its game has one."""
     game = answer.game
-    plain = not (game.discount or game.planned or game.features & {"bounds", "common_noise", "pairs", "further"})
+    plain = not (game.discount or game.planned or game.features & {"bounds", "common_noise", "pairs", "events"})
     if not (plain and isinstance(answer, Answer) and answer.kind == "network" and len(game.players) == 1):
         return None
     (player,), inverse = game.players, game.inverse_prices[0]

@@ -19,7 +19,6 @@ from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import Answer, AnyAnswer
 from mfgtf.models.policies.interface import Ask
 from mfgtf.problem.formulas.arrays import Known
-from mfgtf.problem.formulas.nodes import total
 
 FINER = 1.7  # times the nodes, over all the axes and the times
 BEYOND = np.array([0.02, 0.05, 0.1, 0.17, 0.26, 0.37, 0.5])  # widths past an open end
@@ -66,7 +65,8 @@ def chain_of(answer: AnyAnswer, lattice: Lattice, rng: np.random.Generator) -> C
     chain.crowd["levels"] = served.pop("levels")
     for index, own in enumerate(chain.populations):
         own.control, own.phi, own.mass = served[f"control{index}"], served[f"phi{index}"][0], served[f"mass{index}"]
-        own.scale = np.sqrt((own.control**2 * own.mass).mean(1).sum(1)) + 1e-6 * own.scale
+        own.eagerness = served[f"eagerness{index}"]
+        own.scale = np.sqrt((own.control**2 * own.shares).mean(1).sum(1)) + 1e-6 * own.scale
     if "roots" in chain.crowd:
         chain.crowd["roots"] = chain.roots()
     return chain
@@ -106,26 +106,28 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
 
     In the long run the saving also counts from the stated start.
     """
-    game, foretold = own.game, own.phi[0].copy()
+    game, foretold = own.game, own.phi.copy()
     own.brake(known)
     own.evaluate(known)
     own.move(known)
     if game.long_run:
-        own.mass = mass
-        weight, start = own.presence / game.discount, (mass[0] + own.start) / 2
+        sampled, own.mass = own.entrants(known, own.start if game.passing else mass[0]), mass
+        weight, start = own.presence * mass.sum() / game.discount, sampled + (own.start - mass) / 2 * (not game.passing)
     else:
         lengths = np.diff(own.lattice.times, append=game.horizon) * np.exp(-game.discount * own.lattice.times)
-        weight, start = own.mass * lengths[:, None], own.start
-    followed, control = own.phi[0].copy(), own.control.copy()
-    counted = own.cost(felt, total(own.player.counted[:2]), own.player.counted[2])[0]
+        weight, start = own.mass * lengths[:, None], (sampled := own.entrants(known, own.start))
+    followed, control, counted = own.phi.copy(), own.control.copy(), own.cost(felt, counted=True)
     # Both are measured from the served Φ, so that a long tail, which few agents sample, falls out.
-    discrepancy = abs((counted - foretold) @ own.mass[0] - sample.surprise.mean[own.index])
+    discrepancy = abs(np.sum((counted - foretold) * sampled) - sample.surprise.mean[own.index])
     off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
     _respond(own, known, start, [control] if rival is None else [control, rival])
-    saving = float((followed - own.phi[0]) @ start)
+    saving = float(np.sum((followed - own.phi) * start))
     apart = distances(own, known, control, (own.presence if game.long_run else own.mass) * (mass > 0))
     doubt = discrepancy + sample.surprise.error[own.index] + max(-saving, 0)
-    return Regret(max(saving, 0), doubt, saving - doubt, _stake(own, known, weight), apart, SOURCE, off)
+    stake = _stake(own, known, weight)
+    if own.events.optional:  # what staying is worth, unless that is more than the costs vary by
+        stake += np.clip(np.sum((own.fields([own.events.optional.cost], known)[0] - own.phi) * start), 0, sample.size)
+    return Regret(max(saving, 0), doubt, saving - doubt, stake, apart, SOURCE, off)
 
 
 def _respond(own: Population, known: Known, start: Array, controls: list[Array]) -> None:
@@ -136,8 +138,8 @@ def _respond(own: Population, known: Known, start: Array, controls: list[Array])
         own.brake(known)
         own.respond(known, 0.01)
         own.evaluate(known)
-        found.append((own.control, own.phi))
-    own.control, own.phi = min(found, key=lambda pair: pair[1][0] @ start)
+        found.append((own.control, own.eagerness, own.phi))
+    own.control, own.eagerness, own.phi = min(found, key=lambda each: np.sum(each[-1] * start))
 
 
 def _follow(chain: Chain) -> None:
@@ -145,7 +147,7 @@ def _follow(chain: Chain) -> None:
     if not chain.game.long_run:
         return chain.settle(10 * refinement.TOLERANCE, 12, lambda: False, respond=False)
     change = chain.turn(chain.crowd, respond=False)
-    change["levels"][:, : len(chain.game.statistics)] = 0
+    change["levels"][:, : len(chain.game.statistics)] = change["levels"][:, chain.game.tolled_width :] = 0
     chain.crowd = Crowd({name: own + change[name] for name, own in chain.crowd.items()})
     chain.turn(chain.crowd, respond=False)
 
@@ -168,8 +170,8 @@ def _stake(own: Population, known: Known, weight: Array) -> float:
 def lattice_beside(table: Answer, more: float, beyond: Array) -> Lattice:
     """Return one with so many times the nodes of a table's, which reaches some widths `beyond` its open ends."""
     game, arrays, knots = table.game, table.arrays, []
-    finer = more ** (1 / (game.dim + (not game.long_run)))
-    beyond = beyond if game.dim <= 2 else beyond[2::4]
+    finer = more ** (1 / max(len(game.space.smooth) + (not game.long_run), 1))
+    beyond = beyond if len(game.space.smooth) <= 2 else beyond[2::4]
     for axis, (low, high) in enumerate(zip(game.space.low, game.space.high, strict=True)):
         old = arrays[f"axis{axis}"]
         new = np.interp(np.linspace(0, len(old) - 1, int(finer * len(old)) + 1), range(len(old)), old)
@@ -181,23 +183,32 @@ def lattice_beside(table: Answer, more: float, beyond: Array) -> Lattice:
 
 def _served(answer: AnyAnswer, lattice: Lattice) -> dict[str, Array]:
     """Return the answer's levels, and each population's control, Φ and shares, on the lattice."""
-    strategy, found = answer.strategy("float64"), dict[str, Array]()
+    game, strategy, levels = answer.game, answer.strategy("float64"), answer.levels(lattice.times)
+    found = {"levels": levels}
     points = np.concatenate(
         [np.tile(lattice.inner_nodes, len(lattice.times)), lattice.times.repeat(lattice.size)[None]]
     )
     for index in range(len(answer.game.players)):
 
         def asked(ask: Ask, index: int = index) -> list[Tensor]:
-            return [strategy.value(index, ask), strategy.log_density(index, ask), strategy.control(index, ask)]
+            eagerness = strategy.eagerness(index, ask) if game.players[index].events.optional else 0 * ask.t
+            return [
+                strategy.value(index, ask),
+                strategy.log_density(index, ask),
+                eagerness,
+                strategy.control(index, ask),
+            ]
 
         rows = _in_batches(asked, points).reshape(-1, len(lattice.times), lattice.size)
         mass = np.exp(rows[1]) * lattice.volumes
+        whole = levels[:, [game.flows[index].mass]] if index in game.flows else 1
         found |= {
             f"phi{index}": rows[:1],
-            f"mass{index}": mass / mass.sum(1, keepdims=True),
-            f"control{index}": rows[2:],
+            f"mass{index}": whole * mass / (mass.sum(1, keepdims=True) + 1e-300),
+            f"eagerness{index}": rows[2],
+            f"control{index}": rows[3:],
         }
-    return found | {"levels": answer.levels(lattice.times)}
+    return found
 
 
 def _in_batches(asked: Callable[[Ask], list[Tensor]], points: Array) -> Array:

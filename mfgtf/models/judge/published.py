@@ -25,7 +25,7 @@ def controls(game: Game, regrets: list[Regret]) -> tuple[dict[str, float], list[
     found, errors = {}, []
     for index, (player, regret) in enumerate(zip(game.players, regrets, strict=True)):
         own, most = (regret.distances.shares(game, index, regret.stake, errors) for errors in (0, 2))
-        for at, control in enumerate(player.controls):
+        for at, control in enumerate(() if player.unsteered else player.controls):
             name = f"{player.name}.{control}" if player.name else control
             found[name] = float(own[at])
             claim = f"The control {name} is off by about {own[at]:.1%}, so may not be within {CONTROL_TOLERANCE:.0%}"

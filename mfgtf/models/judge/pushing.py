@@ -30,8 +30,9 @@ class Cheaper(NamedTuple):
 
 
 def applies(game: Game) -> bool:
-    """Other crowds would not clear the markets, nor have the served density."""
-    return game.planned and bool(game.statistics) and not (game.prices or game.long_run or game.uses("density"))
+    """Other crowds would not clear the markets, nor have the served density. A few jumps would decide a small one."""
+    unfit = game.prices or game.long_run or game.uses("density") or game.eventful
+    return game.planned and bool(game.statistics) and not unfit
 
 
 def cheaper(answer: AnyAnswer, sample: Sample, dtype: str, rng: np.random.Generator) -> Cheaper | None:

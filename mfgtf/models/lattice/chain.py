@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from mfgtf.backend import Array, tf
 from mfgtf.core.optimize import anderson
+from mfgtf.models import arrivals
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.lattice.population import NotFinite, Population, places
 from mfgtf.problem.formulas.arrays import Known
@@ -18,6 +19,7 @@ AGENTS = 1 << 17  # that stand for a start
 FAINT = 1e-9  # of an even density over the lattice: the least that a formula is given
 STEP = 1e-4  # of a level's spread or of the density, in a planner's derivatives
 BRACKETS = 14
+GROWING, FOLLOWING, GROWN = 40, 0.7, 0.01  # plain turns at most; the share of the way in each; and spreads, to end at
 
 
 class Crowd(dict[str, Array]):
@@ -56,8 +58,10 @@ class Chain:
         other, moved = Chain(self.game, lattice, self.starts), partial(self.lattice.resampled, other=lattice)
         for new, old in zip(other.populations, self.populations, strict=True):
             new.control, new.phi, new.scale = moved(old.control), moved(old.phi), old.scale
+            new.eagerness = moved(old.eagerness) if old.events.optional else new.eagerness
             mass = moved(old.mass / self.lattice.volumes) * lattice.volumes * kept + 1e-300
-            new.mass = mass / mass.sum(1, keepdims=True)
+            whole = self.lattice.retimed(old.mass.sum(1, keepdims=True), lattice.times) if old.events.open else 1
+            new.mass = whole * mass / mass.sum(1, keepdims=True)
         other.crowd = Crowd({name: moved(own) for name, own in self.crowd.items() if name != "levels"})
         other.crowd["levels"], other.gains = self.lattice.retimed(self.crowd["levels"], lattice.times), self.gains
         if "roots" in other.crowd:
@@ -101,21 +105,24 @@ class Chain:
 
         For a price that is the excess of what it clears.
         """
-        self.crowd, known = crowd, self.known(crowd)
+        self.crowd, known, levels = crowd, self.known(crowd), np.zeros_like(crowd["levels"])
         for index, own in enumerate(self.populations):
             own.tolls = crowd["tolls"][index] if "tolls" in crowd else None
             if respond:
                 own.respond(known)
             elif self.game.planned:
                 own.evaluate(known)
-            own.move(known)
-        levels, spreads = np.zeros_like(crowd["levels"]), self.spreads.copy()
+            self._move(own, known, levels, respond)
+        spreads, flows = self.spreads.copy(), slice(self.game.tolled_width, None)
+        spreads[flows] = np.where(levels.any(0), np.abs(levels).max(0), spreads)[flows]
         for at, statistic in enumerate(self.game.statistics):
             sizes = 0.0
             for who, (weight, formula) in statistic.means.items():
                 own = self.populations[who]
                 field, wavering = own.fields([formula, self.game.wavering(who, formula)], known)
                 mean = (field * own.mass).sum(1)
+                if own.events.open:  # a sum is as wide as it is large
+                    field, wavering = mean[:, None], field * np.sqrt(own.mass.sum(1, keepdims=True))
                 levels[:, at] += weight * mean
                 sizes += abs(weight) * np.sqrt((((field - mean[:, None]) ** 2 + wavering**2) * own.mass).sum(1).mean())
             spreads[at] = max(sizes, self.game.least_spreads[at]) or spreads[at]
@@ -124,10 +131,23 @@ class Chain:
         if self.game.planned:
             # At the density that is made. Where the given one is far fainter, a toll on its logarithm has no bound.
             self._add_tolls(self.known(Crowd(crowd | made | {"levels": crowd["levels"]})), made)
+        crowd["levels"] = np.where(arrivals.fed_back(self.game), crowd["levels"], levels)
         change = Crowd({name: made[name] - own for name, own in crowd.items()})
         for at in self.game.prices:
             change["levels"][:, at] = levels[self._clearing_times(at), at]
         return change
+
+    def _move(self, own: Population, known: Known, levels: Array, respond: bool) -> None:
+        """Move a population, and write its flows into the `levels`. Unless they `respond`, newcomers come as given."""
+        if not (flows := self.game.flows.get(own.index)):
+            return own.move(known)
+        phi, given = own.phi @ own.newcomers, self.crowd["levels"]
+        arriving = given[:, flows.arriving] * bool(own.events.entry)
+        if own.events.entry and respond:
+            size = float((np.abs(own.phi) @ own.newcomers).mean())
+            arriving = arrivals.following(self.game, own.index, self.lattice.times, given, phi, size)
+        own.move(known | {variable("level", flows.arriving): arriving[:, None]})
+        levels[:, list(flows)] = np.transpose([own.mass.sum(1), arriving, own.leaving.sum(1), phi])
 
     def _clearing_times(self, at: int) -> Array:
         """Nobody steers at the horizon, and no price moves the start. There a price goes with its neighbour."""
@@ -144,6 +164,9 @@ class Chain:
                     other = known | {name: known[name] + sign * step}
                     running += sign * own.player.mass * own.mass * own.hamiltonian(other)
                     terminal += sign * own.player.mass * own.mass[-1] * own.terminal(other)
+                    if entry := own.events.entry:
+                        rate = entry.rate + entry.replacing * variable("level", self.game.flows[own.index].leaving)
+                        running += sign * own.player.mass * own.newcomers * own.phi * own.fields([rate], other)[0]
             return running / (2 * step), terminal / (2 * (step[-1] if np.ndim(step) else step))  # type: ignore[index]
 
         count, levels = len(self.game.statistics), made["levels"]
@@ -164,7 +187,7 @@ class Chain:
         Without `respond` the controls and the prices stay, and this finds the crowd that they make.
         """
         game, prices = self.game, self.game.prices
-        change = self.turn(self.crowd, respond)
+        change = self._grown(self.turn(self.crowd, respond), late) if respond else self.turn(self.crowd, respond)
         if respond and game.long_run:
             for at in (*game.order, *prices):
                 change = self._bracket(at, change, tolerance)
@@ -204,6 +227,22 @@ class Chain:
         self.unsettled = anderson.settle(
             residual, flat(self.crowd), lambda own: flat(whole(own)), tolerance, turns, late
         )
+
+    def _grown(self, change: Crowd, late: Callable[[], bool]) -> Crowd:
+        """Where the crowd sets its own rates, as in an epidemic, follow what it makes until that hardly changes.
+
+        The residual first grows with the crowd, which Anderson's method would take for a wrong way.
+        """
+        game = self.game
+        rates = [rate for own in game.players for rate in own.events.rates.values()]
+        rates += [own.events.entry.rate for own in game.players if own.events.entry]
+        read = [at for at in game.order if any(("level", at) in own.reads for own in rates)]
+        for _ in range(GROWING if read else 0):
+            if late() or np.abs(change["levels"][:, read] / self.spreads[read]).max() < GROWN:
+                break
+            levels = self.crowd["levels"] + FOLLOWING * change["levels"] * ~game.priced
+            change = self.turn(Crowd(self.crowd | {"levels": levels}))
+        return change
 
     def _with_level(self, at: int, level: Array | float) -> Crowd:
         levels = self.crowd["levels"].copy()

@@ -1,6 +1,5 @@
 """Nodes along each axis, times, and the differences between neighbours."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -35,11 +34,13 @@ class Stencil(NamedTuple):
 class Lattice:
     """`knots` reach from end to end of each axis. On a periodic one the last is the first again, and is no node.
 
+    An axis of states has its values for knots, whatever is given, and nothing moves along it but by a jump.
     In the long run there is one time. Arrays over the nodes are flat, in C's order. A `monotone` lattice takes
     Euler's steps along one axis after another, which are of first order, but stable however long they are.
     """
 
     def __init__(self, space: Space, knots: Sequence[Array], times: Array, monotone: bool = False) -> None:
+        knots = [space.states[axis].values if axis in space.states else own for axis, own in enumerate(knots)]
         self.space, self.knots, self.times, self.monotone = space, list(knots), times, monotone
         self.axes = [own[:-1] if wraps else own for own, wraps in zip(knots, space.periodic, strict=True)]
         self.shape = tuple(map(len, self.axes))
@@ -67,6 +68,9 @@ class Lattice:
         return values[..., np.arange(self.size) // math.prod(self.shape[axis + 1 :]) % self.shape[axis]]
 
     def _stencil(self, axis: int) -> Stencil:
+        if axis in self.space.states:
+            none, zeros = sparse.csr_matrix((self.size, self.size)), np.zeros((2, 2, self.size))
+            return Stencil(none, none, zeros, zeros[0] + 1, zeros[0, 0])
         steps, wraps, count = np.diff(self.knots[axis]), self.space.periodic[axis], self.shape[axis]
         below, above = gaps = np.array([np.roll(steps, 1), steps] if wraps else [np.r_[0, steps], np.r_[steps, 0]])
         outward = 1.0 * (above == 0) - (below == 0)
@@ -85,19 +89,22 @@ class Lattice:
             matrix.eliminate_zeros()
         return Stencil(*matrices, *(self._spread(axis, own) for own in (np.array([first, second]), needs, outward)))
 
-    def interpolation(self, points: Array) -> Any:
-        """Return the sparse matrix that maps values on the nodes to those at some rows, linearly along each axis."""
-        places, indices, shares = [self._between(axis, row) for axis, row in enumerate(points.T)], [], []
-        for corner in itertools.product((0, 1), repeat=len(places)):
-            pairs = list(zip(places, corner, strict=True))
-            indices.append(np.ravel_multi_index([own[side] for (own, _), side in pairs], self.shape))
-            shares.append(np.prod([own if side else 1 - own for (_, own), side in pairs], 0))
-        rows = np.tile(np.arange(len(points)), len(indices))
-        return sparse.coo_matrix((np.ravel(shares), (rows, np.ravel(indices))), (len(points), self.size))
+    def corners(self, points: Array) -> tuple[Array, Array]:
+        """Return the nodes around `points [d, ...]` and their shares, linearly along each axis: `[corners, ...]`."""
+        indices, shares = np.zeros((1, *points.shape[1:]), np.int32), np.ones((1, *points.shape[1:]))
+        for axis, places in enumerate(points):
+            if axis in self.space.states:
+                indices = indices * self.shape[axis] + np.searchsorted(self.space.states[axis].middles, places)
+                continue
+            sides, share = self._between(axis, places)
+            indices = np.concatenate([indices * self.shape[axis] + own for own in sides])
+            shares = np.concatenate([shares * (1 - share), shares * share])
+        return indices, shares
 
     def deposit(self, points: Array) -> Array:
         """Return the nodes' shares of some rows. Each row is split between its neighbours, which keeps the mean."""
-        return self.interpolation(points).T @ np.full(len(points), 1 / len(points))
+        indices, shares = self.corners(points.T)
+        return np.bincount(indices.ravel(), shares.ravel(), self.size) / len(points)
 
     def _between(self, axis: int, places: Array) -> tuple[tuple[Array, Array], Array]:
         index, share = between(self.knots[axis], places)

@@ -39,9 +39,12 @@ def beyond(chain: Chain, rng: np.random.Generator, fineness: float = 1.0) -> Out
     if "nonlinear" not in game.features or ((ends == [game.space.low, game.space.high]) | game.space.periodic).all():
         return None
     lures = _lures(chain, ends, rng)
-    if game.dim > 2 and not len(lures):
+    if len(game.space.smooth) > 2 and not len(lures):
         return None
-    core = [np.interp(np.linspace(0, len(k) - 1, CORE[game.dim]), range(len(k)), k) for k in chain.lattice.knots]
+    core = [
+        np.interp(np.linspace(0, len(k) - 1, CORE[len(game.space.smooth)]), range(len(k)), k)
+        for k in chain.lattice.knots
+    ]
     for reach in (REACH, REACH**0.5, 1.0):  # far out, a formula need not be finite
         knots = [_winged(chain, axis, own, lures[:, axis], reach, fineness) for axis, own in enumerate(core)]
         count = np.clip(BUDGET // math.prod(map(len, knots)), FEWEST_TIMES, 2 * game.clock.steps + 1)
@@ -57,7 +60,7 @@ def beyond(chain: Chain, rng: np.random.Generator, fineness: float = 1.0) -> Out
 def _confirmed(chain: Chain, wide: Chain) -> Outlook | None:
     """A rough lattice smears the crowd, so see whether it still leaves on one that is laid where it goes."""
     game = chain.game
-    counts = [*[CLOSER[game.dim]] * game.dim, 2 * game.clock.steps + 1]
+    counts = [*[CLOSER[len(game.space.smooth)]] * game.dim, 2 * game.clock.steps + 1]
     closer = wide.on(placement.adapted(wide, placement.reached(wide), counts))
     closer.crowd = chain.on(closer.lattice, outside=0.0).crowd
     known = closer.known(closer.crowd)
@@ -81,7 +84,7 @@ def _responded(chain: Chain) -> Chain:
         own.crossings = []  # on so uneven a lattice they would make some rates negative
         own.evaluate(known)
         least = own.phi
-        for _ in range(WINGS[chain.game.dim] + CORE[chain.game.dim] // 2):
+        for _ in range(WINGS[len(chain.game.space.smooth)] + CORE[len(chain.game.space.smooth)] // 2):
             own.fresh = True  # or the search would not try the other way
             own.improve(known)
             own.evaluate(known)
@@ -102,9 +105,9 @@ def _share_outside(chain: Chain, ends: Array) -> float:
 def _winged(chain: Chain, axis: int, core: Array, lures: Array, reach: float, fineness: float) -> Array:
     """Return the knots of an axis, with ever wider gaps past its open ends, and narrow ones about each lure."""
     space, width = chain.game.space, np.ptp(core)
-    if space.periodic[axis]:
+    if space.periodic[axis] or axis in space.states:
         return core
-    count = round(fineness * WINGS[chain.game.dim])
+    count = round(fineness * WINGS[len(chain.game.space.smooth)])
     offset = count / len(core) / 6  # with which the first gap is about the core's
     distances = width * (np.geomspace(offset, offset + reach, count + 1)[1:] - offset)
     wings = np.r_[core[0] - distances, core[-1] + distances]

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from mfgtf.backend import Array
+from mfgtf.models import fate
 from mfgtf.models.lattice.chain import Chain
 from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.models.lattice.population import Population
 from mfgtf.problem.model.game import Game
 
 RIM, STRAYS = 0.06, 3e-4  # a share of the lattice's width at an open end, and the most of the crowd that may be there
@@ -24,7 +26,8 @@ BLEND = (0.2, 0.5, 0.3)  # of the nodes go by length, by the crowd, and by the c
 
 def first_lattice(game: Game, starts: list[Array], counts: Sequence[int]) -> Lattice:
     """Cover the starts, and as far as the noise would take them. `counts` are of each axis and then of the times."""
-    points, noise = np.concatenate(starts), np.max([game.variances(index) for index in range(len(starts))], 0)
+    newcomers = [fate.newcomers(game, index) for index, own in enumerate(game.players) if own.events.entry]
+    points, noise = np.concatenate([*starts, *newcomers]), np.max([game.variances(at) for at in range(len(starts))], 0)
     reach = 2 * points.std(0) + 3 * np.sqrt(noise * min(game.duration, 4 * game.scales.time))
     reach = np.maximum(reach, LEAST_REACH * game.scales.lengths)
     ends = _within(game, np.array([points.min(0) - reach, points.max(0) + reach]))
@@ -38,13 +41,18 @@ def times_of(game: Game, count: int) -> Array:
 
 def crowded_ends(chain: Chain) -> Array:
     """Return `[2, d]`: the open ends that the crowd comes near."""
-    return _at_rims(chain, [own.presence for own in chain.populations]) > STRAYS
+    return _at_rims(chain, [own.presence + _outflow(own) for own in chain.populations]) > STRAYS
+
+
+def _outflow(own: Population) -> Array | float:
+    """Return the shares of the nodes that agents leave from at once. Nobody stays there, but the lattice must reach."""
+    return own.leaving / (own.leaving.sum(1).max() + 1e-300) if own.events.stops else 0.0
 
 
 def heavy_ends(chain: Chain) -> Array:
     """Return `[2, d]`: the open ends near which a thin tail of the crowd bears a part of its costs."""
     costs = _at_rims(chain, [own.weighty() for own in chain.populations])
-    return (TAIL_WEIGHT * costs > STRAYS) & (costs > HEAVY * _at_rims(chain, [own.mass for own in chain.populations]))
+    return (TAIL_WEIGHT * costs > STRAYS) & (costs > HEAVY * _at_rims(chain, [own.shares for own in chain.populations]))
 
 
 def _at_rims(chain: Chain, shares: list[Array]) -> Array:
@@ -72,7 +80,7 @@ def widened(chain: Chain, sides: Array, share: float = 1.0) -> Array:
 def reached(chain: Chain) -> Array:
     """Return the ends of a lattice that just holds the crowd, within the present one."""
     lattice, ends = chain.lattice, widened(chain, np.zeros((2, 1)))
-    shares = np.concatenate([own.presence + TAIL_WEIGHT * own.weighty() for own in chain.populations])
+    shares = np.concatenate([own.presence + TAIL_WEIGHT * own.weighty() + _outflow(own) for own in chain.populations])
     for axis in np.flatnonzero(~chain.game.space.periodic).tolist():
         before = lattice.marginal(shares, axis).cumsum(1)
         first, last = (before.max(0) > UNREACHED).argmax(), ((before[:, -1:] - before).max(0) < UNREACHED).argmax()
@@ -88,6 +96,8 @@ def adapted(chain: Chain, ends: Array, counts: Sequence[int]) -> Lattice:
 
 def _knots(chain: Chain, axis: int, low: float, high: float, count: int) -> Array:
     lattice, old = chain.lattice, chain.lattice.knots[axis]
+    if axis in lattice.space.states:
+        return old
     gaps, crowd, steering = np.diff(old), 0.0, 0.0
     others = tuple(at for at in range(len(lattice.shape) + 1) if at != axis + 1)
     for own in chain.populations:
@@ -98,6 +108,9 @@ def _knots(chain: Chain, axis: int, low: float, high: float, count: int) -> Arra
         for control, scale in zip(own.control, own.scale, strict=True):
             change = np.minimum(np.abs(np.diff(lattice.closed(control), axis=axis + 1)) / scale, 1)
             steering += (change * mass).sum(others) / shares * np.minimum(shares / gaps / np.median(shares / gaps), 1)
+        if own.events.stops:  # the edge of an exit counts as much as a control that changes by its own size
+            edge = lattice.marginal(own.leaving / (own.leaving.sum() + 1e-300), axis).sum(0)
+            steering += np.convolve(edge, [0.5, 0.5])[1:][: len(gaps)]
     places = np.union1d(np.clip(old, low, high), [low, high])
     measures = [places - low, *(np.interp(places, old, np.r_[0, np.cumsum(own)]) for own in (crowd, steering))]
     blend = sum(

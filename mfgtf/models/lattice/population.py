@@ -1,20 +1,23 @@
 """One population on a lattice: what its control costs, a better control, and where that takes it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
-from mfgtf.models.lattice import search
-from mfgtf.models.lattice.generator import Generator, crossed, enough_variance
+from mfgtf.models import fate
+from mfgtf.models.lattice import exits, leaps, search
+from mfgtf.models.lattice.generator import Generator, Inflow, crossed, enough_variance
 from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.models.lattice.leaps import Landings, Leaps
 from mfgtf.models.process import Process
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.arrays import Known
-from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, variables
+from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, apply, total, variable, variables
+from mfgtf.problem.model.events import Stop
 from mfgtf.problem.model.game import Game
 
 CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in the cache
@@ -27,8 +30,16 @@ class NotFinite(SolverError):
     """A formula that is not finite on some node."""
 
 
+class _Exit(NamedTuple):
+    """One at once: its `rate [T, N]`, and the nodes that are `inside` it."""
+
+    stop: Stop
+    rate: Array
+    inside: Array
+
+
 class Population:
-    """Holds the `control [m, T, N]`, the cost to go `phi [T, N]` and the shares `mass [T, N]`.
+    """Holds the `control [m, T, N]`, and `[T, N]` the cost to go `phi`, the `mass` and the `eagerness` to leave.
 
     Its methods take what the formulas read of the crowd as `known`.
     """
@@ -39,6 +50,10 @@ class Population:
         self.start = lattice.deposit(starts)
         self.control = np.tile(game.first_control(index)[:, None, None], self.shape)
         self.phi, self.mass = np.zeros(self.shape), np.tile(self.start, (self.shape[0], 1))
+        self.events, self.eagerness = player.events, np.zeros(self.shape)
+        self.newcomers = (
+            lattice.deposit(fate.newcomers(game, index, len(starts))) if self.events.entry else 0 * self.start
+        )
         self.scale = np.minimum(player.high - player.low, game.scales.controls[index])
         self.tolls: Array | None = None  # a planner's, on its density
         self.fresh = True  # whether the control has yet to be searched for widely
@@ -50,12 +65,9 @@ class Population:
         # Each of these is a formula, with the matrix that it multiplies.
         mixed = {(a, b): own for (a, b), own in rates.covariances.items() if a != b and own is not ZERO}
         self.crossings = [(own, crossed(lattice, *pair)) for pair, own in mixed.items()]
-        self.leaps = [(leap.rate, self._leaping(leap.to)) for leap in rates.leaps]
-
-    def _leaping(self, to: list[Node]) -> Any:
-        """Return the matrix that gives the change of a function in a leap."""
-        ends = arrays.stacked(to, places(self.lattice), (self.lattice.size,))
-        return self.lattice.interpolation(self.game.space.folded_rows(ends.T)) - sparse.identity(self.lattice.size)
+        self.hazard, self.landings = rates.hazard, [Landings(own, lattice) for own in rates.jumps]
+        self._fixed = [own for own in self.landings if own.jump.fixed]
+        self._fixed_matrix = leaps.stacked(self._fixed, places(lattice)) if self._fixed else None
 
     def _stops(self, axis: int) -> Array:
         """Return −1 and 1 on the lower and the upper end, unless agents reflect there. No noise moves them on those."""
@@ -70,28 +82,76 @@ class Population:
         return [np.broadcast_to(own, self.shape) for own in self._finite(arrays.evaluate(formulas, known | controls))]
 
     def generator(self, known: Known) -> Generator:
-        others = [*self.crossings, *self.leaps]
-        fields = iter(self.fields([*self.drifts, *self.variances, *(formula for formula, _ in others)], known))
+        """Return it without any exit at once."""
+        others = [*(formula for formula, _ in self.crossings), *(own.jump.rate for own in self.landings)]
+        fields = iter(self.fields([*self.drifts, *self.variances, *others, self.hazard], known))
         drifts, variances = [next(fields) for _ in self.drifts], [next(fields) * (own == 0) for own in self.stops]
-        crossings, leaps = ([(next(fields), matrix) for _, matrix in own] for own in (self.crossings, self.leaps))
-        return Generator(self.lattice, drifts, variances, crossings, leaps)
+        crossings = [(next(fields), matrix) for _, matrix in self.crossings]
+        rates = {own: np.maximum(next(fields), 0) for own in self.landings}
+        steered = known | dict(zip(variables("u", len(self.control)), self.control, strict=True))
+        each = [Leaps(rates[own][None], own.matrices(steered, self.shape[0])) for own in rates if not own.jump.fixed]
+        if self._fixed:
+            each.append(Leaps(np.array([rates[own] for own in self._fixed]), [self._fixed_matrix]))
+        found = Generator(self.lattice, drifts, variances, crossings, each)
+        found.hazard = np.maximum(next(fields), 0) if self.events.exits else None
+        return found
+
+    def _with_exits(self, known: Known, stops: list[Stop], softly: bool = False) -> tuple[Generator, list[_Exit]]:
+        """Return the generator with these exits at once. A forced one comes first."""
+        generator, found = self.generator(known), list[_Exit]()
+        paces = generator.paces(self.game.discount) if stops else self.phi
+        for stop in stops:
+            if stop.margin:
+                exact = dict(zip(variables("x", self.game.dim), self.lattice.nodes, strict=True))
+                (margin,) = self.fields([stop.margin], known | exact)
+                found.append(_Exit(stop, exits.forced(generator, margin, paces), margin >= 0))
+            else:
+                eagerness = np.where(found[0].inside, 0, self.eagerness) if found else self.eagerness
+                found.append(_Exit(stop, exits.chosen(self.lattice, eagerness, paces, softly), eagerness > 0))
+            generator.hazard = generator.hazard + found[-1].rate
+        return generator, found
+
+    def _paid(self, known: Known, leaving: list[_Exit], counted: bool = False) -> tuple[Array, Array]:
+        """Return the rate at which agents pay, and what they pay at the horizon."""
+        player = self.player
+        running, terminal = (total(player.counted[:2]), player.counted[2]) if counted else (player.running, None)
+        rate, last = self.fields([running], known)[0], self.terminal(known, terminal)
+        if self.tolls is not None and not counted:
+            rate, last = rate + self.tolls, last + self.tolls[-1]
+        for own in leaving:
+            (cost,) = self.fields([own.stop.counted if counted else own.stop.cost], known)
+            rate, last = rate + own.rate * cost, np.where(own.inside[-1], cost[-1], last)
+        return rate, last
 
     def terminal(self, known: Known, formula: Node | None = None) -> Array:
         last = {name: own[-1] if np.ndim(own) == 2 else own for name, own in known.items()}
         return np.broadcast_to(self._finite(arrays.evaluate([formula or self.player.terminal], last))[0], self.shape[1])
 
     def hamiltonian(self, known: Known) -> Array:
-        return self.fields([self.player.running], known)[0] + self.generator(known).applied(self.phi)
+        generator, leaving = self._with_exits(known, self.events.stops, softly=True)
+        paid = self.fields([self.player.running, *(own.stop.cost for own in leaving)], known)
+        found = paid[0] + generator.applied(self.phi)
+        return found + sum(own.rate * cost for own, cost in zip(leaving, paid[1:], strict=True))
 
-    def cost(self, known: Known, running: Node, terminal: Node, tolls: Array | None = None) -> Array:
-        """Return the cost to go of any two formulas, under the present control."""
-        rate, last = self.fields([running], known)[0], self.terminal(known, terminal)
-        if tolls is not None:
-            rate, last = rate + tolls, last + tolls[-1]
-        return self.generator(known).values(rate, last, self.game.discount, self.phi)
+    def cost(self, known: Known, counted: bool = False) -> Array:
+        """Return the cost to go under the present control: the one that is minimised, or else the objective's."""
+        generator, leaving = self._with_exits(known, self.events.stops)
+        return generator.values(*self._paid(known, leaving, counted), self.game.discount, self.phi)
 
     def evaluate(self, known: Known) -> None:
-        self.phi = self.cost(known, self.player.running, self.player.terminal, self.tolls)
+        self.phi = self.cost(known)
+
+    def choose(self, known: Known) -> float:
+        """Find where it is best to leave, and return by what share of the worth of staying that has changed Φ."""
+        if not self.events.optional:
+            return 0.0
+        generator, leaving = self._with_exits(known, self.events.stops[:-1])
+        (cost,), before = self.fields([self.events.optional.cost], known), self.phi
+        cost = np.where(leaving[0].inside, np.maximum(cost, before + np.ptp(before)), cost) if leaving else cost
+        rate, last = self._paid(known, leaving)
+        self.phi, self.eagerness = generator.stopped(rate, last, self.game.discount, before, cost, self.eagerness)
+        change, worth = (np.abs(own - self.phi)[0] @ (self.start + self.newcomers) for own in (before, cost))
+        return float(change / (worth + 1e-300))
 
     def brake(self, known: Known) -> None:
         """Keep the control from taking agents past a bound without noise, as the served one is kept."""
@@ -101,23 +161,57 @@ class Population:
             self.control = np.clip(self.fields(braked, known), *ends)
 
     def move(self, known: Known) -> None:
-        self._moving, self._known = self.generator(known), known
-        self.mass = self._moving.masses(self.start, self.game.discount, self.mass)
+        """Those who leave at once are no part of the first crowd, though any who replace them are."""
+        (self._moving, leaving), self._known = self._with_exits(known, self.events.stops, softly=True), known
+        start, inflow = self.start, self.inflow(known)
+        if leaving and not self.game.long_run:
+            start = start * ~np.any([own.inside[0] for own in leaving], 0)
+            start = start + (inflow.replacing[0] * (1 - start.sum()) * inflow.at if inflow else 0)
+        if self.game.passing:
+            self.mass = self._moving.visits(start, self.game.discount, self.mass)
+        else:
+            self.mass = self._moving.masses(start, self.game.discount, self.mass, inflow)
         vars(self).pop("presence", None)
+
+    def inflow(self, known: Known) -> Inflow | None:
+        if not self.events.entry:
+            return None
+        rates = [variable("level", self.game.flows[self.index].arriving), self.events.entry.replacing]
+        return Inflow(self.newcomers, *arrays.stacked(rates, known, (self.shape[0], 1))[..., 0].clip(0))
+
+    @property
+    def leaving(self) -> Array:
+        """The rate at which agents leave from each node, `[T, N]`."""
+        return 0 * self.mass if not self._moving or self._moving.hazard is None else self._moving.hazard * self.mass
+
+    @property
+    def shares(self) -> Array:
+        """The mass, as a share of the most that there is at any time."""
+        return self.mass / (self.mass.sum(1).max() + 1e-300) if self.events.open else self.mass
+
+    def entrants(self, known: Known, start: Array) -> Array:
+        """Return `[T, N]`: a `start`, and the discounted mass that arrives about each time."""
+        found, times, discount = np.zeros(self.shape), self.lattice.times, self.game.discount
+        if inflow := self.inflow(known):
+            lengths = 1 / discount if self.game.long_run else np.gradient(times) * np.exp(-discount * times)
+            found += np.outer(lengths * (inflow.rate + inflow.replacing * self.leaving.sum(1)), inflow.at)
+        found[0] += start
+        return found
 
     @cached_property
     def presence(self) -> Array:
         """Where the answer must hold, `[T, N]`. In the long run that is also at the start, and on the way from it."""
         if not (self.game.long_run and self._moving):
-            return self.mass
-        return (6 * self.mass + self.start + self._moving.visits(self.start, self.game.discount, self.start[None])) / 8
+            return self.shares
+        way = self._moving.visits(self.start, self.game.discount, self.start[None])
+        return (6 * self.shares + self.start + way) / 8
 
     def weighty(self) -> Array:
         """Return the shares `[T, N]` of what the costs vary by. Under a long tail, few agents bear most of that."""
         if not self._moving:
             return self.mass
         (paid,) = self.fields([self.player.running], self._known)
-        shares = self.mass * np.abs(paid - (self.mass * paid).sum(1, keepdims=True))
+        shares = self.shares * np.abs(paid - (self.shares * paid).sum(1, keepdims=True))
         return shares / (shares.sum(1).max() + 1e-300)
 
     def respond(self, known: Known, tolerance: float = 0.02) -> None:
@@ -131,10 +225,10 @@ class Population:
         """Minimise the Hamiltonian at every node, and return by what share of itself the control has changed."""
         before, rows = self.control.copy(), max(CHUNK // self.shape[1], 1)
         count = max(self.shape[0] - 1, 1)  # nobody steers at the horizon
-        for first in range(0, count, rows):
+        for first in range(0, 0 if self.player.unsteered else count, rows):
             self._improve(known, slice(first, min(first + rows, count)))
         self.control[:, -1], self.fresh = self.control[:, count - 1], False
-        mass = (self.mass + self.start) / 2 if self.game.long_run else self.mass
+        mass = (self.shares + self.start) / 2 if self.game.long_run else self.shares
         weight = mass / len(mass) + 1e-4 / mass.size  # the crowd may yet go anywhere
         size, change = (np.sqrt((own**2 * weight).sum((1, 2))) for own in (self.control, self.control - before))
         self.scale = np.where(
@@ -142,19 +236,28 @@ class Population:
             np.clip(np.sqrt((self.control**2 * mass).mean(1).sum(1)), 1e-3 * self.scale, None),
             self.scale,
         )
-        return float(np.max(change / np.maximum(size, 1e-300)))
+        return max(float(np.max(change / np.maximum(size, 1e-300))), self.choose(known))
 
     @cached_property
     def _steered(self) -> tuple[list[int], list[Any], list[Node]]:
         """The axes whose motion reads a control, the matrices of the other terms that do, and all their formulas."""
         axes = [at for at, own in enumerate(self.variances) if own.uses("u") or self.drifts[at].uses("u")]
-        others = [pair for pair in (*self.crossings, *self.leaps) if pair[0].uses("u")]
+        others = [pair for pair in self.crossings if pair[0].uses("u")]
+        fixed = [own for own in self._fixed if own.jump.rate.uses("u")]
+        same = sparse.identity(self.lattice.size)
+        others += [(_positive(own.jump.rate), leaps.stacked([own], places(self.lattice)) - same) for own in fixed]
+        others += [(_positive(self.hazard), -same)] if self.hazard.uses("u") else []
         motions = [own for axis in axes for own in (self.drifts[axis], self.variances[axis])]
         return axes, [own for _, own in others], [self.player.steering_cost, *motions, *(own for own, _ in others)]
 
     def _improve(self, known: Known, rows: slice) -> None:
         (axes, matrices, formulas), lattice, phi = self._steered, self.lattice, self.phi[rows]
-        parts, controls = arrays.fixed_parts(formulas, "u"), variables("u", len(self.control))
+        moving = [
+            own for own in self.landings if not own.jump.fixed and any(f.uses("u") for f in (own.jump.rate, *own.ends))
+        ]
+        leaping = [[_positive(own.jump.rate), *own.ends] for own in moving]
+        parts = arrays.fixed_parts([*formulas, *(entry for own in leaping for entry in own)], "u")
+        controls = variables("u", len(self.control))
         now = {name: own[rows] if np.ndim(own) == 2 else own for name, own in known.items()}
         columns = [*arrays.evaluate(parts, now), *((own @ phi.T).T for own in matrices)]
         for axis in axes:
@@ -170,7 +273,13 @@ class Population:
             along = own[len(parts) + len(matrices) :].reshape(len(axes), 5, len(nodes))
 
             def cost(control: Array) -> Array:
-                paid, *motion = arrays.evaluate(formulas, fixed | dict(zip(controls, control, strict=True)))
+                given = fixed | dict(zip(controls, control, strict=True))
+                paid, *motion = arrays.evaluate(formulas, given)
+                for landings, own in zip(moving, leaping, strict=True):
+                    rate, *ends = arrays.stacked(own, given, nodes.shape)
+                    indices, shares = landings.corners(np.array(ends))
+                    landed = (shares * phi.ravel()[indices + nodes // lattice.size * lattice.size]).sum(0)
+                    paid = paid + rate * (landed - phi.ravel()[nodes])
                 with np.errstate(all="ignore"):
                     for drift, variance, (slope, half_bend, *gaps, wall) in zip(
                         motion[::2], motion[1::2], along, strict=False
@@ -200,6 +309,10 @@ class Population:
                 "controls and the prices where every formula is defined."
             )
         return fields
+
+
+def _positive(rate: Node) -> Node:
+    return apply("max", rate, 0)
 
 
 def places(lattice: Lattice) -> Known:

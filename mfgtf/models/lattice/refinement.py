@@ -14,15 +14,16 @@ from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.model.game import Game, Guess
 
-FIRST_COUNTS = {1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the dimension
+FIRST_COUNTS = {0: 2, 1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the number of those that are no states
 BUDGET = 800_000  # nodes × times, at the first effort
-LONG_RUN_BUDGETS = {1: 4000, 2: 40_000, 3: 80_000, 4: 120_000}
+LONG_RUN_BUDGETS = {0: 1, 1: 4000, 2: 40_000, 3: 80_000, 4: 120_000}
 MOST, MOST_TIMES, MOST_PAIRED = 2049, 801, 4096  # knots of an axis; times; and nodes, where each pair of them meets
 GROWTH = 1.2
 FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be off by
 WIDENINGS, TAIL_WIDENING = 12, 5
 TOLERANCE = 3e-4  # of a statistic's spread
 UNSETTLED = UNCLEARED = 0.02
+VANISHING, STAYING = 1e-4, 1e-3  # a mass that is no crowd; and a share of the newcomers who stay for ever
 
 
 def solved(
@@ -34,7 +35,8 @@ def solved(
     guess: Guess | None = None,
 ) -> Chain:
     """Return the chain in equilibrium. `say` is shown each lattice's, and `late` says when to stop early."""
-    starts, counts = Chain.starting(game, rng), [*[FIRST_COUNTS[game.dim]] * game.dim, game.clock.steps + 1]
+    starts, dim = Chain.starting(game, rng), len(game.space.smooth)
+    counts = [*[FIRST_COUNTS[dim]] * game.dim, game.clock.steps + 1]
     chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
     for own in chain.populations if not game.long_run else ():
         own.phi[:] = own.terminal(known := chain.known(chain.crowd))
@@ -45,8 +47,10 @@ def solved(
     if not late() and (found := outlook.beyond(chain, rng)):
         chain = _contained(found.chain, 3 * TOLERANCE, late)
     chain = _with_tails(chain, late)
-    budget = LONG_RUN_BUDGETS[game.dim] if game.long_run else BUDGET * np.clip(game.clock.steps / MOST_TIMES, 1, 4)
+    budget = LONG_RUN_BUDGETS[dim] if game.long_run else BUDGET * np.clip(game.clock.steps / MOST_TIMES, 1, 4)
     budget *= 4 ** (effort - 1) / len(game.players) ** 0.5
+    budget *= math.prod(len(own.values) for own in game.space.states.values()) ** 0.5
+    budget /= 1 + sum(2 * len(own.chances) for each in chain.populations for own in each.landings if not own.jump.fixed)
     for share in (0, 1 / 8, 1):
         if late():
             break
@@ -56,6 +60,7 @@ def solved(
         if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
             break
         say(chain := finer)
+    _require_lasting(chain)
     _require_cleared(chain)
     return chain
 
@@ -92,6 +97,22 @@ def _with_tails(chain: Chain, late: Callable[[], bool]) -> Chain:
     return chain
 
 
+def _require_lasting(chain: Chain) -> None:
+    game = chain.game
+    for own in (own for own in chain.populations if game.long_run and own.events.entry):
+        mass, who = own.mass.sum(), f" of {own.player.name!r}" if own.player.name else ""
+        if mass < VANISHING:
+            raise SolverError(
+                f"The crowd{who} dies out in the long run: entry.rate brings too few to replace those who exit. Give a "
+                "higher rate, or a finite horizon."
+            )
+        if own.leaving.sum() < (1 - STAYING) * chain.crowd["levels"][0, game.flows[own.index].arriving]:
+            raise SolverError(
+                f"The crowd{who} grows for ever: some of those whom entry.rate brings never take an exit. Add an exit "
+                "at a rate, or give a finite horizon."
+            )
+
+
 def _require_cleared(chain: Chain) -> None:
     for at in chain.game.prices:
         price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
@@ -111,7 +132,8 @@ def _counts(chain: Chain, budget: float, effort: int) -> list[int]:
     """Return the knots of each axis and the times, given one by one to whichever is then furthest off."""
     game, lattice = chain.game, chain.lattice
     counts = np.array([*map(len, lattice.knots), len(lattice.times)], float)
-    errors = np.array([_error(chain, axis) if count > 1 else 0.0 for axis, count in enumerate(counts)])
+    fixed = [*game.space.states, *([game.dim] if game.long_run else [])]
+    errors = np.array([0.0 if axis in fixed else _error(chain, axis) for axis in range(len(counts))])
     noisy = [all(player.covariance(axis, axis) is not ZERO for player in game.players) for axis in range(game.dim)]
     orders = np.append(np.where(noisy, 1.8, 1.0), 1.5)
     most = np.array([*[MOST] * game.dim, max(MOST_TIMES, 8 * game.clock.steps)]) * max(effort, 1)
@@ -137,6 +159,8 @@ def _error(chain: Chain, axis: int) -> float:
         change = (finer.lattice.resampled(new.control, lattice) - old.control) / old.scale[:, None, None]
         errors.append(np.sqrt((np.minimum(change**2, 1) * old.presence).mean(1).sum()))
         mass = finer.lattice.retimed(new.mass, lattice.times)
+        if old.events.open:
+            errors.append(np.abs(mass.sum(1) - old.mass.sum(1)).mean() / (old.mass.sum(1).max() + 1e-300))
         for at in range(len(lattice.shape)):
             (mean, spread), (other, wider) = _moments(lattice, old.mass, at), _moments(finer.lattice, mass, at)
             errors.append((np.abs(mean - other) + np.abs(spread - wider)).mean() / (spread.mean() + 1e-300))
@@ -145,13 +169,13 @@ def _error(chain: Chain, axis: int) -> float:
 
 def _moments(lattice: Lattice, mass: Array, axis: int) -> tuple[Array, Array]:
     shares, nodes = lattice.marginal(mass, axis), lattice.axes[axis]
-    mean = shares @ nodes
+    mean = (shares := shares / (shares.sum(1, keepdims=True) + 1e-300)) @ nodes
     return mean, np.sqrt((shares * (nodes - mean[:, None]) ** 2).sum(1))
 
 
 def _gap(lattice: Lattice, mass: Array, axis: int) -> Array:
     """Return the mean distance between nodes where the crowd is, `[T]`."""
-    return lattice.marginal(mass, axis) @ np.gradient(lattice.axes[axis])
+    return lattice.marginal(mass, axis) @ np.gradient(lattice.axes[axis]) / (mass.sum(1) + 1e-300)
 
 
 def tables(chain: Chain) -> dict[str, Array]:
@@ -163,14 +187,18 @@ def tables(chain: Chain) -> dict[str, Array]:
         table = np.stack([lattice.closed(own).repeat(twice, 0).ravel() for own in fields], 1)
         return table.astype(np.float32) if np.abs(table).mean() < 100 * table.std() else table
 
-    found = {"times": times, "density_times": times, "levels": chain.crowd["levels"].repeat(twice, 0)}
+    levels, made = chain.crowd["levels"], chain.crowd["levels"] + chain.change["levels"]
+    levels = np.where((levels * made < 0) & ~chain.game.priced, made, levels)  # so that no share is below zero
+    found = {"times": times, "density_times": times, "levels": levels.repeat(twice, 0)}
     found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
     for index, own in enumerate(chain.populations):
         density = own.mass / lattice.volumes
         order = np.argsort(density, 1)
-        faint = (np.take_along_axis(own.mass, order, 1).cumsum(1) > 1e-4).argmax(1)
-        floor = np.log(np.take_along_axis(density, order, 1)[range(len(faint)), faint] / 2)
+        faint = (np.take_along_axis(own.mass, order, 1).cumsum(1) > 1e-4 * own.mass.sum(1)[:, None]).argmax(1)
+        floor = np.log(np.take_along_axis(density, order, 1)[range(len(faint)), faint] / 2 + 1e-300)
         parts = {"phi": stored([own.phi]), "control": stored(list(own.control)), "density": stored([density])}
+        if own.events.optional:
+            parts["eagerness"] = stored([own.eagerness])
         spreads = [np.hypot(_moments(lattice, own.mass, at)[1], _gap(lattice, own.mass, at)) for at in range(dim)]
         parts["spreads"] = np.transpose(spreads).repeat(twice, 0)
         found |= {f"{index}.{name}": value for name, value in (parts | {"floor": floor.repeat(twice)[:, None]}).items()}

@@ -8,8 +8,8 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf, total
 from mfgtf.core.devices import Kernel
 from mfgtf.models import improvement
-from mfgtf.models.networks import residual
 from mfgtf.models.networks.fitting import Batch, Fitting, Mixed, softening
+from mfgtf.models.policies import hjb
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import Network
@@ -63,7 +63,7 @@ class Actor(Fitting):
             jet = Jet(network, given)
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(control)
-                paid = residual.hamiltonian(jet, given | {"u": control}, motion)
+                paid = hjb.hamiltonian(jet, given | {"u": control}, motion)
             return tf.concat([tape.gradient(paid, control), network.control(given, jet)], 0)
 
         return Kernel(slopes)

@@ -10,9 +10,12 @@ from mfgtf.backend import Array, Tensor, constant, tf
 from mfgtf.models.networks import residual
 from mfgtf.models.networks.fitting import CHUNK, Batch, Fitting, Mixed, softening
 from mfgtf.models.networks.training_crowd import Walk
+from mfgtf.models.policies import hjb
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import Network
+from mfgtf.models.stopping import Edge
+from mfgtf.problem.formulas.tensors import Rows
 
 POINTS = 16  # of each path
 ALIKE = CHUNK // POINTS  # paths that share their times, and make up a group
@@ -20,6 +23,7 @@ FEWEST_GROUPS, MOST_GROUPS = 6, 14  # in a batch, which has about as many points
 HELD_OUT = 4  # groups
 POINTWISE = 0.1  # the weight of the residual at each point, beside its integrals
 MIRRORING = 2.5  # the weight of Φ's slope across a bound where agents reflect
+LEAVING = 3.0  # the weight of Φ's distance from an exit's cost, where agents take that
 
 
 class Critic(Fitting):
@@ -37,13 +41,14 @@ class Critic(Fitting):
         lengths = np.diff(walk.times)[places.astype(int)] * steps / POINTS / self.game.horizon
         each = zip(points[0, ::ALIKE].reshape(groups, -1), lengths, strict=True)
         roots = np.array([self._root(*own) for own in each], self.packing.dtype)
+        free = not self.game.needs_level(self.index)
 
         def mixing(errors: Array) -> Mixed:
             errors = errors.reshape(groups, POINTS, ALIKE)
             with np.errstate(all="ignore"):
-                weights = softening(errors - np.median(np.nan_to_num(errors), 2, keepdims=True))
+                weights = softening(errors - free * np.median(np.nan_to_num(errors), 2, keepdims=True))
             # The mean at each time is left to Φ's level. Otherwise the control would be bent to mend it.
-            shares = weights**2 / ((weights**2).sum(2, keepdims=True) + 1e-300)
+            shares = free * weights**2 / ((weights**2).sum(2, keepdims=True) + 1e-300)
             centring = (weights[..., None] * (np.eye(ALIKE) - shares[:, :, None])).astype(roots.dtype)
 
             def mixed(rows: Array) -> Array:
@@ -61,7 +66,16 @@ class Critic(Fitting):
         return unit * self.values([padded])[: points.shape[1]]
 
     def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:
-        found = self.game.horizon * residual.of(network, given, motion).value
+        own, events = residual.of(network, given, motion), network.player.events
+        found = self.game.horizon * own.value
+        if events.optional:
+            gap = Rows(given)([events.optional.cost]) - own.jet.value
+            found = tf.where(hjb.eagerness(own.jet, given, own.value) > 0, LEAVING * gap, found)
+        if events.forced and events.forced.margin:
+            edge = Edge.of(events.forced.margin, given)
+            there = given | {"x": edge.nearest}
+            gap = Rows(there)([events.forced.cost]) - Jet(network, there).value
+            found = tf.where(edge.margin >= 0, LEAVING * gap, found)
         if self.game.mirrors[self.index].any():
             found += MIRRORING * self._across(network, given)
         return found / network.weights["costs"][1]
@@ -83,4 +97,6 @@ class Critic(Fitting):
         there = tf.where(across > 0, constant(ends[None], x), x)
         slope = Jet(network, given | {"x": there}).gradient[: game.dim] * spread
         near = tf.exp(-tf.reduce_sum(tf.abs(there - x) / spread, 0, True) / 2)
+        if (forced := network.player.events.forced) and forced.margin:  # nobody reflects where they leave
+            near *= tf.cast(Rows(given | {"x": there})([forced.margin]) < 0, near.dtype)
         return near * tf.reduce_sum(slope * constant(across * rng.choice([-1, 1], x.shape[1]), x), 0, True)

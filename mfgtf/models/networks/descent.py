@@ -179,10 +179,13 @@ class PolicyIteration:
         return loss
 
     def _error(self, walk: Walk, step: int) -> float:
-        """Return that of the control that is furthest off, or of a level that has yet to settle."""
+        """Return that of the control that is furthest off, of the choice to leave, or of a level that still moves."""
         self.rig.share([tf.constant(self.packing.packed())])
-        regrets, _ = next(self.rig.branches.searches(walk.slices(self.crowd.world), [self.job.settings.seed, step]))
+        crowd, seed = walk.slices(self.crowd.world), [self.job.settings.seed, step]
+        regrets, _ = next(self.rig.branches.searches(crowd, seed))
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
+        for index, own in self.rig.hindsight.bounds(crowd, seed).items():
+            shares.append(own.most / (max(own.worth, 0) + regrets[index].stake + 1e-300))
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
     def _record(self, progress: Progress, rows: list[dict[str, float]]) -> None:

@@ -115,6 +115,8 @@ class Blueprint:
         if self.player.terminal.uses("x"):
             weights["wide_factor"] = np.zeros((width + inputs, FACTOR_TERMS))
             weights["linear_factor"] = np.zeros((inputs, FACTOR_TERMS))
+        if self.game.needs_level(self.index):
+            weights["constant_output"] = np.zeros((1, time_terms.COUNT))
         if self.regulators:
             weights["quadratic_output"] = np.zeros((inputs * inputs, self.terms))
         if not self.game.quadratic_in_controls[self.index]:
@@ -129,9 +131,9 @@ class Blueprint:
         return neighbours.of(self.game, self.index)
 
     def _ridges(self) -> Array:
-        """Return them in the network's inputs. Φ also bends towards each bound, and along a cosine and a sine."""
+        """Return them in the network's inputs. Φ also bends at each bound, between states, and round a period."""
         game, unit = self.game, np.eye(self.inputs)
-        walls = unit[np.flatnonzero(game.walls.any(0) & ~game.geometric)]
+        walls = unit[[*np.flatnonzero(game.walls.any(0) & ~game.geometric), *game.space.states]]
         found = ridges.directions(self.player.formulas, game.dim)[: 2 * game.dim]
         if any(node.op == "call" and node.uses("x") for own in self.player.formulas for node in own.nodes()):
             bent = self._ties.bent  # a function shows no form, but trying it shows its axes

@@ -1,5 +1,6 @@
 """The aggregates, the prices and a planner's tolls, which move towards what the agents make of them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,12 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
 from mfgtf.core.job import Arrays, Job
+from mfgtf.models import arrivals, fate
 from mfgtf.models.networks import residual
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.networks.training_crowd import Walk, givens
+from mfgtf.models.policies import hjb
+from mfgtf.models.policies.interface import Ask
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.game import Game
 
@@ -18,6 +22,7 @@ LAGGING = 4  # steps, over which a level's changes are averaged to see whether i
 STRICTER = 2.5  # times, since a level is held to 2% where a control is held to 5%
 MOST_SENSITIVE = 10
 SENSED = 48  # agents, along their whole paths
+NEWCOMERS = 256
 
 
 class Levels:
@@ -27,6 +32,7 @@ class Levels:
         self.job, self.packing, self.game, self._kernel = job, packing, packing.game, Kernel(self._sensed)
         self.shares, self.change = np.full(self.game.width, FIRST_SHARE), np.zeros(packing.shapes["levels"])
         self.lag = self.change
+        self._values = {index: Kernel(partial(self._value, index)) for index in self.game.flows}
 
     @staticmethod
     def first(game: Game, times: Array) -> Arrays:
@@ -43,7 +49,9 @@ class Levels:
         cosine = (change * self.change).sum(0) / (np.linalg.norm([change, self.change], axis=1).prod(0) + 1e-300)
         self.shares = np.clip(self.shares * np.where(cosine > 0.5, 1.2, 0.85), LEAST_SHARE, MOST_SHARE)
         self.change, self.lag = change, self.lag + (change - self.lag) / LAGGING
-        self.assign(self.packing.arrays["levels"] + self.shares * change)
+        arriving = np.isin(range(self.game.width), [own.arriving for own in self.game.flows.values()])
+        shares = np.where(arriving & ~arrivals.fed_back(self.game), 1, self.shares)  # a rate that is given has no noise
+        self.assign(self.packing.arrays["levels"] + shares * change)
 
     def unsettled(self, walk: Walk) -> float:
         """Return the share of its size by which a statistic has lagged of late, counted as a control's error."""
@@ -81,15 +89,36 @@ class Levels:
                 wanted[:, at] = np.clip(wanted[:, at] - made[:, at] / effect, *game.ranges[:, at])
             for at in game.order if game.planned else ():
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
+        for index, flows in game.flows.items():
+            wanted[:, list(flows)] = self._flows(walk, index)
         return np.where(np.isfinite(wanted), wanted, levels)
+
+    def _flows(self, walk: Walk, index: int) -> Array:
+        game, times, crowd = self.game, walk.times, ~walk.scouting
+        mass, left = (walk.steps.turnover[:, 3 * index + row][:, crowd].mean(1, float) for row in (0, 1))
+        leaving = np.interp(times, (times[1:] + times[:-1]) / 2, left[:-1] / np.diff(times))
+        arriving, phi = np.zeros((2, len(times)))
+        if game.players[index].events.entry:
+            values = np.zeros((len(times), 1))
+            if game.needs_level(index):
+                x = np.tile(fate.newcomers(game, index, NEWCOMERS).T, len(times))
+                given = [self.packing.packed(), x, times.repeat(NEWCOMERS)[None]]
+                values = self._values[index].run(*(tf.constant(own, self.packing.dtype) for own in given))
+            phi, size = values.reshape(len(times), -1).mean(1, float), float(np.abs(values).mean())
+            arriving = arrivals.following(game, index, times, self.packing.arrays["levels"], phi, size)
+        return np.transpose([mass, arriving, leaving, phi])
+
+    def _value(self, index: int, packed: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        return self.packing.strategy(packed).value(index, Ask(x, t))
 
     def _means(self, walk: Walk) -> Array:
         agents, count = np.resize(np.flatnonzero(~walk.scouting), SENSED), len(walk.times)
         points = walk.points(np.arange(count).repeat(SENSED), np.tile(agents, count))
-        sensed = self._kernel.run(tf.constant(self.packing.packed()), tf.constant(points))
+        weights = np.concatenate(walk.weights(len(self.game.players))[:, :, agents], 1)
+        sensed = self._kernel.run(*map(tf.constant, (self.packing.packed(), points, weights)))
         return np.nanmean(sensed.reshape(-1, count, SENSED), 2, float).T
 
-    def _sensed(self, packed: Tensor, points: Tensor) -> Tensor:
+    def _sensed(self, packed: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         """Return `[3K, N]`: how each price moves its own excess, and each level's running and terminal toll."""
         game, count, strategy = self.game, len(self.game.statistics), self.packing.strategy(packed)
         effects = [0 * points[:1]] * count
@@ -101,7 +130,7 @@ class Levels:
                 outer.watch([control, levels])
                 with tf.GradientTape() as inner:
                     inner.watch([control, levels])
-                    paid = residual.hamiltonian(own.jet, given | {"u": control, "level": levels})
+                    paid = hjb.hamiltonian(own.jet, given | {"u": control, "level": levels})
                 by_control, by_level = inner.gradient(paid, [control, levels], unconnected_gradients="zero")
                 rows = Rows(given | {"u": control, "level": levels})
                 ending = rows([player.terminal])
@@ -113,9 +142,9 @@ class Levels:
             def slope(of: Tensor, by: Tensor, tape: Any = outer) -> Tensor:
                 return tape.gradient(of, by, unconnected_gradients="zero")
 
-            running += player.mass * by_level[:count]
-            terminal += player.mass * slope(ending, levels)[:count]
+            running += player.mass * weights[index] * by_level[:count]
+            terminal += player.mass * weights[index] * slope(ending, levels)[:count]
             for at, excess, felt in clears:
                 moves = -slope(felt, control) / (tf.abs(slope(by_control, control)) + 1e-30)
-                effects[at] += tf.reduce_sum(slope(excess, control) * moves, 0, keepdims=True)
+                effects[at] += weights[index] * tf.reduce_sum(slope(excess, control) * moves, 0, keepdims=True)
         return tf.concat([*effects, running, terminal], 0)

@@ -14,6 +14,7 @@ from mfgtf.models import riccati
 from mfgtf.models.policies import time_terms
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import ZERO, Node, number, substituted, total, variables
+from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import Space
 
@@ -48,7 +49,7 @@ def solutions(game: Game, index: int) -> list[Arrays]:
         for slope, bend in zip(slopes, bends, strict=True)
     )
     running += substituted([player.steering_cost], {name: own for name, own in known.items() if name not in u})[0]
-    still = replace(player, drift=drift, noise=[ZERO] * game.dim, shared=[], running=running, further=())
+    still = replace(player, drift=drift, noise=[ZERO] * game.dim, shared=[], running=running, events=Events())
     space, found = Space(np.full(game.dim, -np.inf), np.full(game.dim, np.inf), np.zeros(game.dim, bool)), []
     for stiffness in STIFFNESSES:
         own = replace(still, terminal=terminal * stiffness, counted=[number(0), running, terminal * stiffness])

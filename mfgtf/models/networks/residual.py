@@ -1,20 +1,16 @@
 """The HJB equation of a network, under its own control."""
 
-from itertools import zip_longest
 from typing import NamedTuple
 
-from mfgtf.backend import Tensor, tf, total
+from mfgtf.backend import Tensor, tf
+from mfgtf.models.policies import hjb
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import Network
 from mfgtf.models.policies.strategy import admissible
-from mfgtf.models.process import Process
-from mfgtf.problem.formulas.tensors import Rows
 
 
 class Residual(NamedTuple):
-    """`value` is ∂Φ/∂t − discount·Φ, plus the running cost and Φ's expected change by moving."""
-
     value: Tensor
     control: Tensor
     jet: Jet
@@ -25,30 +21,4 @@ def of(network: Network, given: Given, motion: Tensor = None, held: bool = True)
     game, jet = network.game, Jet(network, given)
     control = admissible(game, network.index, given, network.control(given, jet))
     control = tf.stop_gradient(control) if held else control
-    paid = hamiltonian(jet, given | {"u": control}, motion)
-    return Residual(jet.rate + paid - (game.discount * jet.value if game.discount else 0), control, jet)
-
-
-def hamiltonian(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:
-    network, rows, phi = jet.network, Rows(given), _Phi(jet, given, motion)
-    return rows([network.player.running]) + Process(network.game, network.index).apply(phi, rows) + phi.drifting
-
-
-class _Phi:
-    """A network as a `process.Smooth`. Under common noise its inputs include the aggregates, which move too."""
-
-    def __init__(self, jet: Jet, given: Given, motion: Tensor) -> None:
-        game, self.jet, self.given = jet.network.game, jet, given
-        self.value, self.gradient, self.drifting, self.noises = jet.value, jet.gradient[: game.dim], 0.0, []
-        if game.common and game.width:
-            drift, *self.noises = tf.split(motion, 1 + game.common)
-            self.drifting = total(drift * jet.gradient[game.dim :])
-
-    def at(self, x: Tensor) -> Tensor:
-        return Jet(self.jet.network, self.given | {"x": x}).value
-
-    def curvature(self, noise: Tensor | None, shared: list[Tensor], common: list[Tensor]) -> Tensor:
-        if self.noises:
-            shared = [tf.concat([own, 0 * self.noises[0]], 0) for own in shared]
-            common = [tf.concat(pair, 0) for pair in zip_longest(common, self.noises, fillvalue=0 * self.gradient)]
-        return self.jet.diffusion(noise, [*shared, *common])
+    return Residual(hjb.residual(jet, given | {"u": control}, motion), control, jet)

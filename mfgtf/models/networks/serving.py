@@ -4,10 +4,11 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.core.job import Arrays
+from mfgtf.models.fate import resampled
 from mfgtf.models.monte_carlo import SLICES
 from mfgtf.models.networks.critic import Critic
 from mfgtf.models.networks.training_crowd import TrainingCrowd, Walk
-from mfgtf.models.policies import marginals, mixture
+from mfgtf.models.policies import by_state, marginals, mixture
 from mfgtf.problem.model.clock import spaced, subdivided
 from mfgtf.problem.model.game import Game
 
@@ -27,24 +28,41 @@ def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator
     wanted = max(WALLED_CROWD // game.dim if game.walls.any() else 0, CROWD)
     while sum(own.shape[2] for own in runs) < wanted:
         walk = crowd.walk(rng, scatter=0.0)
-        runs.append(np.concatenate([walk.states[kept], walk.steps.levels[kept]], 1, dtype=float))
+        parts = [walk.places, walk.weights(len(game.players)), walk.steps.levels]
+        runs.append(np.concatenate([own[kept] for own in parts], 1, dtype=float))
     whole = rng.permutation(np.concatenate(runs, 2), 2)
-    *states, seen = np.split(whole, game.dim * np.arange(1, len(game.players) + 1), 1)
-    found, between = game.clock.stored(), None if game.clock.plain else game.clock.times(4 * game.clock.steps)
+    *states, weights, seen = np.split(whole, np.cumsum([*game.state_rows[:-1], len(game.players)]), 1)
+    found = game.clock.stored()
     for index, own in enumerate(states):
-        crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
+        if not game.needs_level(index):
+            crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
         paths = (np.concatenate([own, seen], 1) if game.common else own).swapaxes(1, 2)
-        walled, scored = marginals.fitted(game, crowd.times[kept], paths, CROWD)
-        density = walled | mixture.fitted(crowd.times[kept], scored, between)
-        if walled:
-            density["floor"] = marginals.floor(game, density, paths[:, : int(1 / mixture.OUTLIERS)])
+        paths = np.array([x[resampled(present, rng)] for x, present in zip(paths, weights[:, index], strict=True)])
+        density = _density(game, crowd.times[kept], paths)
+        if index in game.flows:
+            mass = crowd.packing.arrays["levels"][:, game.flows[index].mass]
+            density["floor"] += np.log(np.interp(density["density_times"], crowd.times, mass) + 1e-30)[:, None]
         found |= {f"{index}.{name}": value for name, value in density.items()}
     return found
 
 
+def _density(game: Game, times: Array, paths: Array) -> Arrays:
+    states, smooth = by_state.fitted(game, times, paths), by_state.smooth_part(game)
+    rare = np.log(by_state.RARE) * bool(states) - sum(np.log(len(own.values)) for own in game.space.states.values())
+    if not smooth.dim:
+        return states | {"density_times": times, "floor": np.full((len(times), 1), rare)}
+    paths = np.delete(paths, list(game.space.states), 2)
+    walled, scored = marginals.fitted(smooth, times, paths, CROWD)
+    found = walled | mixture.fitted(times, scored, None if game.clock.plain else game.clock.times(4 * game.clock.steps))
+    if walled:
+        found["floor"] = marginals.floor(smooth, found, paths[:, : int(1 / mixture.OUTLIERS)])
+    return found | states | {"floor": found["floor"] + rare}
+
+
 def _level(walk: Walk, critic: Critic, rng: np.random.Generator) -> Array:
     """Return the function of time that takes the mean residual to zero."""
-    times, discount = critic.packing.arrays["level_times"], critic.game.discount
+    times, game = critic.packing.arrays["level_times"], critic.game
+    discount = game.discount + game.players[critic.index].events.hazard.data  # which is a number here
     places = np.interp(times, walk.times, range(len(walk.times))).repeat(LEVEL_AGENTS)
     residuals = critic.residuals(walk.points(places, rng.integers(walk.states.shape[2], size=len(places))))
     means = np.ma.masked_invalid(residuals.reshape(len(times), -1)).mean(1).filled(0)

@@ -8,7 +8,8 @@ from mfgtf.models.networks.packing import Packing
 from mfgtf.models.networks.training_crowd import Walk
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import input_count
-from mfgtf.problem.formulas.nodes import summands
+from mfgtf.problem.formulas import arrays
+from mfgtf.problem.formulas.nodes import TIME, summands, variables
 from mfgtf.problem.model.game import Game
 
 RESCALED = 2.5  # times a scale: a change for which training starts again
@@ -20,6 +21,7 @@ def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
     """Return the scales of a population that spreads by its noise alone."""
     starts, inputs = game.starts(index, 1024, rng).T, input_count(game)
     noise = np.where(game.geometric, 0, game.variances(index) * min(game.horizon, game.scales.time * 4))
+    noise[list(game.space.states)] = game.scales.lengths[list(game.space.states)] ** 2
     spread = np.sqrt(_read(game, starts).var(1) + noise) + 1e-6 * np.where(game.geometric, 1, game.scales.lengths)
     found = {"center": np.zeros((inputs, 1)), "spread": np.append(spread, np.ones(game.width))[:inputs, None]}
     found |= {"costs": np.ones((4, 1)), "pivot": np.zeros((1, 1)), "mean_square": np.full((1, 1), 0.5)}
@@ -36,11 +38,11 @@ def measured(packing: Packing, walk: Walk) -> Arrays:
     """Return the scales of a crowd, but none narrower than those so far."""
     game, steps, found = packing.game, walk.steps, dict[str, Array]()
     made = np.nan_to_num(steps.levels)[:, : game.width * bool(game.common)]
-    for index, own in enumerate(np.split(walk.states.astype(float), len(game.players), 1)):
+    for index, own in enumerate(np.split(walk.places.astype(float), len(game.players), 1)):
         seen = np.concatenate([_read(game, own), made], 1)
         least = np.append(packing.arrays[f"{index}.spread"][: game.dim, 0], 0.1 * steps.spreads[0].mean(1))
         spread = np.maximum(seen.std((0, 2)), least[: seen.shape[1]]) + 1e-12 * game.scales.lengths.min()
-        along = np.nan_to_num(steps.ends[:, 3 * index + 1])
+        along = np.nan_to_num(_terminal(packing, index, own) if game.flows else steps.ends[:, 3 * index + 1])
         running = np.nan_to_num(steps.costs[:, 3 * index + 2]).sum(0)
         size = np.subtract(*np.quantile(running + along[-1], [0.84, 0.16])) / 2 + abs(np.median(running))
         slope = _steepness(packing, index, walk.times, np.concatenate([own, made], 1), spread)
@@ -63,6 +65,14 @@ def outgrown(old: Arrays, new: Arrays) -> bool:
 def _read(game: Game, x: Array) -> Array:
     """Return places `[..., d, N]` as the networks read them."""
     return np.where(game.geometric[:, None], np.log(np.maximum(x - game.floors[:, None], 1e-15)), x)
+
+
+def _terminal(packing: Packing, index: int, x: Array) -> Array:
+    """Return the terminal cost at `x [times, d, N]`, without the agents' weights."""
+    game = packing.game
+    known = dict(zip(variables("x", game.dim), x.swapaxes(0, 1), strict=True)) | {TIME: game.horizon}
+    known |= dict(zip(variables("level", game.width), packing.arrays["last_levels"], strict=True))
+    return arrays.stacked([game.players[index].terminal], known, x[:, 0].shape)[0]
 
 
 def _steepness(packing: Packing, index: int, times: Array, states: Array, spread: Array) -> float:

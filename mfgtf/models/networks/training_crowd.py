@@ -29,6 +29,15 @@ class Walk(NamedTuple):
     steps: Step
     scouting: Array
 
+    @property
+    def places(self) -> Array:
+        """The `states` without any weights."""
+        return self.states[:, : self.states.shape[1] - self.steps.turnover.shape[1] // 3]
+
+    def weights(self, people: int) -> Array:
+        """Return those of the agents who are present, `[times, people, N]`."""
+        return self.steps.turnover[:, ::3] if self.steps.turnover.size else np.ones_like(self.states[:, :people])
+
     def typical_costs(self, game: Game) -> Array:
         """Return what each population's agents pay, on average but for the few at either extreme."""
         paid = (
@@ -45,7 +54,7 @@ class Walk(NamedTuple):
     def points(self, places: Array, agents: Array) -> Array:
         """Return a column for each agent at its place, which counts the steps and may lie between two."""
         at, times = places.round().astype(int), np.interp(places, range(len(self.times)), self.times)
-        parts = (self.steps.levels, self.steps.motion, self.steps.pairs, self.states)
+        parts = (self.steps.levels, self.steps.motion, self.steps.pairs, self.places)
         return np.vstack([times, *(own[at, :, agents].T for own in parts)]).astype(self.states.dtype)
 
 
@@ -90,6 +99,7 @@ class TrainingCrowd:
             held=True,
             careful=followed,
             valued=False,
+            renewed=True,
         )
         self.world, self._kernel = agents - scouts, Kernel(self._walked)
         self.scouting = np.tile(np.arange(agents) >= self.world, worlds)
@@ -116,10 +126,8 @@ class TrainingCrowd:
         sizes = scatter * np.sqrt(np.diff(self.times, prepend=-self.game.horizon / 2) / self.game.horizon)
         for _ in range(self.job.devices.chunks):
             state = simulator.starts(rng)
-            jostles, shape = (
-                np.zeros((len(sizes), *state.shape), state.dtype),
-                (len(sizes), len(state), self.scouting.sum()),
-            )
+            jostles = np.zeros((len(sizes), sum(self.game.state_rows[:-1]), simulator.count), state.dtype)
+            shape = (*jostles.shape[:2], self.scouting.sum())
             jostles[:, :, self.scouting] = sizes[:, None, None] * rng.standard_normal(shape, np.float32)
             chunks.append([state, simulator.shocks(rng, lengths[:, None, None]), jostles])
         return chunks
@@ -130,8 +138,9 @@ class TrainingCrowd:
         spreads = [own["spread"][: game.dim] for own in strategy.own]
 
         def advance(at: Tensor, state: Tensor, table: tf.TensorArray) -> tuple[Tensor, Tensor, tf.TensorArray]:
-            each = enumerate(zip(tf.split(state, len(spreads)), tf.split(jostles[at], len(spreads)), strict=True))
-            state = tf.concat([simulator.shifted(index, x, own * spreads[index]) for index, (x, own) in each], 0)
+            *xs, weights = tf.split(state, game.state_rows)
+            each = enumerate(zip(xs, tf.split(jostles[at], len(spreads)), strict=True))
+            state = tf.concat([*(simulator.shifted(i, x, own * spreads[i]) for i, (x, own) in each), weights], 0)
             times = clock[at][:, None] + tf.zeros_like(state[:1])
             step = simulator.advanced(strategy, state, times, shocks[at], tf.concat(spreads, 0))
             self._sizes = [own.shape[0] for own in step]

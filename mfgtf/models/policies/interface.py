@@ -47,7 +47,7 @@ class Policy(Protocol):
 
 
 class Density(Protocol):
-    """One population's. Its mass is one at every time."""
+    """One population's. Its mass is that of those who are present."""
 
     def log_density(self, ask: Ask) -> Tensor: ...
 
@@ -68,6 +68,9 @@ class Strategy(Protocol):
         """Return a control that keeps within every bound."""
 
     def value(self, index: int, ask: Ask) -> Tensor: ...
+
+    def eagerness(self, index: int, ask: Ask) -> Tensor:
+        """Return what is over zero where an agent chooses to leave."""
 
     def log_density(self, index: int, ask: Ask) -> Tensor: ...
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mfgtf.models.policies.network import Network
 
 BENDS = np.linspace(-2.5, 2.5, 6)[:, None]  # where the gate has its steps, in spreads of the terminal cost
-OUTPUTS = ("wide", "narrow", "linear", "gate", "quadratic")
+OUTPUTS = ("wide", "narrow", "linear", "gate", "quadratic", "constant")
 FACTORS = ("wide", "linear")
 REACH = 1e9  # spreads, beyond which a state is read as if it lay there
 EXACT_AXES, PROBES = 24, 4
@@ -55,7 +55,7 @@ class Layers:
 
 
 class Jet:
-    """Φ without its level, and its derivatives, in the user's units. Each is built when first asked for.
+    """Φ without any level that is found afterwards, and its derivatives, in the user's units, each built on demand.
 
     Attributes:
         inputs: z. A periodic axis is read by its cosine and its sine, and a geometric one by its logarithm.
@@ -162,6 +162,8 @@ class Jet:
     def _summed(self, outputs: dict[str, Tensor]) -> Tensor:
         gate, mean, spread = outputs["gate"], self.middle, self.span
         net = self._shallow(outputs) + total(outputs["narrow"] * self._narrow)
+        if "constant" in outputs:
+            net += outputs["constant"]
         if "quadratic" in outputs:
             net += total(self.inputs * self._quadratic(outputs, self.inputs)) / 2
         return self.unit * net + gate[-1:] * (self._terminal - mean) + spread * total(gate[:-1] * self._steps)

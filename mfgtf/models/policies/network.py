@@ -3,6 +3,7 @@
 import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf
+from mfgtf.models.policies import hjb
 from mfgtf.models.policies.interface import Given, Weights
 from mfgtf.models.policies.jet import REACH, Jet, Layers
 from mfgtf.problem.formulas.tensors import Rows, interpolated
@@ -39,6 +40,11 @@ class Network:
         return jet.value + jet.moments.spread(
             interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t)
         )
+
+    def eagerness(self, given: Given) -> Tensor:
+        """`given` has the control."""
+        jet = Jet(self, given)
+        return hjb.eagerness(jet, given, hjb.residual(jet, given))
 
     def control(self, given: Given, jet: Jet | None = None) -> Tensor:
         jet, player, inverse = jet or Jet(self, given), self.player, self.game.inverse_prices[self.index]

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
-from mfgtf.models.policies import marginals
+from mfgtf.models import stopping
+from mfgtf.models.policies import by_state
 from mfgtf.models.policies.interface import Ask, Density, Given, Moments, Policy, Strategy, Weights
 from mfgtf.models.policies.mixture import MovingMixture
 from mfgtf.models.policies.network import Network
@@ -21,7 +22,7 @@ from mfgtf.problem.model.space import FAR
 KINDS: dict[str, tuple[Callable[..., Policy], Callable[..., Density]]] = {  # by their names in a stored model
     "table": (Table, Table),
     "regulator": (Regulator, MovingMixture),
-    "network": (Network, marginals.density),
+    "network": (Network, by_state.density),
 }
 BRAKINGS = 5  # Newton steps, where one may not be enough
 
@@ -79,7 +80,12 @@ class Equilibrium:
 
     def value(self, index: int, ask: Ask) -> Tensor:
         given = {"x": self.game.space.held(ask.x), "t": ask.t, "level": self.levels(ask), "moments": ask.moments}
-        return self.policies[index].value(given)
+        value, events = self.policies[index].value(given), self.game.players[index].events
+        return stopping.bounded(events, Rows(context(self, ask)), value) if events.stops else value
+
+    def eagerness(self, index: int, ask: Ask) -> Tensor:
+        given = context(self, ask) | {"u": self.control(index, ask)}
+        return self.policies[index].eagerness(given)  # type: ignore[attr-defined]
 
     def log_density(self, index: int, ask: Ask) -> Tensor:
         return self.densities[index].log_density(ask)
@@ -114,6 +120,9 @@ class Blend:
 
     def value(self, index: int, ask: Ask) -> Tensor:
         return self._blended(ask, lambda own: own.value(index, ask))
+
+    def eagerness(self, index: int, ask: Ask) -> Tensor:
+        return self._blended(ask, lambda own: own.eagerness(index, ask))
 
     def log_density(self, index: int, ask: Ask) -> Tensor:
         logs = tf.concat([own.log_density(index, ask) for own in self.members], 0)

@@ -16,7 +16,7 @@ NARROW = 0.08  # of the crowd's spread, where that is less
 
 
 class Table:
-    """`times` and `axis0`, `axis1`, ... are the knots. `phi`, `control` and `density` have a row for each node."""
+    """`times` and `axis0`, `axis1`, ... are the knots. The other weights have a row for each node."""
 
     def __init__(self, game: Game, index: int, weights: Weights) -> None:
         self.space, self.weights = game.space, weights
@@ -27,6 +27,9 @@ class Table:
 
     def value(self, given: Given) -> Tensor:
         return self._read("phi", given["x"], given["t"])
+
+    def eagerness(self, given: Given) -> Tensor:
+        return self._read("eagerness", given["x"], given["t"])
 
     def log_density(self, ask: Ask) -> Tensor:
         low, high = self._ends()

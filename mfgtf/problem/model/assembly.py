@@ -23,6 +23,8 @@ from mfgtf.problem.formulas.nodes import (
 from mfgtf.problem.hamiltonian import Costate, Stated
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
+from mfgtf.problem.model.event_keys import require_plain
+from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.rules import Pairs, Player, Statistic
@@ -85,21 +87,37 @@ class _Assembly:
         self.motions = [self._motion(index) for index in range(len(self.members))]
         players = [self._player(index) for index in range(len(self.members))]
         first, ranges = self.statements[0], self.problem.ranges
-        return Game(
+        game = Game(
             self.problem.names,
             first.space,
             self.problem.horizon,
             first.keys.get("discount") or 0.0,
-            [self._tolled(index, player) for index, player in enumerate(players)] if self.planned else players,
+            players,
             self.statistics,
             self.pairs,
             self.planned,
             any(own.keys.get("common_noise") for own in self.statements),
             ranges.middle if ranges else np.zeros(0),
         )
+        return replace(game, players=[self._tolled(game, at) for at in range(len(players))]) if self.planned else game
 
     def _global(self, index: int, nodes: Sequence[Node]) -> list[Node]:
+        for own in nodes:
+            require_plain("A cost, a motion or a mean", own)
         return substituted(nodes, self.renamed[index])
+
+    def _events(self, index: int) -> tuple[Events, Node]:
+        """Return a population's, and the mean rate at which they make it pay."""
+        if not (keys := getattr(self.members[index], "event_keys", None)):
+            return Events(), ZERO
+        events = keys.events.changed(lambda own: substituted([own], self.renamed[index])[0])
+        return events, self._global(index, [keys.cost])[0]
+
+    def _is_unsteered(self, index: int) -> bool:
+        statement = self.statements[index]
+        return not statement.controls and (
+            not statement.space.smooth or bool(statement.keys.get("controls") == {} and self._events(index)[0])
+        )
 
     def _among(self, key: str, index: int, of: Sequence[str]) -> dict[int, float]:
         """Return the masses of the populations that are named, or else that of the agent's own."""
@@ -154,15 +172,20 @@ class _Assembly:
             drift = [total(self.x, row) for row in member.state_matrix]
         elif member.drift:
             drift = self._called(member.drift, len(self.x))
+        drift = [own if axis in statement.space.smooth else ZERO for axis, own in enumerate(drift)]
         if statement.controls:
             return statement.controls, drift, ZERO
+        if self._is_unsteered(index):  # every stage wants a control
+            return {"none": (-1.0, 1.0)}, drift, variable("u") ** 2
         steering = member.steering
         if steering and steering.hamiltonian:
             *pushes, price = self._responses(Stated(steering.hamiltonian, Units.identity(len(self.x))))
             costates = {f"costate_{name}": (-np.inf, np.inf) for name in self.problem.names}
             return costates, [own + push for own, push in zip(drift, pushes, strict=True)], price
-        weight = steering.weight if steering else member.transport_weight
-        matrix, u = np.eye(len(self.x)) if member.control is None else member.control, variables("u", len(weight))
+        smooth = statement.space.smooth
+        weight = steering.weight if steering else member.transport_weight[np.ix_(smooth, smooth)]
+        matrix = np.eye(len(self.x))[:, smooth] if member.control is None else member.control
+        u = variables("u", len(weight))
         if callable(matrix):
             entries = np.array(self._called(matrix, len(self.x) * len(u))).reshape(len(self.x), len(u))
             pushes = [total(entry * own for entry, own in zip(row, u, strict=True)) for row in entries]
@@ -172,7 +195,7 @@ class _Assembly:
         if steering and steering.power != 2:
             price = (_form(u, np.eye(len(u))) + 1e-20) ** (steering.power / 2) * (weight[0, 0] / steering.power)
         limits = np.broadcast_to(steering.limit if steering and steering.limit is not None else np.inf, len(u))
-        names = self.problem.names if member.control is None else range(1, len(u) + 1)
+        names = [self.problem.names[axis] for axis in smooth] if member.control is None else range(1, len(u) + 1)
         controls = {f"control_{name}": (-limit, limit) for name, limit in zip(names, limits, strict=True)}
         return controls, [own + push for own, push in zip(drift, pushes, strict=True)], price
 
@@ -203,9 +226,13 @@ class _Assembly:
         own = [number(np.sqrt(2 * member.diffusion))] * len(self.x)
         if noise.ndim == 1 and not member.diffusion:
             own = self._global(index, list(noise))
+        smooth, (events, toll) = np.isin(range(len(own)), statement.space.smooth), self._events(index)
+        own = [entry if moves else ZERO for entry, moves in zip(own, smooth, strict=True)]
 
         def columns(matrix: Array) -> list[list[Node]]:
-            return [self._global(index, list(column)) for column in matrix.reshape(len(self.x), -1).T]
+            return [
+                self._global(index, list(column)) for column in np.where(smooth, matrix.reshape(len(own), -1).T, ZERO)
+            ]
 
         common_columns, (low, high) = columns(common), np.array(list(controls.values()), float).T
         return Player(
@@ -219,10 +246,12 @@ class _Assembly:
             noise=own,
             shared=columns(noise) if noise.ndim == 2 else [],
             common=common_columns if any(entry is not ZERO for column in common_columns for entry in column) else [],
-            running=price + paid["running"],
+            running=price + paid["running"] + toll,
             terminal=paid["terminal"],
-            counted=[price, counted["running"], counted["terminal"]],
+            counted=[price, counted["running"] + toll, counted["terminal"]],
             by_costate="hamiltonian" in member.functions,
+            events=events,
+            unsteered=self._is_unsteered(index),
         )
 
     def _term(self, index: int, role: str, at: int, term: Term) -> tuple[Node, Node]:
@@ -285,9 +314,12 @@ class _Assembly:
             rows, [*self.x, TIME, apply("log", variable("density", index)) if term.feels_density else ZERO], 2
         )
 
-    def _tolled(self, index: int, player: Player) -> Player:
-        """Charge each agent what its share of each aggregate, and of each pair, costs everyone."""
-        count, costs = len(self.statistics), {}
+    def _tolled(self, game: Game, index: int) -> Player:
+        """Charge each agent what its share of each aggregate, and of each pair, costs everyone.
+
+        One who leaves is also charged for those who replace it.
+        """
+        count, costs, player = len(self.statistics), {}, game.players[index]
         for offset, role in enumerate(("running", "terminal"), 1):
             tolls = [toll for own, toll in self.tolls[index] if own == role]
             for at, statistic in enumerate(self.statistics):
@@ -295,7 +327,13 @@ class _Assembly:
                 if not statistic.price_range and not (role == "terminal" and formula.uses("u")):
                     tolls.append(variable("level", offset * count + at) * formula * (weight / player.mass))
             costs[role] = total([getattr(player, role), *tolls])
-        return replace(player, **costs)  # type: ignore[arg-type]
+        events = player.events
+        if events.entry:
+            toll = events.entry.replacing * variable("level", game.flows[index].phi)
+            forced, optional = (own and replace(own, cost=own.cost + toll) for own in (events.forced, events.optional))
+            costs["running"] += events.hazard * toll
+            events = replace(events, forced=forced, optional=optional)
+        return replace(player, running=costs["running"], terminal=costs["terminal"], events=events)
 
 
 def _form(nodes: Sequence[Node], matrix: Array) -> Node:

@@ -11,7 +11,8 @@ from mfgtf.errors import InputError, suggestion, within
 from mfgtf.problem.features import FORMULA_KEYS, Features
 from mfgtf.problem.formulas.nodes import number, variable
 from mfgtf.problem.functions.user import Stored
-from mfgtf.problem.model import assembly, lowering, soundness
+from mfgtf.problem.model import assembly, lowering, soundness, states
+from mfgtf.problem.model.event_keys import EventKeys
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.statement import Statement
@@ -41,9 +42,14 @@ class Formulated(Problem):
         return endless or by_axis or general or any(map(options.get, FORMULA_KEYS))
 
     def __init__(
-        self, initial: Any, running: Any = (), terminal: Any = (), *, parameters: Any = None, **options: Any
+        self, initial: Any = None, running: Any = (), terminal: Any = (), *, parameters: Any = None, **options: Any
     ) -> None:
         terms = [list(own) if isinstance(own, list | tuple) else [own] for own in (running, terminal)]
+        if not any(terms) and (options.get("jump") or options.get("exit")):  # which may be all that agents pay for
+            terms[0].append(Formula(0))
+        if options.get("states"):
+            each, options["columns"] = states.of(options["states"], options.get("columns"), initial)
+            initial = states.joined("initial", initial, each, options["columns"])
         self._given = (initial, terms, {key: value for key, value in options.items() if value is not None})
         if parameters:
             self.ranges = ByParameters(parameters)
@@ -79,6 +85,7 @@ class Formulated(Problem):
             raise InputError(f"horizon = inf {fault}.")
         nodes = {name: number(fixed[name]) if values else variable("parameter", at) for at, name in enumerate(fixed)}
         self.statement = Statement(self, keys, nodes)
+        self.event_keys = EventKeys(self.statement)
         for key in ("drift", "noise", "common_noise"):
             self.statement.field(key)
         for role in ROLES:
@@ -119,7 +126,7 @@ class Formulated(Problem):
 
     @property
     def features(self) -> Features:
-        own = super().features - {"statement", "game", "density", "pairs", "equilibrium"}
+        own = super().features - {"statement", "event_keys", "game", "density", "pairs", "equilibrium"}
         return own | {key for key, value in self.statement.keys.items() if value} | self.game.features
 
     def at(self, values: Mapping[str, float]) -> "Formulated":
@@ -162,7 +169,9 @@ class Formulated(Problem):
         elif self.ranges and isinstance(options.get("transport_weight"), str):
             whole["transport"]["weight"] = options["transport_weight"]
         keys = {key: value for key, value in statement.keys.items() if value and key != "series"}
-        whole |= {key: statement.described(key, value) for key, value in keys.items()}
+        whole |= {key: statement.described(key, value) for key, value in (keys | self._event_tables()).items()}
+        if not whole["initial"]:
+            del whole["initial"]
         rows = {
             name: {"times": own.times.tolist(), "values": own.values.tolist()} for name, own in statement.series.items()
         }
@@ -173,6 +182,18 @@ class Formulated(Problem):
             "horizon": statement.described("horizon", self.horizon),
         }
         return whole | {key: value for key, value in extras.items() if value}
+
+    def _event_tables(self) -> dict[str, Any]:
+        """Return those keys with their tables in lists, and with our own distributions."""
+        keys, ours = self.statement.keys, self.event_keys.distributions
+        found: dict[str, Any] = {key: [keys[key]] for key in ("jump", "exit") if isinstance(keys.get(key), Mapping)}
+        if keys.get("draws"):
+            found["draws"] = {name: ours[f"draws.{name}"] for name in keys["draws"]}
+        if "entry.at" in ours:
+            found["entry"] = {**keys["entry"], "at": ours["entry.at"]}
+        if keys.get("controls") == {} and self.event_keys.events:
+            found["controls"] = {}
+        return found
 
 
 def watching(game: Game) -> tuple[Selector, ...]:
@@ -190,5 +211,7 @@ def _require_compatible(keys: Mapping[str, Any], plain: Mapping[str, Any], terms
             f"controls do not go with {key}: agents then move by drift alone, and pay only the stated costs. Put the "
             "price of motion in a running formula."
         )
+    for key in (key for key in (*PRICING[1:], "drift") if key in plain and keys.get("states")):
+        raise InputError(f"states do not go with {key} in that form. State the motion by controls and a drift table.")
     if keys.get("noise") and plain.get("diffusion"):
         raise InputError("noise is given beside diffusion. Give one of them: a diffusion ν is a noise of sqrt(2ν).")

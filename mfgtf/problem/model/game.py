@@ -69,7 +69,7 @@ class Game(Measured):
     def mirrors(self) -> list[Array]:
         """For each population `[2, d]`: the lower and the upper bounds where agents reflect.
 
-        Those have noise that no agent can avoid by doing nothing.
+        Those have noise that no agent can avoid by doing nothing, or an exit, which nobody need brake for.
         """
         found = []
         for index, player in enumerate(self.players):
@@ -78,7 +78,9 @@ class Game(Measured):
             for side, axis in np.argwhere(self.walls):
                 there = known | idle | {variable("x", axis): (self.space.low, self.space.high)[side][axis]}
                 at, near = (np.max(arrays.evaluate([player.covariance(axis, axis)], k)[0]) for k in (there, known))
-                noisy[side, axis] = at > 1e-20 * near
+                forced = player.events.forced
+                leaves = forced and forced.margin and np.min(arrays.evaluate([forced.margin], there)[0]) >= 0
+                noisy[side, axis] = leaves or at > 1e-20 * near
             found.append(noisy)
         return found
 
@@ -156,7 +158,7 @@ class Game(Measured):
     def _price(self, index: int) -> Array | None:
         """Return R at some probes, `[n, m, m]`, if the Hamiltonian is quadratic and bends up in each control."""
         player, count = self.players[index], len(self.players[index].controls)
-        if any(own.uses("u") for part in player.further for own in part.formulas):
+        if player.steers_events:
             return None
         if degree([player.running], "u") != 2 or degree(player.drift, "u") > 1 or degree(player.shocks, "u"):
             return None

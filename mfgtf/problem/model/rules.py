@@ -4,7 +4,7 @@ Each agent follows dX = drift dt + noise dW + common noise dW⁰, and minimises 
 e^(−discount·T) terminal. The formulas read these kinds of variable:
 
     x, u, t     an axis, a control, and the time
-    level       a statistic of the crowd: an aggregate or a price. A planner's tolls on them follow.
+    level       a statistic of the crowd: an aggregate or a price. A planner's tolls on them follow, and any `Flows`.
     density     a population's, where the agent is
     pair        the mean of a kernel between the agent and the others
     parameter   of a family
@@ -12,10 +12,10 @@ e^(−discount·T) terminal. The formulas read these kinds of variable:
 
 import graphlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,20 @@ from mfgtf.problem.formulas.nodes import (
     summands,
     total,
 )
+from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.space import Space
+
+
+class Flows(NamedTuple):
+    """The places among the levels of a population's whose mass may change.
+
+    Those `arriving` do not include any who replace those `leaving`. `phi` is the newcomers' mean cost to go.
+    """
+
+    mass: int
+    arriving: int
+    leaving: int
+    phi: int
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class Player:
         running, terminal: what an agent minimises. Under a planner they include the tolls.
         counted: the transport, running and terminal parts of the objective.
         by_costate: whether its controls are the p of a stated Hamiltonian, of which Φ's slope is the best.
-        further: any parts of its motion beside the drift and the noise: see `models.process`.
+        unsteered: whether it has no control, and so has been given one that moves nothing.
     """
 
     name: str
@@ -82,7 +95,8 @@ class Player:
     terminal: Node
     counted: list[Node]
     by_costate: bool = False
-    further: Sequence[Any] = ()
+    events: Events = field(default_factory=Events)
+    unsteered: bool = False
 
     @property
     def columns(self) -> list[list[Node]]:
@@ -96,15 +110,13 @@ class Player:
     def noisy(self) -> bool:
         return any(entry is not ZERO for entry in self.shocks)
 
-    @property
+    @cached_property
     def formulas(self) -> list[Node]:
-        return [
-            *self.drift,
-            *self.shocks,
-            *(own for part in self.further for own in part.formulas),
-            self.running,
-            self.terminal,
-        ]
+        return [*self.drift, *self.shocks, *self.events.formulas, self.running, self.terminal]
+
+    @cached_property
+    def steers_events(self) -> bool:
+        return any(own.uses("u") for own in self.events.formulas)
 
     @property
     def bounded(self) -> bool:
@@ -163,12 +175,35 @@ class Rules:
     @property
     def random(self) -> bool:
         """Whether chance moves anyone."""
-        return any(own.noisy or any(part.shocks for part in own.further) for own in self.players)
+        return any(own.noisy or own.events.jumps or own.events.entry for own in self.players)
+
+    @property
+    def eventful(self) -> bool:
+        """Whether anyone jumps, leaves or arrives, so that no flow carries the crowd."""
+        return any(own.events for own in self.players)
+
+    @cached_property
+    def flows(self) -> dict[int, Flows]:
+        """By the index of each population whose mass may change."""
+        first, size = self.tolled_width, len(Flows._fields)
+        opened = [index for index, own in enumerate(self.players) if own.events.open]
+        return {index: Flows(*range(first + at * size, first + (at + 1) * size)) for at, index in enumerate(opened)}
+
+    @cached_property
+    def passing(self) -> bool:
+        """Whether it only asks when to leave, in the long run. Its crowd is then those on the way from the start."""
+        choosing = all(own.events.optional and not own.events.entry for own in self.players)
+        return self.long_run and choosing and not (self.statistics or self.uses("density", "pair"))
+
+    @property
+    def tolled_width(self) -> int:
+        """The number of the statistics, with a planner's running and terminal toll on each."""
+        return len(self.statistics) * (3 if self.planned else 1)
 
     @property
     def width(self) -> int:
-        """The number of levels: the statistics, and for a planner a running and a terminal toll on each."""
-        return len(self.statistics) * (3 if self.planned else 1)
+        """The number of levels."""
+        return self.tolled_width + len(Flows._fields) * len(self.flows)
 
     @property
     def prices(self) -> list[int]:
@@ -185,6 +220,8 @@ class Rules:
         ends = np.full((2, self.width), [[-np.inf], [np.inf]])
         for index in self.prices:
             ends[:, index] = self.statistics[index].price_range
+        for own in self.flows.values():
+            ends[0, [own.mass, own.leaving]] = 0
         return ends
 
     @property
@@ -193,7 +230,9 @@ class Rules:
 
     @cached_property
     def formulas(self) -> list[Node]:
-        return [formula for part in (*self.players, *self.statistics) for formula in part.formulas]  # type: ignore[attr-defined]
+        entries = [own.events.entry for own in self.players if own.events.entry]
+        felt = [formula for part in (*self.players, *self.statistics) for formula in part.formulas]  # type: ignore[attr-defined]
+        return [*felt, *(formula for own in entries for formula in (own.rate, own.replacing))]
 
     def uses(self, *kinds: str) -> bool:
         return any(formula.uses(*kinds) for formula in self.formulas)
@@ -214,17 +253,36 @@ class Rules:
         traits = {
             "bounds": self.space.bounded or any(player.bounded for player in self.players),
             "hamiltonian": any(player.by_costate for player in self.players),
-            "further": any(player.further for player in self.players),
+            "events": self.eventful,
             "long_run": self.long_run,
             "common_noise": self.common,
             "density": self.uses("density"),
             "pairs": self.uses("pair"),
             "terminal_pairs": any(player.terminal.uses("pair") for player in self.players),
             "stock_prices": any(not any(f.uses("u") for f in self.statistics[k].formulas) for k in self.prices),
+            "tolled_turnover": self.planned and any(map(self._turns_on_statistics, self.players)),
             "nonlinear": any(degree(own.drift, "x", "u") > 1 or degree(own.shocks, "x", "u") for own in self.players)
             or degree(self.formulas, "x", "u") > 2,
         }
         return frozenset(name for name, has in traits.items() if has)
+
+    def _turns_on_statistics(self, player: Player) -> bool:
+        """Say whether an exit at once or an entry reads an aggregate."""
+        events = player.events
+        formulas = [formula for own in events.stops for formula in (own.counted, own.margin or ZERO)]
+        formulas += [events.entry.rate, events.entry.replacing] if events.entry else []
+        return any(own.uses("level") for own in formulas)
+
+    @property
+    def state_rows(self) -> list[int]:
+        """The rows of simulated agents: each population's places, and then their weights if any mass may change."""
+        return [*[self.dim] * len(self.players), len(self.players) * bool(self.flows)]
+
+    def needs_level(self, index: int) -> bool:
+        """Say whether a choice depends on the level of a population's Φ, and not only on its differences."""
+        events = self.players[index].events
+        entering = events.entry and (self.planned or events.entry.rate.uses("phi"))
+        return bool(events.stops or events.hazard.reads or entering)
 
     def starts(self, index: int, count: int, rng: np.random.Generator) -> Array:
         """Return a population's agents at the first time, `[count, d]`."""
@@ -232,5 +290,6 @@ class Rules:
 
     @property
     def walls(self) -> Array:
-        """`[2, d]`: the lower and the upper bounds that there are, other than a period's."""
-        return np.isfinite([self.space.low, self.space.high]) & ~self.space.periodic
+        """`[2, d]`: the lower and the upper bounds that there are, other than a period's or those of states."""
+        smooth = np.isin(range(self.dim), self.space.smooth)
+        return np.isfinite([self.space.low, self.space.high]) & ~self.space.periodic & smooth

@@ -34,7 +34,7 @@ class Scales:
         lengths: `[d]`: how far the agents differ along each axis, or move within `time`.
         controls: for each population, the unit of each control; and `prices`, that of each statistic that is a price.
         pace: the quickest rate at which agents move a length, by themselves or by choice.
-        sure_pace: the rate at which they settle, which only a cost that bends brings about. It holds far out too.
+        sure_pace: the rate at which they settle, by jumps or exits, or by a cost that bends. It holds far out too.
         last_pace: the rate to which the terminal cost spurs them.
     """
 
@@ -96,6 +96,7 @@ def _measured(game: Rules) -> Scales:
             trials = [_Trial(game, index, scales) for index in range(len(game.players))]
             scales = replace(scales, controls=[own.control_units() for own in trials], prices=_prices(game, trials))
             pace, last_pace = np.max([_Trial(game, own.index, scales).paces() for own in trials], 0)
+            pace = max(pace, event_pace := max(own.event_pace() for own in trials))
             time = min(whole, RELAXED / pace) if pace else whole
             scales = replace(scales, pace=float(pace), last_pace=float(last_pace))
             kept = all(map(np.array_equal, [scales.prices, *scales.controls], [before.prices, *before.controls]))
@@ -105,7 +106,7 @@ def _measured(game: Rules) -> Scales:
         wide = replace(scales, lengths=WIDER * _lengths(game, replace(scales, time=whole), starts))
         everyone = range(len(game.players))
         sure = min(max(_Trial(game, index, own).paces(bent=True)[0] for index in everyone) for own in (scales, wide))
-    return replace(scales, sure_pace=float(sure))
+    return replace(scales, sure_pace=float(max(sure, event_pace)))
 
 
 def first_control(game: Rules, index: int, scales: Scales) -> Array:
@@ -126,6 +127,8 @@ def first_levels(game: Rules, scales: Scales) -> Array:
         for who, (weight, formula) in game.statistics[index].means.items():
             known = probes(game, who, scales, levels, 0) | {TIME: 0.0}
             levels[index] += weight * np.mean(arrays.evaluate([formula], known)[0])
+    for own in game.flows.values():  # a crowd that is replaced once while its costs count
+        levels[own.mass], levels[[own.arriving, own.leaving]] = 1, game.discount if game.long_run else 1 / game.horizon
     return levels
 
 
@@ -169,10 +172,14 @@ def _lengths(game: Rules, scales: Scales, starts: Array) -> Array:
         known, rest = probes(game, index, scales, levels), dict.fromkeys(variables("u", len(player.controls)), 0.0)
         variances = arrays.stacked([player.covariance(axis, axis) for axis in range(game.dim)], known | rest, (PROBES,))
         drifts = arrays.stacked(player.drift, known | rest, (PROBES,))
+        for jump in player.events.jumps:
+            for chance, to in jump.landings(2):
+                moves = [jump.rate * (end - x) ** 2 for end, x in zip(to, variables("x", game.dim), strict=True)]
+                variances = variances + chance * arrays.stacked(moves, known | rest, (PROBES,))
         found += [np.sqrt(_typical(variances) * scales.time), _typical(drifts) * scales.time / RELAXED]
     width = game.space.high - game.space.low
     otherwise = np.where(np.isfinite(width), width, np.abs(starts[0])) / 100
-    lengths = np.minimum(np.max(found, 0), width)
+    lengths = np.where(np.isin(range(game.dim), game.space.smooth), np.minimum(np.max(found, 0), width), width / 2)
     return np.where(lengths > 0, lengths, np.where(otherwise > 0, otherwise, 1.0))
 
 
@@ -218,6 +225,11 @@ class _Trial:
             units.append(_unit(min(max(found, default=1.0), high - low)))
         return np.array(units)
 
+    def event_pace(self) -> float:
+        """Return the rate at which an agent jumps or leaves, in the states where that is quick."""
+        rates = arrays.stacked([total(self.player.events.rates.values())], self.known, (PROBES,))[0]
+        return float(np.quantile(np.nan_to_num(rates, posinf=0), 0.9).clip(0))
+
     def paces(self, bent: bool = False) -> tuple[float, float]:
         """Agents go as fast as makes their effort equal to what their place costs, or the `bent` part of that."""
         player, first = self.player, first_control(self.game, self.index, self.scales)
@@ -245,6 +257,9 @@ class _Trial:
                 if name.data in formula.reads:
                     once, twice = self.along([part_reading(formula, name)], name, start, [sign, 2 * sign])[0]
                     rates.append(_typical(twice - once) / unit)
+        for rate in (own for own in player.events.rates.values() if name.data in own.reads):
+            once, twice = self.along([part_reading(rate, name)], name, start, [sign, 2 * sign])[0]
+            rates.append(_typical(twice - once))
         return np.max(rates, 0)
 
     def _bend(self, formula: Node) -> float:

@@ -1,17 +1,22 @@
 """Refuse a game that has no answer, or that no stage takes, before any time goes into it."""
 
+import math
+
 import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import refuse
+from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import TIME, Node, degree, variable
+from mfgtf.problem.model import lawful
 from mfgtf.problem.model.clock import MOST_EVENTS
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.scales import PROBES, part_reading
 from mfgtf.problem.points import Points
 
 GRID_DIM, LONG_RUN_DIM, GRID_CONTROLS = 3, 4, 4
+GRID_STATES = {0: 20_000, 1: 1000, 2: 100, 3: 16, 4: 4}  # joint ones, by the number of the other axes
 TAILS = 0.05  # of a start without edges may lie past a bound, and is mirrored there
 FAR_CONTROLS = np.array([1, 2, 1e6, 2e6])[:, None]  # in a control's unit
 MOST_RELAXATIONS = 10_000  # within the horizon, each of which the judge's agents take a few steps for
@@ -19,7 +24,9 @@ MOST_RELAXATIONS = 10_000  # within the horizon, each of which the judge's agent
 
 def fits_a_grid(game: Game) -> bool:
     few_controls = all(len(player.controls) <= GRID_CONTROLS for player in game.players)
-    return few_controls and not game.common and game.dim <= (LONG_RUN_DIM if game.long_run else GRID_DIM)
+    dim, states = len(game.space.smooth), math.prod(len(own.values) for own in game.space.states.values())
+    small = dim <= (LONG_RUN_DIM if game.long_run else GRID_DIM) and states <= GRID_STATES[dim]
+    return few_controls and small and not game.common
 
 
 def is_linear_quadratic(game: Game) -> bool:
@@ -28,7 +35,11 @@ def is_linear_quadratic(game: Game) -> bool:
 
 def require_sound(game: Game) -> None:
     for index in range(len(game.players)):
-        _require_start_inside(game, index)
+        player = game.players[index]
+        _require_inside(game, "initial", player.initial)
+        if player.events.entry:
+            _require_inside(game, "entry.at", player.events.entry.at)
+        lawful.require_of_the_statement(game, index)
         _require_finite(game, index)
         _require_minimum(game, index)
         _require_brakes(game, index)
@@ -51,6 +62,7 @@ def require_solvable(game: Game) -> None:
         "density": "A formula or a term that reads the density",
         "terminal_pairs": "A terminal interaction",
         "stock_prices": "A price that clears a formula without a control",
+        "tolled_turnover": "A planner's entry, or exit at once, that reads an aggregate",
     }
     for feature in (feature for feature in limits if feature in game.features):
         most = LONG_RUN_DIM if game.long_run else GRID_DIM
@@ -74,14 +86,14 @@ def _require_few_steps(game: Game) -> None:
         )
 
 
-def _require_start_inside(game: Game, index: int) -> None:
-    start, space = game.players[index].initial, game.space
+def _require_inside(game: Game, key: str, start: Distribution) -> None:
+    space = game.space
     rows = start.cloud.points if isinstance(start, Points) else start.sample(4096, np.random.default_rng(0), "sobol")
     outside = (((rows < space.low) | (rows > space.high)) & ~space.periodic).mean(0)
     if outside.max() > (0 if start.bounded or isinstance(start, Points) else TAILS):
         name, (low, high) = game.names[outside.argmax()], (end[outside.argmax()] for end in (space.low, space.high))
         refuse(
-            f"{outside.max():.1%} of initial lies outside bounds.{name}, from {low:g} to {high:g}. Move the start, or "
+            f"{outside.max():.1%} of {key} lies outside bounds.{name}, from {low:g} to {high:g}. Move the start, or "
             "widen the bounds."
         )
 
@@ -97,20 +109,14 @@ def _require_finite(game: Game, index: int) -> None:
         *((f"drift.{name}", own) for name, own in zip(game.names, player.drift, strict=True)),
         *((f"noise.{name}", player.covariance(axis, axis)) for axis, name in enumerate(game.names)),
         ("running", player.running),
+        *(("The cost of an exit", own.cost) for own in player.events.stops),
     ]
     for when, formulas in ((known, keyed), (known | {TIME: game.duration}, [("terminal", player.terminal)])):
         values = arrays.stacked([formula for _, formula in formulas], when, (PROBES,))
         for row, probe in np.argwhere(~np.isfinite(values))[:1]:
             key, formula = formulas[row]
-            names = {"x": game.names, "u": player.controls, "t": ["t"], "level": [own.name for own in game.statistics]}
-            place = ", ".join(
-                f"{names[kind][at]} = {np.broadcast_to(when[variable(kind, at)], PROBES)[probe]:.4g}"
-                for kind, at in sorted(formula.reads, reverse=True)[:8]
-                if at < len(names.get(kind, ()))
-            )
-            refuse(
-                f"{key} is not finite at {place}. Make it finite there, or give bounds or a range that leave that out."
-            )
+            place = lawful.place_of(game, index, when, [formula], probe)
+            refuse(f"{key} is not finite{place}. Make it finite there, or give bounds or a range that leave that out.")
 
 
 def _require_minimum(game: Game, index: int) -> None:
@@ -118,6 +124,8 @@ def _require_minimum(game: Game, index: int) -> None:
     player, known = game.players[index], game.probes(index)
     for at, name in enumerate(player.controls):
         moves, shakes = ([own for own in part if ("u", at) in own.reads] for part in (player.drift, player.shocks))
+        if any(("u", at) in own.reads for own in player.events.formulas):
+            continue
         if not moves and not shakes and ("u", at) not in player.running.reads:
             refuse(f"Nothing reads controls.{name}. Use it in a drift or a cost, or remove it.")
         if shakes or degree(moves, "u") > 1:
@@ -144,7 +152,7 @@ def _require_no_free_mirror(game: Game, index: int, at: int, sign: int, known: a
     if len(moved) != 1:
         return
     drifts = _far_along(game, index, at, sign, player.drift[axis := moved[0]], known)
-    if game.mirrors[index][side := int(np.mean(drifts[3] - drifts[2]) > 0), axis]:
+    if game.mirrors[index][side := int(np.mean(drifts[3] - drifts[2]) > 0), axis] and not player.events.forced:
         name, control, end = game.names[axis], player.controls[at], (game.space.low, game.space.high)[side][axis]
         refuse(
             f"bounds.{name} has noise at {end:g}, so agents reflect there, and that gives them {name} for nothing: "
@@ -164,7 +172,7 @@ def _require_brakes(game: Game, index: int) -> None:
     for side, axis in np.argwhere(game.walls & ~game.mirrors[index]):
         end = (game.space.low, game.space.high)[side][axis]
         outward = (2 * side - 1) * arrays.evaluate([player.drift[axis]], known | {variable("x", axis): end})[0]
-        if not player.drift[axis].uses("u") and np.max(outward) > 0:
+        if not (player.drift[axis].uses("u") or player.events.optional) and np.max(outward) > 0:
             name = game.names[axis]
             refuse(
                 f"drift.{name} carries agents past its bound of {end:g}, where there is no noise and no control to "

@@ -13,6 +13,7 @@ import numpy as np
 from mfgtf import checks
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.errors import InputError, suggestion
+from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.family import Reading
 from mfgtf.problem.formulas import arrays, parser
 from mfgtf.problem.formulas.names import NAME, Names
@@ -20,9 +21,11 @@ from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, called, made, number,
 from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.model import series
 from mfgtf.problem.model.space import Space
+from mfgtf.problem.model.states import WithStates
 from mfgtf.problem.problem import Problem
 
-TABLES = ("controls", "define", "series", "aggregates", "prices", "bounds")
+TABLES = ("controls", "define", "series", "aggregates", "prices", "bounds", "draws")
+OF_ENTRY = ("leaving", "phi")  # the names that its rate may read
 MAX_NAMES = 5000
 EXAMPLES = 16
 
@@ -32,6 +35,7 @@ class Statement:
 
     Attributes:
         controls: the bounds of each, by name.
+        states: those of each axis that has some, by its name.
         aggregates: by name, the formula as it was given, and the populations that it is a mean over, if named.
         prices: by name, what clears and the range.
         readings: the user's functions, by their places in a description.
@@ -41,20 +45,27 @@ class Statement:
     def __init__(self, problem: Problem, keys: Mapping[str, Any], values: Mapping[str, Node]) -> None:
         self.problem, self.keys, self.readings, self.read = problem, keys, dict[str, Reading](), set[str]()
         tables = {key: _table(key, keys.get(key)) for key in TABLES}
-        self.space = self._space(self._by_axis(tables["bounds"]), keys.get("periodic"))
+        by_axis = problem.initial.states if isinstance(problem.initial, WithStates) else {}
+        self.states = {problem.names[axis]: own for axis, own in by_axis.items()}
+        self.space = self._space(self.by_axis(tables["bounds"]), keys.get("periodic"))
         self.controls = {name: interval(f"controls.{name}", ends) for name, ends in tables["controls"].items()}
         self.series = {
             name: series.read(f"series.{name}", given, problem.horizon) for name, given in tables["series"].items()
         }
         self.aggregates = {name: _aggregate(name, given) for name, given in tables["aggregates"].items()}
         prices = {name: _price(name, given) for name, given in tables["prices"].items()}
+        words = self._words()
         if problem.general:
-            _require_distinct({"columns": problem.names, "parameters": values} | tables | {"bounds": ()})
+            named = {"columns": problem.names, "parameters": values, "states": words} | tables | {"bounds": ()}
+            _require_distinct(named)
         self.levels = [*self.aggregates, *prices]
         self.nodes: dict[str, Node] = {"pi": number(math.pi), "t": TIME, "density": variable("density"), **values}
-        for kind, names in (("x", problem.names), ("u", self.controls), ("level", self.levels)):
+        kinds = {"x": problem.names, "u": self.controls, "level": self.levels, "draw": tables["draws"]}
+        for kind, names in kinds.items():
             self.nodes |= {name: variable(kind, index) for index, name in enumerate(names)}
+        self.nodes |= {name: number(place) for name, place in words.items()}
         self.nodes |= {name: made("series", (TIME,), own) for name, own in self.series.items()}
+        self.nodes |= self._of_entry({*self.nodes, *tables["define"]})
         self._known = Names([*self.nodes, *tables["define"]])
         self._examples = self._first_examples([ends for _, ends in prices.values()])
         own = {name: formula for name, (formula, of) in self.aggregates.items() if not of}
@@ -84,9 +95,11 @@ class Statement:
         given, names = self.keys.get(key), self.problem.names
         if callable(given):
             return self._function(key, given, [(len(names),), *([(len(names), -1)] if key != "drift" else [])])
-        table = self._by_axis(_table(key, given))
+        table = self.by_axis(_table(key, given))
         for name in table.keys() - set(names):
             raise InputError(f"{key}.{name} names no axis. {suggestion(name, names)}")
+        for name in table.keys() & self.states:
+            raise InputError(f"{key}.{name} moves an axis of states, which only a jump can. State it as a jump.")
         lists = {name: own for name, own in table.items() if isinstance(own, list | tuple) and key != "drift"}
         lone = {name: self.formula(f"{key}.{name}", table[name]) for name in table if name not in lists}
         if not lists:
@@ -107,29 +120,51 @@ class Statement:
 
     def described(self, key: str, given: Any) -> Any:
         """Return what was given under `key`, as plain data."""
+        if isinstance(given, Distribution):
+            return given.describe()
         if callable(given):
             reading = self.readings[key]
             return {"type": "python", "parameters": reading.names} | reading.function.describe()
         if isinstance(given, Mapping):
-            return {name: self.described(f"{key}.{name}", own) for name, own in given.items()}
-        if isinstance(given, list | tuple | np.ndarray):
+            return {name: self.described(f"{key}.{name}", own) for name, own in given.items() if own is not None}
+        if isinstance(given, list | tuple | range | np.ndarray):
             return [self.described(f"{key}[{at}]", own) for at, own in enumerate(given)]
-        return given if isinstance(given, str) else float(given) if math.isfinite(given) else str(float(given))
+        return given if isinstance(given, str | bool) else float(given) if math.isfinite(given) else str(float(given))
 
-    def _by_axis(self, table: Mapping[str, Any]) -> dict[str, Any]:
+    def by_axis(self, table: Mapping[str, Any]) -> dict[str, Any]:
         axes = Names(self.problem.names)
         return {axes.spelt(name): value for name, value in table.items()}
 
+    def _words(self) -> dict[str, int]:
+        """Two axes may share a word, if it stands for one number on both."""
+        found: dict[str, int] = {}
+        for name, own in self.states.items():
+            for place, word in enumerate(own.words):
+                if found.setdefault(word, place) != place:
+                    raise InputError(f"states.{name} has {word} in another place than an earlier axis. Rename one.")
+        return found
+
+    def _of_entry(self, taken: set[str]) -> dict[str, Node]:
+        entry = self.keys.get("entry")
+        rate = entry.get("rate") if isinstance(entry, Mapping) else None
+        for name in taken.intersection(OF_ENTRY, parser.names_in(rate) if isinstance(rate, str) else ()):
+            raise InputError(f"entry.rate reads {name}, which has a meaning of its own there. Rename your {name}.")
+        return {name: variable(name) for name in OF_ENTRY if entry and name not in taken}
+
     def _space(self, bounds: Mapping[str, Any], periodic: Any) -> Space:
         names = self.problem.names
-        wrapped = list(self._by_axis(dict.fromkeys(checks.names("periodic", periodic or None))))
+        wrapped = list(self.by_axis(dict.fromkeys(checks.names("periodic", periodic or None))))
         for key, name in (*(("bounds", name) for name in bounds), *(("periodic", name) for name in wrapped)):
             if name not in names:
                 raise InputError(f"{key} names {name}, which is no axis. {suggestion(name, names)}")
+            if name in self.states:
+                raise InputError(f"{key} names {name}, which takes only the values of its states. Leave it out.")
+        bounds = {**bounds, **{name: own.values[[0, -1]] for name, own in self.states.items()}}
         ends = np.array([interval(f"bounds.{name}", bounds.get(name, (-np.inf, np.inf))) for name in names])
         for name in (name for name in wrapped if not np.isfinite(ends[names.index(name)]).all()):
             raise InputError(f"periodic names {name}, which lacks two finite bounds. Give them under bounds.")
-        return Space(ends[:, 0], ends[:, 1], np.isin(names, wrapped))
+        states = {names.index(name): own for name, own in self.states.items()}
+        return Space(ends[:, 0], ends[:, 1], np.isin(names, wrapped), states)
 
     def _first_examples(self, prices: Sequence[tuple[float, float]]) -> arrays.Known:
         """Return values at which a user's functions are tried."""
@@ -145,6 +180,8 @@ class Statement:
             "t": [np.linspace(0, min(problem.horizon, 1e9), EXAMPLES)],
             "density": [np.geomspace(0.01, 1, EXAMPLES)],
             "level": [1.0] * len(self.aggregates) + [within(*ends) for ends in prices],
+            "draw": [0.5] * len(self.keys.get("draws") or ()),
+            **dict.fromkeys(OF_ENTRY, (1.0,)),
             "parameter": problem.ranges.middle if problem.ranges else (),
         }
         return {variable(kind, at): value for kind, own in values.items() for at, value in enumerate(own)}  # type: ignore[arg-type, var-annotated]
@@ -218,11 +255,8 @@ def _table(key: str, given: Any) -> Mapping[str, Any]:
 def _parts(key: str, given: Any, main: str, other: str) -> tuple[Any, Any]:
     if not isinstance(given, Mapping):
         return given, None
-    for name in given.keys() - {main, other}:
-        raise InputError(f"{key}.{name} is not a known key. {suggestion(str(name), [main, other])}")
-    if main not in given:
-        raise InputError(f"{key}.{main} is missing. Add it.")
-    return given[main], given.get(other)
+    table = checks.table(key, given, [main], [other])
+    return table[main], table.get(other)
 
 
 def _aggregate(name: str, given: Any) -> tuple[Any, tuple[str, ...]]:

@@ -106,6 +106,11 @@ def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
                 f"{own['mean']:.5g} in the long run, with {error}" if report["long_run"] else f"{course}, with {error}",
             )
         )
+    for name, own in (report.get("turnover") or {}).items():
+        rates = f"{own['entering']:.4g} enter and {own['leaving']:.4g} leave in a unit of time"
+        found.append(
+            (f"mass {name}".strip(), f"{own['mass']:.5g}{'' if report['long_run'] else ' at the end'}; {rates}")
+        )
     levels = (report.get("long_run") or {}).items()
     return found + [(name, f"{level:.5g} in the long run") for name, level in levels if name not in aggregates]
 

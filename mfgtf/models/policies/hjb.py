@@ -1,0 +1,49 @@
+"""The HJB equation of a network, under a given control."""
+
+from itertools import zip_longest
+
+from mfgtf.backend import Tensor, tf, total
+from mfgtf.models.policies.interface import Given
+from mfgtf.models.policies.jet import Jet
+from mfgtf.models.process import Process
+from mfgtf.problem.formulas.tensors import Rows
+
+PATIENCE = 0.01  # of the horizon: the time over which staying is weighed against leaving
+
+
+def residual(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:
+    """Return ∂Φ/∂t − discount·Φ, plus the running cost and Φ's expected change by moving."""
+    discount = jet.network.game.discount
+    return jet.rate + hamiltonian(jet, given, motion) - (discount * jet.value if discount else 0)
+
+
+def eagerness(jet: Jet, given: Given, rate: Tensor) -> Tensor:
+    """Return what staying for a short time would cost more than the optional exit. `rate` is the `residual`."""
+    stop = jet.network.player.events.optional
+    assert stop
+    return jet.value + PATIENCE * jet.network.game.horizon * rate - Rows(given)([stop.cost])
+
+
+def hamiltonian(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:
+    network, rows, phi = jet.network, Rows(given), _Phi(jet, given, motion)
+    return rows([network.player.running]) + Process(network.game, network.index).apply(phi, rows) + phi.drifting
+
+
+class _Phi:
+    """A network as a `process.Smooth`. Under common noise its inputs include the aggregates, which move too."""
+
+    def __init__(self, jet: Jet, given: Given, motion: Tensor) -> None:
+        game, self.jet, self.given = jet.network.game, jet, given
+        self.value, self.gradient, self.drifting, self.noises = jet.value, jet.gradient[: game.dim], 0.0, []
+        if game.common and game.width:
+            drift, *self.noises = tf.split(motion, 1 + game.common)
+            self.drifting = total(drift * jet.gradient[game.dim :])
+
+    def at(self, x: Tensor) -> Tensor:
+        return Jet(self.jet.network, self.given | {"x": x}).value
+
+    def curvature(self, noise: Tensor | None, shared: list[Tensor], common: list[Tensor]) -> Tensor:
+        if self.noises:
+            shared = [tf.concat([own, 0 * self.noises[0]], 0) for own in shared]
+            common = [tf.concat(pair, 0) for pair in zip_longest(common, self.noises, fillvalue=0 * self.gradient)]
+        return self.jet.diffusion(noise, [*shared, *common])
