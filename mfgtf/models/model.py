@@ -98,15 +98,14 @@ class GameModel(ArrayModel):
         seed: int,
         parameters: Array | None = None,
         shown: bool = False,
-        renewed: bool = False,
     ) -> Walked:
-        """Follow each population's agents, or its start where it has none. Those `shown` in a figure need fewer steps.
+        """Follow each population's agents, or its start where it has none.
 
-        A whole crowd is `renewed` by any newcomers.
+        Those `shown` in a figure need few digits and half the steps, and are renewed by any newcomers.
         """
         game, rng, answer = self.answer.game, np.random.default_rng(seed), self.answer
         dtype = monte_carlo.float_type(game, "float32") if shown else "float64"
-        if (key := ("simulator", size, dtype, renewed := renewed and bool(game.flows))) not in self.traces():
+        if (key := ("simulator", size, dtype, renewed := shown and bool(game.flows))) not in self.traces():
             self.traces()[key] = Simulator(
                 game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False, renewed=renewed
             )
@@ -126,7 +125,9 @@ class GameModel(ArrayModel):
         crowds: list[Array | None] = [None] * len(self.problem.members)
         index, rng = self.population or 0, np.random.default_rng(0)
         crowds[index] = np.concatenate([x, self.answer.game.starts(index, SHOWN, rng)])[: max(SHOWN, len(x))]
-        return self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True).lives(index)[0][:, : len(x)]
+        walked = self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True)
+        renewed = self.answer.game.players[index].events.entry
+        return (walked.x[:, index] if renewed else walked.lives(index)[0])[:, : len(x)]
 
     def examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         game, t = self.answer.game, rng.uniform(*self.problem.span, (2, count))

@@ -140,6 +140,12 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
     return fine
 
 
+def with_more_agents(answer: AnyAnswer, simulator: Simulator, seed: list[int], crowd: Sample, count: int) -> Sample:
+    """Return the sample with its levels taken over so many times its agents."""
+    each = [crowd, *(_once(answer, simulator, [*seed, at], len(crowd.times) - 1, crowd) for at in range(1, count))]
+    return replace(crowd, levels=np.mean([own.levels for own in each], 0), level_errors=crowd.level_errors / count**0.5)
+
+
 def _extrapolated(fine: Sample, coarse: Sample, before: Sample) -> Sample:
     """Jumps and exits leave an error of the first order, which Richardson's rule takes out of the costs.
 

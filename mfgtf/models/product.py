@@ -127,7 +127,7 @@ def _portrait(model: GameModel) -> figures.Portrait:
     at_rest = game.long_run and not game.passing
     crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if at_rest else None for at in everyone]
     count = COMMON_WORLDS if game.common else WORLDS
-    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True, renewed=True) for seed in range(count)]
+    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(count)]
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
         which: dict[str, Any] = {"aggregates": levels} if game.watched and len(levels) else {}

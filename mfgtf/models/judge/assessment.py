@@ -20,6 +20,7 @@ from mfgtf.problem.model.game import Guess
 
 ASSESSMENT = 5  # random stream
 ROUNDS = (1, 4, 16)  # of the search, in turn, while its noise leaves the verdict open
+MORE_AGENTS = 6  # times the crowd, where its noise leaves an aggregate's verdict open
 UNSEEN_EXIT = "when to leave was not checked between the values that were solved for"
 COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
@@ -110,7 +111,11 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         regrets = [girsanov.regret(answer, crowd, rig.simulator.dtype, stream, theta, regrets[0])]
     if not served:
         return regrets, None
-    return regrets, published.sampled(answer, crowd, shift) if trained else coarsening.of_closed_form(answer)
+    if not trained:
+        return regrets, coarsening.of_closed_form(answer)
+    if published.needs_more_agents(answer, crowd, shift):
+        crowd = monte_carlo.with_more_agents(answer, rig.simulator, stream, crowd, MORE_AGENTS)
+    return regrets, published.sampled(answer, crowd, shift)
 
 
 def _with_detours(regrets: list[Regret], crowd: Sample, rig: Rig, rng: np.random.Generator) -> list[Regret]:

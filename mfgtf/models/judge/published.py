@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, Error
+from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, TOLERANCE, Error
 from mfgtf.models.judge.coarsening import Change
 from mfgtf.models.judge.regret import Regret
 from mfgtf.models.monte_carlo import Sample
@@ -14,6 +14,7 @@ from mfgtf.problem.model.game import Game
 
 CONTROL_TOLERANCE = 0.05
 COVER = 1.4  # times a sampled estimate of a level's error
+NOISE = 3  # standard errors, that noise may add to that
 ROUGHNESS = 5  # factor by which a level's bound may be over its error
 
 
@@ -52,6 +53,16 @@ def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
     """
     sensitivity, off = _sensitivity(answer, crowd), np.abs(_misses(answer, crowd) + shift) + crowd.level_errors
     return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), sensitivity, 1))
+
+
+def needs_more_agents(answer: AnyAnswer, crowd: Sample, shift: Array) -> bool:
+    """Say whether the noise of the sample alone may stand between the levels and their tolerance."""
+    change = sampled(answer, crowd, shift)
+    noise = COVER * _sensitivity(answer, crowd) * NOISE * crowd.level_errors.max(0)
+    most, least = (
+        max(e.most for e in levels(answer, crowd, change._replace(levels=change.levels - own))[1]) for own in (0, noise)
+    )
+    return bool(least < TOLERANCE < most)
 
 
 def _misses(answer: AnyAnswer, crowd: Sample) -> Array:

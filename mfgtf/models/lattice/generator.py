@@ -47,12 +47,22 @@ class Generator:
 
     Each of the `crossings` of two axes is such an array with a matrix, and is taken explicitly. `hazard` is the rate at
     which agents leave, if any do.
+
+    Φ's steps are of the second order on the nodes where `core` is 1. Far from the crowd it may flatten within a step,
+    where those would overshoot and turn its slope, and a control would then run off without end.
     """
 
     def __init__(
-        self, lattice: Lattice, drifts: list[Array], variances: list[Array], crossings: list[Term], leaps: list[Leaps]
+        self,
+        lattice: Lattice,
+        drifts: list[Array],
+        variances: list[Array],
+        crossings: list[Term],
+        leaps: list[Leaps],
+        core: Array,
     ) -> None:
         self.lattice, self.drifts, self.leaps, stencils = lattice, drifts, leaps, lattice.stencils
+        self.crossings, self.core = crossings, core
         self.hazard: Array | None = None
         self.halves = [
             enough_variance(v, b, own.gaps) / 2 for v, b, own in zip(variances, drifts, stencils, strict=True)
@@ -155,20 +165,28 @@ class Generator:
             raise SolverError("The crowd grows for ever: entry.rate is more than those who leave. Give a lower rate.")
         return np.maximum(left + (inflow.rate[0] + replacing * rate * (1 - left.sum())) / lost * lives, 0)[None]
 
-    def _steps_back(self) -> Iterator[tuple[int, float, float]]:
-        steps = self._steps(np.diff(self.lattice.times)[::-1])
-        return ((len(steps) - 1 - count, *own) for count, own in enumerate(steps))
+    def _steps_back(self) -> Iterator[tuple[int, Any, Any]]:
+        """Yield each step's time, its memory and its implicit length. Outside the core they are Euler's."""
+        lengths, core = np.diff(self.lattice.times), self.core
+        for at, (memory, length) in zip(reversed(range(len(lengths))), self._steps(lengths[::-1]), strict=True):
+            yield at, core * memory, lengths[at] + core * (length - lengths[at])
 
-    def _step_back(self, at: int, memory: float, length: float, values: Array, running: Array, discount: float) -> Any:
+    def _step_back(self, at: int, memory: Any, length: Any, values: Array, running: Array, discount: float) -> Any:
+        """In the core this is Douglas's splitting. Elsewhere each axis's part waits for its own solve, as in Lie's."""
         later, fading = values[at + 1], discount if self.hazard is None else discount + self.hazard[at]
-        fade = 1 + fading * length
+        fade, core = 1 + fading * length, self.core
         if self.lattice.monotone:
             return self._implicit(at, length / fade, (later + length * running) / fade, False)
-        trend = memory * (later - values[at + 2]) if memory else 0.0
-        rate = running - fading * later + sum(factor[at] * (matrix @ later) for factor, matrix in self.parts)
+        trend, waiting = memory * (later - values[min(at + 2, len(values) - 1)]), {}
+        rate = running - fading * later + sum(factor[at] * (matrix @ later) for factor, matrix in self.crossings)
         if self.leaps:
             rate += sum(own.landed(at, later) for own in self.leaps) - self.leaping[at] * later
-        return later + self._implicit(at, length / fade, (trend + length * rate) / fade, False)
+        for axis in self.lattice.space.smooth:
+            stencil = self.lattice.stencils[axis]
+            along = self.drifts[axis][at] * (stencil.first @ later) + self.halves[axis][at] * (stencil.second @ later)
+            rate += core * along
+            waiting[axis] = length / fade * (1 - core) * along
+        return later + self._implicit(at, length / fade, (trend + length * rate) / fade, False, waiting)
 
     def _steps(self, lengths: Array) -> list[tuple[float, float]]:
         """Return for each of BDF2's steps the share of the last one's change that it keeps, and its implicit length.
@@ -185,12 +203,18 @@ class Generator:
         first, second = (first[:, None], second[:, None]) if isinstance(at, slice) else (first, second)
         return self.drifts[axis][at] * first + self.halves[axis][at] * second
 
-    def _implicit(self, at: int, length: Any, right: Array, transposed: bool) -> Array:
-        """Solve (1 − length·L) y = right, with the product over the axes and the leaps in place of the sum."""
+    def _implicit(
+        self, at: int, length: Any, right: Array, transposed: bool, waiting: dict[int, Any] | None = None
+    ) -> Array:
+        """Solve (1 − length·L) y = right, with the product over the leaps and the axes in place of the sum.
+
+        What is `waiting` for an axis joins the right side just before its solve.
+        """
         shape = self.lattice.shape
         if self.leaps and not transposed:
             right = self._leapt(at, length, right, False)
         for axis in self.lattice.space.smooth[:: 1 if transposed else -1]:
+            right = right + waiting[axis] if waiting else right
             jumps = (length * self.rates(at, axis)).reshape(2, *shape).swapaxes(axis + 1, -1)
             lines = right.reshape(shape).swapaxes(axis, -1)
             solved = _tridiagonal(

@@ -20,6 +20,7 @@ NARROW, FOCUS = (
     0.5,
 )  # gaps, under which a start's spread is not resolved; and the share of the nodes that it then gets
 FEWEST_TO_FOCUS = 100
+EDGE = 0.1  # of all who leave
 TAIL_WEIGHT, HEAVY = 0.1, 100  # of a share of the costs, beside one of the crowd; and how many times that a tail bears
 BLEND = (0.2, 0.5, 0.3)  # of the nodes go by length, by the crowd, and by the change of its control
 
@@ -108,9 +109,6 @@ def _knots(chain: Chain, axis: int, low: float, high: float, count: int) -> Arra
         for control, scale in zip(own.control, own.scale, strict=True):
             change = np.minimum(np.abs(np.diff(lattice.closed(control), axis=axis + 1)) / scale, 1)
             steering += (change * mass).sum(others) / shares * np.minimum(shares / gaps / np.median(shares / gaps), 1)
-        if own.events.stops:  # the edge of an exit counts as much as a control that changes by its own size
-            edge = lattice.marginal(own.leaving / (own.leaving.sum() + 1e-300), axis).sum(0)
-            steering += np.convolve(edge, [0.5, 0.5])[1:][: len(gaps)]
     places = np.union1d(np.clip(old, low, high), [low, high])
     measures = [places - low, *(np.interp(places, old, np.r_[0, np.cumsum(own)]) for own in (crowd, steering))]
     blend = sum(
@@ -121,12 +119,23 @@ def _knots(chain: Chain, axis: int, low: float, high: float, count: int) -> Arra
     mode = "wrap" if lattice.space.periodic[axis] else "reflect"
     smooth = np.exp(gaussian_filter1d(np.log(spaced + 1e-12 * (high - low)), max(count / 50, 0.7), mode=mode))
     knots = np.append(low + np.r_[0, smooth.cumsum()[:-1]] * (high - low) / smooth.sum(), high)
-    return knots if chain.game.long_run else _focused(knots, [own[:, axis] for own in chain.starts])
+    starts = [] if chain.game.long_run else [(own[:, axis].mean(), own[:, axis].std()) for own in chain.starts]
+    return _focused(knots, starts + _edges(chain, axis))
 
 
-def _focused(knots: Array, starts: list[Array]) -> Array:
-    """Move some knots towards each start that is too narrow for them, at distances that grow evenly in proportion."""
-    gaps, moments = np.gradient(knots), [(own.mean(), own.std()) for own in starts]
+def _edges(chain: Chain, axis: int) -> list[tuple[float, float]]:
+    """Return each place along an axis at which a good part of a crowd leaves at once, and how unsure that is."""
+    nodes, found = chain.lattice.axes[axis], []
+    for own in (own for own in chain.populations if own.events.stops):
+        outflow = chain.lattice.marginal(own.leaving, axis).sum(0)
+        chosen = outflow > EDGE * outflow.sum()
+        found += list(zip(nodes[chosen], np.gradient(nodes)[chosen] / 2, strict=True))
+    return found
+
+
+def _focused(knots: Array, moments: list[tuple[float, float]]) -> Array:
+    """Move some knots towards each mean whose spread is too narrow for them, at distances that grow in proportion."""
+    gaps = np.gradient(knots)
     narrow = [(mean, spread) for mean, spread in moments if spread < np.interp(mean, knots, gaps) * NARROW]
     if not narrow or len(knots) < FEWEST_TO_FOCUS:
         return knots

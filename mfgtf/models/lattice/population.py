@@ -23,6 +23,7 @@ from mfgtf.problem.model.game import Game
 CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in the cache
 MOST_TURNS, LATER_TURNS = 30, 6  # of a first response, and of one that starts from the last
 BRAKINGS = 3  # Newton steps towards a control that keeps agents within bounds
+UNREACHED = 1e-6  # of the crowd
 WALL = 1e100  # the price of drifting out through an end
 
 
@@ -92,9 +93,20 @@ class Population:
         each = [Leaps(rates[own][None], own.matrices(steered, self.shape[0])) for own in rates if not own.jump.fixed]
         if self._fixed:
             each.append(Leaps(np.array([rates[own] for own in self._fixed]), [self._fixed_matrix]))
-        found = Generator(self.lattice, drifts, variances, crossings, each)
+        found = Generator(self.lattice, drifts, variances, crossings, each, self._core)
         found.hazard = np.maximum(next(fields), 0) if self.events.exits else None
         return found
+
+    def faintest(self, share: float) -> Array:
+        """Return for each time the density under which this share of the crowd lies."""
+        order = np.argsort(density := self.mass / self.lattice.volumes, 1)
+        before = np.take_along_axis(self.mass, order, 1).cumsum(1)
+        return np.take_along_axis(density, order, 1)[range(len(order)), (before > share * before[:, -1:]).argmax(1)]
+
+    @cached_property
+    def _core(self) -> Array:
+        """1 on the nodes that the first guess of the crowd ever reaches."""
+        return 1.0 * (self.mass / self.lattice.volumes >= self.faintest(UNREACHED)[:, None]).any(0)
 
     def _with_exits(self, known: Known, stops: list[Stop], softly: bool = False) -> tuple[Generator, list[_Exit]]:
         """Return the generator with these exits at once. A forced one comes first."""

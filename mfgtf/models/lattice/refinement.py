@@ -23,6 +23,7 @@ FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be
 WIDENINGS, TAIL_WIDENING = 12, 5
 TOLERANCE = 3e-4  # of a statistic's spread
 UNSETTLED = UNCLEARED = 0.02
+OUTLIERS = 1e-4  # the share of the crowd that lies outside what is trusted
 VANISHING, STAYING = 1e-4, 1e-3  # a mass that is no crowd; and a share of the newcomers who stay for ever
 
 
@@ -193,9 +194,7 @@ def tables(chain: Chain) -> dict[str, Array]:
     found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
     for index, own in enumerate(chain.populations):
         density = own.mass / lattice.volumes
-        order = np.argsort(density, 1)
-        faint = (np.take_along_axis(own.mass, order, 1).cumsum(1) > 1e-4 * own.mass.sum(1)[:, None]).argmax(1)
-        floor = np.log(np.take_along_axis(density, order, 1)[range(len(faint)), faint] / 2 + 1e-300)
+        floor = np.log(own.faintest(OUTLIERS) / 2 + 1e-300)
         parts = {"phi": stored([own.phi]), "control": stored(list(own.control)), "density": stored([density])}
         if own.events.optional:
             parts["eagerness"] = stored([own.eagerness])

@@ -14,7 +14,6 @@ from mfgtf.models.policies import hjb
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.policies.network import Network
-from mfgtf.models.stopping import Edge
 from mfgtf.problem.formulas.tensors import Rows
 
 POINTS = 16  # of each path
@@ -23,7 +22,6 @@ FEWEST_GROUPS, MOST_GROUPS = 6, 14  # in a batch, which has about as many points
 HELD_OUT = 4  # groups
 POINTWISE = 0.1  # the weight of the residual at each point, beside its integrals
 MIRRORING = 2.5  # the weight of Φ's slope across a bound where agents reflect
-LEAVING = 3.0  # the weight of Φ's distance from an exit's cost, where agents take that
 
 
 class Critic(Fitting):
@@ -66,16 +64,8 @@ class Critic(Fitting):
         return unit * self.values([padded])[: points.shape[1]]
 
     def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:
-        own, events = residual.of(network, given, motion), network.player.events
-        found = self.game.horizon * own.value
-        if events.optional:
-            gap = Rows(given)([events.optional.cost]) - own.jet.value
-            found = tf.where(hjb.eagerness(own.jet, given, own.value) > 0, LEAVING * gap, found)
-        if events.forced and events.forced.margin:
-            edge = Edge.of(events.forced.margin, given)
-            there = given | {"x": edge.nearest}
-            gap = Rows(there)([events.forced.cost]) - Jet(network, there).value
-            found = tf.where(edge.margin >= 0, LEAVING * gap, found)
+        own = residual.of(network, given, motion)
+        found = hjb.with_exits(own.jet, given, own.value)
         if self.game.mirrors[self.index].any():
             found += MIRRORING * self._across(network, given)
         return found / network.weights["costs"][1]

@@ -75,6 +75,8 @@ class Blueprint:
             bias = np.outer(bounded, np.eye(plain["actor_output"].shape[1])[-1])
             return [plain | {"actor_output": own * bias} for own in FIRST_CONTROLS]
         found = [plain, *(_faded(plain, layer) for layer in time_terms.LAYERS)]
+        if self.player.events.optional:  # an exit's own cost would solve the equation everywhere but at a kink
+            return found[1:]
         sizes = scales["center"], scales["spread"], scales["costs"][0, 0]
         return found + [found[-1] | nearest_regulator.outputs(own, *sizes) for own in self.regulators]
 

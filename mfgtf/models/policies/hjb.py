@@ -6,9 +6,12 @@ from mfgtf.backend import Tensor, tf, total
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.process import Process
+from mfgtf.models.stopping import Edge
 from mfgtf.problem.formulas.tensors import Rows
 
 PATIENCE = 0.01  # of the horizon: the time over which staying is weighed against leaving
+INDIFFERENT = 0.03  # of what the costs come to: a loss by staying for the whole horizon that counts as none
+LEAVING = 3.0  # the weight of Φ's distance from an exit's cost, where agents take that
 
 
 def residual(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:
@@ -18,10 +21,32 @@ def residual(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:
 
 
 def eagerness(jet: Jet, given: Given, rate: Tensor) -> Tensor:
-    """Return what staying for a short time would cost more than the optional exit. `rate` is the `residual`."""
+    """Return what is over zero where an agent takes the optional exit. `rate` is the `residual`.
+
+    One who is all but indifferent stays, or the networks' own error would decide.
+    """
+    loss, over = jet.network.game.horizon * rate, jet.value - _cost(jet, given)
+    return tf.minimum(over + PATIENCE * loss, tf.maximum(loss, over) - INDIFFERENT * jet.network.costs[1])
+
+
+def with_exits(jet: Jet, given: Given, rate: Tensor) -> Tensor:
+    """Return the residual over the horizon, or where an agent leaves at once, Φ's distance from what that costs."""
+    found, events = jet.network.game.horizon * rate, jet.network.player.events
+    if events.optional:
+        gap = _cost(jet, given) - jet.value
+        found = tf.where(PATIENCE * found > gap, LEAVING * gap, found)
+    if events.forced and events.forced.margin:
+        edge = Edge.of(events.forced.margin, given)
+        there = given | {"x": edge.nearest}
+        gap = Rows(there)([events.forced.cost]) - Jet(jet.network, there).value
+        found = tf.where(edge.margin >= 0, LEAVING * gap, found)
+    return found
+
+
+def _cost(jet: Jet, given: Given) -> Tensor:
     stop = jet.network.player.events.optional
     assert stop
-    return jet.value + PATIENCE * jet.network.game.horizon * rate - Rows(given)([stop.cost])
+    return Rows(given)([stop.cost])
 
 
 def hamiltonian(jet: Jet, given: Given, motion: Tensor = None) -> Tensor:

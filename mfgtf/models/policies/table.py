@@ -19,7 +19,7 @@ class Table:
     """`times` and `axis0`, `axis1`, ... are the knots. The other weights have a row for each node."""
 
     def __init__(self, game: Game, index: int, weights: Weights) -> None:
-        self.space, self.weights = game.space, weights
+        self.space, self.weights, self.timeless = game.space, weights, game.long_run
         self.axes = [weights[f"axis{axis}"] for axis in range(game.dim)]
 
     def control(self, given: Given) -> Tensor:
@@ -59,8 +59,12 @@ class Table:
         knots = [self.weights["times"], *self.axes]
         places, sizes = [t[0], *tf.unstack(self.space.held(x), len(self.axes))], [own.shape[0] for own in knots]
         corner, offsets, shares = tf.zeros_like(t[0], tf.int32), np.zeros(1, np.int32), []
-        for axis, (own, place) in enumerate(zip(knots, places, strict=True)):
-            (index, share), stride = located(own, place), math.prod(sizes[axis + 1 :])
+        for axis in range(self.timeless, len(knots)):
+            stride = math.prod(sizes[axis + 1 :])
+            if states := self.space.states.get(axis - 1):
+                corner += stride * states.place(places[axis])
+                continue
+            index, share = located(knots[axis], places[axis])
             corner, offsets = corner + stride * index, np.concatenate([offsets, offsets + stride])
             shares.append(share)
         values = tf.gather(self.weights[name], offsets[:, None] + corner[None])  # `[corners, N, k]`

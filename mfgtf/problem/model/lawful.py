@@ -76,9 +76,7 @@ def _require_landings(game: Game, index: int, jump: Jump, known: arrays.Known, j
                 fault = f"which is none of its values, {', '.join(space.states[axis].labels[:12])}"
             else:
                 fault = f"which is outside its bounds, from {space.low[axis]:g} to {space.high[axis]:g}"
-            refuse(
-                f"{jump.key}.to.{name} is {ends[at, axis]:.6g}{place}, {fault}. Correct it, or give no rate there."
-            )
+            refuse(f"{jump.key}.to.{name} is {ends[at, axis]:.6g}{place}, {fault}. Correct it, or give no rate there.")
 
 
 def place_of(game: Game, index: int, known: arrays.Known, formulas: list[Node], at: int) -> str:

@@ -50,8 +50,7 @@ class Space:
     def snapped(self, x: Tensor) -> Tensor:
         """Return columns at the nearest states."""
         for axis, own in self.states.items():
-            at = tf.reduce_sum(tf.cast(x[axis : axis + 1] > column(own.middles, x), tf.int32), 0, True)
-            x = tf.concat([x[:axis], tf.gather(constant(own.values, x), at), x[axis + 1 :]], 0)
+            x = tf.concat([x[:axis], tf.gather(constant(own.values, x), own.place(x[axis]))[None], x[axis + 1 :]], 0)
         return x
 
     def folded(self, x: Tensor, mirrors: Array) -> Tensor:

@@ -66,6 +66,10 @@ class States:
         listed = [f"{at} for {word}" for at, word in enumerate(self.words)] or self.labels
         return f"one of {', '.join(listed[:12])}{', ...' if len(listed) > 12 else ''}"
 
+    def place(self, numbers: Tensor) -> Tensor:
+        """Return the index of the value that is nearest to each of `[N]`."""
+        return tf.reduce_sum(tf.cast(numbers > column(self.middles, numbers), tf.int32), 0)
+
     def valid(self, numbers: Tensor) -> Tensor:
         """Say which of `[N]` are values."""
         return tf.reduce_min(tf.abs(numbers - column(self.values, numbers)), 0) <= self.slack
