@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import mfgtf
-from tests import textbook
+from tests import happenings, textbook
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -208,6 +208,7 @@ TRAINED = {
     "oil": (lambda: mfgtf.read_problem(ROOT / "examples" / "oil.toml"), {}),
     "evacuation": (two_doors, {}),
     "shocked": (textbook.shocked, {}),
+    "careers": (happenings.careers, {}),
 }
 
 

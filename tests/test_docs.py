@@ -74,6 +74,7 @@ def test_the_guides_problems_are_valid(tmp_path):
         ("populations", "equilibrium"),
         ("parameters", "family"),
         ("models", "formulas"),
+        ("jumps", "formulas"),
         ("evacuation", "evacuation"),
         ("../README", "formulas"),
     ],

@@ -265,7 +265,9 @@ def _exits(portrait: Portrait) -> Figure:
                 axis.set_xticks(ticks := spaced(shares, MOST_STATES), [own.labels[tick] for tick in ticks])
             else:
                 seen = np.quantile(np.r_[portrait.x[0, :, index, :, at].ravel(), doors[:, at]], [0.002, 0.998])
-                axis.hist(np.clip(doors[:, at], *seen), 60, seen, weights=weights, color=colour, alpha=0.6, label=label)
+                axis.hist(
+                    np.clip(doors[:, at], *seen), 60, range=seen, weights=weights, color=colour, alpha=0.6, label=label
+                )
             _label(axis, game.names[at], "share of those who leave")
     if len(game.flows) > 1:
         _legend(axes[0])

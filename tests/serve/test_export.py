@@ -18,7 +18,7 @@ from mfgtf.serve.signatures import SIGNATURES
 from tests.problems import HOSTILE, ROOT, TRAINED, shell
 
 pytestmark = pytest.mark.xdist_group("serving")
-SLOW = ["known map", "building", "shocked", "evacuation"]  # `make test` does without these
+SLOW = ["known map", "building", "shocked", "evacuation", "careers"]  # `make test` does without these
 QUICK = [name for name in TRAINED if name not in SLOW]
 KINDS = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TRAINED]
 ASK_ALL = """
@@ -130,10 +130,17 @@ def test_rows_are_independent_and_a_batch_may_be_empty(trained, name, signature)
 def test_outputs_stay_finite_far_from_the_crowd(trained, name):
     solution, run = trained(name)
     x = np.outer([30, -1e4, 1e12, -3e38, 3e38], (-1.0) ** np.arange(solution.problem.dim))
+    x[:, list(signatures.states(solution.problem))] = 0
     t = np.linspace(*solution.problem.span, 5)
     inputs = {"x": x, "t": t, "t0": t, "t1": t[::-1], "population": [0, 1, 0, 1, 0], "aggregates": x[:, :1]}
     for signature in signatures.of(solution.problem):
         assert all(np.isfinite(values).all() for values in ask(run, signature, inputs).values()), signature
+
+
+@pytest.mark.slow
+def test_an_export_refuses_a_value_that_is_no_state(trained):
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"job, must be one of 0 for idle, 1 for busy.*\[1\]"):
+        ask(trained("careers")[1], "control", {"x": [[0.5, 1], [0.5, 0.5]], "t": [0, 0]})
 
 
 @pytest.mark.parametrize(
