@@ -22,7 +22,8 @@ def jolted(dim=1, rate=2, **keys):
     return model(
         Gaussian([0.5] * dim, 0.04), *(" + ".join(f"{own}**2/2" for own in each) for each in (u, x)),
         columns=x, controls=dict.fromkeys(u, FREE), drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.3),
-        draws={"size": Uniform(low=0.2, high=0.6)}, jump={"rate": rate, "to": {own: f"{own} + size" for own in x}}, **keys,
+        draws={"size": Uniform(low=0.2, high=0.6)}, jump={"rate": rate, "to": {own: f"{own} + size" for own in x}},
+        **keys,
     )  # fmt: skip
 
 
@@ -39,7 +40,10 @@ def ladder(**keys):
     return model(
         None, "effort**2/2 - 0.4*rung + density", horizon=4, controls={"effort": (0, 2)},
         states={"rung": {"values": range(5), "start": [0.6, 0.4, 0, 0, 0]}},
-        jump=[{"rate": "effort*(rung < 4)", "to": {"rung": "rung + 1"}}, {"rate": "0.5*(rung > 0)", "to": {"rung": "rung - 1"}}],
+        jump=[
+            {"rate": "effort*(rung < 4)", "to": {"rung": "rung + 1"}},
+            {"rate": "0.5*(rung > 0)", "to": {"rung": "rung - 1"}},
+        ],
         **keys,
     )  # fmt: skip
 

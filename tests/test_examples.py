@@ -2,12 +2,14 @@
 
 import runpy
 
+import numpy as np
 import pytest
 
 import mfgtf
 from mfgtf.core.devices import Devices
 from mfgtf.core.job import Job
 from mfgtf.games.survey import Survey
+from mfgtf.models import monte_carlo
 from mfgtf.settings import Settings
 from tests import truth
 from tests.problems import ROOT
@@ -99,3 +101,15 @@ def test_two_crowds_form_lanes(tmp_path):
 def test_one_model_serves_every_wind(tmp_path):
     found = example("wind")["main"](tmp_path / "figure.png")
     assert found["tailwind"] < found["crosswind"] < found["headwind"] and found["verdict"] == "good"
+
+
+@pytest.mark.long
+def test_households_with_two_assets_spend_what_they_earn():
+    solution = mfgtf.solve(mfgtf.read_problem(ROOT / "examples" / "two_assets.toml"))
+    cash, capital = solution.aggregates(0)[0]
+    assert solution.report["verdict"] == "good"
+    x = monte_carlo.settled_crowd(solution.model.answer, 0, 200_000, np.random.default_rng(0))
+    consumption, deposit = solution.control(x, 0).T
+    fees = 0.03 * np.abs(deposit) + deposit**2 / np.maximum(x[:, 1], 1e-5)
+    income = 4 * 1.05 + 0.05 * capital + 0.03 * cash + 0.09 * np.minimum(x[:, 0], 0).mean()
+    assert np.mean(consumption + fees) == pytest.approx(income, rel=2e-3)

@@ -71,7 +71,17 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["course-2", "vehicle-2", "floor-3", "populations-3", "family-3", "clocked-5", "networks-6"]
+    [
+        "course-2",
+        "vehicle-2",
+        "floor-3",
+        "populations-3",
+        "family-3",
+        "clocked-5",
+        "networks-6",
+        "events-6",
+        "jumping-6",
+    ]
     + [f"{kind}-4" for kind in ("floor", "regulator", "lattice", "networks", "exits", "affine", "crowded")],
 )
 def test_a_run_of_a_later_format_gives_the_answers_it_gave(name):
@@ -183,3 +193,13 @@ print(pickle.load(open({str(FIXTURES / "pickles-4/exits-4.pickle")!r}, "rb")).re
 
 def test_a_problem_file_of_the_fourth_format_opens():
     assert mfgtf.read_problem(FIXTURES / "problem-4/rooms.toml").domain.region.shape.area == pytest.approx(39.4)
+
+
+def test_a_problem_file_of_the_fifth_format_opens():
+    events = mfgtf.read_problem(FIXTURES / "problem-5/careers.toml").game.players[0].events
+    assert (len(events.jumps), events.hazard.data, events.optional.cost.data, events.entry.rate.data) == (
+        2,
+        0.1,
+        0.3,
+        0.2,
+    )

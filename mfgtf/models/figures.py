@@ -38,20 +38,20 @@ class Portrait(NamedTuple):
     doors: list[Array]
 
     @classmethod
-    def of(cls, game: Game, worlds: list[Walked], foreseen: Array | None, steering: Steering) -> "Portrait":
+    def of(cls, game: Game, crowd: Walked, worlds: int, foreseen: Array | None, steering: Steering) -> "Portrait":
         """Agents of unequal weights are drawn again by those."""
-        x, weights, control, levels, outflow, doors = (
-            np.array([getattr(own, name) for own in worlds])
-            for name in ("x", "weights", "control", "levels", "outflow", "doors")
-        )
-        rng, owners = np.random.default_rng(0), np.repeat(range(x.shape[2]), [len(p.controls) for p in game.players])
-        for world, time, index in np.ndindex(weights.shape[:3]):
-            picks = resampled(weights[world, time, index], rng)
-            x[world, time, index] = x[world, time, index, picks]
-            control[world, time, owners == index] = control[world, time, owners == index][:, picks]
-        each = [(np.concatenate(doors[:, at]), outflow[:, at].ravel()) for at in range(x.shape[2])]
-        places = [own[resampled(lost, rng)] if lost.any() else own[:0] for own, lost in each]
-        return cls(game, worlds[0].times, x, control, levels[..., 0], foreseen, steering, places)
+        x, control, rng = crowd.x.copy(), crowd.control.copy(), np.random.default_rng(0)
+        owners = np.repeat(range(len(game.players)), [len(own.controls) for own in game.players])
+        for time, index in np.ndindex(crowd.weights.shape[:2]):
+            picks = resampled(crowd.weights[time, index], rng)
+            x[time, index], control[time, owners == index] = (
+                x[time, index, picks],
+                control[time, owners == index][:, picks],
+            )
+        each = zip(crowd.doors, crowd.outflow, strict=True)
+        doors = [own[resampled(lost, rng)] if lost.any() else own[:0] for own, lost in each]
+        x, control, levels = (np.array(np.split(own, worlds, 2)) for own in (x, control, crowd.levels))
+        return cls(game, crowd.times, x, control, levels[..., 0], foreseen, steering, doors)
 
 
 def draw(portrait: Portrait) -> dict[str, Figure]:
@@ -60,7 +60,7 @@ def draw(portrait: Portrait) -> dict[str, Figure]:
     if game.space.states:
         figures["states"] = _states(portrait)
     if game.space.smooth:
-        figures["crowd"] = _long_run(portrait) if game.long_run and not game.passing else _quantiles(portrait)
+        figures["crowd"] = _long_run(portrait) if game.at_rest else _quantiles(portrait)
     if not all(player.unsteered for player in game.players):
         figures["controls"] = _controls(portrait) if game.space.smooth else _controls_in_time(portrait)
     return figures | ({"exits": _exits(portrait)} if game.flows else {})
@@ -180,7 +180,8 @@ def _controls(portrait: Portrait) -> Figure:
             lines = [(own, {}, f"t = {portrait.times[own]:.3g}") for own in moments]
         for count, (moment, fixed, label) in enumerate(lines):
             points = np.tile(np.quantile(x[moment], 0.5, 0, method="nearest"), (100, 1)).astype(float)
-            points[:, across] = np.linspace(*np.quantile(x[moment, :, across], [0.003, 0.997]), 100)
+            low, high = np.quantile(x[moment, :, across], [0.003, 0.997])
+            points[:, across] = np.linspace(low, high, 100)
             points[:, list(fixed)] = list(fixed.values())
             control = portrait.steering(index, points, portrait.times[moment], portrait.levels[0, moment])[:, at]
             axis.plot(points[:, across], control, color=colormaps["viridis"](count / len(lines)), label=label)
@@ -224,7 +225,7 @@ def _controls_in_time(portrait: Portrait) -> Figure:
 
 def _by_state(axis: Any, game: Game, times: Array, values: Array, labels: list[str], up: str) -> None:
     """Draw `values [times, states]` as lines, or in the long run as bars."""
-    if game.long_run and not game.passing:
+    if game.at_rest:
         axis.bar(range(len(labels)), values.mean(0), color=BLUE)
         ticks = spaced(values[0], MOST_STATES)
         axis.set_xticks(ticks, [labels[at].partition("= ")[2] for at in ticks], parse_math=False)
@@ -264,7 +265,7 @@ def _exits(portrait: Portrait) -> Figure:
                 axis.bar(range(len(shares)), shares, color=colour, alpha=0.6, label=label)
                 axis.set_xticks(ticks := spaced(shares, MOST_STATES), [own.labels[tick] for tick in ticks])
             else:
-                seen = np.quantile(np.r_[portrait.x[0, :, index, :, at].ravel(), doors[:, at]], [0.002, 0.998])
+                seen = np.quantile(np.r_[portrait.x[0, 0, index, :, at], doors[:, at]], [0.002, 0.998])
                 axis.hist(
                     np.clip(doors[:, at], *seen), 60, range=seen, weights=weights, color=colour, alpha=0.6, label=label
                 )

@@ -6,7 +6,6 @@ from typing import Any, Self
 import keras
 import numpy as np
 
-from mfgtf import host
 from mfgtf.backend import Array, tf
 from mfgtf.errors import InputError
 from mfgtf.models import monte_carlo, queries
@@ -14,12 +13,11 @@ from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
 from mfgtf.models.simulator import Simulator
 from mfgtf.models.walked import Walked
 from mfgtf.problem.model.assembly import game_of
-from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.problem import Problem
 from mfgtf.serve.array_model import ArrayModel
 from mfgtf.serve.routing import Answering
 
-SHOWN = 1024  # agents of a figure
+CROWD = 1024  # the fewest agents who go along with some rows
 
 
 @keras.saving.register_keras_serializable("mfgtf")
@@ -91,43 +89,41 @@ class GameModel(ArrayModel):
         return paths, left if any(own.events.exits for own in game.players) else None
 
     def walked(
-        self,
-        crowds: list[Array | None],
-        size: int,
-        times: Array,
-        seed: int,
-        parameters: Array | None = None,
-        shown: bool = False,
+        self, crowds: list[Array | None], size: int, times: Array, seed: int, parameters: Array | None = None
     ) -> Walked:
-        """Follow each population's agents, or its start where it has none.
-
-        Those `shown` in a figure need few digits and half the steps, and are renewed by any newcomers.
-        """
-        game, rng, answer = self.answer.game, np.random.default_rng(seed), self.answer
-        dtype = monte_carlo.float_type(game, "float32") if shown else "float64"
-        if (key := ("simulator", size, dtype, renewed := shown and bool(game.flows))) not in self.traces():
+        """Follow each population's agents, or its start where it has none."""
+        answer, rng = self.answer, np.random.default_rng(seed)
+        if (key := ("simulator", size)) not in self.traces():
             self.traces()[key] = Simulator(
-                game, partial(answer.strategy, dtype), 1, size, dtype, held=True, valued=False, renewed=renewed
+                answer.game, partial(answer.strategy, "float64"), 1, size, "float64", held=True, valued=False
             )
         simulator: Any = self.traces()[key]
-        each = [
-            game.starts(at, size, rng) if own is None else game.space.folded_rows(own) for at, own in enumerate(crowds)
-        ]
-        between = -(-(2 - shown) * self.steps // (len(times) - 1))
-        fine = subdivided(times, between)
         simulator.shared = [] if parameters is None else [tf.constant(parameters.T)]
-        masses = monte_carlo.settled_masses(answer) if renewed and game.long_run and not game.passing else None
-        with host.undisturbed():
-            steps = simulator.walk(simulator.state_of([own.T for own in each], masses), fine, rng, paired=False)
-            return Walked.of(game, fine, steps, between, rng)
+        each = [answer.game.starts(at, size, rng) if own is None else own for at, own in enumerate(crowds)]
+        state = simulator.state_of([answer.game.space.folded_rows(own).T for own in each])
+        return Walked.by(simulator, state, times, self._steps(2), rng)
+
+    def shown(self, times: Array, at_rest: bool) -> Walked:
+        """Return the whole crowd for a figure, from its start or `at_rest`, by the judge's simulator if it has one."""
+        answer, rng = self.answer, np.random.default_rng(0)
+        if "crowd" not in self.traces():
+            dtype = monte_carlo.float_type(answer.game, "float32")
+            self.traces()["crowd"] = monte_carlo.simulator_of(answer.game, partial(answer.strategy, dtype), dtype)
+        simulator = self.traces()["crowd"]
+        state = monte_carlo.settled(answer, simulator, rng) if at_rest else simulator.starts(rng)
+        return Walked.by(simulator, state, times, self.steps if answer.game.long_run else self._steps(1), rng)
+
+    def _steps(self, care: int) -> int:
+        """A step takes at most one jump, so those need far shorter steps than a drift does."""
+        game = self.answer.game
+        jumps = int(monte_carlo.STEPS_A_RELAXATION * game.relaxations) if game.eventful else 0
+        return care * max(self.steps, min(jumps, monte_carlo.MOST_STEPS))
 
     def positions(self, x: Array, times: Array) -> Array:
         crowds: list[Array | None] = [None] * len(self.problem.members)
         index, rng = self.population or 0, np.random.default_rng(0)
-        crowds[index] = np.concatenate([x, self.answer.game.starts(index, SHOWN, rng)])[: max(SHOWN, len(x))]
-        walked = self.walked(crowds, max(SHOWN, len(x)), times, 0, shown=True)
-        renewed = self.answer.game.players[index].events.entry
-        return (walked.x[:, index] if renewed else walked.lives(index)[0])[:, : len(x)]
+        crowds[index] = np.concatenate([x, self.answer.game.starts(index, CROWD, rng)])[: max(CROWD, len(x))]
+        return self.walked(crowds, max(CROWD, len(x)), times, 0).lives(index)[0][:, : len(x)]
 
     def examples(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         game, t = self.answer.game, rng.uniform(*self.problem.span, (2, count))

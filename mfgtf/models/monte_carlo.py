@@ -115,9 +115,11 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
     return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
 
 
-def settled_masses(answer: AnyAnswer) -> list[float]:
-    game, levels = answer.game, answer.levels(np.zeros(1))[0]
-    return [levels[game.flows[at].mass] if at in game.flows else 1.0 for at in range(len(game.players))]
+def settled(answer: AnyAnswer, simulator: Simulator, rng: np.random.Generator) -> Array:
+    """Return the state of a long run's crowds."""
+    game, levels, everyone = answer.game, answer.levels(np.zeros(1))[0], range(len(answer.game.players))
+    crowds = [settled_crowd(answer, index, simulator.count, rng).T for index in everyone]
+    return simulator.state_of(crowds, [levels[game.flows[at].mass] if at in game.flows else 1.0 for at in everyone])
 
 
 def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int | None = None) -> Sample:
@@ -130,7 +132,8 @@ def taken(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int |
     while True:
         plain = _once(answer, simulator, seed, count := min(2 * count, most) if steps is None else most, coarse)
         fine = _extrapolated(plain, coarse, before) if game.eventful else plain
-        if count >= most or (fine.step_errors <= SETTLED * fine.size + 2 * fine.surprise.error).all():
+        costs_settled = (fine.step_errors <= SETTLED * fine.size + 2 * fine.surprise.error).all()
+        if count >= most or (costs_settled and not (game.eventful and _levels_move(plain, coarse))):
             break
         coarse, before = plain, fine
     if not np.isfinite(fine.parts).all():
@@ -144,6 +147,12 @@ def with_more_agents(answer: AnyAnswer, simulator: Simulator, seed: list[int], c
     """Return the sample with its levels taken over so many times its agents."""
     each = [crowd, *(_once(answer, simulator, [*seed, at], len(crowd.times) - 1, crowd) for at in range(1, count))]
     return replace(crowd, levels=np.mean([own.levels for own in each], 0), level_errors=crowd.level_errors / count**0.5)
+
+
+def _levels_move(fine: Sample, coarse: Sample) -> bool:
+    changes = [np.interp(coarse.times, fine.times, a) - b for a, b in zip(fine.levels.T, coarse.levels.T, strict=True)]
+    sizes = (2 * SETTLED + fine.chance) * np.sqrt(np.mean(fine.spreads**2, 0))
+    return any(np.sqrt(np.mean(change**2)) > size for change, size in zip(changes, sizes, strict=True))
 
 
 def _extrapolated(fine: Sample, coarse: Sample, before: Sample) -> Sample:
@@ -174,9 +183,8 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
     def half(number: int) -> list[Array]:
         rng = np.random.default_rng([*seed, number])
         state = simulator.starts(rng)
-        if game.long_run and not game.passing:
-            crowds = [settled_crowd(answer, index, simulator.count, rng).T for index in range(people)]
-            state = simulator.state_of(crowds, settled_masses(answer))
+        if game.at_rest:
+            state = settled(answer, simulator, rng)
         costs, control_variate, varied, crowd, slices = 0.0, 0.0, 0.0, [], []
         for at, (here, step) in enumerate(simulator.walk(state, times, rng)):
             if not at:

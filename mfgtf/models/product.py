@@ -8,13 +8,14 @@ import numpy as np
 from mfgtf.core import loop
 from mfgtf.core.job import Job
 from mfgtf.errors import InputError, SolverError
-from mfgtf.models import figures, monte_carlo, stages
+from mfgtf.models import figures, stages
 from mfgtf.models.gridded import own_density
 from mfgtf.models.judge import assessment, family
 from mfgtf.models.judge.assessment import Assessment
 from mfgtf.models.judge.rig import Rig
-from mfgtf.models.model import SHOWN, GameModel
+from mfgtf.models.model import GameModel
 from mfgtf.models.policies.answer import Answer, FamilyAnswer
+from mfgtf.models.walked import Walked
 from mfgtf.problem.features import PARAMETERS
 from mfgtf.problem.model import assembly, soundness
 from mfgtf.serve.figures.scene import Scene
@@ -25,7 +26,6 @@ from mfgtf.settings import Scoring
 FLOW_STEPS = 48, 256  # the fewest and the most of the served transport, under a plain clock
 OUT_OF_REACH = 0.2  # a control's error
 SHOWN_TIMES = 65
-WORLDS, COMMON_WORLDS = 4, 16  # crowds in a figure: more of them under common noise, where each goes its own way
 
 
 def takes(job: Job) -> bool:
@@ -83,11 +83,10 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     answer = solved.answer
     with job.judging("Scoring on fresh agents, and looking for better responses"):
         if isinstance(answer, FamilyAnswer):
-            found = family.assess(job, answer)
+            found, rig = family.assess(job, answer), None
         else:
-            found = assessment.of(
-                answer, job.settings.seed, solved.rig or Rig.of(answer, job.settings.dtype), table=table
-            )
+            rig = solved.rig or Rig.of(answer, job.settings.dtype)
+            found = assessment.of(answer, job.settings.seed, rig, table=table)
     found = found if job.problem.general else found.of_cost_alone()
     off = f"the controls are off by up to about {found.figures['control_error']:.1%}"
     job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
@@ -96,6 +95,8 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
     density = None if answer.game.watched else "table" if answer.nearest.kind == "table" else "mixture"
     model, export = GameModel.of(job.problem, answer, steps), {"steps": steps, "density": density}
+    if rig:
+        model.traces()["crowd"] = rig.simulator
     return loop.Attempt(solved.planner, model, found, found, lambda _: {"export": export}, solved.stop_reason)
 
 
@@ -112,8 +113,12 @@ class Models(Product):
             return Scene(solution, axes, tabulated=True, reversible=False)
         ranges = solution.problem.ranges
         one = solution.at(**ranges.named(ranges.middle)) if ranges else solution
-        scene = Scene(one, axes, reversible=False)
-        scene.drawn, scene.stated = partial(figures.draw, _portrait(one.model)), solution.problem
+        game, times = one.model.answer.game, np.linspace(*one.problem.span, SHOWN_TIMES)
+        way = one.model.shown(times, at_rest=False)
+        paths = [way.x[:, at] if own.events.entry else way.lives(at)[0] for at, own in enumerate(game.players)]
+        scene = Scene(one, axes, reversible=False, paths=paths)
+        portrait = _portrait(one.model, one.model.shown(times, at_rest=True) if game.at_rest else way)
+        scene.drawn, scene.stated = partial(figures.draw, portrait), solution.problem
         return scene
 
 
@@ -121,18 +126,13 @@ def _is_a_grids_flow(model: GameModel) -> bool:
     return "optimum" in model.answer.nearest.arrays
 
 
-def _portrait(model: GameModel) -> figures.Portrait:
-    answer, times, rng = model.answer, np.linspace(*model.problem.span, SHOWN_TIMES), np.random.default_rng(0)
-    game, everyone = answer.game, range(len(answer.game.players))
-    at_rest = game.long_run and not game.passing
-    crowds = [monte_carlo.settled_crowd(answer, at, SHOWN, rng) if at_rest else None for at in everyone]
-    count = COMMON_WORLDS if game.common else WORLDS
-    worlds = [model.walked(crowds, SHOWN, times, seed, shown=True) for seed in range(count)]
+def _portrait(model: GameModel, crowd: Walked) -> figures.Portrait:
+    answer, game = model.answer, model.answer.game
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
         which: dict[str, Any] = {"aggregates": levels} if game.watched and len(levels) else {}
-        which |= {"population": index} if len(everyone) > 1 else {}
+        which |= {"population": index} if len(game.players) > 1 else {}
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 
-    foreseen = None if game.common else answer.levels(times)
-    return figures.Portrait.of(game, worlds, foreseen, steering)
+    foreseen = None if game.common else answer.levels(crowd.times)
+    return figures.Portrait.of(game, crowd, model.traces()["crowd"].worlds, foreseen, steering)

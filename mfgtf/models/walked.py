@@ -1,13 +1,13 @@
 """Simulated agents at some times, for a query or a figure."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from mfgtf import host
 from mfgtf.backend import Array
-from mfgtf.models.simulator import Step
-from mfgtf.problem.model.game import Game
+from mfgtf.models.simulator import Simulator
+from mfgtf.problem.model.clock import subdivided
 
 
 class Walked(NamedTuple):
@@ -31,12 +31,12 @@ class Walked(NamedTuple):
     doors: Array
 
     @classmethod
-    def of(
-        cls, game: Game, times: Array, steps: Iterable[tuple[Array, Step]], between: int, rng: np.random.Generator
-    ) -> "Walked":
-        """Of the `steps` from each of the `times`, one in so many `between` is kept."""
-        people, kept = len(game.players), []
-        for at, (state, step) in enumerate(steps):
+    @host.undisturbed()
+    def by(cls, simulator: Simulator, first: Array, shown: Array, steps: int, rng: np.random.Generator) -> "Walked":
+        """Take at least so many `steps` from the `first` state, and keep the times that are `shown`."""
+        game, between = simulator.game, -(-steps // (len(shown) - 1))
+        people, kept, times = len(game.players), [], subdivided(shown, between)
+        for at, (state, step) in enumerate(simulator.walk(first, times, rng, paired=False)):
             x = state[: people * game.dim].reshape(people, game.dim, -1).swapaxes(1, 2)
             if not at:
                 chances = rng.random(x.shape[:2]) if game.flows else np.zeros(x.shape[:2])
@@ -50,7 +50,7 @@ class Walked(NamedTuple):
             if not at % between:
                 kept.append((x, step.present if game.flows else 1 + 0 * chances, step.control, step.levels))
         x, weights, control, levels = map(np.array, zip(*kept, strict=True))
-        return cls(times[::between], x, weights, control, levels, left, exits, outflow, doors)
+        return cls(shown, x, weights, control, levels, left, exits, outflow, doors)
 
     def lives(self, index: int) -> tuple[Array, Array]:
         """Return a population's paths `[times, N, d]`, each of which ends where it left; and when that was."""

@@ -60,7 +60,7 @@ def test_an_epidemic_takes_off_as_its_equation_says():
     problem = model(
         None, "care**2 + (health == ill)", horizon=30, controls={"care": (-1, 1)}, aggregates={"sick": "health == ill"},
         states={"health": {"values": ["well", "ill"], "start": [0.999, 0.001]}},
-        jump=[{"rate": "0.6*sick*(health == well)", "to": {"health": "ill"}}, {"rate": "0.1*health", "to": {"health": 0}}],
+        jump=[{"rate": "0.6*sick*(health == well)", "to": {"health": "ill"}}, {"rate": 0.1, "to": {"health": 0}}],
     )  # fmt: skip
     times = np.array([5.0, 13.0, 30.0])
     wanted = 5 / 6 / (1 + (5 / 6 / 0.001 - 1) * np.exp(-0.5 * times))
@@ -212,7 +212,8 @@ def test_a_long_run_without_a_lasting_crowd_names_the_entry(rate, keys, message)
 
 def test_a_jump_that_leaves_the_bounds_only_later_is_refused_too():
     problem = model(
-        Uniform(low=2, high=3), "x", columns=["x"], controls={}, bounds={"x": (0, 3)}, jump={"rate": 3, "to": {"x": "x - 1"}}
+        Uniform(low=2, high=3), "x", columns=["x"], controls={}, bounds={"x": (0, 3)},
+        jump={"rate": 3, "to": {"x": "x - 1"}}
     )  # fmt: skip
     with pytest.raises(InputError, match=r"jump\[0\].to.x is -0.\d+ at x = 0.\d+, which is outside"):
         judged(on_a_lattice(problem))

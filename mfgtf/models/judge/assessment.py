@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.core.evidence import optimum
-from mfgtf.core.finding import SURELY_OFF, Error, Finding, largest_first
+from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, Error, Finding, largest_first
 from mfgtf.models import monte_carlo
 from mfgtf.models.judge import blindness, coarsening, detours, girsanov, hindsight, programming, published, pushing
 from mfgtf.models.judge.coarsening import Change
@@ -66,6 +66,8 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
     errors = largest_first([own.errors(player.name) for own, player in zip(regrets, game.players, strict=True)])
     missed = f"No equilibrium was shown: agents who follow the control miss {name} by {mismatch:.1%} of its spread"
     errors.append(Error.measured(missed, mismatch, remedy="The game may have none.", limit=SURELY_OFF))
+    if answer.nearest.kind == "network":  # an exit's cost holds Φ's level, and no search for a control would miss that
+        errors += [_foresight(crowd, at, own.stake) for at, own in enumerate(regrets) if game.players[at].events.stops]
     controls, of_controls = published.controls(game, regrets)
     levels, of_levels = published.levels(answer, crowd, change) if change else ({}, [])
     figures = _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
@@ -131,6 +133,18 @@ def _with_detours(regrets: list[Regret], crowd: Sample, rig: Rig, rng: np.random
             own = own._replace(blind=None)
         found.append(own)
     return found
+
+
+def _foresight(crowd: Sample, index: int, stake: float) -> Error:
+    size, (off, error) = max(crowd.size, stake, abs(crowd.parts[index].sum())), (own[index] for own in crowd.surprise)
+    claim = f"The cost to go misses what agents pay by {SIZE} of its size"
+    return Error(
+        claim,
+        (abs(off) - 2 * error - crowd.step_errors[index]) / size,
+        (abs(off) - error) / size,
+        MORE,
+        limit=SURELY_OFF,
+    )
 
 
 def _mismatch(answer: AnyAnswer, crowd: Sample) -> tuple[str, float]:

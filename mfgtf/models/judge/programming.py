@@ -22,7 +22,7 @@ from mfgtf.problem.formulas.arrays import Known
 
 FINER = 1.7  # times the nodes, over all the axes and the times
 BEYOND = np.array([0.02, 0.05, 0.1, 0.17, 0.26, 0.37, 0.5])  # widths past an open end
-BATCH = 1 << 15
+BATCH, FEW_POINTS = 1 << 15, 1 << 18  # the second are sooner done than compiled for
 SOURCE = "dynamic programming"
 
 
@@ -213,6 +213,8 @@ def _served(answer: AnyAnswer, lattice: Lattice) -> dict[str, Array]:
 
 def _in_batches(asked: Callable[[Ask], list[Tensor]], points: Array) -> Array:
     kernel, count = Kernel(lambda own: tf.concat(asked(Ask(own[:-1], own[-1:])), 0)), points.shape[1]
+    if count <= FEW_POINTS:
+        return tf.concat(asked(Ask(*map(tf.constant, (points[:-1], points[-1:])))), 0).numpy()
     padded = np.pad(points, [(0, 0), (0, -count % BATCH)], "edge")
     batches = [tf.constant(own) for own in np.split(padded, padded.shape[1] // BATCH, 1)]
     return np.concatenate([kernel.run(own) for own in batches], 1)[:, :count]

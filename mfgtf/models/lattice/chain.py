@@ -10,7 +10,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.core.optimize import anderson
 from mfgtf.models import arrivals
 from mfgtf.models.lattice.lattice import Lattice
-from mfgtf.models.lattice.population import NotFinite, Population, places
+from mfgtf.models.lattice.population import NotFinite, Population
 from mfgtf.problem.formulas.arrays import Known
 from mfgtf.problem.formulas.nodes import Node, variable, variables
 from mfgtf.problem.model.game import Game, Guess
@@ -80,7 +80,7 @@ class Chain:
 
     def known(self, crowd: Crowd) -> Known:
         game, lattice = self.game, self.lattice
-        known = places(lattice) | dict(zip(variables("level", game.width), crowd["levels"].T[:, :, None], strict=True))
+        known = lattice.places | dict(zip(variables("level", game.width), crowd["levels"].T[:, :, None], strict=True))
         if "roots" in crowd:
             densities = crowd["roots"] ** 2 + FAINT / lattice.volumes.sum()
             known |= dict(zip(variables("density", len(densities)), densities, strict=True))

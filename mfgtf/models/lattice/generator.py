@@ -228,11 +228,11 @@ class Generator:
         chances = length * self.leaping[at]
         staying, most = 1 / (1 + chances), chances.max()
         count = min(int(np.log(LEAPT) / np.log(most / (1 + most) * (1 - 1e-12) + 1e-300)) + 1, MOST_LEAPS)
-        found = 0.0 if transposed else right
+        found = 0 * right if transposed else right
         for _ in range(count):
             if transposed:
                 found = found + (settled := staying * right)
-                right = sum(own.arrived(at, length * settled) for own in self.leaps)
+                right = np.sum([own.arrived(at, length * settled) for own in self.leaps], 0)
             else:
                 found = staying * (right + length * sum(own.landed(at, found) for own in self.leaps))
         return found + right if transposed else found

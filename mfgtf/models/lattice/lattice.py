@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from mfgtf.backend import Array
+from mfgtf.problem.formulas.arrays import Known
+from mfgtf.problem.formulas.nodes import TIME, variables
 from mfgtf.problem.model.space import Space
 
 NUDGE = 1e-4  # of a gap: formulas are read this far inside a bound, on which they need not be finite
@@ -54,6 +56,11 @@ class Lattice:
     @cached_property
     def inner_nodes(self) -> Array:
         return self.nodes - NUDGE * np.array([own.outward * own.gaps.sum(0) for own in self.stencils])
+
+    @property
+    def places(self) -> Known:
+        """The axes and the time, as formulas read them."""
+        return dict(zip(variables("x", len(self.axes)), self.inner_nodes, strict=True)) | {TIME: self.times[:, None]}
 
     @cached_property
     def volumes(self) -> Array:

@@ -1,22 +1,22 @@
 """One population on a lattice: what its control costs, a better control, and where that takes it."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models import fate
-from mfgtf.models.lattice import exits, leaps, search
-from mfgtf.models.lattice.generator import Generator, Inflow, crossed, enough_variance
+from mfgtf.models.lattice import exits, leaps
+from mfgtf.models.lattice.generator import Generator, Inflow, crossed
+from mfgtf.models.lattice.hamiltonian import Hamiltonian
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.lattice.leaps import Landings, Leaps
 from mfgtf.models.process import Process
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.arrays import Known
-from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, apply, total, variable, variables
+from mfgtf.problem.formulas.nodes import ZERO, Node, total, variable, variables
 from mfgtf.problem.model.events import Stop
 from mfgtf.problem.model.game import Game
 
@@ -24,7 +24,6 @@ CHUNK = 1 << 14  # nodes whose controls are searched at once, which then fit in 
 MOST_TURNS, LATER_TURNS = 30, 6  # of a first response, and of one that starts from the last
 BRAKINGS = 3  # Newton steps towards a control that keeps agents within bounds
 UNREACHED = 1e-6  # of the crowd
-WALL = 1e100  # the price of drifting out through an end
 
 
 class NotFinite(SolverError):
@@ -68,7 +67,12 @@ class Population:
         self.crossings = [(own, crossed(lattice, *pair)) for pair, own in mixed.items()]
         self.hazard, self.landings = rates.hazard, [Landings(own, lattice) for own in rates.jumps]
         self._fixed = [own for own in self.landings if own.jump.fixed]
-        self._fixed_matrix = leaps.stacked(self._fixed, places(lattice)) if self._fixed else None
+        self._fixed_matrix = leaps.stacked(self._fixed, lattice.places) if self._fixed else None
+
+    @cached_property
+    def _hamiltonian(self) -> Hamiltonian:
+        motions = list(zip(self.drifts, self.variances, self.stops, strict=True))
+        return Hamiltonian(self.player, self.lattice, motions, self.crossings, self.landings)
 
     def _stops(self, axis: int) -> Array:
         """Return −1 and 1 on the lower and the upper end, unless agents reflect there. No noise moves them on those."""
@@ -238,7 +242,11 @@ class Population:
         before, rows = self.control.copy(), max(CHUNK // self.shape[1], 1)
         count = max(self.shape[0] - 1, 1)  # nobody steers at the horizon
         for first in range(0, 0 if self.player.unsteered else count, rows):
-            self._improve(known, slice(first, min(first + rows, count)))
+            some = slice(first, min(first + rows, count))
+            now = {name: own[some] if np.ndim(own) == 2 else own for name, own in known.items()}
+            self.control[:, some] = self._hamiltonian.minimum(
+                now, self.phi[some], before[:, some], self.scale, self.fresh
+            )
         self.control[:, -1], self.fresh = self.control[:, count - 1], False
         mass = (self.shares + self.start) / 2 if self.game.long_run else self.shares
         weight = mass / len(mass) + 1e-4 / mass.size  # the crowd may yet go anywhere
@@ -250,68 +258,6 @@ class Population:
         )
         return max(float(np.max(change / np.maximum(size, 1e-300))), self.choose(known))
 
-    @cached_property
-    def _steered(self) -> tuple[list[int], list[Any], list[Node]]:
-        """The axes whose motion reads a control, the matrices of the other terms that do, and all their formulas."""
-        axes = [at for at, own in enumerate(self.variances) if own.uses("u") or self.drifts[at].uses("u")]
-        others = [pair for pair in self.crossings if pair[0].uses("u")]
-        fixed = [own for own in self._fixed if own.jump.rate.uses("u")]
-        same = sparse.identity(self.lattice.size)
-        others += [(_positive(own.jump.rate), leaps.stacked([own], places(self.lattice)) - same) for own in fixed]
-        others += [(_positive(self.hazard), -same)] if self.hazard.uses("u") else []
-        motions = [own for axis in axes for own in (self.drifts[axis], self.variances[axis])]
-        return axes, [own for _, own in others], [self.player.steering_cost, *motions, *(own for own, _ in others)]
-
-    def _improve(self, known: Known, rows: slice) -> None:
-        (axes, matrices, formulas), lattice, phi = self._steered, self.lattice, self.phi[rows]
-        moving = [
-            own for own in self.landings if not own.jump.fixed and any(f.uses("u") for f in (own.jump.rate, *own.ends))
-        ]
-        leaping = [[_positive(own.jump.rate), *own.ends] for own in moving]
-        parts = arrays.fixed_parts([*formulas, *(entry for own in leaping for entry in own)], "u")
-        controls = variables("u", len(self.control))
-        now = {name: own[rows] if np.ndim(own) == 2 else own for name, own in known.items()}
-        columns = [*arrays.evaluate(parts, now), *((own @ phi.T).T for own in matrices)]
-        for axis in axes:
-            stencil, stops = lattice.stencils[axis], self.stops[axis]
-            half_bend = (stencil.second @ phi.T).T / 2
-            half_bend = np.where(stops, np.abs(half_bend), half_bend)  # so that nobody gains by noise that is cut off
-            columns += [(stencil.first @ phi.T).T, half_bend, *stencil.gaps, WALL * stops]
-        table = np.array([np.broadcast_to(own, phi.shape).ravel() for own in columns]).reshape(-1, phi.size)
-
-        def among(nodes: Array) -> search.Cost:
-            own = table if len(nodes) == phi.size else table[:, nodes]
-            fixed, mixed = dict(zip(parts, own, strict=False)), own[len(parts) : len(parts) + len(matrices)]
-            along = own[len(parts) + len(matrices) :].reshape(len(axes), 5, len(nodes))
-
-            def cost(control: Array) -> Array:
-                given = fixed | dict(zip(controls, control, strict=True))
-                paid, *motion = arrays.evaluate(formulas, given)
-                for landings, own in zip(moving, leaping, strict=True):
-                    rate, *ends = arrays.stacked(own, given, nodes.shape)
-                    indices, shares = landings.corners(np.array(ends))
-                    landed = (shares * phi.ravel()[indices + nodes // lattice.size * lattice.size]).sum(0)
-                    paid = paid + rate * (landed - phi.ravel()[nodes])
-                with np.errstate(all="ignore"):
-                    for drift, variance, (slope, half_bend, *gaps, wall) in zip(
-                        motion[::2], motion[1::2], along, strict=False
-                    ):
-                        paid = paid + drift * slope + enough_variance(variance, drift, gaps) * half_bend  # type: ignore[arg-type]
-                        paid += np.maximum(drift * wall, 0)
-                    paid = paid + sum(a * b for a, b in zip(motion[2 * len(axes) :], mixed, strict=True))
-                return np.where(np.isfinite(paid), paid, np.inf)
-
-            return cost
-
-        low, high, scale = (own[:, None] for own in (self.player.low, self.player.high, self.scale))
-        found = self.control[:, rows].reshape(len(controls), -1)
-        if self.player.by_costate:
-            slope, half_bend, below, above, _ = table[len(parts) :].reshape(len(axes), 5, -1).swapaxes(0, 1)
-            found = search.between(among, found, slope - below * half_bend, slope + above * half_bend)
-        else:
-            found = search.minimised(among, found, low, high, scale, self.fresh)
-        self.control[:, rows] = found.reshape(len(controls), *phi.shape)
-
     def _finite(self, fields: list[Array]) -> list[Array]:
         for own in (own for own in fields if not np.isfinite(own).all()):
             node = self.lattice.nodes[:, np.argwhere(~np.isfinite(np.broadcast_to(own, self.shape)))[0, 1]]
@@ -321,13 +267,3 @@ class Population:
                 "controls and the prices where every formula is defined."
             )
         return fields
-
-
-def _positive(rate: Node) -> Node:
-    return apply("max", rate, 0)
-
-
-def places(lattice: Lattice) -> Known:
-    return dict(zip(variables("x", len(lattice.axes)), lattice.inner_nodes, strict=True)) | {
-        TIME: lattice.times[:, None]
-    }

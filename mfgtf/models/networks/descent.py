@@ -92,7 +92,7 @@ class PolicyIteration:
                 if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
                     progress.since = progress.steps if self._resized(rng) else progress.since
                 elif job.agreed(progress.due(self.target)):
-                    progress.check(job.chiefs(self._error(walk, progress.steps)), self.target)
+                    progress.check(job.chiefs(self._error(walk, progress.steps, progress.loss)), self.target)
                 self._record(progress, rows)
                 self._save(progress, rows, force=False)
         self._save(progress, rows, force=True)
@@ -178,14 +178,16 @@ class PolicyIteration:
             loss += own + (self.actors[index].step(points, rng, settling) if index in self.actors else 0.0)
         return loss
 
-    def _error(self, walk: Walk, step: int) -> float:
-        """Return that of the control that is furthest off, of the choice to leave, or of a level that still moves."""
+    def _error(self, walk: Walk, step: int, loss: float) -> float:
+        """Return that of the control that is furthest off, of when to leave, of Φ at an exit, or of a moving level."""
         self.rig.share([tf.constant(self.packing.packed())])
         crowd, seed = walk.slices(self.crowd.world), [self.job.settings.seed, step]
         regrets, _ = next(self.rig.branches.searches(crowd, seed))
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
         for index, own in self.rig.hindsight.bounds(crowd, seed).items():
             shares.append(own.most / (max(own.worth, 0) + regrets[index].stake + 1e-300))
+        if any(own.events.forced for own in self.game.players):  # the residual is about Φ's own error
+            shares.append(np.sqrt(loss))
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
 
     def _record(self, progress: Progress, rows: list[dict[str, float]]) -> None:

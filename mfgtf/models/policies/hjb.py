@@ -2,7 +2,9 @@
 
 from itertools import zip_longest
 
-from mfgtf.backend import Tensor, tf, total
+import numpy as np
+
+from mfgtf.backend import Tensor, constant, tf, total
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.policies.jet import Jet
 from mfgtf.models.process import Process
@@ -39,7 +41,11 @@ def with_exits(jet: Jet, given: Given, rate: Tensor) -> Tensor:
         edge = Edge.of(events.forced.margin, given)
         there = given | {"x": edge.nearest}
         gap = Rows(there)([events.forced.cost]) - Jet(jet.network, there).value
-        found = tf.where(edge.margin >= 0, LEAVING * gap, found)
+        # Few agents stand past the edge, so those near it count too. With random signs no residual makes up for it.
+        near = tf.exp(-total(tf.abs(edge.nearest - given["x"]) / jet.lengths))
+        near *= tf.sign(total(tf.abs(edge.slope)))
+        signs = constant(np.random.default_rng(0).choice([-1, 1], gap.shape), gap)
+        found = tf.where(edge.margin >= 0, LEAVING * gap, found + LEAVING * signs * near * gap)
     return found
 
 

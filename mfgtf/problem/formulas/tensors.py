@@ -32,7 +32,7 @@ class Rows:
     autograph_info__ = None  # AutoGraph's mark for what it must call as it is
 
     def __init__(self, given: Mapping[str, Tensor]) -> None:
-        self.given, self.like, self.done = given, given["t"], dict[Any, Tensor]()
+        self.given, self.like, self.done = dict(given), given["t"], dict[Any, Tensor]()
 
     def __call__(self, nodes: Sequence[Node]) -> Tensor:
         if not nodes:

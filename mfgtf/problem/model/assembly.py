@@ -1,6 +1,6 @@
 """Any problem as a `Game`: its formulas, its built-in terms and its way of steering, over all its populations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -113,6 +113,10 @@ class _Assembly:
         events = keys.events.changed(lambda own: substituted([own], self.renamed[index])[0])
         return events, self._global(index, [keys.cost])[0]
 
+    def _smooth(self, motion: Iterable[Node]) -> list[Node]:
+        """Return a motion that leaves the states as they are."""
+        return [ZERO if axis in self.statements[0].space.states else own for axis, own in enumerate(motion)]
+
     def _is_unsteered(self, index: int) -> bool:
         statement = self.statements[index]
         return not statement.controls and (
@@ -172,7 +176,7 @@ class _Assembly:
             drift = [total(self.x, row) for row in member.state_matrix]
         elif member.drift:
             drift = self._called(member.drift, len(self.x))
-        drift = [own if axis in statement.space.smooth else ZERO for axis, own in enumerate(drift)]
+        drift = self._smooth(drift)
         if statement.controls:
             return statement.controls, drift, ZERO
         if self._is_unsteered(index):  # every stage wants a control
@@ -226,13 +230,10 @@ class _Assembly:
         own = [number(np.sqrt(2 * member.diffusion))] * len(self.x)
         if noise.ndim == 1 and not member.diffusion:
             own = self._global(index, list(noise))
-        smooth, (events, toll) = np.isin(range(len(own)), statement.space.smooth), self._events(index)
-        own = [entry if moves else ZERO for entry, moves in zip(own, smooth, strict=True)]
+        own, (events, toll) = self._smooth(own), self._events(index)
 
         def columns(matrix: Array) -> list[list[Node]]:
-            return [
-                self._global(index, list(column)) for column in np.where(smooth, matrix.reshape(len(own), -1).T, ZERO)
-            ]
+            return [self._global(index, self._smooth(column)) for column in matrix.reshape(len(self.x), -1).T]
 
         common_columns, (low, high) = columns(common), np.array(list(controls.values()), float).T
         return Player(

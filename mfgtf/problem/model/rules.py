@@ -196,6 +196,11 @@ class Rules:
         return self.long_run and choosing and not (self.statistics or self.uses("density", "pair"))
 
     @property
+    def at_rest(self) -> bool:
+        """Whether its crowd no longer changes."""
+        return self.long_run and not self.passing
+
+    @property
     def tolled_width(self) -> int:
         """The number of the statistics, with a planner's running and terminal toll on each."""
         return len(self.statistics) * (3 if self.planned else 1)

@@ -53,7 +53,8 @@ class Drawable(Protocol):
 class Scene:
     """Densities are exact where that is cheap. Otherwise they are marginals, from samples or rows.
 
-    They are cheap for any answer that is `tabulated`. One that is `reversible` is also followed back in time.
+    They are cheap for any answer that is `tabulated`. One that is `reversible` is also followed back in time. An
+    answer that has simulated its populations gives their `paths [times, N, d]`, at even times.
     """
 
     def __init__(
@@ -64,7 +65,9 @@ class Scene:
         span: tuple[float, float] | None = None,
         tabulated: bool = False,
         reversible: bool = True,
+        paths: Sequence[Array] = (),
     ) -> None:
+        self.paths = paths
         self.family: Any = None
         self.stated: Problem = answer.problem  # which the page describes
         self.drawn: Callable[[], dict[str, Any]] | None = None  # the answer's own figures, in place of the usual
@@ -113,6 +116,9 @@ class Scene:
     def crowds(self, count: int, times: Array) -> list[Array]:
         """Return the paths of each population, `[times, N, d]`, for about `count` agents in all."""
         each = max(count // len(self.members), count // 4)
+        if self.paths:
+            shares = (times - self.first) / (self.last - self.first)
+            return [own[np.round(shares * (len(own) - 1)).astype(int), :each] for own in self.paths]
         pairs = zip(self.members.values(), self.problem.members.values(), strict=True)
         return [own.positions(self.sample(problem.initial, each), times) for own, problem in pairs]
 
