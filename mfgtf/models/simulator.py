@@ -369,14 +369,18 @@ class Simulator:
             return None
         return self._statistics([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1])).felt
 
+    def brake(self, length: Tensor) -> Tensor:
+        """A quicker brake than a step can follow would overshoot, and so would its gradient."""
+        return 1 / tf.maximum(length, 1 / self.game.brake)
+
     def _givens(self, strategy: Strategy, xs: list[Tensor], t: Tensor, length: Tensor) -> list[Given]:
         """Return what each population's formulas read."""
         game, seen, givens = self.game, self._observed(xs, t), []
         for index, x in enumerate(xs):
             given = context(strategy, ask := Ask(x, t, seen, self.moments)) | {"pair": self._pairs(index, xs)}
             control = strategy.control(index, ask)
-            if game.braked[index]:  # a quicker brake than a step can follow would overshoot, and so would its gradient
-                control = admissible(game, index, given, control, 1 / tf.maximum(length, 1 / game.brake))
+            if game.braked[index]:
+                control = admissible(game, index, given, control, self.brake(length))
             givens.append(given | {"u": control})
         return givens
 

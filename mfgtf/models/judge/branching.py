@@ -37,6 +37,7 @@ MOST_STEPS = 256
 HASTE = 64  # times the served brake's rate, at which a response may close on a bound
 LOST = 0.01  # the share of the branches without a finite slope that leaves the search blind
 GLIMPSE = 1 / 64  # of the duration: the noise of so long shows the curvature of the cost to go
+FLAT = 0.02  # of the Hamiltonian's median curvature in a control: the least that it counts as having
 NUDGE = 0.1  # of a response: the part that is followed, to see what it does to the aggregates
 BEYOND_ONE_STEP = 0.5  # of what one step of policy iteration saves: what further steps may
 SOURCE = "branching paths"
@@ -236,6 +237,9 @@ class Branches:
             curving = np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:])
             slopes += curving[:count]
         bend = improvement.curvature(lambda own: asked(own, *plain, curved=True)[:count], control, player.high, units)
+        # Where next to nothing is at stake, Φ's own curvature is mostly its error, and a move by it would have no bound.
+        diagonal = bend[range(count), range(count)]
+        bend[range(count), range(count)] = np.maximum(diagonal, FLAT * np.median(diagonal, 1, keepdims=True))
 
         def rise(move: Array) -> Array:
             return np.einsum("in,ijn,jn->n", move, bend, move) / 2

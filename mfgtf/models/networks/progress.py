@@ -52,9 +52,9 @@ class Progress:
         return self.steps - self.since >= LATEST * (self.checked - self.since)
 
     def check(self, error: float, target: float) -> None:
-        """Far from the answer the error may not show a gain, so there a loss that moves much counts as one."""
-        near = error < 2 * target
-        moving = not near and not 1 / 1.5 < self.loss / (self.checked_loss + 1e-300) < 1.5
+        """The error is noisy, and far from the answer may not show a gain. So a loss that moves much counts as one."""
+        near, ratio = error < 2 * target, self.loss / (self.checked_loss + 1e-300)
+        moving = ratio < 1 / 2 if near else not 1 / 1.5 < ratio < 1.5
         if self._overdue and not (self.settling or moving or error < (NEAR_GAIN if near else GAIN) * self.error):
             self.last = self.steps + max(int(SETTLING * self.steps), 2 * SOONEST)
         self.checked, self.checked_loss, self.error = self.steps, self.loss, error

@@ -16,9 +16,12 @@ class Residual(NamedTuple):
     jet: Jet
 
 
-def of(network: Network, given: Given, motion: Tensor = None, held: bool = True) -> Residual:
-    """`motion` is the aggregates' under common noise, as in `simulator.Step`. A `held` control has no gradient."""
+def of(network: Network, given: Given, motion: Tensor = None, held: bool = True, brake: Tensor = None) -> Residual:
+    """`motion` is the aggregates' under common noise, as in `simulator.Step`. A `held` control has no gradient.
+
+    Any `brake` is as in `admissible`.
+    """
     game, jet = network.game, Jet(network, given)
-    control = admissible(game, network.index, given, network.control(given, jet))
+    control = admissible(game, network.index, given, network.control(given, jet), brake)
     control = tf.stop_gradient(control) if held else control
     return Residual(hjb.residual(jet, given | {"u": control}, motion), control, jet)
