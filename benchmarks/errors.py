@@ -14,6 +14,7 @@ import mfgtf
 from benchmarks.timing import Row, in_own_process
 from tests import textbook
 
+FIRST_SEED = 10  # the judge's factors were set on the seeds from 0 to 3
 SMALL = 0.01  # a control's error, under which the stated and the true one count as alike
 TIMES = np.linspace(0, 0.99, 34)  # shares of the horizon
 ON_NETWORKS = ({}, {}, {"iterations": 4}, {"iterations": 9})
@@ -70,7 +71,7 @@ def runs(name: str) -> Row:
     warnings.simplefilter("ignore")
     made, settings = (COUPLED | APART)[name]
     known, rows = made(), []
-    for seed, own in enumerate(settings):
+    for seed, own in enumerate(settings, FIRST_SEED):
         report = (solution := mfgtf.solve(known.problem, seed=seed, **own)).report
         true, stated = textbook.control_errors(solution, known.control), np.array([*report["control_errors"].values()])
         ratios = np.where(np.maximum(true, stated) < SMALL, 1, stated / true)

@@ -90,6 +90,8 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     found = found if job.problem.general else found.of_cost_alone()
     off = f"the controls are off by up to about {found.figures['control_error']:.1%}"
     job.display.say(f"{solved.planner}: objective {found.figures['objective']:.6g}, {found.verdict}; {off}")
+    if found.verdict != "good":
+        job.display.say(found.worst.reason)
     plain = answer.game.clock.plain and not answer.game.eventful
     most = FLOW_STEPS[1] if plain else max(found.figures["steps"], FLOW_STEPS[1])
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))

@@ -101,6 +101,7 @@ class Simulator:
         agents: in each world, of which the last `scouts` are no part of the crowd.
         held: whether agents feel the statistics that the answer foresees, and not those that they make. They do
             wherever they jump, since a few early jumps would decide all that follows.
+        linked: whether the held statistics still have the gradient of those that the agents make.
         renewed: whether newcomers arrive.
         careful: Heun's method. Otherwise it is Euler's, with the aggregates' `motion`.
         moments: the equal blocks of the agents, all of each of which are at one time.
@@ -118,6 +119,7 @@ class Simulator:
     valued: bool = True
     moments: int = 1
     shared: Sequence[Tensor] = ()
+    linked: bool = False
     renewed: bool = False
 
     def __post_init__(self) -> None:
@@ -183,7 +185,7 @@ class Simulator:
 
         Agents who are `ending` also pay the terminal cost at the start, and those `going` the answer's own Φ.
 
-        An agent leaves the crowd as it is. A planner counts what each agent's move costs everyone.
+        An agent leaves the crowd as it is. A `linked` one counts what each agent's move costs everyone.
         """
         flag = np.array([np.broadcast_to(own, self.count) for own in (ending, going)])
         return self.run(self._backward, state, self._times(start, end), shocks, costate, flag)
@@ -210,8 +212,7 @@ class Simulator:
             paid = total(step.state * costate)
             for index, player in enumerate(game.players):
                 costs, ends = (tf.unstack(own[3 * index : 3 * index + 3]) for own in (step.costs, step.ends))
-                whole = game.planned and not self.held
-                own = costs[0] + costs[1] + ending * ends[0] if whole else costs[2] + ending * ends[1]
+                own = costs[0] + costs[1] + ending * ends[0] if self.linked else costs[2] + ending * ends[1]
                 paid += player.mass * (own + going * ends[2] - step.control_variate[index])
         return tape.gradient(paid, state)
 
@@ -258,7 +259,7 @@ class Simulator:
             elif self.valued:
                 (values,) = self._values(strategy, [(xs, t)])
             there = self._givens(strategy, placed(ahead), t + length, length)
-            there = there if self.held else self._felt(there, [])[0]
+            there = there if self.held and not self.linked else self._felt(there, [])[0]
             later, last = self._steady([Rows(own) for own in there], t + length, length)
             last = weighted(last, [own.weight_after for own in fates])
             steady, rates = [(a + b) / 2 for a, b in zip(steady, later, strict=True)], (rates + last) / 2
@@ -387,6 +388,8 @@ class Simulator:
     def _felt(self, givens: list[Given], weights: list[Tensor]) -> tuple[list[Given], _Made]:
         """Return those with the statistics that the agents feel, and the ones that they make."""
         made = self._statistics(givens, givens[0]["level"], weights)
+        if self.linked:
+            return [own | {"level": own["level"] + (made.felt - tf.stop_gradient(made.felt))} for own in givens], made
         return (givens if self.held or self.game.common else [own | {"level": made.felt} for own in givens]), made
 
     def _statistics(self, givens: list[Given], foreseen: Tensor, weights: Sequence[Tensor] = ()) -> _Made:

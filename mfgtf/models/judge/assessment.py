@@ -95,10 +95,13 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     game, trained = answer.game, answer.nearest.kind == "network"
     served = bool(game.stated and not game.common)
     missed = published.missed(answer, crowd) if served and trained else None
-    for found in rig.branches.searches(crowd, stream, missed, ROUNDS):
-        if not any(published.is_undecided(game, index, own) for index, own in enumerate(found.regrets)):
+    widened = False
+    for regrets, shift, unsure in rig.branches.searches(crowd, stream, missed, ROUNDS):
+        if missed is not None and not widened and published.is_noisy(answer, crowd, shift, crowd.level_errors + unsure):
+            crowd, widened = monte_carlo.with_more_agents(answer, rig.simulator, stream, crowd, MORE_AGENTS), True
+        undecided = [published.is_undecided(game, index, own) for index, own in enumerate(regrets)]
+        if not (any(undecided) or (missed is not None and published.is_noisy(answer, crowd, shift, unsure))):
             break
-    regrets, shift = found
     if not isinstance(answer, Answer):  # a family's blend has no residual of its own
         choosing = [bool(own.events.optional) for own in game.players]
         regrets = [own._replace(blind=UNSEEN_EXIT) if c else own for own, c in zip(regrets, choosing, strict=True)]
@@ -115,8 +118,6 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         return regrets, None
     if not trained:
         return regrets, coarsening.of_closed_form(answer)
-    if published.needs_more_agents(answer, crowd, shift):
-        crowd = monte_carlo.with_more_agents(answer, rig.simulator, stream, crowd, MORE_AGENTS)
     return regrets, published.sampled(answer, crowd, shift)
 
 

@@ -37,7 +37,7 @@ MOST_STEPS = 256
 HASTE = 64  # times the served brake's rate, at which a response may close on a bound
 LOST = 0.01  # the share of the branches without a finite slope that leaves the search blind
 GLIMPSE = 1 / 64  # of the duration: the noise of so long shows the curvature of the cost to go
-FLAT = 0.02  # of the Hamiltonian's median curvature in a control: the least that it counts as having
+FLAT = 0.2  # of the Hamiltonian's median curvature in a control: the least that it counts as having
 NUDGE = 0.1  # of a response: the part that is followed, to see what it does to the aggregates
 BEYOND_ONE_STEP = 0.5  # of what one step of policy iteration saves: what further steps may
 SOURCE = "branching paths"
@@ -62,10 +62,11 @@ class Response(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`shift [times, K]` is what the better controls would add to each statistic."""
+    """`shift [times, K]` is what the better controls would add to each statistic, with its standard error."""
 
     regrets: list[Regret]
     shift: Array
+    shift_error: Array
 
 
 class Branches:
@@ -78,7 +79,6 @@ class Branches:
         whole = bool(game.common or game.planned or game.pairs)
         agents = min(world, WHOLE_CROWD if whole else AGENTS // 2 if game.dim > MANY_AXES else AGENTS)
         self.game, self.shape = game, (TIMES // 2 if whole else TIMES, PAIRS, 2, agents)
-        held = not (game.common or game.planned)
         kind = OfResiduals if trained and OfResiduals.suits(game) else OfCosts
         self.simulator = kind(
             game,
@@ -86,7 +86,8 @@ class Branches:
             self.shape[0] * 2 * PAIRS,
             agents,
             dtype,
-            held=held,
+            held=not game.common,
+            linked=game.planned and not game.eventful,  # so that the tolls are checked, without a small crowd's noise
             careful=kind is OfCosts,
             moments=self.shape[0],
         )
@@ -125,7 +126,9 @@ class Branches:
                 Response(*map(partial(np.concatenate, axis=-1), zip(*own, strict=True)))
                 for own in zip(*responses, strict=True)
             )
-            yield Found(list(map(self._regret, each, blind)), np.mean(shift, 0))
+            yield Found(
+                list(map(self._regret, each, blind)), np.mean(shift, 0), np.std(shift, 0) / (len(shift) - 1) ** 0.5
+            )
 
     def _regret(self, response: Response, blind: str | None) -> Regret:
         gain, means = response.gain, response.gain.reshape(-1, self.shape[0], self.shape[-1]).mean(2)
@@ -237,9 +240,9 @@ class Branches:
             curving = np.mean([asked(control, *own) for own in more], 0) - asked(control, 0 * plain[0], *plain[1:])
             slopes += curving[:count]
         bend = improvement.curvature(lambda own: asked(own, *plain, curved=True)[:count], control, player.high, units)
-        # Where next to nothing is at stake, Φ's own curvature is mostly its error, and a move by it would have no bound.
-        diagonal = bend[range(count), range(count)]
-        bend[range(count), range(count)] = np.maximum(diagonal, FLAT * np.median(diagonal, 1, keepdims=True))
+        if self.shakes:  # that curvature is Φ's own, which is mostly error where next to nothing is at stake
+            diagonal = bend[range(count), range(count)]
+            bend[range(count), range(count)] = np.maximum(diagonal, FLAT * np.median(diagonal, 1, keepdims=True))
 
         def rise(move: Array) -> Array:
             return np.einsum("in,ijn,jn->n", move, bend, move) / 2

@@ -55,13 +55,11 @@ def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
     return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), sensitivity, 1))
 
 
-def needs_more_agents(answer: AnyAnswer, crowd: Sample, shift: Array) -> bool:
-    """Say whether the noise of the sample alone may stand between the levels and their tolerance."""
+def is_noisy(answer: AnyAnswer, crowd: Sample, shift: Array, errors: Array) -> bool:
+    """Say whether some standard `errors [times, K]` alone may stand between the levels and their tolerance."""
     change = sampled(answer, crowd, shift)
-    noise = COVER * _sensitivity(answer, crowd) * NOISE * crowd.level_errors.max(0)
-    most, least = (
-        max(e.most for e in levels(answer, crowd, change._replace(levels=change.levels - own))[1]) for own in (0, noise)
-    )
+    quiet = change._replace(levels=change.levels - COVER * _sensitivity(answer, crowd) * NOISE * errors.max(0))
+    least, most = (levels(answer, crowd, own)[1][0].most for own in (quiet, change))
     return bool(least < TOLERANCE < most)
 
 

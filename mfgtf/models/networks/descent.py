@@ -182,7 +182,7 @@ class PolicyIteration:
         """Return that of the control that is furthest off, of when to leave, of Φ at an exit, or of a moving level."""
         self.rig.share([tf.constant(self.packing.packed())])
         crowd, seed = walk.slices(self.crowd.world), [self.job.settings.seed, step]
-        regrets, _ = next(self.rig.branches.searches(crowd, seed))
+        regrets = next(self.rig.branches.searches(crowd, seed)).regrets
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
         for index, own in self.rig.hindsight.bounds(crowd, seed).items():
             shares.append(own.most / (max(own.worth, 0) + regrets[index].stake + 1e-300))
