@@ -4,7 +4,7 @@ Each agent has a weight, which is its chance to be present. An exit lowers that.
 takes the agent's place with the chance of their share in it. So the weighted agents solve the Fokker-Planck equation.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from mfgtf.models import stopping
 from mfgtf.models.process import Process, pick, uniform
 from mfgtf.problem.formulas.nodes import variable
 from mfgtf.problem.formulas.tensors import Rows
-from mfgtf.problem.model.game import Game
-
-NEWCOMERS = 4096  # that stand for an entry's distribution
 
 
 class Fate:
@@ -74,7 +71,7 @@ class Fate:
 
     @cached_property
     def newcomer(self) -> Tensor:
-        return pick(newcomers(self.game, self.index), uniform(self._entering.own[1:], self.length))
+        return pick(self.game.newcomers(self.index), uniform(self._entering.own[1:], self.length))
 
     def placed(self, x: Tensor) -> Tensor:
         """Return where agents at `x` are after any jump, or where the newcomer is who takes their place."""
@@ -92,14 +89,6 @@ class Fate:
             happens, chance = self.replaced
             found += self.weight_after * (tf.cast(happens, value.dtype) - chance) * (new - value)
         return found
-
-
-@lru_cache(64)
-def newcomers(game: Game, index: int, count: int = NEWCOMERS) -> Array:
-    """Return `[count, d]`."""
-    entry = game.players[index].events.entry
-    assert entry
-    return game.space.folded_rows(entry.at.sample(count, np.random.default_rng(0), "sobol"))
 
 
 def resampled(weights: Array, rng: np.random.Generator) -> Array:

@@ -39,6 +39,18 @@ def test_a_draws_rule_has_its_moments(mean, variance, count):
     assert chances @ (values - mean) ** 2 == pytest.approx(variance, rel=2e-3)
 
 
+def test_a_draw_of_a_few_values_lands_on_states():
+    dice = mfgtf.Mixture([0, 1, 3], cov=0, weights=[0.2, 0.3, 0.5])
+    keys = {"states": {"face": {"values": [0, 1, 3], "start": [1, 0, 0]}}, "aggregates": {"mean": "face"}}
+    answer = on_a_lattice(model(None, "face", draws={"roll": dice}, jump={"rate": 2, "to": {"face": "roll"}}, **keys))
+    assert answer.levels(np.ones(1))[0, 0] == pytest.approx(1.8 * (1 - np.exp(-2)), rel=2e-3)
+
+
+def test_an_interaction_is_refused_in_a_crowd_whose_mass_changes():
+    with pytest.raises(InputError, match="interaction or an impact does not go with exit"):
+        mfgtf.Problem(Gaussian([0], 1), [mfgtf.Interaction("quadratic", weight=1)], exit={"rate": 1})
+
+
 def test_jumps_of_a_drawn_size_act_as_their_drift_and_their_variance():
     answer, x = on_a_lattice(jolted()), np.array([[0.3], [0.6], [0.9]])
     np.testing.assert_allclose(asked(answer, "control", x, 0.3), happenings.jolted_control(x, 0.3), rtol=0.01)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from mfgtf.backend import Array
-from mfgtf.models import fate
 from mfgtf.models.lattice.chain import Chain
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.lattice.population import Population
@@ -27,7 +26,7 @@ BLEND = (0.2, 0.5, 0.3)  # of the nodes go by length, by the crowd, and by the c
 
 def first_lattice(game: Game, starts: list[Array], counts: Sequence[int]) -> Lattice:
     """Cover the starts, and as far as the noise would take them. `counts` are of each axis and then of the times."""
-    newcomers = [fate.newcomers(game, index) for index, own in enumerate(game.players) if own.events.entry]
+    newcomers = map(game.newcomers, range(len(starts)))
     points, noise = np.concatenate([*starts, *newcomers]), np.max([game.variances(at) for at in range(len(starts))], 0)
     reach = 2 * points.std(0) + 3 * np.sqrt(noise * min(game.duration, 4 * game.scales.time))
     reach = np.maximum(reach, LEAST_REACH * game.scales.lengths)

@@ -7,7 +7,6 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
-from mfgtf.models import fate
 from mfgtf.models.lattice import exits, leaps
 from mfgtf.models.lattice.generator import Generator, Inflow, crossed
 from mfgtf.models.lattice.hamiltonian import Hamiltonian
@@ -51,9 +50,10 @@ class Population:
         self.control = np.tile(game.first_control(index)[:, None, None], self.shape)
         self.phi, self.mass = np.zeros(self.shape), np.tile(self.start, (self.shape[0], 1))
         self.events, self.eagerness = player.events, np.zeros(self.shape)
-        self.newcomers = (
-            lattice.deposit(fate.newcomers(game, index, len(starts))) if self.events.entry else 0 * self.start
-        )
+        self.newcomers = np.zeros(lattice.size)
+        if self.events.entry:
+            newcomers = self.events.entry.at.sample(len(starts), np.random.default_rng(0), "sobol")
+            self.newcomers = lattice.deposit(game.space.folded_rows(newcomers))
         self.scale = np.minimum(player.high - player.low, game.scales.controls[index])
         self.tolls: Array | None = None  # a planner's, on its density
         self.fresh = True  # whether the control has yet to be searched for widely

@@ -8,7 +8,7 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.core.devices import Kernel
 from mfgtf.core.job import Arrays, Job
-from mfgtf.models import arrivals, fate
+from mfgtf.models import arrivals
 from mfgtf.models.networks import residual
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.networks.training_crowd import Walk, givens
@@ -101,7 +101,7 @@ class Levels:
         if game.players[index].events.entry:
             values = np.zeros((len(times), 1))
             if game.needs_level(index):
-                x = np.tile(fate.newcomers(game, index, NEWCOMERS).T, len(times))
+                x = np.tile(game.newcomers(index)[:NEWCOMERS].T, len(times))
                 given = [self.packing.packed(), x, times.repeat(NEWCOMERS)[None]]
                 values = self._values[index].run(*(tf.constant(own, self.packing.dtype) for own in given))
             phi, size = values.reshape(len(times), -1).mean(1, float), float(np.abs(values).mean())

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from mfgtf.backend import Array
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.formulas.nodes import ZERO, Node, substituted, total
 
-QUANTILES = 1 << 12
+QUANTILES = NEWCOMERS = 1 << 12
+FEW_VALUES = 16
 SMOOTH_ORDER = 5  # the most points of one Gaussian rule. More are spent on bins, which a kink needs.
 
 
@@ -24,10 +26,17 @@ class Draw:
     @classmethod
     def of(cls, distribution: Distribution) -> "Draw":
         sample = distribution.sample(64 * QUANTILES, np.random.default_rng(0), "sobol")
-        return cls(np.sort(sample[:, 0]).reshape(QUANTILES, -1).mean(1))
+        bins = np.sort(sample[:, 0]).reshape(QUANTILES, -1)
+        return cls(bins[:, 32] if len(np.unique(bins)) <= FEW_VALUES else bins.mean(1))
 
     def rule(self, count: int) -> list[tuple[float, float]]:
-        """Return up to `count` values with their chances: Gauss's rule (Golub and Welsch), in each of some bins."""
+        """Return up to `count` values with their chances: Gauss's rule (Golub and Welsch), in each of some bins.
+
+        A draw that takes only a few values gives those.
+        """
+        values, counts = np.unique(self.quantiles, return_counts=True)
+        if len(values) <= FEW_VALUES:
+            return list(zip(values, counts / QUANTILES, strict=True))
         bins, order = (1, count) if count <= SMOOTH_ORDER else (count // 2, 2)
         found = []
         for own in np.array_split(self.quantiles, bins):
@@ -92,6 +101,11 @@ class Entry:
     rate: Node
     replacing: Node
     at: Distribution
+
+    @cached_property
+    def sample(self) -> Array:
+        """Rows that stand for that distribution."""
+        return self.at.sample(NEWCOMERS, np.random.default_rng(0), "sobol")
 
 
 @dataclass(frozen=True, eq=False)

@@ -293,6 +293,11 @@ class Rules:
         """Return a population's agents at the first time, `[count, d]`."""
         return self.space.folded_rows(self.players[index].initial.sample(count, rng, "sobol"))
 
+    def newcomers(self, index: int) -> Array:
+        """Return rows that stand for those who arrive in a population, if any do."""
+        entry = self.players[index].events.entry
+        return self.space.folded_rows(entry.sample) if entry else np.zeros((0, self.dim))
+
     @property
     def walls(self) -> Array:
         """`[2, d]`: the lower and the upper bounds that there are, other than a period's or those of states."""
