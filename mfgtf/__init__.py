@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mfgtf.problem.impact import Impact
     from mfgtf.problem.interaction import Interaction
     from mfgtf.problem.model.formula import Formula
+    from mfgtf.problem.model.long_run import LongRun
     from mfgtf.problem.points import Points
     from mfgtf.problem.populations import Populations
     from mfgtf.problem.problem import Problem
@@ -43,6 +44,7 @@ _HOMES = {
     "problem.builtin": ("crowd", "ot"),
     "problem.distributions": ("Gaussian", "Mixture"),
     "problem.model.formula": ("Formula",),
+    "problem.model.long_run": ("LongRun",),
     "problem.impact": ("Impact",),
     "problem.populations": ("Populations",),
     "problem.interaction": ("Interaction",),

@@ -166,7 +166,7 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
 
     course, table = problem.get("snapshots", {}), rows.table
     endless = problem["horizon"] == "inf"
-    first, *_, last = course.get("times", (0.0, 1 / problem["discount"] if endless else problem["horizon"]))
+    first, *_, last = course.get("times", (0.0, 1 / problem.get("discount", 1) if endless else problem["horizon"]))
     span = (-math.inf, math.inf) if endless else (first, last)
     column = clocks.get(name, None if name == "t1" else clocks.get("own"))
     if flag is not None or column is None:

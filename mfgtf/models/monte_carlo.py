@@ -18,6 +18,7 @@ from mfgtf.problem.formulas.nodes import TIME, variables
 from mfgtf.problem.model import lawful
 from mfgtf.problem.model.clock import GRADING, spaced
 from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.long_run import OnNodes
 
 AGENTS, FEW_AGENTS, MANY_AXES = 8192, 2048, 32
 WORLD = 256  # agents, under common noise
@@ -104,15 +105,7 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
         roots = np.linalg.inv(arrays[f"{index}.whiteners"][0].reshape(-1, dim, dim))
         picks = rng.choice(len(shares), count, p=shares)
         return means[picks] + np.einsum("nij,nj->ni", roots[picks], rng.standard_normal((count, dim)))
-    knots = [arrays[f"axis{axis}"] for axis in range(dim)]
-    mass = arrays[f"{index}.density"].reshape(2, *map(len, knots))[0]
-    for axis, own in enumerate(knots):
-        widths = np.gradient(own) * np.r_[0.5, np.ones(len(own) - 2), 0.5]
-        widths = np.ones(len(own)) if axis in answer.game.space.states else widths
-        mass = mass * widths.reshape(-1, *[1] * (dim - axis - 1))
-    picks = np.searchsorted(mass.cumsum(), (np.arange(count) + rng.random()) / count * mass.cumsum()[-1])
-    places = np.unravel_index(rng.permutation(picks), mass.shape)
-    return np.array([own[place] for own, place in zip(knots, places, strict=True)]).T
+    return OnNodes.of(answer.game.space, arrays, index).sample(count, rng)
 
 
 def settled(answer: AnyAnswer, simulator: Simulator, rng: np.random.Generator) -> Array:
@@ -215,7 +208,11 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
             )
         varied += np.abs(parts[:, 2] - parts[:, 2].mean(1, keepdims=True)) + np.abs(parts[:, 0])
         size = float(varied.mean(1).max())
-        if game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
+        if game.averaged:  # and Φ foretells only how the agents differ
+            luck = control_variate + foreseen - parts[:, 2]
+            parts[:, 1], parts[:, 2], foreseen = parts[:, 1] - luck, 0, 0 * foreseen
+            parts, size = parts / game.duration, size / game.duration
+        elif game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
             faded = 1.0 if game.passing else -np.expm1(-game.discount * game.duration)
             surprises, parts = parts.sum(1) - control_variate - foreseen, parts * [[1], [1], [0]] / faded
             foreseen += entered / faded - entered

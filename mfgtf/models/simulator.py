@@ -131,7 +131,7 @@ class Simulator:
     def starts(self, rng: np.random.Generator) -> Array:
         """Return a state at the first time. In each world the agents lie as evenly as chance allows."""
         each = [self.game.starts(index, self.count, rng).T for index in range(len(self.game.players))]
-        return self.state_of(each)
+        return self.state_of(each, [own.initial.total for own in self.game.players])
 
     def state_of(self, crowds: list[Array], masses: Sequence[float] | None = None) -> Array:
         """Return the state of each population's agents `[d, N]`, whose mass is one unless given."""
@@ -272,7 +272,11 @@ class Simulator:
             motion = self._motion(xs, t, rows, shocks * tf.math.rsqrt(length + 1e-30))
         costs, ends, turnover = rates * length, [], [t[:0]]
         for index, player in enumerate(game.players):
-            ends += [Rows(givens[index] | {"t": 0 * t + game.duration})([player.counted[2], player.terminal])]
+            ends += [
+                Rows(givens[index] | {"t": 0 * t + game.duration, "rest": values[index : index + 1]})(
+                    [player.counted[2], player.terminal]
+                )
+            ]
             ends += [values[index : index + 1]]
         if game.flows:
             costs += tf.concat([tf.pad(own.paid, [[1, 0], [0, 0]]) for own in fates], 0)

@@ -26,7 +26,9 @@ from mfgtf.problem.model import soundness
 from mfgtf.problem.model.game import Game, Guess
 
 ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear", "events"}
-ON_A_GRID: Features = frozenset({"density", "long_run", "terminal_pairs", "stock_prices", "tolled_turnover"})
+ON_A_GRID: Features = frozenset(
+    {"density", "long_run", "terminal_pairs", "stock_prices", "tolled_turnover", "average_cost", "transition"}
+)
 BY_RICCATI = ANY_GAME - {"nonlinear", "events", "common_noise", "bounds", "density", "pairs"} | {
     "long_run",
     "stock_prices",

@@ -18,6 +18,7 @@ class Distribution(ABC):
     dim: int
     bounded = False  # whether the density is zero somewhere
     quasi_random = False  # whether `sample` spreads its points more evenly than chance
+    total = 1.0  # the mass of a crowd that starts so
     pinned = False  # whether it has no spread along some axis, and so no density
 
     @abstractmethod

@@ -39,6 +39,10 @@ class Populations(Problem):
                 raise InputError(f"Population {name!r} is a {type(problem).__name__}. Give an mfgtf.Problem.")
             if problem.task == "evacuation":
                 raise InputError(f"Population {name!r} is an evacuation, which has one crowd. State everyone in one.")
+            if problem.general and (
+                getattr(problem, "earlier", None) or "long_run" in [t.type for t in problem.terminal]
+            ):
+                raise InputError(f"Population {name!r} starts or ends at rest. Make the populations an axis of states.")
             for key in SHARED:
                 if _shared(problem, key) != _shared(problems[names[0]], key):
                     raise InputError(f"The {key} of {name!r} differs from that of {names[0]!r}. Give all the same.")

@@ -47,7 +47,6 @@ def in_four(**keys):
         (lambda: plain(terminal="x*u"), r"terminal\[0\]\.cost reads a control"),
         (lambda: plain(terminal="log(x - 0.5)"), "terminal is not finite at x = 0"),
         (lambda: plain(drift={"x": 1}, bounds={"x": (0, 1)}), "no noise and no control to stop"),
-        (lambda: plain(terminal=None, horizon=np.inf), "needs a discount"),
         (lambda: plain(horizon=np.inf, discount=1), "has no terminal cost"),
         (lambda: plain("u**2 + t*x**2", None, horizon=np.inf, discount=1), "reads t or a series"),
         (lambda: plain(series={"s": ([0, 0.5], [1, 2])}), "runs from 0 to 0.5, and the problem from 0 to 1"),

@@ -19,12 +19,13 @@ def settle(
     tolerance: float,
     turns: int,
     late: Callable[[], bool] = lambda: False,
+    damping: float = 0.5,
 ) -> float:
     """Look for a zero of `residual` among the `allowed` points, and return the norm at the last that was tried.
 
     A small step along the residual should shrink it. If no zero is found, the last point that is tried is the best.
     """
-    points, moves, damping = list[Array](), list[Array](), 0.5
+    points, moves = list[Array](), list[Array]()
     best, records = (np.inf, point, point), []
     for turn in range(turns):
         try:

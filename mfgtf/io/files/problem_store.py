@@ -115,7 +115,8 @@ def _ops(functions: dict[str, Stored]) -> set[str]:
 def _functions(problem: Problem) -> dict[str, Stored]:
     """Return the user's functions, each under its place in the description."""
     functions = {key: function.graphs for key, function in problem.functions.items()}
-    distributions = {"initial": getattr(problem.initial, "whole", problem.initial), "proposal": problem.proposal}
+    start = "initial.guess" if getattr(problem, "earlier", None) else "initial"
+    distributions = {start: getattr(problem.initial, "whole", problem.initial), "proposal": problem.proposal}
     distributions |= getattr(getattr(problem, "event_keys", None), "distributions", {})
     for role in ("running", "terminal"):
         for index, term in enumerate(getattr(problem, role)):

@@ -19,6 +19,7 @@ from mfgtf.problem.geometry import features, plans
 from mfgtf.problem.impact import Impact
 from mfgtf.problem.interaction import Interaction
 from mfgtf.problem.model.formula import Formula
+from mfgtf.problem.model.long_run import LongRun
 from mfgtf.problem.points import Points
 from mfgtf.problem.populations import SHARED, Populations
 from mfgtf.problem.problem import Problem
@@ -79,6 +80,12 @@ class _Problem(_Keys):
 
 class _Formula(_Keys):
     cost: str | float | Table
+
+
+class _LongRun(_Keys):
+    type: str
+    define: Table = {}
+    guess: Table | None = None
 
 
 class _Population(_Keys):
@@ -207,6 +214,7 @@ TERMS: dict[str, tuple[type[_Keys], Any]] = {
     "interaction": (_Interaction, Interaction),
     "impact": (_Felt, Impact),
     "formula": (_Formula, Formula),
+    "long_run": (_Keys, LongRun),
 }
 _WANTED = {
     float: "a number, without quotes",
@@ -338,8 +346,10 @@ def build_problem(
     transport, dynamics = _parse(_Transport, top.transport, "transport."), _parse(_Dynamics, top.dynamics, "dynamics.")
     if top.initial is None and not top.states:
         raise InputError("initial is missing. Add it.")
-    initial = None if top.initial is None else distribution(top.initial, "initial")
-    dim = len(top.states) + (initial.dim if initial else 0)
+    rest = _parse(_LongRun, top.initial, "initial.") if top.initial and top.initial.get("type") == "long_run" else None
+    table = rest.guess if rest else top.initial
+    start = None if table is None else distribution(table, "initial.guess" if rest else "initial")
+    initial, dim = LongRun(rest.define, start) if rest else start, len(top.states) + (start.dim if start else 0)
     options: Table = {"drift": dynamics.state, "control": dynamics.control, "max_speed": transport.max_speed}
     options |= {"people": top.people, "exits": exits, "jam_density": transport.jam_density}
     options |= {"parameters": top.parameters} | ({"transport_weight": named} if named else {})

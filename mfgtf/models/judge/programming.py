@@ -14,6 +14,7 @@ from mfgtf.models.judge.regret import Distances, Regret, is_bang_bang
 from mfgtf.models.lattice import outlook, placement, refinement
 from mfgtf.models.lattice.chain import Chain, Crowd
 from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.models.lattice.newton import Newton
 from mfgtf.models.lattice.population import NotFinite, Population
 from mfgtf.models.monte_carlo import Sample
 from mfgtf.models.policies.answer import Answer, AnyAnswer
@@ -69,6 +70,8 @@ def chain_of(answer: AnyAnswer, lattice: Lattice, rng: np.random.Generator) -> C
         own.scale = np.sqrt((own.control**2 * own.shares).mean(1).sum(1)) + 1e-6 * own.scale
     if "roots" in chain.crowd:
         chain.crowd["roots"] = chain.roots()
+    chain.hold_ends()
+    chain.newton = Newton.of(answer.nearest.arrays)
     return chain
 
 
@@ -112,16 +115,22 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     own.move(known)
     if game.long_run:
         sampled, own.mass = own.entrants(known, own.start if game.passing else mass[0]), mass
-        weight, start = own.presence * mass.sum() / game.discount, sampled + (own.start - mass) / 2 * (not game.passing)
+        weight, start = (
+            own.presence * mass.sum() / (game.discount or 1),
+            sampled + (own.start - mass) / 2 * (not game.passing),
+        )
     else:
         lengths = np.diff(own.lattice.times, append=game.horizon) * np.exp(-game.discount * own.lattice.times)
         weight, start = own.mass * lengths[:, None], (sampled := own.entrants(known, own.start))
-    followed, control, counted = own.phi.copy(), own.control.copy(), own.cost(felt, counted=True)
+    if game.averaged:  # on which no start has any bearing
+        sampled = start = 0 * start
+    followed, control = own.average + np.sum(own.phi * start), own.control.copy()
+    counted = own.cost(felt, counted=True)
     # Both are measured from the served Φ, so that a long tail, which few agents sample, falls out.
-    discrepancy = abs(np.sum((counted - foretold) * sampled) - sample.surprise.mean[own.index])
+    discrepancy = abs(own.average + np.sum((counted - foretold) * sampled) - sample.surprise.mean[own.index])
     off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
     _respond(own, known, start, [control] if rival is None else [control, rival])
-    saving = float(np.sum((followed - own.phi) * start))
+    saving = float(followed - own.average - np.sum(own.phi * start))
     apart = distances(own, known, control, (own.presence if game.long_run else own.mass) * (mass > 0))
     doubt = discrepancy + sample.surprise.error[own.index] + max(-saving, 0)
     stake = _stake(own, known, weight)
@@ -138,8 +147,8 @@ def _respond(own: Population, known: Known, start: Array, controls: list[Array])
         own.brake(known)
         own.respond(known, 0.01)
         own.evaluate(known)
-        found.append((own.control, own.eagerness, own.phi))
-    own.control, own.eagerness, own.phi = min(found, key=lambda each: np.sum(each[-1] * start))
+        found.append((own.control, own.eagerness, own.average, own.phi))
+    own.control, own.eagerness, own.average, own.phi = min(found, key=lambda each: each[2] + np.sum(each[3] * start))
 
 
 def _follow(chain: Chain) -> None:

@@ -10,6 +10,7 @@ from mfgtf.backend import Array, tf
 from mfgtf.core.optimize import anderson
 from mfgtf.models import arrivals
 from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.models.lattice.newton import MOST_LEVELS, Newton
 from mfgtf.models.lattice.population import NotFinite, Population
 from mfgtf.problem.formulas.arrays import Known
 from mfgtf.problem.formulas.nodes import Node, variable, variables
@@ -19,6 +20,7 @@ AGENTS = 1 << 17  # that stand for a start
 FAINT = 1e-9  # of an even density over the lattice: the least that a formula is given
 STEP = 1e-4  # of a level's spread or of the density, in a planner's derivatives
 BRACKETS = 14
+AT_REST, REST_TURNS = 1e-6, 40  # a tolerance under which no path would show a response
 GROWING, FOLLOWING, GROWN = 40, 0.7, 0.01  # plain turns at most; the share of the way in each; and spreads, to end at
 
 
@@ -41,6 +43,9 @@ class Chain:
             self.crowd["roots"] = self.roots()
         if game.planned and game.uses("density"):
             self.crowd["tolls"] = np.zeros_like(self.crowd["roots"])
+        self.last = np.zeros(lattice.size)  # the cost to go at rest, where the game ends with that
+        self.rests: dict[int, Chain] = {}  # by the place of their time, once they have been settled
+        self.newton: Newton | None = None
         self.spreads, self.gains = np.ones(game.width), np.ones(game.width)
         self.unsettled, self.change = np.inf, self.crowd  # the size of the last turn's change, and that itself
 
@@ -66,8 +71,52 @@ class Chain:
         other.crowd["levels"], other.gains = self.lattice.retimed(self.crowd["levels"], lattice.times), self.gains
         if "roots" in other.crowd:
             other.crowd["roots"] *= np.sqrt(kept)
-        other.spreads = self.spreads
+        other.spreads, other.newton = self.spreads, self.newton
+        still = Lattice(lattice.space, lattice.knots, np.zeros(1))
+        other.rests = {at: own.on(still, outside) for at, own in self.rests.items()}
+        other.hold_ends()
         return other
+
+    def hold_ends(self) -> None:
+        """Take the present first crowd and last cost to go for any that are at rest."""
+        own = self.populations[0]
+        own.start, self.last = own.mass[0].copy() if self.game.before else own.start, own.phi[-1].copy()
+
+    def anchor(self, late: Callable[[], bool]) -> None:
+        """Settle the start and the end at rest on these very nodes, and move the path as they move."""
+        game, times, own = self.game, self.lattice.times, self.populations[0]
+        ends = {at: rest for at, rest in ((0, game.before), (-1, game.after)) if rest}
+        for at, rest in ends.items():
+            chain = self.rests.get(at) or self._resting(rest, at)
+            (there,), levels = chain.populations, chain.crowd["levels"].copy()
+            control, phi = there.control.copy(), there.phi.copy()
+            chain.settle(AT_REST, REST_TURNS, late)
+            share = (np.abs(1 + at - times / times[-1]) if len(ends) > 1 else 1 + 0 * times)[:, None]
+            self.crowd["levels"] = self.crowd["levels"] + share * (chain.crowd["levels"] - levels)
+            bounds = (end[:, None, None] for end in (own.player.low, own.player.high))
+            own.control = np.clip(own.control + share * (there.control - control), *bounds)
+            own.phi, self.rests[at] = own.phi + share * (there.phi - phi), chain
+            own.start, self.last = (own.start, there.phi[0]) if at else (there.mass[0], self.last)
+
+    def _resting(self, game: Game, at: int) -> "Chain":
+        """Return a long run's chain, which is first guessed to be as this one is at the time `at`."""
+        chain = Chain(game, Lattice(game.space, self.lattice.knots, np.zeros(1)), self.starts)
+        for new, old in zip(chain.populations, self.populations, strict=True):
+            new.control, new.phi, new.mass = old.control[:, [at]], old.phi[[at]], old.mass[[at]]
+        chain.crowd = Crowd({name: own[..., [at], :] for name, own in self.crowd.items()})
+        return chain
+
+    def linearise(self) -> None:
+        """Find the `newton` of a settled path between ends at rest, if it has only a few aggregates."""
+        game, crowd, count = self.game, self.crowd, len(self.game.statistics)
+        if (game.before or game.after) and 0 < count * len(self.lattice.times) <= MOST_LEVELS and not game.prices:
+
+            def residual(change: Array) -> Array:
+                levels = crowd["levels"] + np.pad(change, [(0, 0), (0, game.width - count)])
+                return self.turn(Crowd(crowd | {"levels": levels}))["levels"][:, :count]
+
+            self.newton = Newton.measured(self.lattice.times, residual, self.spreads[:count].copy())
+            self.change = self.turn(crowd)
 
     def begin_at(self, guess: Guess) -> None:
         """Take these statistics for the crowd's, with a planner's tolls that go with them."""
@@ -81,6 +130,7 @@ class Chain:
     def known(self, crowd: Crowd) -> Known:
         game, lattice = self.game, self.lattice
         known = lattice.places | dict(zip(variables("level", game.width), crowd["levels"].T[:, :, None], strict=True))
+        known[variable("rest")] = self.last
         if "roots" in crowd:
             densities = crowd["roots"] ** 2 + FAINT / lattice.volumes.sum()
             known |= dict(zip(variables("density", len(densities)), densities, strict=True))
@@ -187,6 +237,8 @@ class Chain:
         Without `respond` the controls and the prices stay, and this finds the crowd that they make.
         """
         game, prices = self.game, self.game.prices
+        if respond:
+            self.anchor(late)
         change = self._grown(self.turn(self.crowd, respond), late) if respond else self.turn(self.crowd, respond)
         if respond and game.long_run:
             for at in (*game.order, *prices):
@@ -221,11 +273,19 @@ class Chain:
 
         def residual(point: Array) -> Array:
             self.change = first.pop() if first else self.turn(whole(point), respond)
-            levels = self.crowd["levels"]
-            return flat(self.change | {"levels": np.clip(levels + gains * self.change["levels"], low, high) - levels})
+            levels, step = self.crowd["levels"], gains * self.change["levels"]
+            if self.newton and respond:
+                step[:, : len(game.statistics)] = self.newton.step(self.lattice.times, step[:, : len(game.statistics)])
+            return flat(self.change | {"levels": np.clip(levels + step, low, high) - levels})
 
         self.unsettled = anderson.settle(
-            residual, flat(self.crowd), lambda own: flat(whole(own)), tolerance, turns, late
+            residual,
+            flat(self.crowd),
+            lambda own: flat(whole(own)),
+            tolerance,
+            turns,
+            late,
+            1.0 if self.newton else 0.5,
         )
 
     def _grown(self, change: Crowd, late: Callable[[], bool]) -> Crowd:

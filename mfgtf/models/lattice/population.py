@@ -8,7 +8,7 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models.lattice import exits, leaps
-from mfgtf.models.lattice.generator import Generator, Inflow, crossed
+from mfgtf.models.lattice.generator import FORGETTING, Generator, Inflow, crossed
 from mfgtf.models.lattice.hamiltonian import Hamiltonian
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.lattice.leaps import Landings, Leaps
@@ -55,6 +55,7 @@ class Population:
             newcomers = self.events.entry.at.sample(len(starts), np.random.default_rng(0), "sobol")
             self.newcomers = lattice.deposit(game.space.folded_rows(newcomers))
         self.scale = np.minimum(player.high - player.low, game.scales.controls[index])
+        self.average = 0.0
         self.tolls: Array | None = None  # a planner's, on its density
         self.fresh = True  # whether the control has yet to be searched for widely
         self._moving: Generator | None = None  # that of the last `move`, and what it knew
@@ -150,9 +151,18 @@ class Population:
         return found + sum(own.rate * cost for own, cost in zip(leaving, paid[1:], strict=True))
 
     def cost(self, known: Known, counted: bool = False) -> Array:
-        """Return the cost to go under the present control: the one that is minimised, or else the objective's."""
+        """Return the cost to go under the present control: the one that is minimised, or else the objective's.
+
+        Where that is an average for ever, this keeps the `average`, and returns what a start adds to the crowd's.
+        """
         generator, leaving = self._with_exits(known, self.events.stops)
-        return generator.values(*self._paid(known, leaving, counted), self.game.discount, self.phi)
+        rate, last = self._paid(known, leaving, counted)
+        if not self.game.averaged:
+            return generator.values(rate, last, self.game.discount, self.phi)
+        mass = generator.masses(self.start, self.game.fading, self.mass)
+        self.average = float(np.sum(mass * rate))
+        found = generator.values(rate - self.average, last, FORGETTING * self.game.fading, self.phi)
+        return found - np.sum(mass * found)
 
     def evaluate(self, known: Known) -> None:
         self.phi = self.cost(known)
@@ -182,11 +192,11 @@ class Population:
         start, inflow = self.start, self.inflow(known)
         if leaving and not self.game.long_run:
             start = start * ~np.any([own.inside[0] for own in leaving], 0)
-            start = start + (inflow.replacing[0] * (1 - start.sum()) * inflow.at if inflow else 0)
+            start = start + (inflow.replacing[0] * (self.start - start).sum() * inflow.at if inflow else 0)
         if self.game.passing:
             self.mass = self._moving.visits(start, self.game.discount, self.mass)
         else:
-            self.mass = self._moving.masses(start, self.game.discount, self.mass, inflow)
+            self.mass = self._moving.masses(start, self.game.fading, self.mass, inflow)
         vars(self).pop("presence", None)
 
     def inflow(self, known: Known) -> Inflow | None:
@@ -219,7 +229,7 @@ class Population:
         """Where the answer must hold, `[T, N]`. In the long run that is also at the start, and on the way from it."""
         if not (self.game.long_run and self._moving):
             return self.shares
-        way = self._moving.visits(self.start, self.game.discount, self.start[None])
+        way = self._moving.visits(self.start, self.game.fading, self.start[None])
         return (6 * self.shares + self.start + way) / 8
 
     def weighty(self) -> Array:

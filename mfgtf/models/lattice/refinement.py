@@ -39,7 +39,7 @@ def solved(
     starts, dim = Chain.starting(game, rng), len(game.space.smooth)
     counts = [*[FIRST_COUNTS[dim]] * game.dim, game.clock.steps + 1]
     chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
-    for own in chain.populations if not game.long_run else ():
+    for own in chain.populations if not (game.long_run or game.after) else ():
         own.phi[:] = own.terminal(known := chain.known(chain.crowd))
         own.improve(known)
     if guess:
@@ -61,8 +61,11 @@ def solved(
         if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
             break
         say(chain := finer)
-    _require_lasting(chain)
-    _require_cleared(chain)
+        if not share:
+            chain.linearise()
+    for own in (*chain.rests.values(), chain):
+        _require_lasting(own)
+        _require_cleared(own)
     return chain
 
 
@@ -192,6 +195,7 @@ def tables(chain: Chain) -> dict[str, Array]:
     levels = np.where((levels * made < 0) & ~chain.game.priced, made, levels)  # so that no share is below zero
     found = {"times": times, "density_times": times, "levels": levels.repeat(twice, 0)}
     found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
+    found |= chain.newton.stored() if chain.newton else {}
     for index, own in enumerate(chain.populations):
         density = own.mass / lattice.volumes
         floor = np.log(own.faintest(OUTLIERS) / 2 + 1e-300)

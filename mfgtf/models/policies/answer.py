@@ -9,6 +9,7 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.models.policies.interface import Ask, Strategy
 from mfgtf.models.policies.strategy import KINDS, Blend, Equilibrium
+from mfgtf.problem.model import long_run
 from mfgtf.problem.model.game import BRAKING, Game
 
 
@@ -20,6 +21,10 @@ class Answer:
     kind: str
     arrays: dict[str, Array]
     _made: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.game.before:
+            object.__setattr__(self, "game", long_run.started(self.game, self.arrays))
 
     def strategy(self, dtype: str, parameters: Tensor = None) -> Strategy:
         if dtype not in self._made:

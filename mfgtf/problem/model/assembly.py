@@ -27,6 +27,7 @@ from mfgtf.problem.model.event_keys import require_plain
 from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.long_run import LongRun, at_rest
 from mfgtf.problem.model.rules import Pairs, Player, Statistic
 from mfgtf.problem.model.statement import Statement
 from mfgtf.problem.problem import Problem
@@ -56,7 +57,16 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def game_of(problem: Problem) -> Game:
-    game = _Assembly(problem).game()
+    game = _widened(_Assembly(problem).game())
+    earlier, ends = getattr(problem, "earlier", None), any(isinstance(term, LongRun) for term in problem.terminal)
+    if not (earlier or ends):
+        return game
+    return replace(
+        game, before=earlier and at_rest(earlier.game, 0.0), after=at_rest(game, game.horizon) if ends else None
+    )
+
+
+def _widened(game: Game) -> Game:
     if not any(player.initial.pinned for player in game.players):
         return game
     starts: list[Any] = [player.initial for player in game.players]
@@ -258,6 +268,8 @@ class _Assembly:
     def _term(self, index: int, role: str, at: int, term: Term) -> tuple[Node, Node]:
         """Return what an agent pays for a term, and what it adds to the objective."""
         key, weight = f"{role}[{at}]", term.weight or 0.0
+        if isinstance(term, LongRun):
+            return variable("rest"), variable("rest")
         if isinstance(term, Formula):
             cost = self._global(index, [self.statements[index].formula(f"{key}.cost", term.cost)])[0]
             if role == "terminal" and cost.uses("u"):

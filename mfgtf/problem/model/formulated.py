@@ -15,6 +15,7 @@ from mfgtf.problem.model import assembly, lowering, soundness, states
 from mfgtf.problem.model.event_keys import EventKeys
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.long_run import LongRun, at_rest
 from mfgtf.problem.model.statement import Statement
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByAggregates, ByParameters, Selector
@@ -32,6 +33,9 @@ class Formulated(Problem):
     general = True
     _values: Mapping[str, float] = {}  # of a family's parameters, where they have been fixed
 
+    _before: LongRun | None = None
+    earlier: "Formulated | None" = None  # with the changes of a start at rest
+
     precedence = 2
 
     @staticmethod
@@ -47,6 +51,15 @@ class Formulated(Problem):
         terms = [list(own) if isinstance(own, list | tuple) else [own] for own in (running, terminal)]
         if not any(terms) and (options.get("jump") or options.get("exit")):  # which may be all that agents pay for
             terms[0].append(Formula(0))
+        if _is_a_solution(initial):
+            initial = _long_run_of(initial.problem)
+        _require_restful(initial, terms, parameters, options)
+        if isinstance(initial, LongRun):
+            self._before, initial = initial, initial.guess
+            changed = options | {"define": {**(options.get("define") or {}), **self._before.define}}
+            with within("initial: "):
+                self.earlier = Formulated(initial, terms[0], **changed)
+                _require_like(self.earlier, self._before.solved)
         if options.get("states"):
             each, options["columns"] = states.of(options["states"], options.get("columns"), initial)
             initial = states.joined("initial", initial, each, options["columns"])
@@ -80,9 +93,8 @@ class Formulated(Problem):
         if not endless and self.horizon > LONGEST:
             raise InputError(f"horizon is {self.horizon:g}, and may be {LONGEST:g}. For no end, give horizon = inf.")
         keys["discount"] = checks.positive("discount", keys.get("discount", 0), or_zero=True)
-        if endless and (self.terminal or not keys["discount"]):
-            fault = "has no terminal cost. Remove it" if self.terminal else "needs a discount. Give a positive rate"
-            raise InputError(f"horizon = inf {fault}.")
+        if endless and self.terminal:
+            raise InputError("horizon = inf has no terminal cost. Remove it.")
         nodes = {name: number(fixed[name]) if values else variable("parameter", at) for at, name in enumerate(fixed)}
         self.statement = Statement(self, keys, nodes)
         self.event_keys = EventKeys(self.statement)
@@ -126,7 +138,7 @@ class Formulated(Problem):
 
     @property
     def features(self) -> Features:
-        own = super().features - {"statement", "event_keys", "game", "density", "pairs", "equilibrium"}
+        own = super().features - {"statement", "earlier", "event_keys", "game", "density", "pairs", "equilibrium"}
         return own | {key for key, value in self.statement.keys.items() if value} | self.game.features
 
     def at(self, values: Mapping[str, float]) -> "Formulated":
@@ -159,7 +171,7 @@ class Formulated(Problem):
         whole, statement, (_, terms, options) = super().describe(), self.statement, self._given
         for role, stated in zip(ROLES, terms, strict=True):
             for at, (table, term) in enumerate(zip(whole[role], stated, strict=True)):
-                if isinstance(term, Formula):
+                if isinstance(term, Formula) and not isinstance(term, LongRun):
                     table["cost"] = statement.described(f"{role}[{at}].cost", term.cost)
                 elif isinstance(term, Template) and self.ranges:
                     named = {key: term.arguments[key] for key in ("weight", "center") if key in term.arguments}
@@ -170,6 +182,10 @@ class Formulated(Problem):
             whole["transport"]["weight"] = options["transport_weight"]
         keys = {key: value for key, value in statement.keys.items() if value and key != "series"}
         whole |= {key: statement.described(key, value) for key, value in (keys | self._event_tables()).items()}
+        if self._before:
+            changes = statement.described("define", self._before.define)
+            parts = {"type": LongRun.type, "define": changes, "guess": whole["initial"]}
+            whole["initial"] = {key: own for key, own in parts.items() if own}
         if not whole["initial"]:
             del whole["initial"]
         rows = {
@@ -200,6 +216,49 @@ def watching(game: Game) -> tuple[Selector, ...]:
     """Return the input by which a caller says what the aggregates are now, if there is common noise."""
     names = [game.statistics[index].name for index in game.stated]
     return (ByAggregates(names),) if game.watched and names else ()
+
+
+def _is_a_solution(given: Any) -> bool:
+    return isinstance(getattr(given, "problem", None), Problem)
+
+
+def _long_run_of(problem: Any) -> LongRun:
+    if not (isinstance(problem, Formulated) and problem.game.at_rest and not problem.ranges):
+        raise InputError("initial is a solution, but not of one crowd with horizon = inf. Give a distribution.")
+    found = LongRun(problem.describe().get("define"), getattr(problem.initial, "whole", problem.initial))
+    found.solved = problem.game
+    return found
+
+
+def _require_like(earlier: Formulated, solved: Game | None) -> None:
+    if solved and (at_rest(earlier.game, 0.0).formulas, earlier.game.discount) != (solved.formulas, solved.discount):
+        raise InputError("that solution is of a model that differs in more than define. State what changes in define.")
+
+
+def _require_restful(initial: Any, terms: list[list[Any]], parameters: Any, options: Mapping[str, Any]) -> None:
+    starts, ends = isinstance(initial, LongRun), [term for term in terms[1] if isinstance(term, LongRun)]
+    if any(isinstance(term, LongRun) for term in terms[0]):
+        raise InputError("running has a term of the type long_run, which only initial or terminal may be.")
+    if not (starts or ends):
+        return
+    clashes = {
+        "parameters": parameters,
+        "common_noise": options.get("common_noise"),
+        "horizon = inf": options.get("horizon") == math.inf,
+        "another terminal cost": ends and len(terms[1]) > 1,
+        'kind = "control"': ends and options.get("kind") == "control",
+        "a terminal define or guess": any(own.define or own.guess for own in ends),
+        "a function in initial.define": starts and any(map(callable, initial.define.values())),
+    }
+    for key in (key for key, has in clashes.items() if has):
+        raise InputError(f"A start or an end of the type long_run does not go with {key}. Leave one out.")
+    if not options.get("discount"):
+        raise InputError("A start or an end of the type long_run needs a discount. Give a positive rate.")
+    names = [*(options.get("define") or ())]
+    for name in (name for name in (initial.define if starts else ()) if name not in names and not initial.solved):
+        raise InputError(f"initial.define.{name} changes nothing, since define lacks it. {suggestion(name, names)}")
+    if starts and initial.guess is None and not options.get("states"):
+        raise InputError("initial.guess is missing. Give any distribution near where the crowd is at rest.")
 
 
 def _require_compatible(keys: Mapping[str, Any], plain: Mapping[str, Any], terms: list[list[Any]]) -> None:

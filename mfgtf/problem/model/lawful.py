@@ -24,11 +24,17 @@ def require_of_the_statement(game: Game, index: int) -> None:
     if game.watched and events:
         refuse("common_noise does not go with jump, exit or entry. Leave one out.")
     if events.open and (game.pairs or len(game.stated) < len(game.statistics)):
-        refuse("An interaction or an impact does not go with exit or entry. Couple the agents by aggregates or the density.")
+        refuse(
+            "An interaction or an impact does not go with exit or entry. Use aggregates, or the density."
+        )
     if events.entry and game.planned and events.entry.rate.uses("phi", "leaving"):
         refuse(
             'With kind = "control", entry.rate may not read phi, and may read leaving only as a multiple. State the '
             "planner's choice of newcomers as a jump from a state of waiting."
+        )
+    if game.averaged and events.open:
+        refuse(
+            "horizon = inf without a discount asks for the average cost of agents who stay for ever. Give a discount."
         )
     if game.long_run and events.exits and not events.entry and not game.passing:
         refuse(

@@ -37,7 +37,7 @@ def lowered(problem: Any, game: Game) -> Problem | None:
     """
     (player,), inverse = game.players, game.inverse_prices[0]
     special = game.statistics or game.discount or game.watched or game.space.bounded or is_linear_quadratic(game)
-    special = special or problem.initial.pinned or game.eventful
+    special = special or problem.initial.pinned or game.eventful or game.before or game.after
     if special or inverse is None or (player.low != -player.high).any() or any(f.uses("density") for f in player.drift):
         return None
     even = len(set(player.noise)) == 1 and not player.noise[0].reads and not player.columns

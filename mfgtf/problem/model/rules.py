@@ -8,6 +8,7 @@ e^(−discount·T) terminal. The formulas read these kinds of variable:
     density     a population's, where the agent is
     pair        the mean of a kernel between the agent and the others
     parameter   of a family
+    rest        in a terminal cost: the cost to go in the game `after`
 """
 
 import graphlib
@@ -15,7 +16,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -145,6 +146,7 @@ class Rules:
     Attributes:
         watched: whether the control takes the aggregates as an input, as it does wherever common noise is stated.
         braking: the rate at which an agent may close on a bound without noise, if it is not the game's own `brake`.
+        before, after: the long runs whose crowd it starts as, and whose cost to go it ends with.
     """
 
     names: list[str]
@@ -158,6 +160,8 @@ class Rules:
     watched: bool = False
     parameters: Array = field(default_factory=lambda: np.zeros(0))  # at which it is probed
     braking: float | None = None
+    before: Any = None
+    after: Any = None
 
     @property
     def dim(self) -> int:
@@ -166,6 +170,16 @@ class Rules:
     @property
     def long_run(self) -> bool:
         return math.isinf(self.horizon)
+
+    @property
+    def averaged(self) -> bool:
+        """Whether agents minimise their average cost for ever."""
+        return self.long_run and not self.discount
+
+    @property
+    def whole_time(self) -> float:
+        """That over which costs count. The average cost has none, so one unit stands in."""
+        return 1 / (self.discount or 1) if self.long_run else self.horizon
 
     @property
     def common(self) -> int:
@@ -260,6 +274,8 @@ class Rules:
             "hamiltonian": any(player.by_costate for player in self.players),
             "events": self.eventful,
             "long_run": self.long_run,
+            "transition": self.before or self.after,
+            "average_cost": self.averaged,
             "common_noise": self.common,
             "density": self.uses("density"),
             "pairs": self.uses("pair"),

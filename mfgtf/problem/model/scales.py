@@ -24,6 +24,7 @@ ROUNDING = 1e-9  # of a cost: a bend that is no more than this is that of a stra
 PASSES = 4
 RELAXED = 2  # relaxation times, after which a crowd has spread as far as it will
 LASTING = 32  # relaxation times, for which a long run is followed at most
+SETTLING = 4  # times over which a crowd spreads, for which one that pays its average cost is followed
 WIDER = 100  # times the crowd, over which a pace must hold to count as sure
 
 
@@ -72,7 +73,14 @@ class Measured(Rules):
     @property
     def duration(self) -> float:
         """The horizon. In the long run it is the time over which costs fade, unless all has settled long before."""
+        if self.averaged:
+            return SETTLING * self.scales.time
         return 1 / max(self.discount, self.scales.sure_pace / LASTING) if self.long_run else self.horizon
+
+    @property
+    def fading(self) -> float:
+        """The rate at which a start ceases to matter in the long run."""
+        return self.discount or 1 / self.duration
 
     @property
     def relaxations(self) -> float:
@@ -82,7 +90,7 @@ class Measured(Rules):
 
 def _measured(game: Rules) -> Scales:
     """Each scale depends on the others, so they are found in turns."""
-    whole = 1 / game.discount if game.long_run else game.horizon
+    whole = game.whole_time
     starts = np.concatenate(
         [game.starts(index, PROBES, np.random.default_rng(0)) for index in range(len(game.players))]
     )
@@ -97,7 +105,7 @@ def _measured(game: Rules) -> Scales:
             scales = replace(scales, controls=[own.control_units() for own in trials], prices=_prices(game, trials))
             pace, last_pace = np.max([_Trial(game, own.index, scales).paces() for own in trials], 0)
             pace = max(pace, event_pace := max(own.event_pace() for own in trials))
-            time = min(whole, RELAXED / pace) if pace else whole
+            time = min(np.inf if game.averaged else whole, RELAXED / pace) if pace else whole
             scales = replace(scales, pace=float(pace), last_pace=float(last_pace))
             kept = all(map(np.array_equal, [scales.prices, *scales.controls], [before.prices, *before.controls]))
             if kept and 0.5 < time / scales.time < 2:
@@ -128,7 +136,7 @@ def first_levels(game: Rules, scales: Scales) -> Array:
             known = probes(game, who, scales, levels, 0) | {TIME: 0.0}
             levels[index] += weight * np.mean(arrays.evaluate([formula], known)[0])
     for own in game.flows.values():  # a crowd that is replaced once while its costs count
-        levels[own.mass], levels[[own.arriving, own.leaving]] = 1, game.discount if game.long_run else 1 / game.horizon
+        levels[own.mass], levels[[own.arriving, own.leaving]] = 1, 1 / game.whole_time
     return levels
 
 
@@ -141,10 +149,11 @@ def probes(game: Rules, index: int, scales: Scales, levels: Array, reach: float 
     values: dict[str, Any] = {
         "x": x.T,
         "u": (first + reach * room * rng.uniform(-1, 1, (PROBES, len(first)))).T,
-        "t": [(1 / game.discount if game.long_run else game.horizon) * rng.random(PROBES)],
+        "t": [game.whole_time * rng.random(PROBES)],
         "level": list(levels),
         "density": [density * rng.uniform(0.1, 1, PROBES) for _ in game.players],
         "pair": [0.0] * len(game.pairs),
+        "rest": [0.0],
         "parameter": list(game.parameters),
     }
     return {variable(kind, at): value for kind, own in values.items() for at, value in enumerate(own)}

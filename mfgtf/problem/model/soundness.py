@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfgtf.backend import Array
-from mfgtf.errors import refuse
+from mfgtf.errors import refuse, within
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import TIME, Node, degree, variable
@@ -43,6 +43,10 @@ def require_sound(game: Game) -> None:
         _require_finite(game, index)
         _require_minimum(game, index)
         _require_brakes(game, index)
+    for name, rest in (("initial", game.before), ("terminal", game.after)):
+        with within(f"In the long run of {name}: "):
+            if rest:
+                require_sound(rest)
     _require_timeless(game)
     _require_observable(game)
     for index in game.prices:
@@ -58,6 +62,8 @@ def require_solvable(game: Game) -> None:
     if fits_a_grid(game) or is_linear_quadratic(game):
         return
     limits = {
+        "average_cost": "horizon = inf without a discount",
+        "transition": "A start or an end of the type long_run",
         "long_run": "horizon = inf",
         "density": "A formula or a term that reads the density",
         "terminal_pairs": "A terminal interaction",

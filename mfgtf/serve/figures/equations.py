@@ -35,10 +35,10 @@ def _of_population(own: dict[str, Any]) -> Iterator[tuple[str, str]]:
     cost = f"E ∫ {fade}({' + '.join(running) or 0}) dt" + (
         f" + {last}({' + '.join(map(_text, terms['terminal']))})" if terms["terminal"] else ""
     )
-    yield (
-        "the planner minimises" if own["kind"] == "control" else "each minimises",
-        f"{cost}, up to T = {own['horizon']}",
+    whole = (
+        f"{cost}, up to T = {own['horizon']}" if rate or own["horizon"] != "inf" else f"{cost} / T, as T grows for ever"
     )
+    yield "the planner minimises" if own["kind"] == "control" else "each minimises", whole
     for name in names[:40]:
         if name in states:
             values = states[name]["values"] if isinstance(states[name], dict) else states[name]

@@ -1,0 +1,103 @@
+"""A start or an end at rest: how it is stated, and the crowd that a lattice finds for it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mfgtf.backend import Array, Tensor
+from mfgtf.errors import InputError
+from mfgtf.problem.distributions import Distribution
+from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, substituted
+from mfgtf.problem.model.formula import Formula
+from mfgtf.problem.model.game import Game
+from mfgtf.problem.model.space import Space
+from mfgtf.units import Units
+
+
+class LongRun(Formula):
+    """The model at rest. As `initial` it is the crowd at time 0, with the changes in `define`, from a first `guess`.
+
+    As the terminal cost it is the cost to go, in the model as it is at the horizon.
+    """
+
+    type = "long_run"
+    solved: Game | None = None  # the game of the solution that it was given as
+
+    def __init__(self, define: Mapping[str, Any] | None = None, guess: Any = None) -> None:
+        if not isinstance(define or {}, Mapping):
+            raise InputError("define must be a table, with a name for each entry.")
+        super().__init__(0)
+        self.define, self.guess = dict(define or {}), guess
+
+    def describe(self) -> dict[str, Any]:
+        return {"type": self.type}
+
+
+class OnNodes(Distribution):
+    """A crowd whose `mass` lies on the nodes of a lattice with these `knots`."""
+
+    bounded = quasi_random = True
+
+    def __init__(self, knots: list[Array], mass: Array) -> None:
+        self.knots, self.shares, self.total, self.dim = knots, mass / mass.sum(), float(mass.sum()), len(knots)
+
+    @classmethod
+    def of(cls, space: Space, arrays: Mapping[str, Array], index: int) -> "OnNodes":
+        """Return a population's first crowd, from the arrays of a table."""
+        knots = [arrays[f"axis{axis}"] for axis in range(len(space.low))]
+        mass = arrays[f"{index}.density"].reshape(-1, *map(len, knots))[0].astype(float)
+        for axis in space.smooth:
+            widths = np.gradient(knots[axis]) * np.r_[0.5, np.ones(len(knots[axis]) - 2), 0.5]
+            mass = mass * widths.reshape(-1, *[1] * (len(knots) - axis - 1))
+        return cls(knots, mass)
+
+    def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
+        before = self.shares.cumsum()
+        picks = np.searchsorted(before, (np.arange(count) + rng.random()) / count * before[-1])
+        places = np.unravel_index(rng.permutation(picks), self.shares.shape)
+        return np.array([own[place] for own, place in zip(self.knots, places, strict=True)]).T
+
+    def moments(self) -> tuple[Array, Array]:
+        rows = self.sample(1 << 14, np.random.default_rng(0))
+        return rows.mean(0), np.atleast_2d(np.cov(rows.T))
+
+    def log_density(self, points: Tensor) -> Tensor:
+        raise NotImplementedError("The answer's table serves it.")
+
+    def in_units(self, units: Units) -> Distribution:
+        raise NotImplementedError("Only the paper's games rescale a start.")
+
+    def describe(self) -> dict[str, Any]:
+        raise NotImplementedError("The problem states it as a `LongRun`.")
+
+
+def at_rest(game: Game, time: float) -> Game:
+    """Return the long run of a game as it is at one time."""
+
+    def then(formula: Node) -> Node:
+        return substituted([formula], {TIME: time})[0]
+
+    players = [
+        replace(
+            own,
+            drift=list(map(then, own.drift)),
+            noise=list(map(then, own.noise)),
+            shared=[list(map(then, column)) for column in own.shared],
+            running=then(own.running),
+            terminal=ZERO,
+            counted=[*map(then, own.counted[:2]), ZERO],
+            events=own.events.changed(then),
+        )
+        for own in game.players
+    ]
+    statistics = [replace(own, means={at: (w, then(f)) for at, (w, f) in own.means.items()}) for own in game.statistics]
+    return replace(game, horizon=math.inf, players=players, statistics=statistics, before=None, after=None)
+
+
+def started(game: Game, arrays: Mapping[str, Array]) -> Game:
+    """Return a game that starts at rest with the start that its table has, in place of the guess."""
+    players = [replace(own, initial=OnNodes.of(game.space, arrays, at)) for at, own in enumerate(game.players)]
+    return replace(game, players=players, braking=game.brake)
