@@ -100,6 +100,8 @@ def simulator_of(game: Game, strategy: Callable[..., Strategy], dtype: str, agen
 def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
     """Return agents `[count, d]` of a long run's crowd. For a family it is that of the nearest node."""
     arrays, dim = answer.nearest.arrays, answer.game.dim
+    if "crowd" in arrays:
+        return np.resize(arrays["crowd"][index * dim : (index + 1) * dim].T, (count, dim)).astype(float)
     if f"{index}.means" in arrays:
         shares, means = arrays[f"{index}.shares"][0], arrays[f"{index}.means"][0].reshape(-1, dim)
         roots = np.linalg.inv(arrays[f"{index}.whiteners"][0].reshape(-1, dim, dim))

@@ -89,3 +89,31 @@ def test_a_long_runs_solution_is_a_start():
     np.testing.assert_allclose(way.aggregates([0, 12])[:, 0], [3, 2], atol=0.01)
     with pytest.raises(InputError, match="differs in more than define"):
         followers(2, initial=rest, noise={"x": 1})
+
+
+def many(running, dim=6):
+    x, u = ([f"{letter}{at}" for at in range(dim)] for letter in "xu")
+    cost = " + ".join(f"{push}**2/2 + {running.replace('x', own)}" for own, push in zip(x, u, strict=True))
+    return model(
+        Gaussian([1] * dim, 0.2), cost, horizon=np.inf, discount=0.2, columns=x, controls=dict.fromkeys(u, (-50, 50)),
+        drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.6), aggregates={"m": "x0**2"},
+    )  # fmt: skip
+
+
+@pytest.mark.long
+def test_networks_find_a_long_run_in_six_dimensions():
+    """Each axis has Φ = log cosh x, whose crowd is in proportion to cosh(x) to the power −2/0.36."""
+    solution = mfgtf.solve(many("0.2*log(cosh(x)) + tanh(x)**2/2 - 0.18*(1 - tanh(x)**2)"))
+    x, line = np.random.default_rng(0).normal(0, 0.45, (500, 6)), np.linspace(-6, 6, 2001)
+    assert solution.report["planner"] == "networks" and solution.report["verdict"] == "good"
+    assert np.linalg.norm(solution.control(x, 0) + np.tanh(x)) < 0.02 * np.linalg.norm(np.tanh(x))
+    np.testing.assert_allclose(solution.phi(x[:20], 0), np.log(np.cosh(x[:20])).sum(1), atol=0.03)
+    assert solution.aggregates(0)[0, 0] == pytest.approx(
+        np.average(line**2, weights=np.cosh(line) ** (-2 / 0.36)), rel=0.02
+    )
+
+
+@pytest.mark.long
+def test_networks_say_so_if_the_crowd_never_settles():
+    with pytest.raises(mfgtf.SolverError, match="never settles"):
+        mfgtf.solve(many("0.001*sin(x)"))

@@ -91,7 +91,7 @@ class Branches:
             careful=kind is OfCosts,
             moments=self.shape[0],
         )
-        self.fewest_steps = game.steady_steps // 2 if trained else 0
+        self.trained, self.fewest_steps = trained, game.steady_steps // 2 if trained else 0
         self.shakes = any(own.uses("u") for player in game.players for own in player.shocks)
         self.slopes = [Kernel(partial(self._slope, index)) for index in range(len(game.players))]
         self.lost = np.zeros(self.simulator.count, bool)  # the branches whose slope has not been finite
@@ -109,6 +109,7 @@ class Branches:
         `missed [times, K]` is by how much the levels are off. Without it, no shift is sought.
         """
         game, steps = self.game, min(max(len(crowd.times) // 2, self.fewest_steps), MOST_STEPS)
+        steps = MOST_STEPS if game.long_run and not self.trained else steps
         self.warm_up(crowd)
         self.lost[:] = False
         blind = [blindness.of(game, index, crowd) for index in range(len(game.players))]
@@ -330,6 +331,9 @@ class Branches:
         )
         clocks = np.array([leg[1] for leg in path]).reshape(-1, groups, self.simulator.count // groups)[:, :, 0].T
         shift = np.transpose([np.interp(times, clocks[:, 0], own) for own in at_once])
+        if game.long_run:  # agents take them all the time, so all that follows adds up
+            lasting = np.trapezoid(np.nan_to_num(later).mean((3, 4, 5)).sum(2), clocks[0], axis=0) * game.discount
+            return (at_once.mean(1) + lasting) / NUDGE + 0 * times[:, None]
         for clock, own in zip(clocks, np.nan_to_num(later).mean((3, 4, 5)).T, strict=True):
             shift += np.transpose([np.interp(times, clock, row, 0, 0) for row in own])
         return shift / NUDGE
@@ -391,7 +395,7 @@ def _onward(game: Game, crowd: Slices, t: Array, steps: int) -> tuple[Array, Arr
     A step spans at most two of the crowd's. A branch that ends sooner is charged the answer's own Φ there.
     """
     if game.long_run:
-        return np.add.outer(2 * crowd.times[1] * np.arange(MOST_STEPS + 1), t), np.zeros(len(t), bool)
+        return np.add.outer(2 * crowd.times[1] * np.arange(steps + 1), t), np.zeros(len(t), bool)
     count = len(crowd.times) - 1
     first = np.interp(t, crowd.times, range(count + 1))
     last = np.minimum(first + 2 * steps + 1, count)

@@ -51,7 +51,7 @@ def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
 
     The crowd's answer to that changes them again. Training has measured by how much, which is their `sensitivity`.
     """
-    sensitivity, off = _sensitivity(answer, crowd), np.abs(_misses(answer, crowd) + shift) + crowd.level_errors
+    sensitivity, off = _sensitivity(answer, crowd), np.abs(_misses(answer, crowd) + shift) + _noise(answer, crowd)
     return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), sensitivity, 1))
 
 
@@ -63,9 +63,16 @@ def is_noisy(answer: AnyAnswer, crowd: Sample, shift: Array, errors: Array) -> b
     return bool(least < TOLERANCE < most)
 
 
+def _noise(answer: AnyAnswer, crowd: Sample) -> Array:
+    """A long run's levels are taken late, when the agents' mirrored noise has evened out their starts."""
+    errors = crowd.level_errors
+    return errors[len(errors) // 2 :].mean(0) + 0 * errors if answer.game.long_run else errors
+
+
 def _misses(answer: AnyAnswer, crowd: Sample) -> Array:
     priced = _priced(answer.game)
-    return crowd.levels - answer.levels(crowd.times)[:, : len(priced)] * ~priced
+    misses = crowd.levels - answer.levels(crowd.times)[:, : len(priced)] * ~priced
+    return misses[len(misses) // 2 :].mean(0) + 0 * misses if answer.game.long_run else misses
 
 
 def _sensitivity(answer: AnyAnswer, crowd: Sample) -> Array:

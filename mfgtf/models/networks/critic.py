@@ -36,7 +36,7 @@ class Critic(Fitting):
         steps, groups = len(walk.times) - 1, len(agents)
         places = (np.arange(POINTS) + rng.random((groups, 1))) * steps / POINTS
         points = walk.points(places.repeat(ALIKE), agents.repeat(POINTS, 1).ravel())
-        lengths = np.diff(walk.times)[places.astype(int)] * steps / POINTS / self.game.horizon
+        lengths = np.diff(walk.times)[places.astype(int)] * steps / POINTS / self.game.duration
         each = zip(points[0, ::ALIKE].reshape(groups, -1), lengths, strict=True)
         roots = np.array([self._root(*own) for own in each], self.packing.dtype)
         free = not self.game.needs_level(self.index)
@@ -60,7 +60,7 @@ class Critic(Fitting):
     def residuals(self, points: Array) -> Array:
         """Return the HJB equation's, in the user's units. Any slope across a bound adds only noise to those."""
         padded = np.pad(points, [(0, 0), (0, -points.shape[1] % CHUNK)], "edge")
-        unit = self.packing.arrays[f"{self.index}.costs"][1] / self.game.horizon
+        unit = self.packing.arrays[f"{self.index}.costs"][1] / self.game.duration
         return unit * self.values([padded])[: points.shape[1]]
 
     def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:

@@ -85,7 +85,7 @@ class PolicyIteration:
         with ThreadPoolExecutor(1) as helper:  # which draws the next step's noise
             drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps))
             while not (reason := progress.outcome(self.target)) and progress.steps < most and not late():
-                walk, rng = self._guarded(drawn.result()), job.rng(self.stage, progress.steps)
+                walk, rng = self.crowd.go_on(self._guarded(drawn.result())), job.rng(self.stage, progress.steps)
                 drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
                 self.levels.follow(walk)
                 progress.step(self._respond(walk, rng, progress.settling))
@@ -111,9 +111,11 @@ class PolicyIteration:
         if stored and all(name in stored and stored[name].shape == own.shape for name, own in arrays.items()):
             arrays |= {name: stored[name] for name in arrays}
             self.choices, self.levels.shares = stored["choices"].tolist(), stored["shares"]
+            self.crowd.stood = stored.get("stood")
             return Progress.of(stored), [dict(zip(COLUMNS, own, strict=True)) for own in stored["rows"].tolist()]
         if self.earlier:
             arrays |= {name: self.earlier.arrays[name] for name in arrays}
+            self.crowd.stood = serving.stood(self.crowd, self.earlier.arrays)
             for index in self.everyone:
                 arrays |= _of(index, first_weights.widened(self.packing.own(index), self._choices(index)[0]))
             return Progress(), []
@@ -139,6 +141,8 @@ class PolicyIteration:
         A Φ that has yet to fit can lead a cheap control far astray, and then the crowd no longer shows it the way.
         """
         arrays, walk = self.packing.arrays, self.crowd.walk_by(drawn)
+        if self.game.long_run:  # where what one walk costs does not show what is left for later
+            return walk
         costs, slack = (
             walk.typical_costs(self.game),
             ASTRAY * np.array([arrays[f"{at}.costs"][1, 0] for at in self.everyone]),
@@ -159,7 +163,7 @@ class PolicyIteration:
         for index, choice in enumerate(self.choices):
             self.packing.arrays |= _of(index, self._choices(index)[choice])
             self.critics[index].restart()
-        self.best = None
+        self.best = self.crowd.stood = None
 
     def _resized(self, rng: np.random.Generator) -> bool:
         """If the crowd now goes much further than it did, start again in its new scales."""
@@ -200,6 +204,7 @@ class PolicyIteration:
 
     def _save(self, progress: Progress, rows: list[dict[str, float]], force: bool) -> None:
         state = {"choices": np.array(self.choices), "shares": self.levels.shares}
+        state |= {} if self.crowd.stood is None else {"stood": self.crowd.stood}
         state["rows"] = np.array([[row[name] for name in COLUMNS] for row in rows])
         self.job.save(self.stage, self.packing.arrays | progress.stored() | state, force=force)
 

@@ -40,6 +40,8 @@ class Blueprint:
         self.regulators = nearest_regulator.solutions(game, index) if nearest_regulator.helps(game, index) else []
         self.eventful = _is_eventful(game, index)
         self.terms, self.inner_terms = MANY_TERMS if self.regulators or self.eventful else FEW_TERMS
+        if game.long_run:
+            self.terms, self.inner_terms = 1, 0
         self.neighbours = self._neighbours()
         dense, sparse = (
             self.inputs + self.inner_terms + NARROW_UNITS + self.terms + FACTOR_TERMS,
@@ -74,6 +76,8 @@ class Blueprint:
             bounded = np.isfinite(self.player.low) | np.isfinite(self.player.high)
             bias = np.outer(bounded, np.eye(plain["actor_output"].shape[1])[-1])
             return [plain | {"actor_output": own * bias} for own in FIRST_CONTROLS]
+        if self.game.long_run:
+            return [plain]
         found = [plain, *(_faded(plain, layer) for layer in time_terms.LAYERS)]
         if self.player.events.optional:  # an exit's own cost would solve the equation everywhere but at a kink
             return found[1:]
@@ -118,7 +122,7 @@ class Blueprint:
             weights["wide_factor"] = np.zeros((width + inputs, FACTOR_TERMS))
             weights["linear_factor"] = np.zeros((inputs, FACTOR_TERMS))
         if self.game.needs_level(self.index):
-            weights["constant_output"] = np.zeros((1, time_terms.COUNT))
+            weights["constant_output"] = np.zeros((1, 1 if self.game.long_run else time_terms.COUNT))
         if self.regulators:
             weights["quadratic_output"] = np.zeros((inputs * inputs, self.terms))
         if not self.game.quadratic_in_controls[self.index]:
@@ -173,6 +177,8 @@ def widened(old: Arrays, new: Arrays) -> Arrays:
 
 def _is_eventful(game: Game, index: int) -> bool:
     """Say whether some part of a formula changes in time in a way that the few terms cannot follow."""
+    if game.long_run:
+        return False
     parts = arrays.fixed_parts(game.players[index].formulas, "x", "u", "level", "pair", "density")
     times = game.clock.times(8 * game.clock.steps)
     signals = arrays.stacked([own for own in parts if own.uses("t")], {TIME: times}, times.shape).T

@@ -91,7 +91,8 @@ class Levels:
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
         for index, flows in game.flows.items():
             wanted[:, list(flows)] = self._flows(walk, index)
-        return np.where(np.isfinite(wanted), wanted, levels)
+        wanted = np.where(np.isfinite(wanted), wanted, levels)
+        return wanted.mean(0) + 0 * wanted if game.long_run else wanted
 
     def _flows(self, walk: Walk, index: int) -> Array:
         game, times, crowd = self.game, walk.times, ~walk.scouting

@@ -27,7 +27,9 @@ def helps(game: Game, index: int) -> bool:
     """Say whether the controls reach some axis only by way of another."""
     drift = game.players[index].drift
     steered = {("x", axis) for axis, own in enumerate(drift) if own.uses("u")}
-    plain = game.dim <= MOST_AXES and not (game.common or game.geometric.any() or game.space.periodic.any())
+    plain = game.dim <= MOST_AXES and not (
+        game.common or game.long_run or game.geometric.any() or game.space.periodic.any()
+    )
     return (
         plain and game.quadratic_in_controls[index] and any(steered & own.reads for own in drift if not own.uses("u"))
     )

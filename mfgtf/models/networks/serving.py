@@ -4,6 +4,7 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.core.job import Arrays
+from mfgtf.errors import SolverError
 from mfgtf.models.fate import resampled
 from mfgtf.models.monte_carlo import SLICES
 from mfgtf.models.networks.critic import Critic
@@ -14,6 +15,7 @@ from mfgtf.problem.model.game import Game
 
 LEVEL_TIMES = 500  # nothing holds the networks' own mean smooth in time, so the level follows it closely
 LEVEL_AGENTS = 48
+YOUNG, UNSETTLED = 4, 0.6  # walks of a new crowd; and the share of its width by which an old one may reach further
 CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
 
@@ -27,23 +29,51 @@ def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator
     game, kept, runs = crowd.game, spaced(crowd.times, SLICES), list[Array]()
     wanted = max(WALLED_CROWD // game.dim if game.walls.any() else 0, CROWD)
     while sum(own.shape[2] for own in runs) < wanted:
-        walk = crowd.walk(rng, scatter=0.0)
+        walk = crowd.go_on(crowd.walk(rng, scatter=0.0))
         parts = [walk.places, walk.weights(len(game.players)), walk.steps.levels]
         runs.append(np.concatenate([own[kept] for own in parts], 1, dtype=float))
+        if game.long_run:  # when all times are alike, but for the scouts, who come from the start
+            runs[-1] = np.hstack(runs[-1][SLICES // 2 :: SLICES // 2][:, :, ~walk.scouting])[None].repeat(2, 0)
     whole = rng.permutation(np.concatenate(runs, 2), 2)
     *states, weights, seen = np.split(whole, np.cumsum([*game.state_rows[:-1], len(game.players)]), 1)
-    found = game.clock.stored()
+    found, times = game.clock.stored(), crowd.times[[0, -1] if game.long_run else kept]
+    if game.long_run:
+        found["crowd"] = np.vstack([own[0] for own in states]).astype(np.float32)
+        _require_settled(crowd, found["crowd"], rng)
     for index, own in enumerate(states):
         if not game.needs_level(index):
             crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
         paths = (np.concatenate([own, seen], 1) if game.common else own).swapaxes(1, 2)
         paths = np.array([x[resampled(present, rng)] for x, present in zip(paths, weights[:, index], strict=True)])
-        density = _density(game, crowd.times[kept], paths)
+        density = _density(game, times, paths)
         if index in game.flows:
             mass = crowd.packing.arrays["levels"][:, game.flows[index].mass]
             density["floor"] += np.log(np.interp(density["density_times"], crowd.times, mass) + 1e-30)[:, None]
         found |= {f"{index}.{name}": value for name, value in density.items()}
     return found
+
+
+def stood(crowd: TrainingCrowd, arrays: Arrays) -> Array | None:
+    """Return where the training's agents stand in an answer's long run, if it is of one."""
+    count = crowd.simulator.count * crowd.job.devices.chunks
+    return arrays["crowd"][:, :count].astype(crowd.packing.dtype) if "crowd" in arrays else None
+
+
+def _require_settled(crowd: TrainingCrowd, settled: Array, rng: np.random.Generator) -> None:
+    """A crowd that never settles has by now spread much further than one that has only just set out."""
+    before, crowd.stood = crowd.stood, None
+    for _ in range(YOUNG):
+        young = crowd.go_on(walk := crowd.walk(rng, scatter=0.0)).places[-1][:, ~walk.scouting]
+    crowd.stood, ends = before, [np.quantile(own, [0.1, 0.9], 1) for own in (young, settled)]
+    apart = np.abs(ends[1] - ends[0]).max(0) - UNSETTLED * np.ptp(ends[0], axis=0)
+    for row in np.flatnonzero(
+        (apart > 0) & np.isinf(np.resize(crowd.game.space.high - crowd.game.space.low, len(apart)))
+    )[:1]:
+        name = crowd.game.names[row % crowd.game.dim]
+        raise SolverError(
+            f"The crowd never settles: it spreads along {name} without end. Give {name} a bound, or a cost or a drift "
+            "that brings agents back."
+        )
 
 
 def _density(game: Game, times: Array, paths: Array) -> Arrays:
@@ -67,6 +97,8 @@ def _level(walk: Walk, critic: Critic, rng: np.random.Generator) -> Array:
     residuals = critic.residuals(walk.points(places, rng.integers(walk.states.shape[2], size=len(places))))
     means = np.ma.masked_invalid(residuals.reshape(len(times), -1)).mean(1).filled(0)
     level = np.zeros(len(times))
+    if game.long_run:
+        return level + means.mean() / discount
     for at, length in reversed(list(enumerate(np.diff(times)))):
         fade = np.exp(-discount * length)
         level[at] = fade * level[at + 1] + length * (means[at] + fade * means[at + 1]) / 2

@@ -20,7 +20,7 @@ FAR_CONSTANT = 5  # spreads of the terminal cost, by which it may lie off its ow
 def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
     """Return the scales of a population that spreads by its noise alone."""
     starts, inputs = game.starts(index, 1024, rng).T, input_count(game)
-    noise = np.where(game.geometric, 0, game.variances(index) * min(game.horizon, game.scales.time * 4))
+    noise = np.where(game.geometric, 0, game.variances(index) * min(game.duration, game.scales.time * 4))
     noise[list(game.space.states)] = game.scales.lengths[list(game.space.states)] ** 2
     spread = np.sqrt(_read(game, starts).var(1) + noise) + 1e-6 * np.where(game.geometric, 1, game.scales.lengths)
     found = {"center": np.zeros((inputs, 1)), "spread": np.append(spread, np.ones(game.width))[:inputs, None]}
@@ -70,7 +70,7 @@ def _read(game: Game, x: Array) -> Array:
 def _terminal(packing: Packing, index: int, x: Array) -> Array:
     """Return the terminal cost at `x [times, d, N]`, without the agents' weights."""
     game = packing.game
-    known = dict(zip(variables("x", game.dim), x.swapaxes(0, 1), strict=True)) | {TIME: game.horizon}
+    known = dict(zip(variables("x", game.dim), x.swapaxes(0, 1), strict=True)) | {TIME: game.duration}
     known |= dict(zip(variables("level", game.width), packing.arrays["last_levels"], strict=True))
     return arrays.stacked([game.players[index].terminal], known, x[:, 0].shape)[0]
 

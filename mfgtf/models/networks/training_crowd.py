@@ -75,15 +75,19 @@ def givens(strategy: Strategy, points: Tensor) -> tuple[list[Given], Tensor]:
 def times_of(game: Game, steps: int | None, eventful: bool) -> Array:
     """The levels are straight between these, so where a formula changes quickly there are more."""
     fewest = game.clock.steps * (4 if game.width and eventful else 2)
-    times = game.clock.times(steps or max(game.steady_steps, fewest), GRADING if game.clock.plain else 0.0)
+    times = game.clock.times(
+        steps or max(game.steady_steps, fewest), GRADING if game.clock.plain and not game.long_run else 0.0
+    )
     series = [node.data.times for formula in game.formulas for node in formula.nodes() if node.op == "series"]
-    corners = np.unique(np.concatenate([np.zeros(0), *series]).clip(0, game.horizon))
+    corners = np.unique(np.concatenate([np.zeros(0), *series]).clip(0, game.duration))
     if eventful and len(corners) < len(times) / 2:  # the nearest time moves to each row of a series
         times[np.abs(times[:, None] - corners).argmin(0).clip(1, len(times) - 2)[1:-1]] = corners[1:-1]
     return np.unique(times)
 
 
 class TrainingCrowd:
+    """In the long run each walk goes on from where the last one `stood`, and only the scouts set out from the start."""
+
     def __init__(self, job: Job, packing: Packing) -> None:
         self.job, self.packing, self.game, self.times = job, packing, packing.game, packing.arrays["times"]
         worlds, agents = (WORLDS, WORLD) if self.game.common else (1, AGENTS * (2 if self.game.width else 1))
@@ -101,6 +105,7 @@ class TrainingCrowd:
             valued=False,
             renewed=True,
         )
+        self.stood: Array | None = None
         self.world, self._kernel = agents - scouts, Kernel(self._walked)
         self.scouting = np.tile(np.arange(agents) >= self.world, worlds)
 
@@ -110,9 +115,16 @@ class TrainingCrowd:
 
     def walk_by(self, drawn: list[list[Array]], changes: Arrays | None = None) -> Walk:
         devices, shared = self.job.devices, [self.packing.packed(changes)]
+        if self.stood is not None:
+            each = zip(drawn, np.split(self.stood, len(drawn), 1), strict=True)
+            drawn = [[np.where(self.scouting, start, own), *rest] for (start, *rest), own in each]
         table = np.concatenate(devices.each(self._kernel, shared, devices.place(drawn)), 2)
         states, *steps = np.split(table, np.cumsum(self._sizes)[:-1], 1)
         return Walk(self.times, states, Step(states[:, :0], *steps), np.tile(self.scouting, devices.chunks))
+
+    def go_on(self, walk: Walk) -> Walk:
+        self.stood = walk.states[-1] if self.game.long_run else None
+        return walk
 
     def compile_ahead(self) -> None:
         devices = self.job.devices
@@ -123,7 +135,7 @@ class TrainingCrowd:
     def drawn(self, rng: np.random.Generator, scatter: float = SCATTER) -> list[list[Array]]:
         """Return each chunk's starts and noise. Scouts start further out, and are jostled on their way."""
         simulator, lengths, chunks = self.simulator, np.diff(self.times, append=self.times[-1]), []
-        sizes = scatter * np.sqrt(np.diff(self.times, prepend=-self.game.horizon / 2) / self.game.horizon)
+        sizes = scatter * np.sqrt(np.diff(self.times, prepend=-self.game.duration / 2) / self.game.duration)
         for _ in range(self.job.devices.chunks):
             state = simulator.starts(rng)
             jostles = np.zeros((len(sizes), sum(self.game.state_rows[:-1]), simulator.count), state.dtype)

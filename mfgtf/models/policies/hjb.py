@@ -27,13 +27,13 @@ def eagerness(jet: Jet, given: Given, rate: Tensor) -> Tensor:
 
     One who is all but indifferent stays, or the networks' own error would decide.
     """
-    loss, over = jet.network.game.horizon * rate, jet.value - _cost(jet, given)
+    loss, over = jet.network.game.duration * rate, jet.value - _cost(jet, given)
     return tf.minimum(over + PATIENCE * loss, tf.maximum(loss, over) - INDIFFERENT * jet.network.costs[1])
 
 
 def with_exits(jet: Jet, given: Given, rate: Tensor) -> Tensor:
     """Return the residual over the horizon, or where an agent leaves at once, Φ's distance from what that costs."""
-    found, events = jet.network.game.horizon * rate, jet.network.player.events
+    found, events = jet.network.game.duration * rate, jet.network.player.events
     if events.optional:
         gap = _cost(jet, given) - jet.value
         found = tf.where(PATIENCE * found > gap, LEAVING * gap, found)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf, total
 from mfgtf.models.policies.interface import Given, Moments, Weights
-from mfgtf.models.policies.time_terms import TimeTerms
+from mfgtf.models.policies.time_terms import Timeless, TimeTerms
 from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.formulas.tensors import picked
 from mfgtf.problem.model.space import FAR
@@ -66,7 +66,8 @@ class Jet:
         self.network, self.weights, self.layers, game = network, network.weights, network.layers, network.game
         self.state = tf.concat([given["x"], given["level"]], 0) if game.common and game.width else given["x"]
         self.moments, self.zero, weights = Moments(given["t"], given.get("moments")), 0 * given["t"], self.weights
-        self.time, (self.unit, _, self.middle, self.span) = TimeTerms(self.moments.t, game.horizon), network.costs
+        self.time = (Timeless if game.long_run else TimeTerms)(self.moments.t, game.duration)
+        self.unit, _, self.middle, self.span = network.costs
         self.wrapped, seen = np.flatnonzero(game.space.periodic).tolist(), self.state.shape[0] - game.dim
         place, self.lengths, self.bend = self.state, weights["spread"], None
         if "geometric" in weights:

@@ -92,4 +92,4 @@ class Network:
         """Return the terminal cost at columns of the state, with any aggregates under it."""
         game, zero = self.game, tf.zeros_like(state[:1])
         levels = state[game.dim :] if game.common else self.weights["last_levels"] + zero
-        return Rows({"x": state[: game.dim], "t": zero + game.horizon, "level": levels})([self.player.terminal])
+        return Rows({"x": state[: game.dim], "t": zero + game.duration, "level": levels})([self.player.terminal])

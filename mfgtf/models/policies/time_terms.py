@@ -46,6 +46,13 @@ class TimeTerms:
         return self._made[count, rates]
 
 
+class Timeless(TimeTerms):
+    """In the long run every term is one."""
+
+    def _rows(self, count: int, rates: bool) -> Tensor:
+        return tf.tile(0 * self.left + float(not rates), [count, 1])
+
+
 def tabulated(shares: Array) -> Array:
     """Return all the terms at some shares of the horizon, `[N, COUNT]`."""
     return TimeTerms(tf.constant(shares[None]), 1.0).values(COUNT).numpy().T

@@ -24,9 +24,7 @@ def require_of_the_statement(game: Game, index: int) -> None:
     if game.watched and events:
         refuse("common_noise does not go with jump, exit or entry. Leave one out.")
     if events.open and (game.pairs or len(game.stated) < len(game.statistics)):
-        refuse(
-            "An interaction or an impact does not go with exit or entry. Use aggregates, or the density."
-        )
+        refuse("An interaction or an impact does not go with exit or entry. Use aggregates, or the density.")
     if events.entry and game.planned and events.entry.rate.uses("phi", "leaving"):
         refuse(
             'With kind = "control", entry.rate may not read phi, and may read leaving only as a multiple. State the '

@@ -275,6 +275,7 @@ class Rules:
             "events": self.eventful,
             "long_run": self.long_run,
             "transition": self.before or self.after,
+            "lasting_turnover": self.long_run and self.flows,
             "average_cost": self.averaged,
             "common_noise": self.common,
             "density": self.uses("density"),

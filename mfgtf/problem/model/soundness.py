@@ -64,7 +64,7 @@ def require_solvable(game: Game) -> None:
     limits = {
         "average_cost": "horizon = inf without a discount",
         "transition": "A start or an end of the type long_run",
-        "long_run": "horizon = inf",
+        "lasting_turnover": "horizon = inf with an exit",
         "density": "A formula or a term that reads the density",
         "terminal_pairs": "A terminal interaction",
         "stock_prices": "A price that clears a formula without a control",
