@@ -13,7 +13,8 @@ from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.models.policies.interface import Strategy
-from mfgtf.models.simulator import Simulator, Step
+from mfgtf.models.simulator import Simulator
+from mfgtf.models.step import Step
 from mfgtf.problem.formulas.nodes import TIME, variables
 from mfgtf.problem.model import lawful
 from mfgtf.problem.model.clock import GRADING, spaced
@@ -54,7 +55,7 @@ class Sample(Slices):
     Attributes:
         parts: `[P, 3]`: the transport, running and terminal costs, with the control variate off the last one.
         errors: `[P]`: the standard errors of their sums, and `step_errors` what halving the steps last changed.
-        levels, spreads: `[times, K]`, as in `simulator.Step`, over all worlds.
+        levels, spreads: `[times, K]`, as in a `Step`, over all worlds.
         level_errors: `[times, K]`: the standard errors of those `levels`.
         deviations: `[times, K]`: the agents' mean distance from them.
         size: what the costs vary by among the agents, summed over time.

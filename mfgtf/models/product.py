@@ -8,7 +8,9 @@ import numpy as np
 from mfgtf.core import loop
 from mfgtf.core.job import Job
 from mfgtf.errors import InputError, SolverError
-from mfgtf.models import figures, stages
+from mfgtf.models import stages
+from mfgtf.models.figures import crowds
+from mfgtf.models.figures.portrait import Portrait
 from mfgtf.models.gridded import own_density
 from mfgtf.models.judge import assessment, family
 from mfgtf.models.judge.assessment import Assessment
@@ -120,7 +122,7 @@ class Models(Product):
         paths = [way.x[:, at] if own.events.entry else way.lives(at)[0] for at, own in enumerate(game.players)]
         scene = Scene(one, axes, reversible=False, paths=paths)
         portrait = _portrait(one.model, one.model.shown(times, at_rest=True) if game.at_rest else way)
-        scene.drawn, scene.stated = partial(figures.draw, portrait), solution.problem
+        scene.drawn, scene.stated = partial(crowds.draw, portrait), solution.problem
         return scene
 
 
@@ -128,7 +130,7 @@ def _is_a_grids_flow(model: GameModel) -> bool:
     return "optimum" in model.answer.nearest.arrays
 
 
-def _portrait(model: GameModel, crowd: Walked) -> figures.Portrait:
+def _portrait(model: GameModel, crowd: Walked) -> Portrait:
     answer, game = model.answer, model.answer.game
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
@@ -137,4 +139,4 @@ def _portrait(model: GameModel, crowd: Walked) -> figures.Portrait:
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 
     foreseen = None if game.common else answer.levels(crowd.times)
-    return figures.Portrait.of(game, crowd, model.traces()["crowd"].worlds, foreseen, steering)
+    return Portrait.of(game, crowd, model.traces()["crowd"].worlds, foreseen, steering)

@@ -6,8 +6,7 @@ One step is compiled, and Python repeats it, so neither the number of steps nor 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,80 +16,14 @@ from mfgtf.models.fate import Fate
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.process import Process, shock_count
+from mfgtf.models.step import Step
+from mfgtf.models.worlds import Made, Worlds
 from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import FAR
 
-PARTNERS = 24  # that each agent meets in an interaction
 MOST_GROWTH = 5.0  # of a logarithm, in a step
-GLIMPSE = 0.01  # of the horizon: the time over which the aggregates' own drift and noise are taken
-
-
-class Step(NamedTuple):
-    """One step in time. Each field has a column for each agent, and the populations' rows one after another.
-
-    Attributes:
-        state: at the step's end, with the rows of `Game.state_rows`. The fields after `turnover` are of its start.
-        costs: discounted, over the step: each population's transport and running costs, and what its agents minimise.
-        control_variate: what the noise adds to the discounted cost to go. Its mean is zero, whatever the answer.
-        turnover: if any mass may change, each population's weight that is present, that which leaves, and the
-            discounted cost to go of that which arrives. Costs and statistics are weighted too.
-        ends: each population's counted terminal cost, the one that it minimises, and its cost to go.
-        levels: the statistics as the agents make them, which for a price is the excess; and their `spreads`.
-        deviations: by how much each agent's own part of each statistic differs from the mean.
-        motion: under common noise, the aggregates' drift, and then their noise for each common one.
-    """
-
-    state: Any
-    costs: Any
-    control_variate: Any
-    turnover: Any
-    ends: Any
-    control: Any
-    pairs: Any
-    levels: Any
-    spreads: Any
-    deviations: Any
-    motion: Any
-
-    @property
-    def minimised(self) -> Any:
-        """This and the next three have a row for each population."""
-        return self.costs[2::3]
-
-    @property
-    def counted_terminal(self) -> Any:
-        return self.ends[::3]
-
-    @property
-    def terminal(self) -> Any:
-        return self.ends[1::3]
-
-    @property
-    def cost_to_go(self) -> Any:
-        return self.ends[2::3]
-
-    @property
-    def present(self) -> Any:
-        return self.turnover[::3]
-
-    @property
-    def left(self) -> Any:
-        return self.turnover[1::3]
-
-    @property
-    def entered(self) -> Any:
-        return self.turnover[2::3]
-
-
-class _Made(NamedTuple):
-    """`felt` are the levels with the agents' own aggregates in them. The others are as in a `Step`."""
-
-    felt: Tensor
-    levels: Tensor
-    spreads: Tensor
-    deviations: Tensor
 
 
 @dataclass
@@ -126,6 +59,7 @@ class Simulator:
         self.held |= self.game.eventful
         self.count, self.sizes = self.worlds * self.agents, list[int]()
         self.processes = [Process(self.game, index) for index in range(len(self.game.players))]
+        self.crowds = Worlds(self.game, self.worlds, self.agents, self.scouts)
         self._forward, self._backward = Kernel(self._packed), Kernel(self._pulled_back)
 
     def starts(self, rng: np.random.Generator) -> Array:
@@ -269,7 +203,9 @@ class Simulator:
                 new = [tf.cast(own.replaced[0], t.dtype) if own.entry else 0 * t for own in fates]
                 entered += tf.concat(new, 0) * (last[::3] + last[1::3]) * length / 2
         elif game.common and game.width:
-            motion = self._motion(xs, t, rows, shocks * tf.math.rsqrt(length + 1e-30))
+            motion = self.crowds.motion(
+                xs, t, list(zip(self.processes, rows, strict=True)), shocks * tf.math.rsqrt(length + 1e-30)
+            )
         costs, ends, turnover = rates * length, [], [t[:0]]
         for index, player in enumerate(game.players):
             ends += [
@@ -364,15 +300,10 @@ class Simulator:
 
     def _values(self, strategy: Strategy, crowds: list[tuple[list[Tensor], Tensor]]) -> list[Tensor]:
         """Return the cost to go of each of some crowds at its time. They go as one batch, which traces sooner."""
-        seen, t = [self._observed(*own) for own in crowds], tf.concat([t for _, t in crowds], 1)
+        seen, t = [self.crowds.observed(*own) for own in crowds], tf.concat([t for _, t in crowds], 1)
         places = (tf.concat(own, 1) for own in zip(*(xs for xs, _ in crowds), strict=True))
         asks = (Ask(x, t, None if seen[0] is None else tf.concat(seen, 1), len(crowds) * self.moments) for x in places)
         return tf.split(tf.concat([strategy.value(*own) for own in enumerate(asks)], 0), len(crowds), 1)
-
-    def _observed(self, xs: list[Tensor], t: Tensor) -> Tensor:
-        if not (self.game.common and self.game.width):
-            return None
-        return self._statistics([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1])).felt
 
     def brake(self, length: Tensor) -> Tensor:
         """A quicker brake than a step can follow would overshoot, and so would its gradient."""
@@ -380,86 +311,18 @@ class Simulator:
 
     def _givens(self, strategy: Strategy, xs: list[Tensor], t: Tensor, length: Tensor) -> list[Given]:
         """Return what each population's formulas read."""
-        game, seen, givens = self.game, self._observed(xs, t), []
+        game, seen, givens = self.game, self.crowds.observed(xs, t), []
         for index, x in enumerate(xs):
-            given = context(strategy, ask := Ask(x, t, seen, self.moments)) | {"pair": self._pairs(index, xs)}
+            given = context(strategy, ask := Ask(x, t, seen, self.moments)) | {"pair": self.crowds.pairs(index, xs)}
             control = strategy.control(index, ask)
             if game.braked[index]:
                 control = admissible(game, index, given, control, self.brake(length))
             givens.append(given | {"u": control})
         return givens
 
-    def _felt(self, givens: list[Given], weights: list[Tensor]) -> tuple[list[Given], _Made]:
+    def _felt(self, givens: list[Given], weights: list[Tensor]) -> tuple[list[Given], Made]:
         """Return those with the statistics that the agents feel, and the ones that they make."""
-        made = self._statistics(givens, givens[0]["level"], weights)
+        made = self.crowds.made(givens, givens[0]["level"], weights)
         if self.linked:
             return [own | {"level": own["level"] + (made.felt - tf.stop_gradient(made.felt))} for own in givens], made
         return (givens if self.held or self.game.common else [own | {"level": made.felt} for own in givens]), made
-
-    def _statistics(self, givens: list[Given], foreseen: Tensor, weights: Sequence[Tensor] = ()) -> _Made:
-        game, levels = self.game, tf.unstack(foreseen[:, None])
-        made, spreads, deviations = ([0.0] * len(game.statistics) for _ in range(3))
-        for at in (*game.order, *game.prices):
-            for who, (weight, formula) in game.statistics[at].means.items():
-                rows = Rows(givens[who] | {"level": tf.concat(levels, 0)})
-                own, wavering = rows([formula]), rows([game.wavering(who, formula)])
-                if who in game.flows and weights:  # and a sum is as wide as it is large
-                    own = tf.math.multiply_no_nan(own, weights[who])
-                    wavering = self._mean(own)
-                mean = self._mean(own if game.planned else tf.stop_gradient(own))
-                made[at] += weight * mean
-                deviations[at] += weight * (own - mean)
-                spreads[at] += abs(weight) * tf.sqrt(tf.stop_gradient(self._mean(tf.square(own - mean) + wavering**2)))
-            spreads[at] = tf.maximum(spreads[at], float(game.least_spreads[at]))
-            levels[at] = levels[at] if at in game.prices else made[at]
-        return _Made(*(tf.concat([foreseen[:0], *own], 0) for own in (levels, made, spreads, deviations)))
-
-    def _mean(self, row: Tensor) -> Tensor:
-        worlds = tf.reshape(row, [self.worlds, self.agents])
-        means = tf.reduce_mean(worlds[:, : self.agents - self.scouts], 1, keepdims=True)
-        return tf.reshape(means + tf.zeros_like(worlds), [1, -1])
-
-    @cached_property
-    def _partners(self) -> Array:
-        """Each world draws its own, or a response that is found in some would gain in the others by knowing them."""
-        crowd, shape = self.agents - self.scouts, (PARTNERS, self.worlds, self.agents)
-        others = (np.arange(self.agents) + np.random.default_rng(0).integers(1, max(crowd, 2), shape)) % crowd
-        return (others + self.agents * np.arange(self.worlds)[:, None]).ravel()
-
-    def _pairs(self, index: int, xs: list[Tensor]) -> Tensor:
-        game, own = self.game, tf.tile(tf.transpose(xs[index]), [PARTNERS, 1])
-        found = [xs[0][:0]]
-        for at, pairs in enumerate(game.pairs):
-            mean = 0 * xs[0][:1]
-            for who, weight in (
-                pairs.weights.items() if any(("pair", at) in f.reads for f in game.players[index].formulas) else ()
-            ):
-                others = tf.gather(tf.transpose(xs[who] if game.planned else tf.stop_gradient(xs[who])), self._partners)
-                mean += weight * tf.reduce_mean(tf.reshape(pairs.kernel(own, others), [PARTNERS, -1]), 0, True)
-            found.append(mean)
-        return tf.concat(found, 0)
-
-    def _motion(self, xs: list[Tensor], t: Tensor, rows: list[Rows], shocks: Tensor) -> Tensor:
-        """Return the aggregates' drift and noise, from their differences as the whole crowd is shifted."""
-        game, glimpse = self.game, GLIMPSE * self.game.horizon
-
-        def around(moves: list[Tensor], lapse: float = 0.0) -> tuple[Tensor, Tensor]:
-            ahead, behind = (
-                self._observed(
-                    [game.space.held(x + sign * move) for x, move in zip(xs, moves, strict=True)], t + sign * lapse
-                )
-                for sign in (1, -1)
-            )
-            return (ahead - behind) / 2, (ahead + behind) / 2 - self._observed(xs, t)
-
-        root = float(np.sqrt(glimpse))
-        each, lapse = list(zip(self.processes, rows, strict=True)), 0 * t + glimpse
-        drift = around([process.steady_step(own, lapse / 10) for process, own in each], glimpse / 10)[0] * 10
-        drift += around([process.random_step(own, lapse, root * shocks, common=False) for process, own in each])[1]
-        noises = []
-        for at in range(game.common):
-            columns = [player.common[at] if at < len(player.common) else [ZERO] * game.dim for player in game.players]
-            slope, bend = around([root * own(column) for own, column in zip(rows, columns, strict=True)])
-            noises.append(slope / root)
-            drift += bend
-        return tf.concat([drift / glimpse, *noises], 0)

@@ -73,7 +73,7 @@ class OfResiduals(OfCosts):
             tape.watch(state)
             *xs, weights = tf.split(state, game.state_rows)
             for index, x in enumerate(xs):
-                given = context(strategy, Ask(x, t, None, self.moments)) | {"pair": self._pairs(index, xs)}
+                given = context(strategy, Ask(x, t, None, self.moments)) | {"pair": self.crowds.pairs(index, xs)}
                 at_the_minimum = game.quadratic_in_controls[index] and not game.braked[index]
                 own = residual.of(strategy.policies[index], given, held=at_the_minimum, brake=self.brake(times[1:]))
                 rate = times[1:] * own.value + last[1:] * own.jet.value

@@ -17,7 +17,7 @@ class Residual(NamedTuple):
 
 
 def of(network: Network, given: Given, motion: Tensor = None, held: bool = True, brake: Tensor = None) -> Residual:
-    """`motion` is the aggregates' under common noise, as in `simulator.Step`. A `held` control has no gradient.
+    """`motion` is the aggregates' under common noise, as in a `Step`. A `held` control has no gradient.
 
     Any `brake` is as in `admissible`.
     """

@@ -12,7 +12,8 @@ from mfgtf.models.monte_carlo import SLICES, Slices
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import context
-from mfgtf.models.simulator import Simulator, Step
+from mfgtf.models.simulator import Simulator
+from mfgtf.models.step import Step
 from mfgtf.problem.model.clock import GRADING, spaced
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import FAR

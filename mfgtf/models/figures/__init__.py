@@ -1,0 +1,1 @@
+"""The figures of a `Game`, under its own names."""
