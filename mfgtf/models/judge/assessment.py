@@ -61,6 +61,9 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
         each = cheaper.saving / sum(player.mass for player in game.players)
         refuted = {"saving": each, "sure": each, "source": pushing.SOURCE}
         regrets = [own._replace(**refuted) if each > own.saving else own for own in regrets]  # type: ignore[arg-type]
+    if game.averaged:
+        changes = [own.average for own in regrets] - crowd.parts.sum(1)
+        crowd = replace(crowd, parts=crowd.parts + np.outer(changes, [0, 1, 0]))
     regrets = [own._replace(stake=max(own.stake, AT_REST * crowd.size, 1e-300)) for own in regrets]
     name, mismatch = _mismatch(answer, crowd)
     errors = largest_first([own.errors(player.name) for own, player in zip(regrets, game.players, strict=True)])

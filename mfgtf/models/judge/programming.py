@@ -125,7 +125,7 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     if game.averaged:  # on which no start has any bearing
         sampled = start = 0 * start
     followed, control = own.average + np.sum(own.phi * start), own.control.copy()
-    counted = own.cost(felt, counted=True)
+    counted, average = own.cost(felt, counted=True), own.average if game.averaged else None
     # Both are measured from the served Φ, so that a long tail, which few agents sample, falls out.
     discrepancy = abs(own.average + np.sum((counted - foretold) * sampled) - sample.surprise.mean[own.index])
     off = np.abs(own.mass - mass).sum(1)[len(mass) // 8 :].mean() if game.uses("density") else 0.0
@@ -136,7 +136,7 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     stake = _stake(own, known, weight)
     if own.events.optional:  # what staying is worth, unless that is more than the costs vary by
         stake += np.clip(np.sum((own.fields([own.events.optional.cost], known)[0] - own.phi) * start), 0, sample.size)
-    return Regret(max(saving, 0), doubt, saving - doubt, stake, apart, SOURCE, off)
+    return Regret(max(saving, 0), doubt, saving - doubt, stake, apart, SOURCE, off, average=average)
 
 
 def _respond(own: Population, known: Known, start: Array, controls: list[Array]) -> None:

@@ -106,17 +106,18 @@ class Chain:
         chain.crowd = Crowd({name: own[..., [at], :] for name, own in self.crowd.items()})
         return chain
 
-    def linearise(self) -> None:
-        """Find the `newton` of a settled path between ends at rest, if it has only a few aggregates."""
+    def _linearised(self, change: Crowd) -> Crowd:
+        """Find the `newton` of a path between ends at rest, if it has only a few aggregates."""
         game, crowd, count = self.game, self.crowd, len(self.game.statistics)
-        if (game.before or game.after) and 0 < count * len(self.lattice.times) <= MOST_LEVELS and not game.prices:
+        if game.prices or not 0 < count * len(self.lattice.times) <= MOST_LEVELS:
+            return change
 
-            def residual(change: Array) -> Array:
-                levels = crowd["levels"] + np.pad(change, [(0, 0), (0, game.width - count)])
-                return self.turn(Crowd(crowd | {"levels": levels}))["levels"][:, :count]
+        def residual(change: Array) -> Array:
+            levels = crowd["levels"] + np.pad(change, [(0, 0), (0, game.width - count)])
+            return self.turn(Crowd(crowd | {"levels": levels}))["levels"][:, :count]
 
-            self.newton = Newton.measured(self.lattice.times, residual, self.spreads[:count].copy())
-            self.change = self.turn(crowd)
+        self.newton = Newton.measured(self.lattice.times, residual, self.spreads[:count].copy())
+        return self.turn(crowd)
 
     def begin_at(self, guess: Guess) -> None:
         """Take these statistics for the crowd's, with a planner's tolls that go with them."""
@@ -240,6 +241,8 @@ class Chain:
         if respond:
             self.anchor(late)
         change = self._grown(self.turn(self.crowd, respond), late) if respond else self.turn(self.crowd, respond)
+        if respond and self.rests and not self.newton:
+            change = self._linearised(change)
         if respond and game.long_run:
             for at in (*game.order, *prices):
                 change = self._bracket(at, change, tolerance)

@@ -211,6 +211,9 @@ class Generator:
         What is `waiting` for an axis joins the right side just before its solve.
         """
         shape = self.lattice.shape
+        if len(self.leaps) == 1 and (band := self.leaps[0].band):
+            along, more = [self.rates(at, axis) for axis in self.lattice.space.smooth], sum((waiting or {}).values())
+            return band.solve(self.leaps[0].rates[:, at], along, length, right + more, transposed)
         if self.leaps and not transposed:
             right = self._leapt(at, length, right, False)
         for axis in self.lattice.space.smooth[:: 1 if transposed else -1]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mfgtf.backend import Array
+from mfgtf.models.lattice.band import Band
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import Node
@@ -20,6 +21,7 @@ class Leaps(NamedTuple):
 
     rates: Array
     landings: list[Any]
+    band: Band | None = None
 
     def landed(self, at: int, values: Array) -> Array:
         """Return each node's rate of jumps, times the mean of some `values` where they land."""

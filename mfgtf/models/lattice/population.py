@@ -8,6 +8,7 @@ import numpy as np
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
 from mfgtf.models.lattice import exits, leaps
+from mfgtf.models.lattice.band import Band
 from mfgtf.models.lattice.generator import FORGETTING, Generator, Inflow, crossed
 from mfgtf.models.lattice.hamiltonian import Hamiltonian
 from mfgtf.models.lattice.lattice import Lattice
@@ -69,6 +70,7 @@ class Population:
         self.hazard, self.landings = rates.hazard, [Landings(own, lattice) for own in rates.jumps]
         self._fixed = [own for own in self.landings if own.jump.fixed]
         self._fixed_matrix = leaps.stacked(self._fixed, lattice.places) if self._fixed else None
+        self._band = Band.of(lattice, self._fixed_matrix) if self._fixed else None
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
@@ -97,7 +99,7 @@ class Population:
         steered = known | dict(zip(variables("u", len(self.control)), self.control, strict=True))
         each = [Leaps(rates[own][None], own.matrices(steered, self.shape[0])) for own in rates if not own.jump.fixed]
         if self._fixed:
-            each.append(Leaps(np.array([rates[own] for own in self._fixed]), [self._fixed_matrix]))
+            each.append(Leaps(np.array([rates[own] for own in self._fixed]), [self._fixed_matrix], self._band))
         found = Generator(self.lattice, drifts, variances, crossings, each, self._core)
         found.hazard = np.maximum(next(fields), 0) if self.events.exits else None
         return found

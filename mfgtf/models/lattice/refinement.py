@@ -61,8 +61,6 @@ def solved(
         if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
             break
         say(chain := finer)
-        if not share:
-            chain.linearise()
     for own in (*chain.rests.values(), chain):
         _require_lasting(own)
         _require_cleared(own)

@@ -13,7 +13,7 @@ from mfgtf.problem.formulas.nodes import TIME, summands, variables
 from mfgtf.problem.model.game import Game
 
 RESCALED = 2.5  # times a scale: a change for which training starts again
-ACTOR_REACH = 4.0  # spreads
+ACTOR_REACH = 10.0  # spreads
 FAR_CONSTANT = 5  # spreads of the terminal cost, by which it may lie off its own constant and still count from that
 
 
