@@ -26,7 +26,9 @@ def following(game: Game, index: int, times: Array, levels: Array, phi: Array, s
 
     if not entry.rate.uses("phi"):
         return rate(phi)
-    floor = (0 if game.long_run else before.mean()) + 1e-12 / game.duration  # over time, entry may stop and resume
+    floor = (
+        1e-12 if game.long_run else levels[:, flows.mass].mean() + 1e-12
+    ) / game.duration  # over time, entry may stop and resume
     low, high = np.full((2, len(times)), [[-REACH], [REACH]])
     for _ in range(HALVINGS):
         middle = (low + high) / 2

@@ -17,6 +17,7 @@ from mfgtf.problem.problem import Problem
 from mfgtf.serve.array_model import ArrayModel
 from mfgtf.serve.routing import Answering
 
+MOST_STEPS = 512  # for jumps, in a figure
 CROWD = 1024  # the fewest agents who go along with some rows
 
 
@@ -117,7 +118,7 @@ class GameModel(ArrayModel):
         """A step takes at most one jump, so those need far shorter steps than a drift does."""
         game = self.answer.game
         jumps = int(monte_carlo.STEPS_A_RELAXATION * game.relaxations) if game.eventful else 0
-        return care * max(self.steps, min(jumps, monte_carlo.MOST_STEPS))
+        return care * max(self.steps, min(jumps, care * MOST_STEPS))
 
     def positions(self, x: Array, times: Array) -> Array:
         crowds: list[Array | None] = [None] * len(self.problem.members)

@@ -26,6 +26,7 @@ WORLD = 256  # agents, under common noise
 HALVES = 2  # of the agents are crowds of their own, each on a thread
 MOST_STEPS, STEPS_A_RELAXATION = 2048, 32  # or more, if the clock or the pace needs them
 MANY_RELAXATIONS, FEWEST_AGENTS = 64, 1024  # over a longer horizon, each agent is a sample of many
+MANY_JUMPS = 24  # likewise. Each needs several steps.
 SLICES = 33
 BATCHES = 16  # of each half, whose means give a statistic's standard error
 SETTLED = 0.004  # of the costs' spread: a change that ends the doubling of the steps
@@ -91,8 +92,9 @@ def float_type(game: Game, wanted: str) -> str:
 def simulator_of(game: Game, strategy: Callable[..., Strategy], dtype: str, agents: int | None = None) -> Simulator:
     """Return one for half of the agents. In the long run they feel the served aggregates, whose tails they lack."""
     usual = AGENTS if game.dim <= MANY_AXES else FEW_AGENTS
-    if game.relaxations > MANY_RELAXATIONS and not game.common:
-        usual = max(usual >> math.ceil(math.log2(game.relaxations / MANY_RELAXATIONS)), FEWEST_AGENTS)
+    many = MANY_JUMPS if game.eventful else MANY_RELAXATIONS
+    if game.relaxations > many and not game.common:
+        usual = max(usual >> math.ceil(math.log2(game.relaxations / many)), FEWEST_AGENTS)
     half = math.ceil((agents or usual) / HALVES / 2) * 2
     world = min(WORLD, half) if game.common else half
     return Simulator(game, strategy, math.ceil(half / world), world, dtype, held=game.long_run, renewed=True)

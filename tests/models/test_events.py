@@ -147,6 +147,15 @@ def test_free_entry_stays_where_it_is_in_balance(phi, size):
     assert arrivals.following(game, 0, np.zeros(1), levels, np.array([phi]), size) == pytest.approx(np.exp(-phi))
 
 
+def test_free_entry_over_time_ends_when_it_no_longer_pays():
+    """Each gains 3 less the crowd's size, so with an entry fee of 1 the size stays near 2.5 until that is too dear."""
+    keys = {"states": {"kind": [0, 1]}, "aggregates": {"people": "1"}, "exit": {"rate": 0.5}, "horizon": 12}
+    problem = model(None, "people - 3", entry={"rate": "max(0, -20*(phi + 1))"}, **keys)
+    levels = on_a_lattice(problem).levels(np.array([5.0, 11.8]))
+    assert levels[0, 0] == pytest.approx(2.5 / 1.0125, rel=5e-3)
+    assert levels[1, problem.game.flows[0].arriving] == pytest.approx(0, abs=1e-3)
+
+
 def test_a_planner_counts_those_who_replace_the_leavers():
     """If each leaver is replaced, leaving saves a planner nothing, though it would save an agent all its costs."""
     keys = {

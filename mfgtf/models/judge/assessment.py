@@ -41,7 +41,8 @@ def of(answer: AnyAnswer, seed: int, rig: Rig, steps: int | None = None, table: 
     """`table` is an earlier answer to this game on a lattice, by which any other can be refuted too."""
     stream = [seed, ASSESSMENT]
     found = _assessed(answer, crowd := monte_carlo.taken(answer, rig.simulator, stream, steps), rig, stream, table)
-    coarse = found.figures["time_step_error"] > COARSE * found.figures["stake"]
+    noise = crowd.surprise.error.max() * answer.game.eventful  # which that of jumps leaves within a step
+    coarse = found.figures["time_step_error"] + noise > COARSE * found.figures["stake"]
     if found.verdict == "unchecked" and coarse and not steps and len(crowd.times) <= monte_carlo.MOST_STEPS:
         crowd = monte_carlo.taken(answer, rig.simulator, stream, 4 * (len(crowd.times) - 1))
         return _assessed(answer, crowd, rig, stream, table)

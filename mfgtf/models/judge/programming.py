@@ -134,8 +134,9 @@ def _regret(own: Population, known: Known, felt: Known, mass: Array, sample: Sam
     apart = distances(own, known, control, (own.presence if game.long_run else own.mass) * (mass > 0))
     doubt = discrepancy + sample.surprise.error[own.index] + max(-saving, 0)
     stake = _stake(own, known, weight)
-    if own.events.optional:  # what staying is worth, unless that is more than the costs vary by
-        stake += np.clip(np.sum((own.fields([own.events.optional.cost], known)[0] - own.phi) * start), 0, sample.size)
+    if own.events.stops:  # what staying is worth, unless that is more than the costs vary by
+        leaving = np.min(own.fields([stop.cost for stop in own.events.stops], known), 0)
+        stake += np.clip(np.sum((leaving - own.phi) * start), 0, sample.size)
     return Regret(max(saving, 0), doubt, saving - doubt, stake, apart, SOURCE, off, average=average)
 
 

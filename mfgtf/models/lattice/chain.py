@@ -21,7 +21,7 @@ FAINT = 1e-9  # of an even density over the lattice: the least that a formula is
 STEP = 1e-4  # of a level's spread or of the density, in a planner's derivatives
 BRACKETS = 14
 AT_REST, REST_TURNS = 1e-6, 40  # a tolerance under which no path would show a response
-GROWING, FOLLOWING, GROWN = 40, 0.7, 0.01  # plain turns at most; the share of the way in each; and spreads, to end at
+GROWING, FOLLOWING, GROWN = 100, 0.7, 0.01  # plain turns at most; the most of the way in each; and spreads, to end at
 
 
 class Crowd(dict[str, Array]):
@@ -46,6 +46,7 @@ class Chain:
         self.last = np.zeros(lattice.size)  # the cost to go at rest, where the game ends with that
         self.rests: dict[int, Chain] = {}  # by the place of their time, once they have been settled
         self.newton: Newton | None = None
+        self.young = False  # whether its crowd is only a first guess
         self.spreads, self.gains = np.ones(game.width), np.ones(game.width)
         self.unsettled, self.change = np.inf, self.crowd  # the size of the last turn's change, and that itself
 
@@ -101,6 +102,7 @@ class Chain:
     def _resting(self, game: Game, at: int) -> "Chain":
         """Return a long run's chain, which is first guessed to be as this one is at the time `at`."""
         chain = Chain(game, Lattice(game.space, self.lattice.knots, np.zeros(1)), self.starts)
+        chain.young = self.young
         for new, old in zip(chain.populations, self.populations, strict=True):
             new.control, new.phi, new.mass = old.control[:, [at]], old.phi[[at]], old.mass[[at]]
         chain.crowd = Crowd({name: own[..., [at], :] for name, own in self.crowd.items()})
@@ -240,7 +242,9 @@ class Chain:
         game, prices = self.game, self.game.prices
         if respond:
             self.anchor(late)
-        change = self._grown(self.turn(self.crowd, respond), late) if respond else self.turn(self.crowd, respond)
+        change = self.turn(self.crowd, respond)
+        if self.young:
+            change, self.young = self._grown(change, late), False
         if respond and self.rests and not self.newton:
             change = self._linearised(change)
         if respond and game.long_run:
@@ -292,7 +296,7 @@ class Chain:
         )
 
     def _grown(self, change: Crowd, late: Callable[[], bool]) -> Crowd:
-        """Where the crowd sets its own rates, as in an epidemic, follow what it makes until that hardly changes.
+        """Where the crowd sets its own rates, as in an epidemic or by free entry, follow what it makes until that hardly changes.
 
         The residual first grows with the crowd, which Anderson's method would take for a wrong way.
         """
@@ -300,11 +304,19 @@ class Chain:
         rates = [rate for own in game.players for rate in own.events.rates.values()]
         rates += [own.events.entry.rate for own in game.players if own.events.entry]
         read = [at for at in game.order if any(("level", at) in own.reads for own in rates)]
+        read += [
+            own.arriving for own in game.flows.values() if arrivals.fed_back(game)[own.arriving] and not game.long_run
+        ]
+        share = FOLLOWING
         for _ in range(GROWING if read else 0):
-            if late() or np.abs(change["levels"][:, read] / self.spreads[read]).max() < GROWN:
+            before = change["levels"][:, read] / self.spreads[read]
+            if late() or np.abs(before).max() < GROWN:
                 break
-            levels = self.crowd["levels"] + FOLLOWING * change["levels"] * ~game.priced
-            change = self.turn(Crowd(self.crowd | {"levels": levels}))
+            change = self.turn(
+                Crowd(self.crowd | {"levels": self.crowd["levels"] + share * change["levels"] * ~game.priced})
+            )
+            swung = np.sum(before * change["levels"][:, read] / self.spreads[read]) < 0
+            share = share / 2 if swung else min(1.1 * share, FOLLOWING)
         return change
 
     def _with_level(self, at: int, level: Array | float) -> Crowd:

@@ -39,6 +39,7 @@ def solved(
     starts, dim = Chain.starting(game, rng), len(game.space.smooth)
     counts = [*[FIRST_COUNTS[dim]] * game.dim, game.clock.steps + 1]
     chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
+    chain.young = True
     for own in chain.populations if not (game.long_run or game.after) else ():
         own.phi[:] = own.terminal(known := chain.known(chain.crowd))
         own.improve(known)

@@ -85,7 +85,10 @@ class PolicyIteration:
         with ThreadPoolExecutor(1) as helper:  # which draws the next step's noise
             drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps))
             while not (reason := progress.outcome(self.target)) and progress.steps < most and not late():
-                walk, rng = self.crowd.go_on(self._guarded(drawn.result())), job.rng(self.stage, progress.steps)
+                walk, rng = (
+                    self.crowd.go_on(self._guarded(drawn.result()), progress.steps),
+                    job.rng(self.stage, progress.steps),
+                )
                 drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
                 self.levels.follow(walk)
                 progress.step(self._respond(walk, rng, progress.settling))

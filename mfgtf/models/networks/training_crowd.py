@@ -19,6 +19,7 @@ from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import FAR
 
 AGENTS, WORLDS, WORLD = 256, 6, 160  # in a chunk's one crowd; and under common noise, its crowds and each one's agents
+TURNS = 4  # in which all of a long run's crowd goes on
 SCOUTS, SCATTER = 0.1, 0.5  # the share that is jostled so that Φ is known around the crowd too, and by how many spreads
 
 
@@ -123,8 +124,11 @@ class TrainingCrowd:
         states, *steps = np.split(table, np.cumsum(self._sizes)[:-1], 1)
         return Walk(self.times, states, Step(states[:, :0], *steps), np.tile(self.scouting, devices.chunks))
 
-    def go_on(self, walk: Walk) -> Walk:
-        self.stood = walk.states[-1] if self.game.long_run else None
+    def go_on(self, walk: Walk, turn: int | None = None) -> Walk:
+        """At a `turn` of training only some do. A whole crowd would overshoot before the networks had answered."""
+        if self.game.long_run:
+            going = True if turn is None else np.arange(walk.states.shape[2]) % TURNS == turn % TURNS
+            self.stood = np.where(going, walk.states[-1], walk.states[0])
         return walk
 
     def compile_ahead(self) -> None:

@@ -240,7 +240,7 @@ class Rules:
         for index in self.prices:
             ends[:, index] = self.statistics[index].price_range
         for own in self.flows.values():
-            ends[0, [own.mass, own.leaving]] = 0
+            ends[0, [own.mass, own.arriving, own.leaving]] = 0
         return ends
 
     @property
