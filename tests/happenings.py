@@ -36,7 +36,7 @@ def jolted_phi(x):
 
 
 def ladder(**keys):
-    """That of `examples/ladder.toml`."""
+    """That of `examples/ladder.toml`, with any other keys."""
     return model(
         None, "effort**2/2 - 0.4*rung + density", horizon=4, controls={"effort": (0, 2)},
         states={"rung": {"values": range(5), "start": [0.6, 0.4, 0, 0, 0]}},

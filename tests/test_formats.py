@@ -203,3 +203,5 @@ def test_a_problem_file_of_the_fifth_format_opens():
         0.3,
         0.2,
     )
+    game = mfgtf.read_problem(FIXTURES / "problem-5/shock.toml").game
+    assert game.before.long_run and game.after.long_run and game.before.formulas != game.after.formulas

@@ -214,8 +214,8 @@ def _once(answer: AnyAnswer, simulator: Simulator, seed: list[int], steps: int, 
         varied += np.abs(parts[:, 2] - parts[:, 2].mean(1, keepdims=True)) + np.abs(parts[:, 0])
         size = float(varied.mean(1).max())
         if game.averaged:  # and Φ foretells only how the agents differ
-            luck = control_variate + foreseen - parts[:, 2]
-            parts[:, 1], parts[:, 2], foreseen = parts[:, 1] - luck, 0, 0 * foreseen
+            parts[:, 1] += parts[:, 2] - foreseen - control_variate
+            parts[:, 2], foreseen = 0, 0 * foreseen
             parts, size = parts / game.duration, size / game.duration
         elif game.long_run:  # the crowd stays as it is, so each later stretch costs the same but for the discount
             faded = 1.0 if game.passing else -np.expm1(-game.discount * game.duration)

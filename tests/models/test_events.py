@@ -20,6 +20,7 @@ from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.events import Draw
 from tests import happenings
 from tests.happenings import FREE, jolted, ladder, ladder_truth, lifetimes, put
+from tests.problems import ROOT
 from tests.textbook import asked, judged, model, on_a_lattice
 
 
@@ -60,7 +61,10 @@ def test_jumps_of_a_drawn_size_act_as_their_drift_and_their_variance():
 
 
 def test_a_game_of_five_states_solves_its_own_equations():
-    answer, (times, phi, shares, effort) = on_a_lattice(ladder()), ladder_truth()
+    answer, (times, phi, shares, effort) = (
+        on_a_lattice(mfgtf.read_problem(ROOT / "examples/ladder.toml")),
+        ladder_truth(),
+    )
     rungs, middle = np.arange(5.0)[:, None], len(times) // 2
     np.testing.assert_allclose(asked(answer, "value", rungs, 0.0)[:, 0], phi[0], rtol=2e-3)
     np.testing.assert_allclose(asked(answer, "control", rungs, times[middle])[:, 0], effort[middle], atol=5e-3)

@@ -106,14 +106,7 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         undecided = [published.is_undecided(game, index, own) for index, own in enumerate(regrets)]
         if not (any(undecided) or (missed is not None and published.is_noisy(answer, crowd, shift, unsure))):
             break
-    if not isinstance(answer, Answer):  # a family's blend has no residual of its own
-        choosing = [bool(own.events.optional) for own in game.players]
-        regrets = [own._replace(blind=UNSEEN_EXIT) if c else own for own, c in zip(regrets, choosing, strict=True)]
-    for index, bound in rig.hindsight.bounds(crowd, stream).items() if isinstance(answer, Answer) else ():
-        own = regrets[index]
-        source = hindsight.SOURCE if bound.most > own.saving + own.doubt else own.source
-        stake, doubt = own.stake + np.clip(bound.worth, 0, crowd.size), own.doubt + bound.most + 2 * bound.error
-        regrets[index] = own._replace(doubt=doubt, stake=stake, source=source)
+    regrets = _with_hindsight(answer, regrets, crowd, rig, stream)
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):
@@ -123,6 +116,23 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     if not trained:
         return regrets, coarsening.of_closed_form(answer)
     return regrets, published.sampled(answer, crowd, shift)
+
+
+def _with_hindsight(
+    answer: AnyAnswer, regrets: list[Regret], crowd: Sample, rig: Rig, stream: list[int]
+) -> list[Regret]:
+    """Add what a better time to take an optional exit could save. A family's blend has no residual to bound that by."""
+    found = list(regrets)
+    if not isinstance(answer, Answer):
+        return [
+            own._replace(blind=UNSEEN_EXIT) if at in rig.hindsight.choosing else own for at, own in enumerate(found)
+        ]
+    for index, bound in rig.hindsight.bounds(crowd, stream).items():
+        own = regrets[index]
+        source = hindsight.SOURCE if bound.most > own.saving + own.doubt else own.source
+        stake, doubt = own.stake + np.clip(bound.worth, 0, crowd.size), own.doubt + bound.most + 2 * bound.error
+        found[index] = own._replace(doubt=doubt, stake=stake, source=source)
+    return found
 
 
 def _with_detours(regrets: list[Regret], crowd: Sample, rig: Rig, rng: np.random.Generator) -> list[Regret]:
@@ -215,5 +225,5 @@ def _turnover(answer: AnyAnswer, crowd: Sample, index: int) -> dict[str, float]:
     if entry:
         arriving = arriving + leaving * arrays.evaluate([entry.replacing], known | {TIME: crowd.times})[0]
     entering = float(np.trapezoid(arriving, crowd.times)) / game.duration
-    lost = 0.0 if game.long_run else float(1 - mass[-1]) / game.duration
+    lost = 0.0 if game.long_run else float(game.players[index].initial.total - mass[-1]) / game.duration
     return {"mass": float(mass[-1]), "entering": entering, "leaving": entering + lost}

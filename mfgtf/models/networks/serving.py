@@ -15,7 +15,7 @@ from mfgtf.problem.model.game import Game
 
 LEVEL_TIMES = 500  # nothing holds the networks' own mean smooth in time, so the level follows it closely
 LEVEL_AGENTS = 48
-YOUNG, UNSETTLED = 4, 0.6  # walks of a new crowd; and the share of its width by which an old one may reach further
+LONG_WALKS, UNSETTLED = 24, 0.33  # of its width. A random walk spreads by 0.41 of it in twice the time.
 CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
 
@@ -39,7 +39,7 @@ def arrays(crowd: TrainingCrowd, critics: list[Critic], rng: np.random.Generator
     found, times = game.clock.stored(), crowd.times[[0, -1] if game.long_run else kept]
     if game.long_run:
         found["crowd"] = np.vstack([own[0] for own in states]).astype(np.float32)
-        _require_settled(crowd, found["crowd"], rng)
+        _require_settled(crowd, rng)
     for index, own in enumerate(states):
         if not game.needs_level(index):
             crowd.packing.arrays[f"{index}.level"] = _level(walk, critics[index], rng)[:, None]
@@ -59,17 +59,16 @@ def stood(crowd: TrainingCrowd, arrays: Arrays) -> Array | None:
     return arrays["crowd"][:, :count].astype(crowd.packing.dtype) if "crowd" in arrays else None
 
 
-def _require_settled(crowd: TrainingCrowd, settled: Array, rng: np.random.Generator) -> None:
-    """A crowd that never settles has by now spread much further than one that has only just set out."""
-    before, crowd.stood = crowd.stood, None
-    for _ in range(YOUNG):
-        young = crowd.go_on(walk := crowd.walk(rng, scatter=0.0)).places[-1][:, ~walk.scouting]
-    crowd.stood, ends = before, [np.quantile(own, [0.1, 0.9], 1) for own in (young, settled)]
-    apart = np.abs(ends[1] - ends[0]).max(0) - UNSETTLED * np.ptp(ends[0], axis=0)
-    for row in np.flatnonzero(
-        (apart > 0) & np.isinf(np.resize(crowd.game.space.high - crowd.game.space.low, len(apart)))
-    )[:1]:
-        name = crowd.game.names[row % crowd.game.dim]
+def _require_settled(crowd: TrainingCrowd, rng: np.random.Generator) -> None:
+    """Follow a new crowd for long, and see whether it still spreads in the later half of that."""
+    game, before, crowd.stood, ends = crowd.game, crowd.stood, None, []
+    for _ in range(LONG_WALKS):
+        walk = crowd.go_on(crowd.walk(rng, scatter=0.0))
+        ends.append(np.quantile(walk.places[-1][:, ~walk.scouting], [0.1, 0.9], 1))
+    crowd.stood, half = before, ends[LONG_WALKS // 2 - 1]
+    spreading = np.abs(ends[-1] - half).sum(0) > UNSETTLED * np.ptp(half, axis=0)
+    for axis in np.flatnonzero(spreading.reshape(-1, game.dim).any(0) & np.isinf(game.space.high - game.space.low))[:1]:
+        name = game.names[axis]
         raise SolverError(
             f"The crowd never settles: it spreads along {name} without end. Give {name} a bound, or a cost or a drift "
             "that brings agents back."

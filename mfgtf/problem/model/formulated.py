@@ -11,11 +11,11 @@ from mfgtf.errors import InputError, suggestion, within
 from mfgtf.problem.features import FORMULA_KEYS, Features
 from mfgtf.problem.formulas.nodes import number, variable
 from mfgtf.problem.functions.user import Stored
-from mfgtf.problem.model import assembly, lowering, soundness, states
+from mfgtf.problem.model import assembly, long_run, lowering, soundness, states
 from mfgtf.problem.model.event_keys import EventKeys
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
-from mfgtf.problem.model.long_run import LongRun, at_rest
+from mfgtf.problem.model.long_run import LongRun
 from mfgtf.problem.model.statement import Statement
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.selection import ByAggregates, ByParameters, Selector
@@ -51,15 +51,15 @@ class Formulated(Problem):
         terms = [list(own) if isinstance(own, list | tuple) else [own] for own in (running, terminal)]
         if not any(terms) and (options.get("jump") or options.get("exit")):  # which may be all that agents pay for
             terms[0].append(Formula(0))
-        if _is_a_solution(initial):
-            initial = _long_run_of(initial.problem)
-        _require_restful(initial, terms, parameters, options)
+        if isinstance(getattr(initial, "problem", None), Problem):  # a solution
+            initial = long_run.solved_as(initial.problem)
+        long_run.require_compatible(initial, terms, parameters, options)
         if isinstance(initial, LongRun):
             self._before, initial = initial, initial.guess
             changed = options | {"define": {**(options.get("define") or {}), **self._before.define}}
             with within("initial: "):
                 self.earlier = Formulated(initial, terms[0], **changed)
-                _require_like(self.earlier, self._before.solved)
+                long_run.require_like(self.earlier.game, self._before.solved)
         if options.get("states"):
             each, options["columns"] = states.of(options["states"], options.get("columns"), initial)
             initial = states.joined("initial", initial, each, options["columns"])
@@ -216,49 +216,6 @@ def watching(game: Game) -> tuple[Selector, ...]:
     """Return the input by which a caller says what the aggregates are now, if there is common noise."""
     names = [game.statistics[index].name for index in game.stated]
     return (ByAggregates(names),) if game.watched and names else ()
-
-
-def _is_a_solution(given: Any) -> bool:
-    return isinstance(getattr(given, "problem", None), Problem)
-
-
-def _long_run_of(problem: Any) -> LongRun:
-    if not (isinstance(problem, Formulated) and problem.game.at_rest and not problem.ranges):
-        raise InputError("initial is a solution, but not of one crowd with horizon = inf. Give a distribution.")
-    found = LongRun(problem.describe().get("define"), getattr(problem.initial, "whole", problem.initial))
-    found.solved = problem.game
-    return found
-
-
-def _require_like(earlier: Formulated, solved: Game | None) -> None:
-    if solved and (at_rest(earlier.game, 0.0).formulas, earlier.game.discount) != (solved.formulas, solved.discount):
-        raise InputError("that solution is of a model that differs in more than define. State what changes in define.")
-
-
-def _require_restful(initial: Any, terms: list[list[Any]], parameters: Any, options: Mapping[str, Any]) -> None:
-    starts, ends = isinstance(initial, LongRun), [term for term in terms[1] if isinstance(term, LongRun)]
-    if any(isinstance(term, LongRun) for term in terms[0]):
-        raise InputError("running has a term of the type long_run, which only initial or terminal may be.")
-    if not (starts or ends):
-        return
-    clashes = {
-        "parameters": parameters,
-        "common_noise": options.get("common_noise"),
-        "horizon = inf": options.get("horizon") == math.inf,
-        "another terminal cost": ends and len(terms[1]) > 1,
-        'kind = "control"': ends and options.get("kind") == "control",
-        "a terminal define or guess": any(own.define or own.guess for own in ends),
-        "a function in initial.define": starts and any(map(callable, initial.define.values())),
-    }
-    for key in (key for key, has in clashes.items() if has):
-        raise InputError(f"A start or an end of the type long_run does not go with {key}. Leave one out.")
-    if not options.get("discount"):
-        raise InputError("A start or an end of the type long_run needs a discount. Give a positive rate.")
-    names = [*(options.get("define") or ())]
-    for name in (name for name in (initial.define if starts else ()) if name not in names and not initial.solved):
-        raise InputError(f"initial.define.{name} changes nothing, since define lacks it. {suggestion(name, names)}")
-    if starts and initial.guess is None and not options.get("states"):
-        raise InputError("initial.guess is missing. Give any distribution near where the crowd is at rest.")
 
 
 def _require_compatible(keys: Mapping[str, Any], plain: Mapping[str, Any], terms: list[list[Any]]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.errors import InputError
+from mfgtf.errors import InputError, suggestion
 from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, substituted
 from mfgtf.problem.model.formula import Formula
@@ -101,3 +101,43 @@ def started(game: Game, arrays: Mapping[str, Array]) -> Game:
     """Return a game that starts at rest with the start that its table has, in place of the guess."""
     players = [replace(own, initial=OnNodes.of(game.space, arrays, at)) for at, own in enumerate(game.players)]
     return replace(game, players=players, braking=game.brake)
+
+
+def solved_as(problem: Any) -> LongRun:
+    """Return the start that a solution of this problem stands for."""
+    if not (problem.general and problem.game.at_rest and not problem.selectors):
+        raise InputError("initial is a solution, but not of one crowd with horizon = inf. Give a distribution.")
+    found = LongRun(problem.describe().get("define"), getattr(problem.initial, "whole", problem.initial))
+    found.solved = problem.game
+    return found
+
+
+def require_like(earlier: Game, solved: Game | None) -> None:
+    if solved and (at_rest(earlier, 0.0).formulas, earlier.discount) != (solved.formulas, solved.discount):
+        raise InputError("that solution is of a model that differs in more than define. State what changes in define.")
+
+
+def require_compatible(initial: Any, terms: list[list[Any]], parameters: Any, options: Mapping[str, Any]) -> None:
+    starts, ends = isinstance(initial, LongRun), [term for term in terms[1] if isinstance(term, LongRun)]
+    if any(isinstance(term, LongRun) for term in terms[0]):
+        raise InputError("running has a term of the type long_run, which only initial or terminal may be.")
+    if not (starts or ends):
+        return
+    clashes = {
+        "parameters": parameters,
+        "common_noise": options.get("common_noise"),
+        "horizon = inf": options.get("horizon") == math.inf,
+        "another terminal cost": ends and len(terms[1]) > 1,
+        'kind = "control"': ends and options.get("kind") == "control",
+        "a terminal define or guess": any(own.define or own.guess for own in ends),
+        "a function in initial.define": starts and any(map(callable, initial.define.values())),
+    }
+    for key in (key for key, has in clashes.items() if has):
+        raise InputError(f"A start or an end of the type long_run does not go with {key}. Leave one out.")
+    if not options.get("discount"):
+        raise InputError("A start or an end of the type long_run needs a discount. Give a positive rate.")
+    names = [*(options.get("define") or ())]
+    for name in (name for name in (initial.define if starts else ()) if name not in names and not initial.solved):
+        raise InputError(f"initial.define.{name} changes nothing, since define lacks it. {suggestion(name, names)}")
+    if starts and initial.guess is None and not options.get("states"):
+        raise InputError("initial.guess is missing. Give any distribution near where the crowd is at rest.")
