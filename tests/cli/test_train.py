@@ -64,7 +64,7 @@ def test_a_run_that_is_stopped_and_then_killed_resumes_to_the_result_of_its_seed
         (["train", "--flagfile=none"], "none"),
         (["evaluate"], "run folder is missing"),
         (["export", "r"], "not a run folder"),
-        (["query", "r", "--points=a.csv", "--t=1"], "--t is no input of transport"),
+        (["query", "r", "--points=a.csv", "--signature=transport", "--t=1"], "--t is no input of transport"),
     ],
 )
 def test_a_wrong_command_gets_one_line_without_tensorflow(tmp_path, words, message):
