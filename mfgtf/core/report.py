@@ -37,6 +37,7 @@ class Report:
     control_errors: dict[str, float] | None = None
     aggregates: dict[str, dict[str, float | None]] | None = None
     aggregate_error: float | None = None
+    density_error: float | None = None
     long_run: dict[str, float] | None = None
     turnover: dict[str, dict[str, float]] | None = None
     bound_seconds: float = 0.0

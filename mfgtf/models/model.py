@@ -132,7 +132,7 @@ class GameModel(ArrayModel):
         people = which.get("population", np.zeros(count, int))
         x = np.array([game.starts(index, count, rng) for index in range(len(game.players))])[people, range(count)]
         if "aggregates" in which:
-            which["aggregates"] = np.tile(game.first_levels[game.stated], (count, 1))
+            which["aggregates"] = np.tile(game.first_levels[game.observed], (count, 1))
         elif not (game.watched or game.eventful) and count > 8:  # a few are only to warm a server up
             x = self.query("transport", x, 0.0, t[0], **which)["position"]
         return {"x": x, "t": t[0], "t0": t[0], "t1": t[1]} | which

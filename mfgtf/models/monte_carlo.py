@@ -60,6 +60,7 @@ class Sample(Slices):
         level_errors: `[times, K]`: the standard errors of those `levels`.
         deviations: `[times, K]`: the agents' mean distance from them.
         size: what the costs vary by among the agents, summed over time.
+        misses: `[times, K]`: under common noise, those of the levels that read a control, once the judge has them.
     """
 
     parts: Array
@@ -71,6 +72,7 @@ class Sample(Slices):
     level_errors: Array
     deviations: Array
     size: float
+    misses: Array | None = None
 
     @property
     def agents(self) -> int:

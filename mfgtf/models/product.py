@@ -97,8 +97,11 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     plain = answer.game.clock.plain and not answer.game.eventful
     most = FLOW_STEPS[1] if plain else max(found.figures["steps"], FLOW_STEPS[1])
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
-    density = None if answer.game.watched else "table" if answer.nearest.kind == "table" else "mixture"
-    model, export = GameModel.of(job.problem, answer, steps), {"steps": steps, "density": density}
+    density = "table" if answer.nearest.kind == "table" else "network" if answer.game.uses("density") else "mixture"
+    model, export = (
+        GameModel.of(job.problem, answer, steps),
+        {"steps": steps, "density": None if answer.game.watched else density},
+    )
     if rig:
         model.traces()["crowd"] = rig.simulator
     return loop.Attempt(solved.planner, model, found, found, lambda _: {"export": export}, solved.stop_reason)
@@ -134,7 +137,7 @@ def _portrait(model: GameModel, crowd: Walked) -> Portrait:
     answer, game = model.answer, model.answer.game
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
-        which: dict[str, Any] = {"aggregates": levels} if game.watched and len(levels) else {}
+        which: dict[str, Any] = {"aggregates": levels[game.observed]} if game.observed else {}
         which |= {"population": index} if len(game.players) > 1 else {}
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 

@@ -202,7 +202,7 @@ class Simulator:
             if any(own.entry for own in fates):  # newcomers have been there for half the step
                 new = [tf.cast(own.replaced[0], t.dtype) if own.entry else 0 * t for own in fates]
                 entered += tf.concat(new, 0) * (last[::3] + last[1::3]) * length / 2
-        elif game.common and game.width:
+        elif game.seen:
             motion = self.crowds.motion(
                 xs, t, list(zip(self.processes, rows, strict=True)), shocks * tf.math.rsqrt(length + 1e-30)
             )

@@ -26,24 +26,13 @@ from mfgtf.problem.model import soundness
 from mfgtf.problem.model.game import Game, Guess
 
 ANY_GAME: Features = ANY_MOTION - {"hamiltonian"} | {*FORMULA_KEYS, "populations", "nonlinear", "events"}
-ON_A_GRID: Features = frozenset(
-    {
-        "density",
-        "long_run",
-        "terminal_pairs",
-        "stock_prices",
-        "tolled_turnover",
-        "average_cost",
-        "transition",
-        "lasting_turnover",
-    }
-)
+ON_A_GRID: Features = frozenset({*soundness.NEEDS_A_GRID, "density", "long_run", "stock_prices", "average_cost"})
 BY_RICCATI = ANY_GAME - {"nonlinear", "events", "common_noise", "bounds", "density", "pairs"} | {
     "long_run",
     "stock_prices",
 }
 BY_LATTICE = ANY_GAME | ON_A_GRID | {"hamiltonian"}
-BY_NETWORKS = ANY_GAME - ON_A_GRID | {"long_run"}
+BY_NETWORKS = (ANY_GAME | ON_A_GRID) - set(soundness.NEEDS_A_GRID)
 RICCATI_TRIES = 3  # the later ones start from a crowd that the judge has found cheaper for a planner
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
@@ -66,7 +55,7 @@ def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], 
     ways: list[Iterator[Solved]] = []
     if features <= BY_LATTICE and soundness.fits_a_grid(game):
         ways.append(_lattices(job, game, efforts, guess))
-    if features <= BY_NETWORKS and not game.features & (ON_A_GRID if ways else ON_A_GRID - {"long_run"}):
+    if features <= BY_NETWORKS and not (ways and game.features & ON_A_GRID):
         ways.append(_networks(job, game, efforts))
     # A lattice of three axes is coarse, and gains little by more effort. It is slow to search for several controls.
     if len(game.space.smooth) > 2 and len(ways) > 1:

@@ -11,7 +11,7 @@ from mfgtf.backend import Array, Tensor, tf
 from mfgtf.models.policies.interface import Given
 from mfgtf.models.process import Process
 from mfgtf.problem.formulas.nodes import ZERO
-from mfgtf.problem.formulas.tensors import Rows
+from mfgtf.problem.formulas.tensors import Rows, picked
 from mfgtf.problem.model.game import Game
 
 PARTNERS = 24  # that each agent meets in an interaction
@@ -37,14 +37,18 @@ class Worlds:
     scouts: int
 
     def observed(self, xs: list[Tensor], t: Tensor) -> Tensor:
-        if not (self.game.common and self.game.width):
+        if not (game := self.game).seen:
             return None
-        return self.made([{"x": x, "t": t} for x in xs], tf.tile(t, [self.game.width, 1])).felt
+        which = [at for at in game.order if at in game.seen]
+        return picked(self._made([{"x": x, "t": t} for x in xs], tf.tile(t, [game.width, 1]), which).felt, game.seen)
 
     def made(self, givens: list[Given], foreseen: Tensor, weights: Sequence[Tensor] = ()) -> Made:
+        return self._made(givens, foreseen, [*self.game.order, *self.game.prices], weights)
+
+    def _made(self, givens: list[Given], foreseen: Tensor, which: list[int], weights: Sequence[Tensor] = ()) -> Made:
         game, levels = self.game, tf.unstack(foreseen[:, None])
-        made, spreads, deviations = ([0.0] * len(game.statistics) for _ in range(3))
-        for at in (*game.order, *game.prices):
+        made, spreads, deviations = ([tf.zeros_like(givens[0]["t"])] * len(game.statistics) for _ in range(3))
+        for at in which:
             for who, (weight, formula) in game.statistics[at].means.items():
                 rows = Rows(givens[who] | {"level": tf.concat(levels, 0)})
                 own, wavering = rows([formula]), rows([game.wavering(who, formula)])

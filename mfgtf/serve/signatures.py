@@ -19,7 +19,7 @@ SIGNATURES = {
 OPTIONAL = {"growth": ("x", "t"), "control": ("x", "t")}  # each for a problem that has the attribute of its name
 INPUTS = SIGNATURES | OPTIONAL | {"aggregates": ("t",), "leaves": ("x", "t")}
 TRAJECTORY_POINTS = 33
-FORESEEN = ("density", "exact_density", "transport", "trajectory", "aggregates")  # which common noise rules out
+FORESEEN = ("density", "exact_density", "transport", "trajectory")  # which common noise rules out
 CARRIED = ("transport", "trajectory")  # and a jump, an exit or an entry
 
 
@@ -28,7 +28,7 @@ def of(problem: Any) -> Mapping[str, tuple[str, ...]]:
     offered = SIGNATURES | {name: inputs for name, inputs in OPTIONAL.items() if getattr(problem, name) is not None}
     if problem.general:
         game = problem.game
-        offered |= {"aggregates": INPUTS["aggregates"]} if game.stated else {}
+        offered |= {"aggregates": INPUTS["aggregates"]} if game.stated != game.observed else {}
         offered |= {"leaves": INPUTS["leaves"]} if any(own.events.optional for own in game.players) else {}
         ruled_out = FORESEEN if game.watched else CARRIED if game.eventful else ()
         offered = {name: own for name, own in offered.items() if name not in ruled_out}

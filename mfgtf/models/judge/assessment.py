@@ -22,6 +22,8 @@ ASSESSMENT = 5  # random stream
 ROUNDS = (1, 4, 16)  # of the search, in turn, while its noise leaves the verdict open
 MORE_AGENTS = 6  # times the crowd, where its noise leaves an aggregate's verdict open
 UNSEEN_EXIT = "when to leave was not checked between the values that were solved for"
+UNSEEN_DENSITY = "the density was not checked between the values that were solved for"
+DENSITY_ROUNDS = 4
 COARSE = 0.005  # of the stake: an error from the steps in time that may be all that leaves an answer unchecked
 
 
@@ -62,7 +64,7 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
         each = cheaper.saving / sum(player.mass for player in game.players)
         refuted = {"saving": each, "sure": each, "source": pushing.SOURCE}
         regrets = [own._replace(**refuted) if each > own.saving else own for own in regrets]  # type: ignore[arg-type]
-    if game.averaged:
+    if game.averaged and answer.nearest.kind == "table":
         changes = [own.average for own in regrets] - crowd.parts.sum(1)
         crowd = replace(crowd, parts=crowd.parts + np.outer(changes, [0, 1, 0]))
     regrets = [own._replace(stake=max(own.stake, AT_REST * crowd.size, 1e-300)) for own in regrets]
@@ -79,6 +81,7 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
         "control_error": max(controls.values(), default=0.0),
         "control_errors": controls,
         "aggregates": levels or None,
+        "density_error": max(own.density_error for own in regrets) if game.uses("density") else None,
     }
     return Assessment(
         figures, [*errors, *of_controls, *of_levels], cheaper.guess if cheaper else None, len(of_controls + of_levels)
@@ -95,11 +98,13 @@ def _on_lattices(answer: AnyAnswer, crowd: Sample, rng: np.random.Generator) -> 
 
 
 def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) -> tuple[list[Regret], Change | None]:
-    """Under common noise no levels are served."""
+    """Under common noise only the levels that read a control are served."""
     game, trained = answer.game, answer.nearest.kind == "network"
-    served = bool(game.stated and not game.common)
+    served = bool(set(game.stated) - set(game.seen))
+    if served and game.common:
+        crowd = replace(crowd, misses=published.implied_misses(answer, crowd, rig.simulator))
     missed = published.missed(answer, crowd) if served and trained else None
-    widened = False
+    widened = bool(game.common)
     for regrets, shift, unsure in rig.branches.searches(crowd, stream, missed, ROUNDS):
         if missed is not None and not widened and published.is_noisy(answer, crowd, shift, crowd.level_errors + unsure):
             crowd, widened = monte_carlo.with_more_agents(answer, rig.simulator, stream, crowd, MORE_AGENTS), True
@@ -107,6 +112,11 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         if not (any(undecided) or (missed is not None and published.is_noisy(answer, crowd, shift, unsure))):
             break
     regrets = _with_hindsight(answer, regrets, crowd, rig, stream)
+    if rig.densities:
+        errors = rig.densities.errors(crowd, stream, DENSITY_ROUNDS)
+        regrets = [own._replace(density_error=error) for own, error in zip(regrets, errors, strict=True)]
+    elif trained and game.uses("density"):
+        regrets = [own._replace(blind=UNSEEN_DENSITY) for own in regrets]
     if any(own.blind == blindness.HILLS for own in regrets) and not (game.common or game.long_run):
         regrets = _with_detours(regrets, crowd, rig, np.random.default_rng(stream))
     if regrets[0].blind and (theta := girsanov.temperature(answer)):

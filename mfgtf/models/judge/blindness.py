@@ -4,7 +4,7 @@ import numpy as np
 
 from mfgtf.models.monte_carlo import Slices
 from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import Node, variables
+from mfgtf.problem.formulas.nodes import ZERO, Node, variables
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.scales import PROBES
 
@@ -23,7 +23,8 @@ def of(game: Game, index: int, sample: Slices) -> str | None:
         return CHANCES
     states = np.concatenate(sample.states[:, index * game.dim : (index + 1) * game.dim], 1)
     first, second = (states[:, rng.integers(states.shape[1], size=PROBES)].astype(float) for _ in range(2))
-    second[list(game.space.states)] = first[list(game.space.states)]
+    unmoved = [at for at, own in enumerate(player.drift) if own is ZERO and player.covariance(at, at) is ZERO]
+    second[unmoved] = first[unmoved]  # no route leads along those
     known, places = game.probes(index), variables("x", game.dim)
     left, middle, right = (
         arrays.stacked([player.running], known | dict(zip(places, own, strict=True)), (PROBES,))[0]

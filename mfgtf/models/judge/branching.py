@@ -22,6 +22,7 @@ from mfgtf.models.judge import blindness
 from mfgtf.models.judge.costates import Leg, OfCosts, OfResiduals
 from mfgtf.models.judge.regret import Distances, Regret, is_bang_bang
 from mfgtf.models.monte_carlo import HALVES, MANY_AXES, Slices
+from mfgtf.models.policies import implied
 from mfgtf.models.policies.interface import Ask, Strategy
 from mfgtf.models.policies.strategy import admissible, context
 from mfgtf.models.process import shock_count
@@ -268,7 +269,7 @@ class Branches:
         The noise's part comes from the branches' `tilt`, or for the curvature alone from the answer's Φ.
         """
         *shared, x, t, seen, pairs, offset, control, costate, tilt, kick, curved = arguments
-        game, player, ask = self.game, self.game.players[index], Ask(x, t, seen if self.game.common else None)
+        game, player, ask = self.game, self.game.players[index], Ask(x, t, implied.observed_among(self.game, seen))
         process, strategy = self.simulator.processes[index], self.simulator.strategy(*shared)
         given, glimpse = context(strategy, ask) | {"pair": pairs}, GLIMPSE * game.duration
         given["level"] += offset
@@ -320,6 +321,10 @@ class Branches:
             at_once += direct.reshape(-1, groups, agents).mean(2)
             drifts.append(drift * spans)
             variances.append(variance * spans)
+        clocks = np.array([leg[1] for leg in path]).reshape(-1, groups, self.simulator.count // groups)[:, :, 0].T
+        shift = np.transpose([np.interp(times, clocks[:, 0], own) for own in at_once])
+        if game.common:  # where the levels follow from where the agents are
+            return shift / NUDGE
         still = np.zeros((game.state_rows[-1], len(spans)))
         drift, variance = (
             self._spread(np.vstack([*own, still]).reshape(-1, groups, agents)) for own in (drifts, variances)
@@ -329,10 +334,8 @@ class Branches:
         later = (self._levels(starts[1] + drift, path) - self._levels(starts[0], path)).reshape(
             -1, len(at_once), *self.shape
         )
-        clocks = np.array([leg[1] for leg in path]).reshape(-1, groups, self.simulator.count // groups)[:, :, 0].T
-        shift = np.transpose([np.interp(times, clocks[:, 0], own) for own in at_once])
         if game.long_run:  # agents take them all the time, so all that follows adds up
-            lasting = np.trapezoid(np.nan_to_num(later).mean((3, 4, 5)).sum(2), clocks[0], axis=0) * game.discount
+            lasting = np.trapezoid(np.nan_to_num(later).mean((3, 4, 5)).sum(2), clocks[0], axis=0) / game.whole_time
             return (at_once.mean(1) + lasting) / NUDGE + 0 * times[:, None]
         for clock, own in zip(clocks, np.nan_to_num(later).mean((3, 4, 5)).T, strict=True):
             shift += np.transpose([np.interp(times, clock, row, 0, 0) for row in own])
@@ -384,7 +387,7 @@ def _known(*rows: Array) -> arrays.Known:
 def _slices(game: Game, crowd: Slices, shares: Array) -> tuple[Array, Array]:
     """Return the slice by which each share of the crowd's steps has passed, and the time that it stands for."""
     if game.long_run:
-        return np.zeros(len(shares), int), np.full(len(shares), 1 / game.discount)
+        return np.zeros(len(shares), int), np.full(len(shares), game.whole_time)
     slices = np.minimum((shares * (len(crowd.shown) - 1)).astype(int), len(crowd.shown) - 2)
     return slices, np.diff(crowd.shown)[slices] * (len(crowd.shown) - 1)
 

@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from mfgtf.backend import Array
+from mfgtf.backend import Array, tf
 from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, TOLERANCE, Error
 from mfgtf.models.judge.coarsening import Change
 from mfgtf.models.judge.regret import Regret
-from mfgtf.models.monte_carlo import Sample
+from mfgtf.models.monte_carlo import HALVES, Sample
 from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.models.policies.implied import observed_among
+from mfgtf.models.policies.interface import Ask
+from mfgtf.models.simulator import Simulator
 from mfgtf.problem.model.game import Game
 
 CONTROL_TOLERANCE = 0.05
@@ -42,7 +45,7 @@ def is_undecided(game: Game, index: int, regret: Regret) -> bool:
 
 def missed(answer: AnyAnswer, crowd: Sample) -> Array:
     """Return `[times, K]`: how far the networks' levels are surely off, though the agents took no better response."""
-    misses = _misses(answer, crowd)
+    misses = _misses(answer, crowd) * (not answer.game.common)  # where they have no one sign
     return _sensitivity(answer, crowd) * np.sign(misses) * np.maximum(np.abs(misses) - 2 * crowd.level_errors, 0)
 
 
@@ -51,8 +54,21 @@ def sampled(answer: AnyAnswer, crowd: Sample, shift: Array) -> Change:
 
     The crowd's answer to that changes them again. Training has measured by how much, which is their `sensitivity`.
     """
-    sensitivity, off = _sensitivity(answer, crowd), np.abs(_misses(answer, crowd) + shift) + _noise(answer, crowd)
-    return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), sensitivity, 1))
+    sensitivity, misses = _sensitivity(answer, crowd), _misses(answer, crowd)
+    off = np.hypot(misses, shift) if answer.game.common else np.abs(misses + shift) + _noise(answer, crowd)
+    gains = answer.nearest.arrays.get("gains", sensitivity)
+    return Change(COVER * sensitivity * off[:-1].max(0), np.where(_priced(answer.game), gains, 1))
+
+
+def implied_misses(answer: AnyAnswer, crowd: Sample, simulator: Simulator) -> Array:
+    """Under common noise: return `[times, K]`, by how much each world's agents miss the levels, in root mean square."""
+    game, misses, rng = answer.game, [], np.random.default_rng(0)
+    for t, state in zip(crowd.shown[:-1], crowd.states, strict=False):
+        steps = (simulator.step(own, t, t, simulator.shocks(rng, 0.0)) for own in np.split(state, HALVES, 1))
+        made = tf.constant(np.hstack([own.levels[:, :: simulator.agents] for own in steps]), "float64")
+        foreseen = answer.strategy("float64").levels(Ask(made, t + 0 * made[:1], observed_among(game, made)))
+        misses.append(np.sqrt(np.mean((made - foreseen * ~game.priced[:, None]) ** 2, 1)))
+    return np.transpose([np.interp(crowd.times, crowd.shown[:-1], own) for own in np.transpose(misses)])
 
 
 def is_noisy(answer: AnyAnswer, crowd: Sample, shift: Array, errors: Array) -> bool:
@@ -70,6 +86,8 @@ def _noise(answer: AnyAnswer, crowd: Sample) -> Array:
 
 
 def _misses(answer: AnyAnswer, crowd: Sample) -> Array:
+    if crowd.misses is not None:
+        return crowd.misses
     priced = _priced(answer.game)
     misses = crowd.levels - answer.levels(crowd.times)[:, : len(priced)] * ~priced
     return misses[len(misses) // 2 :].mean(0) + 0 * misses if answer.game.long_run else misses
@@ -90,8 +108,9 @@ def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, 
 
     A level's size is the largest that it gets, or the agents' mean distance from it if that is more.
     """
-    game, values, found, errors = answer.game, answer.levels(crowd.times), {}, []
-    for at in game.stated:
+    game, found, errors = answer.game, {}, []
+    values = answer.levels(crowd.times, crowd.levels[:, game.seen])
+    for at in (at for at in game.stated if at not in game.seen):
         name, own, error = game.statistics[at].name, values[:, at], float(change.levels[at])
         spread = max(crowd.deviations[:, at].mean(), game.least_spreads[at])
         size = float(max(np.abs(own).max(), change.sensitivity[at] * spread, 1e-300))

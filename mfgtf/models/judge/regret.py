@@ -68,7 +68,7 @@ class Regret(NamedTuple):
     def errors(self, population: str) -> list[Error]:
         who = f"The population {population!r}" if population else "An agent"
         most = (self.saving + self.doubt) / self.stake
-        moved = f"the density that agents feel moves by {self.density_error:.0%} on a finer lattice"
+        moved = f"the density that agents feel is off by about {self.density_error:.0%}"
         errors = [
             Error(f"{who} could save {SIZE} of what is at stake, by {self.source}", self.sure / self.stake, most),
             Error(

@@ -8,6 +8,7 @@ from mfgtf.core.devices import Devices
 from mfgtf.models import monte_carlo
 from mfgtf.models.judge.branching import Branches
 from mfgtf.models.judge.detours import Detours
+from mfgtf.models.judge.feynman_kac import FeynmanKac
 from mfgtf.models.judge.hindsight import Hindsight
 from mfgtf.models.policies.answer import Answer, AnyAnswer
 from mfgtf.models.policies.interface import Strategy
@@ -23,6 +24,7 @@ class Rig:
         self.simulator = monte_carlo.simulator_of(game, strategy, dtype, agents)
         self.branches = Branches(game, strategy, dtype, self.simulator.agents, trained)
         self.detours, self.hindsight = Detours(game, strategy, dtype), Hindsight(game, strategy, dtype)
+        self.densities = FeynmanKac(game, strategy, dtype) if trained and game.uses("density") else None
 
     @classmethod
     def of(cls, answer: AnyAnswer, dtype: str, agents: int | None = None) -> "Rig":
@@ -37,6 +39,8 @@ class Rig:
 
     def share(self, tensors: Sequence[Tensor]) -> None:
         self.simulator.shared = self.branches.simulator.shared = self.hindsight.simulator.shared = tensors
+        if self.densities:
+            self.densities.shared = tensors
 
     def compile_ahead(self, devices: Devices) -> None:
         self.branches.simulator.compile_ahead(devices, backward=True)

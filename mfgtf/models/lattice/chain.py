@@ -204,7 +204,7 @@ class Chain:
 
     def _clearing_times(self, at: int) -> Array:
         """Nobody steers at the horizon, and no price moves the start. There a price goes with its neighbour."""
-        count, of_state = len(self.lattice.times), not any(own.uses("u") for own in self.game.statistics[at].formulas)
+        count, of_state = len(self.lattice.times), at in self.game.stock_prices
         return np.minimum(np.arange(count), max(count - 2, 0)) + (of_state and count > 1)
 
     def _add_tolls(self, known: Known, made: dict[str, Array]) -> None:
@@ -296,7 +296,7 @@ class Chain:
         )
 
     def _grown(self, change: Crowd, late: Callable[[], bool]) -> Crowd:
-        """Where the crowd sets its own rates, as in an epidemic or by free entry, follow what it makes until that hardly changes.
+        """Where the crowd sets its own rates, as in an epidemic or by free entry, follow it until it hardly changes.
 
         The residual first grows with the crowd, which Anderson's method would take for a wrong way.
         """

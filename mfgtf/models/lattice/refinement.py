@@ -62,9 +62,9 @@ def solved(
         if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
             break
         say(chain := finer)
-    for own in (*chain.rests.values(), chain):
-        _require_lasting(own)
-        _require_cleared(own)
+    for settled in (*chain.rests.values(), chain):
+        _require_lasting(settled)
+        _require_cleared(settled)
     return chain
 
 

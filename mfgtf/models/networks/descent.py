@@ -1,7 +1,7 @@
 """The general stage: policy iteration on networks, along the crowd's own paths.
 
 Each step walks a fresh crowd, moves the levels towards what it makes of them, and takes a Gauss-Newton step on each
-population's Φ, and on any network of its control. Now and then the judge's branching paths measure the control's error.
+population's Φ, and on any network of its control or its density. Now and then the judge measures their errors.
 """
 
 from collections.abc import Callable
@@ -16,10 +16,12 @@ from mfgtf.backend import Array, tf
 from mfgtf.core.job import Arrays, Job
 from mfgtf.models import monte_carlo
 from mfgtf.models.judge.rig import Rig
-from mfgtf.models.networks import first_weights, serving, sizing, training_crowd
+from mfgtf.models.networks import density_fit, first_weights, serving, sizing, training_crowd
 from mfgtf.models.networks.actor import Actor
 from mfgtf.models.networks.critic import Critic
+from mfgtf.models.networks.density_fit import DensityFit
 from mfgtf.models.networks.fitting import CHUNK
+from mfgtf.models.networks.implied_levels import ImpliedLevels
 from mfgtf.models.networks.levels import Levels
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.networks.progress import Progress
@@ -32,6 +34,7 @@ MOST_STEPS = 1000
 ASTRAY = 0.02  # of what the costs come to: a rise that takes back a step
 COLUMNS = ("iteration", "seconds", "loss")  # of the history
 PROBING, PROBING_STEPS = 0.1, 2  # of a level's size: a change by which the crowd's answer to it is measured
+DENSITY_SHARE = 0.25  # of a density's error, that counts as a control's
 ANSWERED = 0.75  # of that answer is there after those steps
 
 
@@ -56,13 +59,22 @@ class PolicyIteration:
         arrays = Levels.first(game, times) | serving.no_levels(game, times)
         for index in self.everyone:
             arrays |= _of(index, weights[index] | scales[index])
+        logs = [plan.of_a_density(own, job.rng("density")) for plan, own in zip(self.blueprints, scales, strict=True)]
+        logs = logs if game.uses("density") else []
+        for index, own in enumerate(logs):
+            arrays |= density_fit.first_arrays(index, own, arrays["level_times"])
         self.packing = Packing(game, arrays, settings.dtype)
-        self.crowd, self.levels = TrainingCrowd(self.job, self.packing), Levels(self.job, self.packing)
+        self.crowd = TrainingCrowd(self.job, self.packing)
+        self.levels = (ImpliedLevels if game.common else Levels)(self.job, self.packing)
         self.critics, self.actors = list[Critic](), dict[int, Actor]()
         for index, (plan, own) in enumerate(zip(self.blueprints, weights, strict=True)):
             self.critics.append(Critic(self.job, self.packing, index, plan.trained(own, actor=False)))
             if trained := plan.trained(own, actor=True):
                 self.actors[index] = Actor(self.job, self.packing, index, trained)
+        self.densities = [
+            DensityFit(self.job, self.packing, index, self.blueprints[index].trained(own, actor=False))
+            for index, own in enumerate(logs)
+        ]
         self.best: _Best | None = None
         self.rig, self.choices = Rig(game, self.packing.strategy, settings.dtype), [0] * len(game.players)
 
@@ -73,7 +85,8 @@ class PolicyIteration:
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             self._compile_ahead()
             reason = self._trained(late)
-            arrays = serving.arrays(self.crowd, self.critics, self.job.rng(self.stage)) | self._sensitivity(late)
+            arrays = serving.arrays(self.crowd, self.critics, self.densities, self.job.rng(self.stage))
+            arrays |= self._sensitivity(late)
         self.rig.share([tf.constant(self.packing.packed())])
         return Answer(self.game, "network", self.packing.arrays | arrays), reason
 
@@ -90,6 +103,8 @@ class PolicyIteration:
                     job.rng(self.stage, progress.steps),
                 )
                 drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
+                if self.levels.markets.due(progress.steps - progress.since):
+                    self.levels.markets.measure(self.packing.arrays["levels"], self._answer_to)
                 self.levels.follow(walk)
                 progress.step(self._respond(walk, rng, progress.settling))
                 if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
@@ -103,7 +118,7 @@ class PolicyIteration:
 
     def _compile_ahead(self) -> None:
         self.crowd.compile_ahead()
-        for own in (*self.critics, *self.actors.values()):
+        for own in (*self.densities, *self.critics, *self.actors.values()):
             own.compile_ahead([np.zeros((sum(training_crowd.point_rows(self.game)), CHUNK))])
         self.rig.share([tf.constant(self.packing.packed())])
         self.rig.compile_ahead(self.job.devices)
@@ -115,12 +130,16 @@ class PolicyIteration:
             arrays |= {name: stored[name] for name in arrays}
             self.choices, self.levels.shares = stored["choices"].tolist(), stored["shares"]
             self.crowd.stood = stored.get("stood")
+            for own in self.densities:
+                own.fresh = False
             return Progress.of(stored), [dict(zip(COLUMNS, own, strict=True)) for own in stored["rows"].tolist()]
         if self.earlier:
             arrays |= {name: self.earlier.arrays[name] for name in arrays}
             self.crowd.stood = serving.stood(self.crowd, self.earlier.arrays)
             for index in self.everyone:
                 arrays |= _of(index, first_weights.widened(self.packing.own(index), self._choices(index)[0]))
+            for own in self.densities:
+                own.widen()
             return Progress(), []
         for index in self.everyone:
             costs = [self._cost(index, _of(index, own)) for own in self._choices(index)]
@@ -166,6 +185,9 @@ class PolicyIteration:
         for index, choice in enumerate(self.choices):
             self.packing.arrays |= _of(index, self._choices(index)[choice])
             self.critics[index].restart()
+        for own in self.densities:
+            weights = self.blueprints[own.index].of_a_density(self.packing.own(own.index), self.job.rng("density"))
+            own.begin(density_fit.first_arrays(own.index, weights, self.packing.arrays["level_times"]))
         self.best = self.crowd.stood = None
 
     def _resized(self, rng: np.random.Generator) -> bool:
@@ -179,7 +201,7 @@ class PolicyIteration:
         return outgrown
 
     def _respond(self, walk: Walk, rng: np.random.Generator, settling: bool = False) -> float:
-        loss = 0.0
+        loss = sum(DENSITY_SHARE**2 * own.follow(walk, rng, settling) for own in self.densities)
         for index, critic in enumerate(self.critics):
             own, points = critic.step(walk, rng, settling)
             loss += own + (self.actors[index].step(points, rng, settling) if index in self.actors else 0.0)
@@ -193,6 +215,8 @@ class PolicyIteration:
         shares = [own.distances.shares(self.game, index, own.stake).max() for index, own in enumerate(regrets)]
         for index, own in self.rig.hindsight.bounds(crowd, seed).items():
             shares.append(own.most / (max(own.worth, 0) + regrets[index].stake + 1e-300))
+        if self.rig.densities:
+            shares.append(DENSITY_SHARE * max(self.rig.densities.errors(crowd, seed)))
         if any(own.events.forced for own in self.game.players):  # the residual is about Φ's own error
             shares.append(np.sqrt(loss))
         return float(np.nan_to_num(np.max([*shares, self.levels.unsettled(walk)]), nan=np.inf))
@@ -216,23 +240,31 @@ class PolicyIteration:
 
         The aggregates are raised together, and each price by itself, and the networks then answer for a few steps.
         """
-        game, arrays, count = self.game, self.packing.arrays, len(self.game.statistics)
-        if game.common or not game.stated:
+        game, count = self.game, len(self.game.statistics)
+        if not set(game.stated) - set(game.seen):
             return {}
-        kept, before = dict(arrays), self.crowd.walk(np.random.default_rng(0))
+        before = self.crowd.walk(np.random.default_rng(0))
         found, sizes = self.levels.gains(before), self.levels.sizes(before)
-        for raised in filter(None, (game.order, *([at] for at in game.prices))):
+        for raised in filter(None, (game.order, *([at] for at in game.prices if at not in game.stock_prices))):
             if late():
                 break
             change = PROBING * sizes * np.isin(range(count), raised)
-            self.levels.assign(kept["levels"] + np.pad(change, (0, game.width - count)))
-            for step in range(PROBING_STEPS + bool(self.actors)):
-                self._respond(self.crowd.walk(rng := self.job.rng("sensitivity", step)), rng)
-            after = self.crowd.walk(np.random.default_rng(0))
-            answers = (after.steps.levels - before.steps.levels).mean(2)[:, raised] / change[raised] / ANSWERED
+            after = self._answer_to(np.pad(change, (0, game.width - count)))
+            answers = (after - before.steps.levels.mean(2))[:, raised] / change[raised] / ANSWERED
             found[raised] = self.levels.sensitivity(raised, answers, found[raised])
-            arrays |= kept
-        return {"sensitivity": found}
+        gains = found.copy()
+        found[game.stock_prices] = self.levels.markets.sensitivity
+        return {"sensitivity": found, "gains": gains}
+
+    def _answer_to(self, change: Array) -> Array:
+        """Return the statistics that agents make, always with the same noise, once they have answered other levels."""
+        kept = dict(self.packing.arrays)
+        self.levels.assign(kept["levels"] + change)
+        for step in range(PROBING_STEPS + bool(self.actors)):
+            self._respond(self.crowd.walk(rng := self.job.rng("sensitivity", step)), rng)
+        after = self.crowd.walk(np.random.default_rng(0))
+        self.packing.arrays |= kept
+        return after.steps.levels.mean(2, float)
 
 
 def _of(index: int, arrays: dict[str, Array]) -> Arrays:

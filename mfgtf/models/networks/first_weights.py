@@ -84,6 +84,13 @@ class Blueprint:
         sizes = scales["center"], scales["spread"], scales["costs"][0, 0]
         return found + [found[-1] | nearest_regulator.outputs(own, *sizes) for own in self.regulators]
 
+    def of_a_density(self, scales: Arrays, rng: np.random.Generator) -> Arrays:
+        """Return the first weights of a log-density, which has the same units as Φ."""
+        plain = self._weights(scales["spread"][:, 0], rng)
+        found = {name: own for name, own in plain.items() if not name.startswith(("actor", "quadratic"))}
+        found = {name: own for name, own in found.items() if not name.endswith("factor")}
+        return found if self.game.long_run else found | {"constant_output": np.zeros((1, time_terms.COUNT))}
+
     def _weights(self, spread: Array, rng: np.random.Generator) -> Arrays:
         inputs, width, along = self.inputs, self.width, self.ridges * np.resize(spread, self.inputs)
         along /= np.linalg.norm(along, axis=1, keepdims=True)
@@ -150,15 +157,22 @@ class Blueprint:
 
     def _neighbours(self) -> list[Array | None]:
         """Return those of each ridge that lies along an axis, where there are too many inputs for all to read all."""
-        axes = [int(np.abs(own).argmax()) if np.count_nonzero(own) == 1 else self.inputs for own in self.ridges]
-        if (
-            self.inputs <= DENSE_INPUTS
-            or self.game.common
-            or self.regulators
-            or min(axes, default=self.inputs) >= self.game.dim
-        ):
-            return [None] * len(axes)
-        return [self._ties.neighbours[axis] if axis < self.game.dim else None for axis in axes]
+        game, wrapped = self.game, np.flatnonzero(self.game.space.periodic)
+        if self.inputs <= DENSE_INPUTS or game.common or self.regulators:
+            return [None] * len(self.ridges)
+        axes = np.r_[: game.dim, wrapped, wrapped]  # of each input
+        read = np.r_[~game.space.periodic, np.ones(2 * len(wrapped), bool)]
+
+        def of(ridge: Array) -> Array | None:
+            if (
+                np.count_nonzero(ridge) > 1
+                or (near := self._ties.neighbours[axes[at := np.abs(ridge).argmax()]]) is None
+            ):
+                return None
+            found = np.concatenate([np.flatnonzero((axes == axis) & read) for axis in (axes[at], *near)])
+            return found[found != at]
+
+        return list(map(of, self.ridges))
 
     def _placed(self, count: int) -> Array:
         """Return the ridge of each of the first of so many units. The rest are free."""

@@ -1,4 +1,4 @@
-"""What the critic and the actor share: least squares on one population's matrices, at points of the crowd's paths."""
+"""What every network's fit shares: least squares on one population's matrices, at points of the crowd's paths."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -35,6 +35,7 @@ class Fitting:
     def __init__(self, job: Job, packing: Packing, index: int, trained: Arrays) -> None:
         self.job, self.packing, self.index, self.trained, self.game = job, packing, index, trained, packing.game
         self.size = int(sum(mask.sum() for mask in trained.values()))
+        self.prefix = f"{index}."  # of the names of those matrices
         self._rows, self._jacobians = Kernel(self._row), Kernel(self._with_jacobian)
 
     def row(self, network: Network, given: Given, motion: Tensor, *more: Tensor) -> Tensor:
@@ -54,6 +55,10 @@ class Fitting:
     def run(self, kernel: Kernel, columns: Sequence[Array], changes: Arrays | None = None) -> Array:
         return np.hstack(self.job.devices.each(kernel, [self.packing.packed(changes)], self._placed(columns)))
 
+    def at_any(self, kernel: Kernel, rows: Array) -> Array:
+        """Run a kernel on any number of columns."""
+        return self.run(kernel, [padded(rows)])[:, : rows.shape[1]]
+
     def compile_ahead(self, columns: Sequence[Array]) -> None:
         for kernel in (self._jacobians, self._rows):
             self.job.devices.compile_ahead(kernel, [self.packing.packed()], self._placed(columns))
@@ -66,7 +71,7 @@ class Fitting:
             values = (
                 first
                 if step is None
-                else self.values(held_out.columns, self.packing.stepped(self.index, self.trained, step))
+                else self.values(held_out.columns, self.packing.stepped(self.prefix, self.trained, step))
             )
             return float(np.mean(np.abs(checked(np.where(np.isfinite(first), values, 0)[None]))))
 
@@ -76,7 +81,7 @@ class Fitting:
             step = self.optimizer.step(mixed(table[:-1]), before, loss_after, settling)
         if self.job.devices.several_workers:  # whose processors may round differently
             step = np.frombuffer(self.job.devices.from_chief(step.tobytes()))
-        self.packing.arrays |= self.packing.stepped(self.index, self.trained, step)
+        self.packing.arrays |= self.packing.stepped(self.prefix, self.trained, step)
         return float(np.mean(before**2))
 
     def read(self, packed: Tensor, points: Tensor) -> tuple[Network, Given, Tensor]:
@@ -104,3 +109,8 @@ def softening(errors: Array) -> Array:
     sound = np.isfinite(errors)
     size = OUTLYING * np.median(np.abs(errors[sound])) + 1e-30 if sound.any() else 1.0
     return np.where(sound, 1 + (errors / size) ** 2, np.inf) ** -0.25
+
+
+def padded(rows: Array) -> Array:
+    """Return columns that fill whole chunks."""
+    return np.pad(rows, [(0, 0), (0, -rows.shape[1] % CHUNK)], "edge")

@@ -38,12 +38,12 @@ class Recorder(Layers):
     def backward(self, name: str, columns: Tensor) -> Tensor:
         return self._kept(name, super().backward(name, columns), lambda own: self._outer(name, _finite(columns), own))
 
-    def squared(self, variances: Tensor) -> Tensor:
+    def squared(self, variances: Tensor, partners: list[int] | None = None) -> Tensor:
         def shares(adjoint: Tensor) -> dict[str, Tensor]:
-            twice = 2 * self.weights["wide"][: self.rows["wide"], :, None]
+            twice = 2 * self.partnered(partners)[: self.rows["wide"], :, None]
             return {"wide": twice * self._outer("wide", adjoint, _finite(variances))["wide"]}
 
-        return self._kept("wide", super().squared(variances), shares)
+        return self._kept("wide", super().squared(variances, partners), shares)
 
     def through(self, slopes: Tensor) -> Tensor:
         def shares(adjoint: Tensor) -> dict[str, Tensor]:

@@ -10,9 +10,10 @@ from mfgtf.core.devices import Kernel
 from mfgtf.core.job import Arrays, Job
 from mfgtf.models import arrivals
 from mfgtf.models.networks import residual
+from mfgtf.models.networks.markets import Markets
 from mfgtf.models.networks.packing import Packing
 from mfgtf.models.networks.training_crowd import Walk, givens
-from mfgtf.models.policies import hjb
+from mfgtf.models.policies import hjb, implied
 from mfgtf.models.policies.interface import Ask
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.game import Game
@@ -31,21 +32,28 @@ class Levels:
     def __init__(self, job: Job, packing: Packing) -> None:
         self.job, self.packing, self.game, self._kernel = job, packing, packing.game, Kernel(self._sensed)
         self.shares, self.change = np.full(self.game.width, FIRST_SHARE), np.zeros(packing.shapes["levels"])
-        self.lag = self.change
+        self.lag, self.markets = self.change, Markets(self.game, packing.arrays["times"])
         self._values = {index: Kernel(partial(self._value, index)) for index in self.game.flows}
 
     @staticmethod
     def first(game: Game, times: Array) -> Arrays:
         levels = np.tile(game.first_levels, (len(times), 1))
-        return {"times": times, "levels": levels, "last_levels": levels[-1][:, None]}
+        found = {"times": times, "levels": levels, "last_levels": levels[-1][:, None]}
+        if game.seen and game.implied:
+            found["slopes"] = np.zeros((game.width, 2 * len(game.seen) * implied.TERMS))
+        return found
 
     def assign(self, levels: Array) -> None:
         self.packing.arrays |= {"levels": levels, "last_levels": levels[-1][:, None]}
 
     def follow(self, walk: Walk) -> None:
-        if self.game.common or not self.game.width:
-            return
-        change = self._wanted(walk) - self.packing.arrays["levels"]
+        if self.game.width > len(self.game.seen):
+            self._move(self._change(walk))
+
+    def _change(self, walk: Walk) -> Array:
+        return self._wanted(walk) - self.packing.arrays["levels"]
+
+    def _move(self, change: Array) -> None:
         cosine = (change * self.change).sum(0) / (np.linalg.norm([change, self.change], axis=1).prod(0) + 1e-300)
         self.shares = np.clip(self.shares * np.where(cosine > 0.5, 1.2, 0.85), LEAST_SHARE, MOST_SHARE)
         self.change, self.lag = change, self.lag + (change - self.lag) / LAGGING
@@ -63,6 +71,7 @@ class Levels:
         found, prices = np.ones(len(self.game.statistics)), self.game.prices
         if prices:
             found[prices] = 1 / (np.abs(self._means(walk)[:, prices]).mean(0) + 1e-300)
+            found[self.game.stock_prices] = self.markets.gains
         return found
 
     def sizes(self, walk: Walk) -> Array:
@@ -83,16 +92,20 @@ class Levels:
         wanted[:, game.order] = made[:, game.order]
         if game.prices or game.planned:
             sensed = self._means(walk)
-            for at in game.prices:
-                size = np.maximum(np.abs(sensed[:, at]), np.abs(sensed[:, at]).mean())
-                effect = np.sign(sensed[:, at].mean()) * size + 1e-30
-                wanted[:, at] = np.clip(wanted[:, at] - made[:, at] / effect, *game.ranges[:, at])
+            wanted[:, game.prices] -= made[:, game.prices] / self._effects(sensed)
+            wanted[:, game.stock_prices] = levels[:, game.stock_prices] + self.markets.clearing(made)
+            wanted[:, game.prices] = np.clip(wanted[:, game.prices], *game.ranges[:, game.prices])
             for at in game.order if game.planned else ():
                 wanted[:, count + at], wanted[:, 2 * count + at] = sensed[:, count + at], sensed[-1, 2 * count + at]
         for index, flows in game.flows.items():
             wanted[:, list(flows)] = self._flows(walk, index)
         wanted = np.where(np.isfinite(wanted), wanted, levels)
         return wanted.mean(0) + 0 * wanted if game.long_run else wanted
+
+    def _effects(self, sensed: Array) -> Array:
+        """Return how far a unit of each price moves its own excess, `[times, prices]`."""
+        own = sensed[:, self.game.prices]
+        return np.sign(own.mean(0)) * np.maximum(np.abs(own), np.abs(own).mean(0)) + 1e-30
 
     def _flows(self, walk: Walk, index: int) -> Array:
         game, times, crowd = self.game, walk.times, ~walk.scouting
@@ -124,14 +137,15 @@ class Levels:
         game, count, strategy = self.game, len(self.game.statistics), self.packing.strategy(packed)
         effects = [0 * points[:1]] * count
         running = terminal = 0 * tf.tile(points[:1], [count, 1])
-        for index, (given, player) in enumerate(zip(givens(strategy, points)[0], game.players, strict=True)):
-            own = residual.of(strategy.policies[index], given)  # type: ignore[arg-type]
+        each, motion = givens(strategy, points)
+        for index, (given, player) in enumerate(zip(each, game.players, strict=True)):
+            own = residual.of(strategy.policies[index], given, motion)  # type: ignore[arg-type]
             control, levels = tf.identity(own.control), tf.identity(given["level"])
             with tf.GradientTape(persistent=True) as outer:
                 outer.watch([control, levels])
                 with tf.GradientTape() as inner:
                     inner.watch([control, levels])
-                    paid = hjb.hamiltonian(own.jet, given | {"u": control, "level": levels})
+                    paid = hjb.hamiltonian(own.jet, given | {"u": control, "level": levels}, motion)
                 by_control, by_level = inner.gradient(paid, [control, levels], unconnected_gradients="zero")
                 rows = Rows(given | {"u": control, "level": levels})
                 ending = rows([player.terminal])

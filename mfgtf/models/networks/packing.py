@@ -28,10 +28,10 @@ class Packing:
         pairs = zip(self.shapes.items(), pieces, strict=True)
         return Equilibrium(self.game, "network", {name: tf.reshape(own, shape) for (name, shape), own in pairs})
 
-    def stepped(self, index: int, trained: Arrays, step: Array) -> Arrays:
-        """Return a population's matrices after a step in their `trained` entries."""
+    def stepped(self, prefix: str, trained: Arrays, step: Array) -> Arrays:
+        """Return the matrices whose names have a `prefix`, after a step in their `trained` entries."""
         found, first = {}, 0
         for name, mask in trained.items():
-            own = found[f"{index}.{name}"] = self.arrays[f"{index}.{name}"].copy()
+            own = found[prefix + name] = self.arrays[prefix + name].copy()
             own[mask] += step[first : (first := first + mask.sum())]
         return found

@@ -22,7 +22,7 @@ def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
     starts, inputs = game.starts(index, 1024, rng).T, input_count(game)
     noise = np.where(game.geometric, 0, game.variances(index) * min(game.duration, game.scales.time * 4))
     noise[list(game.space.states)] = game.scales.lengths[list(game.space.states)] ** 2
-    spread = np.sqrt(_read(game, starts).var(1) + noise) + 1e-6 * np.where(game.geometric, 1, game.scales.lengths)
+    spread = np.sqrt(read(game, starts).var(1) + noise) + 1e-6 * np.where(game.geometric, 1, game.scales.lengths)
     found = {"center": np.zeros((inputs, 1)), "spread": np.append(spread, np.ones(game.width))[:inputs, None]}
     found |= {"costs": np.ones((4, 1)), "pivot": np.zeros((1, 1)), "mean_square": np.full((1, 1), 0.5)}
     found["actor_reach"] = np.full((1, 1), ACTOR_REACH)
@@ -37,11 +37,11 @@ def first(game: Game, index: int, rng: np.random.Generator) -> Arrays:
 def measured(packing: Packing, walk: Walk) -> Arrays:
     """Return the scales of a crowd, but none narrower than those so far."""
     game, steps, found = packing.game, walk.steps, dict[str, Array]()
-    made = np.nan_to_num(steps.levels)[:, : game.width * bool(game.common)]
+    made = np.nan_to_num(steps.levels)
     for index, own in enumerate(np.split(walk.places.astype(float), len(game.players), 1)):
-        seen = np.concatenate([_read(game, own), made], 1)
-        least = np.append(packing.arrays[f"{index}.spread"][: game.dim, 0], 0.1 * steps.spreads[0].mean(1))
-        spread = np.maximum(seen.std((0, 2)), least[: seen.shape[1]]) + 1e-12 * game.scales.lengths.min()
+        seen = np.concatenate([read(game, own), made[:, game.seen]], 1)
+        least = np.append(packing.arrays[f"{index}.spread"][: game.dim, 0], 0.1 * steps.spreads[0, game.seen].mean(1))
+        spread = np.maximum(seen.std((0, 2)), least) + 1e-12 * game.scales.lengths.min()
         along = np.nan_to_num(_terminal(packing, index, own) if game.flows else steps.ends[:, 3 * index + 1])
         running = np.nan_to_num(steps.costs[:, 3 * index + 2]).sum(0)
         size = np.subtract(*np.quantile(running + along[-1], [0.84, 0.16])) / 2 + abs(np.median(running))
@@ -62,7 +62,7 @@ def outgrown(old: Arrays, new: Arrays) -> bool:
     return bool(max(ratios) > RESCALED)
 
 
-def _read(game: Game, x: Array) -> Array:
+def read(game: Game, x: Array) -> Array:
     """Return places `[..., d, N]` as the networks read them."""
     return np.where(game.geometric[:, None], np.log(np.maximum(x - game.floors[:, None], 1e-15)), x)
 
@@ -76,7 +76,7 @@ def _terminal(packing: Packing, index: int, x: Array) -> Array:
 
 
 def _steepness(packing: Packing, index: int, times: Array, states: Array, spread: Array) -> float:
-    """Return by how much Φ changes over one spread of one axis, at the steepest of `states [times, inputs, N]`."""
+    """Return by how much Φ changes over one spread of one axis, at the steepest of some places over their levels."""
     game, policy = packing.game, packing.strategy(tf.constant(packing.packed())).policies[index]
     some = np.concatenate(states[:, :, :32], 1)
     rows = {"x": some[: game.dim], "level": some[game.dim :], "t": times.repeat(32)[None]}

@@ -10,6 +10,7 @@ from mfgtf.core.devices import Kernel
 from mfgtf.core.job import Arrays, Job
 from mfgtf.models.monte_carlo import SLICES, Slices
 from mfgtf.models.networks.packing import Packing
+from mfgtf.models.policies import implied
 from mfgtf.models.policies.interface import Ask, Given, Strategy
 from mfgtf.models.policies.strategy import context
 from mfgtf.models.simulator import Simulator
@@ -20,6 +21,7 @@ from mfgtf.problem.model.space import FAR
 
 AGENTS, WORLDS, WORLD = 256, 6, 160  # in a chunk's one crowd; and under common noise, its crowds and each one's agents
 TURNS = 4  # in which all of a long run's crowd goes on
+STRAYED = 3  # times as far from the median as all but a hundredth of the crowd
 SCOUTS, SCATTER = 0.1, 0.5  # the share that is jostled so that Φ is known around the crowd too, and by how many spreads
 
 
@@ -62,7 +64,7 @@ class Walk(NamedTuple):
 
 def point_rows(game: Game) -> list[int]:
     """Return the rows of each part of `Walk.points`."""
-    people, motion = len(game.players), game.width * (1 + game.common) * bool(game.common)
+    people, motion = len(game.players), len(game.seen) * (1 + game.common)
     return [1, len(game.statistics), motion, people * len(game.pairs), people * game.dim]
 
 
@@ -71,7 +73,9 @@ def givens(strategy: Strategy, points: Tensor) -> tuple[list[Given], Tensor]:
     game, people = strategy.game, len(strategy.game.players)
     t, levels, motion, pairs, state = tf.split(points, point_rows(game))
     each = zip(tf.split(state, people), tf.split(pairs, people), strict=True)
-    return [context(strategy, Ask(x, t, levels)) | {"pair": own} for x, own in each], motion
+    return [
+        context(strategy, Ask(x, t, implied.observed_among(game, levels))) | {"pair": own} for x, own in each
+    ], motion
 
 
 def times_of(game: Game, steps: int | None, eventful: bool) -> Array:
@@ -126,10 +130,24 @@ class TrainingCrowd:
 
     def go_on(self, walk: Walk, turn: int | None = None) -> Walk:
         """At a `turn` of training only some do. A whole crowd would overshoot before the networks had answered."""
-        if self.game.long_run:
-            going = True if turn is None else np.arange(walk.states.shape[2]) % TURNS == turn % TURNS
-            self.stood = np.where(going, walk.states[-1], walk.states[0])
+        if not self.game.long_run:
+            return walk
+        if turn is None:
+            self.stood = walk.states[-1]
+        else:
+            going = np.arange(walk.states.shape[2]) % TURNS == turn % TURNS
+            self.stood = self._without_strays(np.where(going, walk.states[-1], walk.states[0]))
         return walk
+
+    def _without_strays(self, state: Array) -> Array:
+        """Put others in the place of agents whom an early control has led far away. They would never be fitted for."""
+        places = state[: sum(self.game.state_rows[:-1])]
+        low, middle, high = np.quantile(places, [0.01, 0.5, 0.99], 1, keepdims=True)
+        below, above = (np.where(own > 0, STRAYED * own, np.inf) for own in (middle - low, high - middle))
+        strayed = ((places < middle - below) | (places > middle + above)).any(0)
+        others = np.flatnonzero(~strayed & ~np.resize(self.scouting, len(strayed)))
+        state[:, strayed] = state[:, np.resize(others, strayed.sum())]
+        return state
 
     def compile_ahead(self) -> None:
         devices = self.job.devices

@@ -33,9 +33,9 @@ class Answer:
             self._made[dtype] = Equilibrium(self.game, self.kind, tensors)
         return self._made[dtype]
 
-    def levels(self, times: Array) -> Array:
-        """Return the statistics that it foresees, `[times, width]`."""
-        return _levels(self, times)
+    def levels(self, times: Array, observed: Array | None = None) -> Array:
+        """Return the statistics that it foresees, `[times, width]`, under common noise from those `observed`."""
+        return _levels(self, times, observed)
 
     @property
     def nearest(self) -> "Answer":
@@ -65,8 +65,8 @@ class FamilyAnswer:
         rows = parameters if self.fixed is None else tf.constant(self.fixed[:, None], dtype)
         return Blend(self.game, [own.strategy(dtype) for own in self.members], self.nodes, self.ranges, rows)
 
-    def levels(self, times: Array) -> Array:
-        return _levels(self, times)
+    def levels(self, times: Array, observed: Array | None = None) -> Array:
+        return _levels(self, times, observed)
 
     @property
     def nearest(self) -> Answer:
@@ -102,6 +102,6 @@ def _braked(game: Game, flat: Mapping[str, Array]) -> Game:
     )
 
 
-def _levels(answer: AnyAnswer, times: Array) -> Array:
-    rows = tf.constant(times[None], "float64")
-    return answer.strategy("float64").levels(Ask(rows, rows)).numpy().T.copy()
+def _levels(answer: AnyAnswer, times: Array, observed: Array | None) -> Array:
+    rows, seen = tf.constant(times[None], "float64"), None if observed is None else tf.constant(observed.T, "float64")
+    return answer.strategy("float64").levels(Ask(rows, rows, seen)).numpy().T.copy()

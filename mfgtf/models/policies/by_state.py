@@ -9,7 +9,7 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, tf, total
 from mfgtf.models.policies import marginals
-from mfgtf.models.policies.interface import Ask, Density, Weights
+from mfgtf.models.policies.interface import Ask, Weights
 from mfgtf.problem.formulas.tensors import interpolated, picked
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import Space
@@ -43,10 +43,6 @@ class ByState:
             tape.watch(x := tf.identity(ask.x))
             log_density = self.log_density(ask._replace(x=x))
         return tape.gradient(log_density, x, unconnected_gradients="zero")
-
-
-def density(game: Game, index: int, weights: Weights) -> Density:
-    return (ByState if game.space.states or index in game.flows else marginals.density)(game, index, weights)
 
 
 def smooth_part(game: Game) -> Game:

@@ -66,7 +66,7 @@ class _Phi:
     def __init__(self, jet: Jet, given: Given, motion: Tensor) -> None:
         game, self.jet, self.given = jet.network.game, jet, given
         self.value, self.gradient, self.drifting, self.noises = jet.value, jet.gradient[: game.dim], 0.0, []
-        if game.common and game.width:
+        if game.seen:
             drift, *self.noises = tf.split(motion, 1 + game.common)
             self.drifting = total(drift * jet.gradient[game.dim :])
 

@@ -43,9 +43,15 @@ class Layers:
     def backward(self, name: str, columns: Tensor) -> Tensor:
         return tf.matmul(self.weights[name], columns, transpose_a=True)
 
-    def squared(self, variances: Tensor) -> Tensor:
-        """Return the variance of what goes into each wide unit, from those of the inputs."""
-        return tf.square(self.weights["wide"]) @ variances
+    def squared(self, variances: Tensor, partners: list[int] | None = None) -> Tensor:
+        """Return the variance of what goes into each wide unit, from those of the inputs.
+
+        With `partners`, it is the part that comes of each input's covariance with its partner.
+        """
+        return (self.weights["wide"] * self.partnered(partners)) @ variances
+
+    def partnered(self, partners: list[int] | None) -> Tensor:
+        return self.weights["wide"] if partners is None else tf.gather(self.weights["wide"], partners, axis=1)
 
     def through(self, slopes: Tensor) -> Tensor:
         """Return `[inputs, narrow, N]`: the gradient of what goes into each narrow unit, from the wide ones' slopes."""
@@ -64,7 +70,7 @@ class Jet:
 
     def __init__(self, network: "Network", given: Given) -> None:
         self.network, self.weights, self.layers, game = network, network.weights, network.layers, network.game
-        self.state = tf.concat([given["x"], given["level"]], 0) if game.common and game.width else given["x"]
+        self.state = tf.concat([given["x"], picked(given["level"], game.seen)], 0) if game.seen else given["x"]
         self.moments, self.zero, weights = Moments(given["t"], given.get("moments")), 0 * given["t"], self.weights
         self.time = (Timeless if game.long_run else TimeTerms)(self.moments.t, game.duration)
         self.unit, _, self.middle, self.span = network.costs
@@ -213,14 +219,12 @@ class Jet:
         """Return ½ tr(Σ∇²Φ), for a `noise [d, N]` along each axis and more along `columns [inputs, N]`."""
         count, player = self.state.shape[0], self.network.player
         axes = [axis for axis, own in enumerate(player.noise) if own is not ZERO] if noise is not None else []
-        plain, unit = [axis for axis in axes if axis not in self.wrapped], np.eye(count)
-        columns = [*columns, *(column(unit[a], noise) * noise[a : a + 1] for a in axes if a in self.wrapped)]  # type: ignore[index]
         net = terminal = mixed = self.zero
-        if plain:
+        if axes:
             variances = tf.pad(tf.square(noise), [[0, count - len(player.noise)], [0, 0]])
-            variances *= column(np.isin(range(count), plain), variances)
+            variances *= column(np.isin(range(count), axes), variances)
             net += self._along_axes(variances)
-            terminal += self._terminal_along_axes(plain, picked(variances, plain))
+            terminal += self._terminal_along_axes(axes, picked(variances, axes))
             mixed += total(variances * self._terminal_slope * self._crossing)
         for own in columns:
             net += self._along(own)
@@ -245,9 +249,18 @@ class Jet:
         return size * size * total(self._second_differences(tf.reshape(steps, [unit.shape[0], PROBES, -1]))) / PROBES
 
     def _along_axes(self, variances: Tensor) -> Tensor:
-        scaled = tf.pad(variances * tf.square(self.scale), [[0, 2 * len(self.wrapped)], [0, 0]])
-        narrow = tf.reduce_sum(tf.square(self.layers.through(self._wide[1])) * scaled[:, None], 0)
-        found = self._curved(self.layers.squared(scaled), narrow) + self._bent_by_logs(variances)
+        scaled, paths = variances * tf.square(self.scale), self.layers.through(self._wide[1])
+        wide, narrow, bend = 0.0, 0.0, self._bent_by_logs(variances)
+        if turned := len(self.wrapped):  # an angle moves its cosine and its sine together
+            count, angles = scaled.shape[0], tf.tile(self.turn**2 * picked(variances, self.wrapped), [2, 1])
+            partners = [*range(count), *(count + np.roll(range(2 * turned), turned)).tolist()]
+            together = tf.pad(-angles * tf.tile(self.cos * self.sin, [2, 1]), [[count, 0], [0, 0]])
+            scaled = tf.concat([scaled, angles * tf.square(tf.concat([self.sin, self.cos], 0))], 0)
+            wide = self.layers.squared(together, partners)
+            narrow = tf.reduce_sum(paths * tf.gather(paths, partners) * together[:, None], 0)
+            bend -= total(self._pull[count:] * self.inputs[count:] * angles)
+        narrow += tf.reduce_sum(tf.square(paths) * scaled[:, None], 0)
+        found = self._curved(wide + self.layers.squared(scaled), narrow) + bend
         if "quadratic" in self._outputs:
             found += total(self._outputs["quadratic"][:: scaled.shape[0] + 1] * scaled)
         return found

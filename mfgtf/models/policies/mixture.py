@@ -34,7 +34,7 @@ class MovingMixture:
 
     def _parts(self, ask: Ask) -> tuple[Tensor, Tensor, Tensor]:
         x = self.game.space.held(ask.x) if self.game.space.periodic.any() else ask.x
-        x = tf.concat([x, ask.observed], 0) if self.game.common and self.game.width else x
+        x = tf.concat([x, ask.observed], 0) if self.game.seen else x
         shares, means, whiteners = (
             interpolated(self.weights["density_times"], self.weights[name], ask.t)
             for name in ("shares", "means", "whiteners")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf
-from mfgtf.models.policies import hjb
+from mfgtf.models.policies import hjb, implied
 from mfgtf.models.policies.interface import Given, Weights
 from mfgtf.models.policies.jet import REACH, Jet, Layers
 from mfgtf.problem.formulas.tensors import Rows, interpolated
@@ -11,7 +11,7 @@ from mfgtf.problem.model.game import Game
 
 
 def input_count(game: Game) -> int:
-    return game.dim + game.width if game.common else game.dim
+    return game.dim + len(game.seen)
 
 
 class Network:
@@ -36,10 +36,11 @@ class Network:
         return tf.unstack(self.weights["costs"])
 
     def value(self, given: Given) -> Tensor:
-        jet = Jet(self, given)
-        return jet.value + jet.moments.spread(
-            interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t)
-        )
+        return self.levelled(Jet(self, given))
+
+    def levelled(self, jet: Jet) -> Tensor:
+        level = interpolated(self.weights["level_times"], self.weights["level"], jet.moments.t)
+        return jet.value + jet.moments.spread(level)
 
     def eagerness(self, given: Given) -> Tensor:
         """`given` has the control."""
@@ -91,5 +92,8 @@ class Network:
     def terminal(self, state: Tensor) -> Tensor:
         """Return the terminal cost at columns of the state, with any aggregates under it."""
         game, zero = self.game, tf.zeros_like(state[:1])
-        levels = state[game.dim :] if game.common else self.weights["last_levels"] + zero
+        if game.common:
+            levels = implied.levels(game, self.weights, zero + game.duration, state[game.dim :])
+        else:
+            levels = self.weights["last_levels"] + zero
         return Rows({"x": state[: game.dim], "t": zero + game.duration, "level": levels})([self.player.terminal])

@@ -8,7 +8,9 @@ import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
 from mfgtf.models import stopping
-from mfgtf.models.policies import by_state
+from mfgtf.models.policies import implied, marginals
+from mfgtf.models.policies.by_state import ByState
+from mfgtf.models.policies.density_network import DensityNetwork
 from mfgtf.models.policies.interface import Ask, Density, Given, Moments, Policy, Strategy, Weights
 from mfgtf.models.policies.mixture import MovingMixture
 from mfgtf.models.policies.network import Network
@@ -19,10 +21,17 @@ from mfgtf.problem.formulas.tensors import Rows, interpolated
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import FAR
 
+
+def _beside_a_network(game: Game, index: int, weights: Weights) -> Density:
+    if game.uses("density"):
+        return DensityNetwork(game, index, weights)
+    return (ByState if game.space.states or index in game.flows else marginals.density)(game, index, weights)
+
+
 KINDS: dict[str, tuple[Callable[..., Policy], Callable[..., Density]]] = {  # by their names in a stored model
     "table": (Table, Table),
     "regulator": (Regulator, MovingMixture),
-    "network": (Network, by_state.density),
+    "network": (Network, _beside_a_network),
 }
 BRAKINGS = 5  # Newton steps, where one may not be enough
 
@@ -35,7 +44,8 @@ def context(strategy: Strategy, ask: Ask) -> Given:
     if game.uses("density"):
         inside = ask._replace(x=given["x"])
         logs = [strategy.log_density(index, inside) for index in range(len(game.players))]
-        given["density"] = tf.exp(tf.maximum(tf.concat(logs, 0), -80))
+        given["log_density"] = tf.maximum(tf.concat(logs, 0), -80.0 * game.dim)
+        given["density"] = tf.exp(tf.maximum(given["log_density"], -80))
     return given
 
 
@@ -70,7 +80,7 @@ class Equilibrium:
         if not self.game.width:
             return ask.t[:0]
         if self.game.common:
-            return ask.observed
+            return implied.levels(self.game, self.own[0], ask.t, ask.observed)
         times = Moments(ask.t, ask.moments)
         return times.spread(interpolated(self.weights["times"], self.weights["levels"], times.t))
 

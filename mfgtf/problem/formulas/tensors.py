@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, Tensor, column, constant, tf
-from mfgtf.problem.formulas.nodes import Node, made, number, summands
+from mfgtf.problem.formulas.nodes import Node, made, number, summands, variable
 
 _OPS: dict[str, Callable[..., Tensor]] = {
     "*": lambda a, b: a * b,
@@ -57,6 +57,9 @@ class Rows:
             return column([node.data for node in nodes], self.like)
         if op == "variable":
             return picked(self.given[data[0]], [node.data[1] for node in nodes])
+        if op == "log" and "log_density" in self.given and nodes[0].parts[0].form == variable("density").form:
+            # In many dimensions the density itself underflows.
+            return picked(self.given["log_density"], [node.parts[0].data[1] for node in nodes])
         if op == "sum":
             return self._sums(nodes)
         if op == "call":

@@ -214,8 +214,8 @@ class Formulated(Problem):
 
 def watching(game: Game) -> tuple[Selector, ...]:
     """Return the input by which a caller says what the aggregates are now, if there is common noise."""
-    names = [game.statistics[index].name for index in game.stated]
-    return (ByAggregates(names),) if game.watched and names else ()
+    names = [game.statistics[index].name for index in game.observed]
+    return (ByAggregates(names),) if names else ()
 
 
 def _require_compatible(keys: Mapping[str, Any], plain: Mapping[str, Any], terms: list[list[Any]]) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from mfgtf.backend import Tensor, tf
 from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import ZERO, Node, degree, substituted, summands, total, variable, variables
+from mfgtf.problem.formulas.nodes import ZERO, Node, degree, substituted, total, variable, variables
 from mfgtf.problem.formulas.tensors import Rows
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.scales import PROBES
-from mfgtf.problem.model.soundness import is_linear_quadratic
+from mfgtf.problem.model.soundness import NEEDS_A_GRID, fits_a_grid, is_linear_quadratic
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost
 
@@ -33,7 +33,7 @@ class Lowered(Problem):
 def lowered(problem: Any, game: Game) -> Problem | None:
     """Return the problem with a drift f + Bu, the price ½uᵀRu and costs of place and density, if it has that form.
 
-    Noise without a density to feel is left to the general stages, which do better on it.
+    The general stages do better on noise without a density to feel, and on noise with bounded controls beyond a grid.
     """
     (player,), inverse = game.players, game.inverse_prices[0]
     special = game.statistics or game.discount or game.watched or game.space.bounded or is_linear_quadratic(game)
@@ -42,6 +42,8 @@ def lowered(problem: Any, game: Game) -> Problem | None:
         return None
     even = len(set(player.noise)) == 1 and not player.noise[0].reads and not player.columns
     if not even or (player.noisy and not game.uses("density")) or len(set(np.isfinite(player.high))) > 1:
+        return None
+    if player.noisy and player.bounded and not (fits_a_grid(game) or game.features & set(NEEDS_A_GRID)):
         return None
     u, known = variables("u", len(inverse)), game.probes(0)
     rest: dict[Node, Any] = dict.fromkeys(u, 0.0)
@@ -111,16 +113,8 @@ def _field(nodes: Sequence[Node], shape: tuple[int, ...]) -> Callable[..., Tenso
 
 
 def _cost(cost: Node) -> Callable[..., Tensor]:
-    """log(density) is read as it is given, since in many dimensions the density itself underflows."""
-    constant, parts = summands(cost)
-    plain = [
-        (variable("log_density") if own.op == "log" and own.parts[0] is variable("density") else own, w)
-        for own, w in parts
-    ]
-    whole = total([constant, *(own for own, _ in plain)], [1, *(weight for _, weight in plain)])
-
     def function(x: Tensor, t: Tensor, log_density: Tensor) -> Tensor:
         given = {"x": tf.transpose(x), "t": t[None], "log_density": log_density[None]}
-        return Rows(given | ({"density": tf.exp(log_density[None])} if whole.uses("density") else {}))([whole])[0]
+        return Rows(given | ({"density": tf.exp(log_density[None])} if cost.uses("density") else {}))([cost])[0]
 
     return function

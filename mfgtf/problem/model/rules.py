@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfgtf.backend import Array, Tensor
-from mfgtf.problem.distributions import Distribution
+from mfgtf.problem.distributions import Distribution, Mixture
 from mfgtf.problem.features import Features
 from mfgtf.problem.formulas.nodes import (
     ZERO,
@@ -32,6 +32,7 @@ from mfgtf.problem.formulas.nodes import (
 )
 from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.space import Space
+from mfgtf.problem.uniform import Uniform
 
 
 class Flows(NamedTuple):
@@ -229,6 +230,31 @@ class Rules:
         return [index for index, statistic in enumerate(self.statistics) if statistic.price_range]
 
     @property
+    def stock_prices(self) -> list[int]:
+        """Those that clear a formula of the state alone."""
+        return [at for at in self.prices if not any(own.uses("u") for own in self.statistics[at].formulas)]
+
+    @cached_property
+    def observed(self) -> list[int]:
+        """The aggregates that a control takes as an input, if it is `watched`: those of the state alone."""
+        found: list[int] = []
+        for index in self.order if self.watched else ():
+            reads = {pair for own in self.statistics[index].formulas for pair in own.reads}
+            if not any(kind == "u" or (kind == "level" and other not in found) for kind, other in reads):
+                found.append(index)
+        return sorted(found)
+
+    @property
+    def seen(self) -> list[int]:
+        """Those, unless the common noise is zero, so that all is foreseen."""
+        return self.observed if self.common else []
+
+    @property
+    def implied(self) -> list[int]:
+        """The other statistics of a game that is `watched`. They follow from the time and those that are observed."""
+        return [at for at in range(len(self.statistics)) if self.watched and at not in self.observed]
+
+    @property
     def priced(self) -> Array:
         """`[width]`: which levels are prices."""
         return np.isin(range(self.width), self.prices)
@@ -279,14 +305,30 @@ class Rules:
             "average_cost": self.averaged,
             "common_noise": self.common,
             "density": self.uses("density"),
+            "tolled_density": self.uses("density") and self.planned,
+            "edged_density": self.uses("density") and any(map(self._has_edges, self.players)),
+            "rough_density": self.uses("density") and any(map(self._is_rough, self.players)),
             "pairs": self.uses("pair"),
             "terminal_pairs": any(player.terminal.uses("pair") for player in self.players),
-            "stock_prices": any(not any(f.uses("u") for f in self.statistics[k].formulas) for k in self.prices),
+            "stock_prices": self.stock_prices,
             "tolled_turnover": self.planned and any(map(self._turns_on_statistics, self.players)),
             "nonlinear": any(degree(own.drift, "x", "u") > 1 or degree(own.shocks, "x", "u") for own in self.players)
             or degree(self.formulas, "x", "u") > 2,
         }
         return frozenset(name for name, has in traits.items() if has)
+
+    def _has_edges(self, player: Player) -> bool:
+        """Say whether a start's density jumps anywhere within the bounds. The long run has forgotten it."""
+        start, ends = player.initial, [self.space.low, self.space.high]
+        even = isinstance(start, Uniform) and not start.region and np.array_equal([start.low, start.high], ends)
+        return not (self.long_run or even or (isinstance(start, Mixture) and not start.pinned))
+
+    def _is_rough(self, player: Player) -> bool:
+        """Say whether `models.fokker_planck` lacks a part of a population's motion."""
+        shared = [entry for column in player.shared for entry in column]
+        uneven = any(own.uses("x", "u", "density") or self.walls.any() for own in shared)
+        paired = any(own.uses("pair") for own in (*player.drift, *player.shocks))
+        return bool(player.events or self.space.states or uneven or paired)
 
     def _turns_on_statistics(self, player: Player) -> bool:
         """Say whether an exit at once or an entry reads an aggregate."""

@@ -20,6 +20,19 @@ GRID_STATES = {0: 20_000, 1: 1000, 2: 100, 3: 16, 4: 4}  # joint ones, by the nu
 TAILS = 0.05  # of a start without edges may lie past a bound, and is mirrored there
 FAR_CONTROLS = np.array([1, 2, 1e6, 2e6])[:, None]  # in a control's unit
 MOST_RELAXATIONS = 10_000  # within the horizon, each of which the judge's agents take a few steps for
+NEEDS_A_GRID = {  # by the feature: what it is, and what to do instead
+    "transition": ("A start or an end of the type long_run", "give a distribution and a terminal cost"),
+    "lasting_turnover": ("horizon = inf with an exit", "give a finite horizon"),
+    "terminal_pairs": ("A terminal interaction", "couple the agents by aggregates"),
+    "tolled_turnover": ("A planner's entry, or exit at once, that reads an aggregate", "solve it as a game"),
+    "tolled_density": ("A planner's cost that reads the density", "state the marginal cost in a game"),
+    "edged_density": ("A density that is felt, from a start with edges", "start from a gaussian or a mixture"),
+    "rough_density": (
+        "A density that is felt, beside states, events, a motion that reads an interaction, or a noise matrix that "
+        "varies or meets a bound,",
+        "couple the agents by aggregates",
+    ),
+}
 
 
 def fits_a_grid(game: Game) -> bool:
@@ -61,20 +74,11 @@ def require_solvable(game: Game) -> None:
     _require_few_steps(game)
     if fits_a_grid(game) or is_linear_quadratic(game):
         return
-    limits = {
-        "average_cost": "horizon = inf without a discount",
-        "transition": "A start or an end of the type long_run",
-        "lasting_turnover": "horizon = inf with an exit",
-        "density": "A formula or a term that reads the density",
-        "terminal_pairs": "A terminal interaction",
-        "stock_prices": "A price that clears a formula without a control",
-        "tolled_turnover": "A planner's entry, or exit at once, that reads an aggregate",
-    }
-    for feature in (feature for feature in limits if feature in game.features):
+    for feature in (feature for feature in NEEDS_A_GRID if feature in game.features):
+        what, remedy = NEEDS_A_GRID[feature]
         most = LONG_RUN_DIM if game.long_run else GRID_DIM
         refuse(
-            f"{limits[feature]} needs a grid, which holds {most} dimensions and {GRID_CONTROLS} controls. Use "
-            "fewer, or couple the agents by aggregates over a finite horizon."
+            f"{what} needs a grid, which holds {most} dimensions and {GRID_CONTROLS} controls. Use fewer, or {remedy}."
         )
 
 
@@ -203,17 +207,14 @@ def _require_timeless(game: Game) -> None:
 def _require_observable(game: Game) -> None:
     if not game.watched:
         return
-    clashes = {"horizon = inf": game.long_run, "prices": game.prices, 'kind = "control"': game.planned}
-    clashes |= {
+    clashes = {
+        "horizon = inf": game.long_run,
+        'kind = "control"': game.planned,
+        "a price that clears a formula without a control": game.stock_prices,
         "the density": game.uses("density"),
         "an interaction or an impact": game.pairs or len(game.stated) < game.width,
     }
     for key in (key for key, has in clashes.items() if has):
         refuse(
             f"common_noise does not go with {key}. Leave one out: under common noise, agents meet through aggregates."
-        )
-    for statistic in (own for own in game.statistics if any(formula.uses("u") for formula in own.formulas)):
-        refuse(
-            f"aggregates.{statistic.name} reads a control. With common_noise the control reads the aggregates, so take "
-            "them of the state alone."
         )

@@ -96,6 +96,8 @@ def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
     found = [(f"control {name}".strip(), f"off by about {error:.1%}") for name, error in worst[:MOST_CONTROLS]]
     if others := worst[MOST_CONTROLS:]:
         found.append((f"{len(others)} others", f"off by {others[-1][1]:.1%} to {others[0][1]:.1%}"))
+    if report.get("density_error") is not None:
+        found.append(("density", f"off by about {report['density_error']:.1%}"))
     aggregates = report.get("aggregates") or {}
     for name, own in aggregates.items():
         error = "an error that is not known" if own["error"] is None else f"an error of at most {own['error']:.2g}"
