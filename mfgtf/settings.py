@@ -102,5 +102,16 @@ class Scoring:
         check_options(self)
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments of `Solution.sample`."""
+
+    count: int = option(1000, int, "Agents to draw.", 1, 10_000_000)
+    seed: int = option(0, int, "Seed of those.", most=2**32 - 1)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
 OF_THE_PAPERS_NETWORKS = ("optimizer", "depth", "steps", "agents", "adam_steps", "hjb_weight")
 RESUMABLE = ("max_minutes", "strategy")  # may change when a run resumes

@@ -204,19 +204,25 @@ def _run(problem: Problem, settings: Settings, folder: RunFolder | None, warm_st
 
 
 def _earlier(problem: Problem, warm_start: Any) -> Any:
-    """Return the potential to start from. A table is no start, and is soon made again."""
+    """Return the model to start from. Only a model in formulas starts from a table, or from another such model."""
     if warm_start is None:
         return None
+    from mfgtf.models.model import GameModel
     from mfgtf.potential.served.model import SolutionModel
 
-    model = (load(warm_start) if isinstance(warm_start, str | os.PathLike) else warm_start).model
-    if not isinstance(model, SolutionModel) and model.problem.task != "game":
+    model, general = (
+        (load(warm_start) if isinstance(warm_start, str | os.PathLike) else warm_start).model,
+        problem.general and problem.lifted.general,
+    )
+    if general and not isinstance(model, GameModel):
+        raise InputError("warm_start is no answer to a model in formulas. Give one that is, or leave it out.")
+    if not (general or isinstance(model, SolutionModel) or model.problem.task == "game"):
         raise InputError("warm_start has populations, parameters or formulas, which start afresh. Leave it out.")
     if model.problem.dim != problem.dim:
         raise InputError(
             f"warm_start has dim {model.problem.dim} but the problem has {problem.dim}. Use a run of the same dim."
         )
-    return model if isinstance(model, SolutionModel) else None
+    return model if general or isinstance(model, SolutionModel) else None
 
 
 def _role(settings: Settings) -> tuple[bool, bool]:

@@ -3,17 +3,21 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfgtf.settings import option
+from mfgtf.settings import check_options, option
 
 
 @dataclass(frozen=True)
 class Plot:
     plane: str | None = option(None, str, "Two columns, by name or by number from 0 (where most motion happens).")
     out: str | None = option(None, str, "The folder for the figures (RUN/figures).")
-    animation: bool = option(True, bool, "Draw the animation too.")
+    animation: bool = option(True, bool, "Draw the animation too, beside PNGs.")
+    format: str = option("png", ("png", "pdf", "svg"), "pdf and svg are for print, and leave report.html as it is.")
+
+    def __post_init__(self) -> None:
+        check_options(self)
 
 
-USAGE = "mfgtf plot RUN [--plane=A,B] [--out=FOLDER]"
+USAGE = "mfgtf plot RUN [--format=png|pdf|svg] [--plane=A,B] [--out=FOLDER]"
 OPTIONS = (Plot,)
 
 
@@ -30,7 +34,7 @@ def run(folder: str, plot: Plot) -> None:
 
     axes = plot.plane.split(",") if plot.plane else None
     scene = Scene(answer, axes) if isinstance(answer, GridAnswer) else answer.scene(axes)
-    figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation)
-    if not plot.out:
+    figures = plots.draw_all(scene, Path(plot.out or own.figures), plot.animation and plot.format == "png", plot.format)
+    if plot.format == "png" and not plot.out:
         page.write(scene, figures, own.page)
     print(*figures, sep="\n")

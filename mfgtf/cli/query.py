@@ -10,7 +10,7 @@ from mfgtf.cli import flags
 from mfgtf.errors import InputError, within
 from mfgtf.io.tables.options import TableOptions
 from mfgtf.serve.signatures import INPUTS, output_names
-from mfgtf.settings import check_options, option
+from mfgtf.settings import Sampling, check_options, option
 
 if TYPE_CHECKING:
     from mfgtf.io.tables.reader import Rows, Table
@@ -21,9 +21,12 @@ class Query:
     points: str | None = option(None, str, "The table of points.")
     columns: str | None = option(None, str, "Its own names for the run's coordinates, in their order.")
     signature: str = option(
-        None, (*INPUTS, "simulate"), "What to compute (transport, or control after jumps or exits); simulate has noise."
+        None,
+        (*INPUTS, "simulate", "sample"),
+        "What to compute (transport, or control after jumps or exits). simulate has noise; sample draws agents.",
     )
-    seed: int = option(0, int, "Seed of the noise in simulate.")
+    seed: int = option(0, int, "Seed of simulate and of sample.")
+    count: int | None = option(None, int, "The agents that sample draws (1,000).", 1)
     t: float | None = option(None, float, "The time (the table's column t, or else the first).", -math.inf)
     t0: float | None = option(None, float, "When transport starts (the column t0, or else the first).", -math.inf)
     t1: float | None = option(None, float, "When transport ends (the column t1, or else the last).", -math.inf)
@@ -35,6 +38,10 @@ class Query:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.signature == "sample":
+            return self._require_no_table()
+        if self.count:
+            raise InputError("--count goes with --signature=sample. Add that, or leave it out.")
         if not self.points:
             raise InputError("--points is missing. Name a table with one point in each row.")
         if not self.signature:  # which depends on the run
@@ -52,6 +59,14 @@ class Query:
                     f"--{name} is no input of {self.signature}, which takes {', '.join(self.inputs)}. Set --signature."
                 )
 
+    def _require_no_table(self) -> None:
+        for name in (
+            name for name in ("points", "columns", "t0", "t1", "aggregates", "label") if getattr(self, name) is not None
+        ):
+            raise InputError(f"--{name} is no input of sample, which draws its own agents. Leave it out.")
+        if self.out and Path(self.out).suffix.lower() not in (".csv", ".tsv"):
+            raise InputError(f"out is {self.out!r}. Name a .csv or .tsv file.")
+
     @property
     def inputs(self) -> tuple[str, ...]:
         return INPUTS.get(self.signature, ("x",))
@@ -61,7 +76,8 @@ class Query:
         return tuple(name for name in self.inputs if name != "x")
 
 
-USAGE = "mfgtf query RUN --points=FILE [--signature=NAME] [--t=T] [--out=FILE.csv]"
+USAGE = """mfgtf query RUN --points=FILE [--signature=NAME] [--t=T] [--out=FILE.csv]
+       mfgtf query RUN --signature=sample [--count=N] [--t=T] [--out=FILE.csv]"""
 OPTIONS = (Query, TableOptions)
 
 
@@ -72,6 +88,8 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
     from mfgtf.io.tables import binary, writer
 
     problem = runs.stored_problem(folder)
+    if query.signature == "sample":
+        return _sample(folder, problem, query)
     query = replace(query, signature=query.signature or _usual_signature(problem))
     names = problem.get("columns") or [f"x{axis + 1}" for axis in range(problem["dim"])]
     table, coordinates, clocks = _opened(problem, names, query, options)
@@ -100,6 +118,16 @@ def run(folder: str, query: Query, options: TableOptions) -> None:
         own = dict(zip(coordinates, points.T, strict=True)) | {at: own.to_numpy() for at, own in cells.items()}
         columns = _columns(table, rows, own, outputs, names, output_names(solution.problem))
         writer.write(columns, Path(query.out) if query.out else None, table.encoding)
+
+
+def _sample(folder: str, problem: dict[str, Any], query: Query) -> None:
+    from mfgtf.cli import runs
+    from mfgtf.io.tables import writer
+
+    values = _by_name("parameters", query.parameters, list(problem.get("parameters", ["name"])))
+    solution = runs.load(folder)[query.population] if query.population else runs.load(folder)
+    agents = solution.sample(query.count or Sampling.count, query.t, query.seed, **values)
+    writer.write_frame(agents, Path(query.out) if query.out else None)
 
 
 def _usual_signature(problem: dict[str, Any]) -> str:
@@ -166,7 +194,7 @@ def _times(name: str, flag: float | None, clocks: dict[str, int], rows: "Rows", 
 
     course, table = problem.get("snapshots", {}), rows.table
     endless = problem["horizon"] == "inf"
-    first, *_, last = course.get("times", (0.0, 1 / problem.get("discount", 1) if endless else problem["horizon"]))
+    first, *_, last = course.get("times", (0.0, 1.0 if endless else problem["horizon"]))
     span = (-math.inf, math.inf) if endless else (first, last)
     column = clocks.get(name, None if name == "t1" else clocks.get("own"))
     if flag is not None or column is None:
@@ -249,13 +277,18 @@ def _named(
     flag: str, text: str | None, names: list[str], columns: dict[str, int], rows: "Rows"
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the values that a flag gives by name, and those of the other `names` that the table has."""
+    given = _by_name(flag, text, names)
+    return given, {name: rows.numbers([columns[name]])[:, 0] for name in names if name in columns and name not in given}
+
+
+def _by_name(flag: str, text: str | None, names: list[str]) -> dict[str, Any]:
     from mfgtf.io.tables import spelling
 
     pairs = (pair.partition("=") for pair in (text or "").split(",") if pair)
     given = {name.strip(): spelling.number(value, ".") for name, _, value in pairs}
     if None in given.values():
         raise InputError(f"--{flag} is {text!r}. Give a number for each name, as in {names[0]}=1.")
-    return given, {name: rows.numbers([columns[name]])[:, 0] for name in names if name in columns and name not in given}
+    return given
 
 
 def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path, encoding: str) -> dict[str, Any]:
@@ -270,7 +303,7 @@ def _fates(solution: Any, points: Any, times: list[Any], labels: Any, out: Path,
         raise InputError("--label needs one time for all the rows to end at. Set --t1.")
     found = fates.of_rows(solution, points, np.broadcast_to(times[0], len(points)), labels, times[1][0])
     table, stem = found.transitions.reset_index(allow_duplicates=True), f"{out.with_suffix('')}-transitions"
-    writer.write([(name, cells.to_numpy()) for name, cells in table.items()], Path(f"{stem}.csv"), encoding)
+    writer.write_frame(table, Path(f"{stem}.csv"), encoding)
     plots.save(found.figure(), Path(f"{stem}.png"))
     print(f"Transitions: {stem}.csv and {stem}.png", file=sys.stderr)
     return {"fate": found.fate.astype(object), "fate_share": found.share}

@@ -39,6 +39,7 @@ class Report:
     aggregate_error: float | None = None
     density_error: float | None = None
     long_run: dict[str, float] | None = None
+    equilibria: list[dict[str, Any]] | None = None
     turnover: dict[str, dict[str, float]] | None = None
     bound_seconds: float = 0.0
     target_gap_met: bool | None = None

@@ -36,15 +36,18 @@ class Copula:
         return np.log(each).sum(0) + self.joint.logpdf((scores := self._scores(x)).T) - norm.logpdf(scores).sum(0)
 
 
-def log_mass(log_density: Callable[[Array], Array], crowd: Array, rng: np.random.Generator) -> tuple[float, float]:
+def log_mass(
+    log_density: Callable[[Array], Array], crowd: Array, rng: np.random.Generator, draws: int = 1
+) -> tuple[float, float]:
     """Return it, and by how much the density then fits the `crowd [d, N]` better than a copula does.
 
-    The copula is fitted to a third of the agents, and is the bridge's other end.
+    The copula is fitted to a third of the agents, and is the bridge's other end, with so many `draws` for each agent.
     """
     copula, own = Copula(crowd[:, : crowd.shape[1] // 3]), crowd[:, crowd.shape[1] // 3 :]
-    both = np.hstack([own, copula.sample(own.shape[1], rng)])
-    ours, theirs = np.split(np.nan_to_num(log_density(both) - copula.log_density(both), nan=-1e300), 2)
+    both = np.hstack([own, copula.sample(draws * own.shape[1], rng)])
+    ours, theirs = np.split(np.nan_to_num(log_density(both) - copula.log_density(both), nan=-1e300), [own.shape[1]])
     found = np.median(ours)
     for _ in range(TURNS):
-        found = logsumexp(theirs - np.logaddexp(theirs, found)) - logsumexp(-np.logaddexp(ours, found))
+        other = found + np.log(draws)
+        found = logsumexp(theirs - np.logaddexp(theirs, other)) - logsumexp(-np.logaddexp(ours, other)) - np.log(draws)
     return float(found), float(np.median(ours) - found)

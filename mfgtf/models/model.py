@@ -76,6 +76,8 @@ class GameModel(ArrayModel):
     def simulated(self, x: Array, times: Array, seed: int, named: dict[str, Any]) -> tuple[Array, Array | None]:
         game, watched = self.answer.game, [own for own in self.problem.selectors if own.name == "aggregates"]
         which = self.selected(len(x), {own.name: np.zeros(own.shape) for own in watched} | named)
+        if game.tunable and any(own.reads for pair in game.tunable.bounds for own in pair):
+            return self._simulated_apart(x, times, seed, which)
         people = which.get("population", np.zeros(len(x), int))
         groups = [np.flatnonzero(people == at) for at in range(len(game.players))]
         paths, left = np.zeros((len(times), *x.shape)), np.zeros(len(x))
@@ -88,6 +90,20 @@ class GameModel(ArrayModel):
             lives, when = self.walked(crowds, size, times, seed, values).lives(index)
             paths[:, rows], left[rows] = lives[:, : len(rows)], when[: len(rows)]
         return paths, left if any(own.events.exits for own in game.players) else None
+
+    def _simulated_apart(
+        self, x: Array, times: Array, seed: int, which: dict[str, Array]
+    ) -> tuple[Array, Array | None]:
+        """Where a family's parameters move the bounds, the rows of each set of values have a space of their own."""
+        paths, left, exits = np.zeros((len(times), *x.shape)), np.zeros(len(x)), None
+        sets, places = np.unique(which.pop("parameters"), axis=0, return_inverse=True)
+        for at, values in enumerate(sets):
+            rows = places.ravel() == at
+            paths[:, rows], exits = self.at(values).simulated(
+                x[rows], times, seed, {k: own[rows] for k, own in which.items()}
+            )
+            left[rows] = 0 if exits is None else exits
+        return paths, None if exits is None else left
 
     def walked(
         self, crowds: list[Array | None], size: int, times: Array, seed: int, parameters: Array | None = None
@@ -104,13 +120,20 @@ class GameModel(ArrayModel):
         state = simulator.state_of([answer.game.space.folded_rows(own).T for own in each])
         return Walked.by(simulator, state, times, self._steps(2), rng)
 
-    def shown(self, times: Array, at_rest: bool) -> Walked:
-        """Return the whole crowd for a figure, from its start or `at_rest`, by the judge's simulator if it has one."""
-        answer, rng = self.answer, np.random.default_rng(0)
-        if "crowd" not in self.traces():
+    def shown(
+        self, times: Array, at_rest: bool, count: int | None = None, rng: np.random.Generator | None = None
+    ) -> Walked:
+        """Return the whole crowd, from its start or `at_rest`. Without a `count`, it is by the judge's simulator."""
+        answer, rng, size = self.answer, rng or np.random.default_rng(0), count and max(count + count % 2, CROWD)
+        if (key := ("crowd", size)) not in self.traces():
             dtype = monte_carlo.float_type(answer.game, "float32")
-            self.traces()["crowd"] = monte_carlo.simulator_of(answer.game, partial(answer.strategy, dtype), dtype)
-        simulator = self.traces()["crowd"]
+            strategy = partial(answer.strategy, dtype)
+            self.traces()[key] = (
+                Simulator(answer.game, strategy, 1, size, dtype, held=True, valued=False, renewed=True)
+                if size
+                else monte_carlo.simulator_of(answer.game, strategy, dtype)
+            )
+        simulator = self.traces()[key]
         state = monte_carlo.settled(answer, simulator, rng) if at_rest else simulator.starts(rng)
         return Walked.by(simulator, state, times, self.steps if answer.game.long_run else self._steps(1), rng)
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from mfgtf.backend import Array
 from mfgtf.core import loop
 from mfgtf.core.job import Job
 from mfgtf.errors import InputError, SolverError
-from mfgtf.models import stages
+from mfgtf.models import census, stages
 from mfgtf.models.figures import crowds
-from mfgtf.models.figures.portrait import Portrait
+from mfgtf.models.figures.portrait import Portrait, course_times
 from mfgtf.models.gridded import own_density
 from mfgtf.models.judge import assessment, family
 from mfgtf.models.judge.assessment import Assessment
@@ -21,6 +22,7 @@ from mfgtf.models.walked import Walked
 from mfgtf.problem.features import PARAMETERS
 from mfgtf.problem.model import assembly, soundness
 from mfgtf.serve.figures.scene import Scene
+from mfgtf.serve.frames import Census
 from mfgtf.serve.product import Product
 from mfgtf.serve.solution import Solution
 from mfgtf.settings import Scoring
@@ -41,14 +43,15 @@ def takes(job: Job) -> bool:
 def attempts(job: Job, earlier: object) -> loop.Attempts:
     problem, table = job.problem, None
     best: loop.Attempt[Assessment] | None = None
-    if job.settings.recipe == "paper" or (earlier and problem.general):
-        raise InputError(f"A model in formulas takes no {'warm_start' if earlier else 'recipe=paper'}. Leave it out.")
+    if job.settings.recipe == "paper":
+        raise InputError("A model in formulas takes no recipe=paper. Leave it out.")
+    start = earlier.answer.nearest if isinstance(earlier, GameModel) else None
     if problem.ranges:
         loop.require_handled(problem, stages.BY_LATTICE | PARAMETERS)
-        each: Any = (stages.of_family(job, effort) for effort in (1, 2))
+        each: Any = (stages.of_family(job, effort, start) for effort in (1, 2))
     else:
         game = getattr(problem, "game", None) or assembly.game_of(problem)  # formulas have theirs already
-        each = stages.of_game(job, game, (1, 2), lambda: best.evidence.guess if best else None)
+        each = stages.of_game(job, game, (1, 2), lambda: best.evidence.guess if best else None, start)
     try:
         for solved in each:
             first, best = best is None, loop.better(job, _assessed(job, solved, table), best)
@@ -103,7 +106,7 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
         {"steps": steps, "density": None if answer.game.watched else density},
     )
     if rig:
-        model.traces()["crowd"] = rig.simulator
+        model.traces()["crowd", None] = rig.simulator
     return loop.Attempt(solved.planner, model, found, found, lambda _: {"export": export}, solved.stop_reason)
 
 
@@ -113,6 +116,9 @@ class Models(Product):
         if _is_a_grids_flow(solution.model):
             return own_density.assess(solution.problem, answer, seed, asked.agents, asked.steps).figures
         return assessment.of(answer, seed, Rig.of(answer, solution.settings.dtype, asked.agents), asked.steps).figures
+
+    def census(self, solution: Solution, times: Array, count: int | None, seed: int) -> list[Census]:
+        return census.taken(solution.model, times, count, seed)
 
     def scene(self, solution: Solution, axes: Any) -> Scene:
         """A family is shown in the middle of its ranges, and a grid's flow as any other answer to its game."""
@@ -125,7 +131,10 @@ class Models(Product):
         paths = [way.x[:, at] if own.events.entry else way.lives(at)[0] for at, own in enumerate(game.players)]
         scene = Scene(one, axes, reversible=False, paths=paths)
         portrait = _portrait(one.model, one.model.shown(times, at_rest=True) if game.at_rest else way)
-        scene.drawn, scene.stated = partial(crowds.draw, portrait), solution.problem
+        scene.drawn, scene.stated = partial(crowds.draw, portrait, solution.report), solution.problem
+        if game.dim == 1:
+            present = _portrait(one.model, way) if game.at_rest else portrait
+            scene.curves = partial(crowds.curves, present)
         return scene
 
 
@@ -141,5 +150,5 @@ def _portrait(model: GameModel, crowd: Walked) -> Portrait:
         which |= {"population": index} if len(game.players) > 1 else {}
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 
-    foreseen = None if game.common else answer.levels(crowd.times)
-    return Portrait.of(game, crowd, model.traces()["crowd"].worlds, foreseen, steering)
+    foreseen = None if game.common else answer.levels(course_times(game))
+    return Portrait.of(game, crowd, model.traces()["crowd", None].worlds, foreseen, steering)

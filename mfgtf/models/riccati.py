@@ -24,6 +24,7 @@ STEP = 1e-3  # of a level's unit, in a planner's derivatives
 MOST_STEPS, LONGEST = 4096, 2  # times the axes, unless a clock has more events; and relaxation times in a step
 FEWEST_PARTS = 6  # of each step of the clock
 TOO_LONG = 20  # a step times the quickest rate, past which a matrix exponential loses its digits
+FAILURES = (FloatingPointError, np.linalg.LinAlgError, ValueError)
 
 
 class Regulated(NamedTuple):
@@ -41,23 +42,19 @@ def solved(game: Game, guess: Guess | None = None, rough: bool = False) -> Answe
 
     A `rough` one has other and fewer steps, and shows the error of the usual ones.
     """
-    times = _times(game)
+    times = times_of(game)
     times = np.unique(np.r_[times[::3], times[1::3], times[-1]]) if rough else times
     levels, count = np.tile(game.first_levels, (len(times), 1)), len(game.statistics)
     low, high = game.ranges
 
     def change(levels: Array) -> Array:
-        made = np.zeros_like(levels)
-        for own in players:
-            own.respond(levels)
-            made += own.contribution(levels)
-        return made - levels * ~game.priced
+        return turn(players, levels)
 
     try:
         with np.errstate(all="raise", under="ignore"):
-            players = [_Player(game, index, times) for index in range(len(game.players))]
+            players = [Population(game, index, times) for index in range(len(game.players))]
             if guess:
-                levels[:, :count] = guess(times)
+                levels[:, :count] = guess(times)[:, :count]
                 levels[:, count:] += change(levels)[:, count:]
             first, gains = change(levels), np.ones(game.width)
             for at in game.prices:
@@ -72,7 +69,7 @@ def solved(game: Game, guess: Guess | None = None, rough: bool = False) -> Answe
                 return (gains * change(levels) / units).ravel()
 
             left = anderson.settle(residual, (levels / units).ravel(), lambda own: own, TOLERANCE, TURNS)
-    except (FloatingPointError, np.linalg.LinAlgError, ValueError):
+    except FAILURES:
         return None
     if left > 1000 * TOLERANCE or (levels < low).any() or (levels > high).any():
         return None
@@ -83,7 +80,16 @@ def solved(game: Game, guess: Guess | None = None, rough: bool = False) -> Answe
     return Answer(game, "regulator", found | game.clock.stored())
 
 
-def _times(game: Game) -> Array:
+def turn(players: list["Population"], levels: Array) -> Array:
+    """Return what agents who expect some levels make of them, less those."""
+    made = np.zeros_like(levels)
+    for own in players:
+        own.respond(levels)
+        made += own.contribution(levels)
+    return made - levels * ~players[0].game.priced
+
+
+def times_of(game: Game) -> Array:
     if game.long_run:
         return np.zeros(1)
     clock, steps = game.clock, STEPS // 2 if game.dim > FEW_AXES else STEPS
@@ -105,7 +111,7 @@ def _units(game: Game, levels: Array, gains: Array, change: Array, cost: float) 
     return units
 
 
-class _Player:
+class Population:
     def __init__(self, game: Game, index: int, times: Array) -> None:
         self.game, self.index, self.times, self.player = game, index, times, game.players[index]
         (self.center, self.cov), self.lengths = self.player.initial.moments(), game.scales.lengths

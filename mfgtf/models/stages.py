@@ -14,14 +14,18 @@ from mfgtf.backend import Array
 from mfgtf.core import loop
 from mfgtf.core.job import Arrays, Job
 from mfgtf.errors import SolverError
-from mfgtf.models import riccati
+from mfgtf.models import equilibria, riccati
+from mfgtf.models.calibration import Calibration
 from mfgtf.models.judge.rig import Rig
 from mfgtf.models.lattice import refinement
 from mfgtf.models.lattice.chain import Chain
+from mfgtf.models.lattice.warm_start import WarmStart
 from mfgtf.models.networks.descent import PolicyIteration
 from mfgtf.models.policies import strategy
 from mfgtf.models.policies.answer import Answer, AnyAnswer, FamilyAnswer
+from mfgtf.models.riccati_learning import InClosedForm
 from mfgtf.problem.features import ANY_MOTION, FORMULA_KEYS, Features
+from mfgtf.problem.formulas.nodes import degree
 from mfgtf.problem.model import soundness
 from mfgtf.problem.model.game import Game, Guess
 
@@ -34,6 +38,8 @@ BY_RICCATI = ANY_GAME - {"nonlinear", "events", "common_noise", "bounds", "densi
 BY_LATTICE = ANY_GAME | ON_A_GRID | {"hamiltonian"}
 BY_NETWORKS = (ANY_GAME | ON_A_GRID) - set(soundness.NEEDS_A_GRID)
 RICCATI_TRIES = 3  # the later ones start from a crowd that the judge has found cheaper for a planner
+ROUGHLY, CLOSELY = 0.01, 0.001  # of a calibrated price
+PLANNERS = {"regulator": "riccati", "table": "lattice", "network": "networks"}
 DEGREES = {1: (4, 8), 2: (3, 4), 3: (2, 3)}  # of a family's polynomial, by the parameters and the effort
 
 
@@ -46,17 +52,25 @@ class Solved(NamedTuple):
     rig: Rig | None = None
 
 
-def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None]) -> Iterator[Solved]:
-    """Yield answers, cheapest first. `guess` gives any crowd that the judge has found cheaper than the best so far."""
+def of_game(
+    job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None], earlier: Answer | None = None
+) -> Iterator[Solved]:
+    """Yield answers, cheapest first. `guess` gives any crowd that the judge has found cheaper than the best so far.
+
+    `earlier` is the answer to a like game, to start from.
+    """
+    if game.calibrated:
+        yield from _calibrated(job, game, efforts)
+        return
     features = job.problem.features
     loop.require_handled(job.problem, BY_RICCATI, BY_LATTICE, BY_NETWORKS)
     if features <= BY_RICCATI and soundness.is_linear_quadratic(game):
-        yield from _closed_forms(job, game, guess)
+        yield from _closed_forms(job, game, guess, earlier)
     ways: list[Iterator[Solved]] = []
     if features <= BY_LATTICE and soundness.fits_a_grid(game):
-        ways.append(_lattices(job, game, efforts, guess))
+        ways.append(_lattices(job, game, efforts, guess, earlier))
     if features <= BY_NETWORKS and not (ways and game.features & ON_A_GRID):
-        ways.append(_networks(job, game, efforts))
+        ways.append(_networks(job, game, efforts, earlier))
     # A lattice of three axes is coarse, and gains little by more effort. It is slow to search for several controls.
     if len(game.space.smooth) > 2 and len(ways) > 1:
         lattices, networks = ways
@@ -66,7 +80,7 @@ def of_game(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], 
         yield from way
 
 
-def of_family(job: Job, effort: int) -> Solved:
+def of_family(job: Job, effort: int, earlier: Answer | None) -> Solved:
     """Each node gets the first answer there is. Only the polynomial through them is judged."""
     problem: Any = job.problem
     ranges, each = problem.ranges, []
@@ -81,16 +95,38 @@ def of_family(job: Job, effort: int) -> Solved:
         job.display.say(
             f"Solving at {', '.join(f'{name} = {value:.4g}' for name, value in ranges.named(node).items())}"
         )
-        each.append(next(of_game(own, fixed.game, (effort - 1,), lambda: None)))
+        each.append(next(of_game(own, fixed.game, (effort - 1,), lambda: None, earlier)))
     members: Any = [own.answer for own in each]
     return each[0]._replace(answer=FamilyAnswer(problem.game, members, nodes, np.array([ranges.low, ranges.high])))
 
 
-def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None]) -> Iterator[Solved]:
+def _calibrated(job: Job, game: Game, efforts: tuple[int, ...]) -> Iterator[Solved]:
+    """The search is on the roughest answers, and only its last steps are at each effort."""
+
+    def solve(own: Job, pinned: Game, effort: int, earlier: Answer | None) -> Any:
+        return next(of_game(own, pinned, (effort,), lambda: None, earlier)).answer
+
+    search = Calibration(job, game, solve)
+    rough = search.settled(0, ROUGHLY)
+    for effort in efforts:
+        answer = search.settled(effort, ROUGHLY if rough.kind == "network" else CLOSELY)
+        yield Solved(answer, PLANNERS[answer.kind])
+
+
+def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None], earlier: Answer | None) -> Iterator[Solved]:
+    """Where the levels too enter linearly, there is but one equilibrium."""
+    linear = degree(game.formulas, "x", "u", "level") <= 2 and all(
+        degree([*own.drift, *own.shocks], "x", "u", "level") <= 1 for own in game.players
+    )
+    linear = linear and all(degree(own.formulas, "x", "u", "level") <= 1 for own in game.statistics)
     for attempt in range(RICCATI_TRIES):
         if attempt and not job.agreed(guess()):
             return
-        if answer := riccati.solved(game, guess()):
+        start = guess() or (partial(earlier.first_guess, game) if earlier else None)
+        if answer := riccati.solved(game, start):
+            if not (start or linear):
+                (answer,), others = equilibria.chosen(game, InClosedForm(answer), lambda: False)
+                answer = Answer(game, answer.kind, answer.arrays | others)
             yield Solved(answer, "riccati")
         elif not (attempt or soundness.fits_a_grid(game)) and game.features & ON_A_GRID:
             raise SolverError(
@@ -99,24 +135,27 @@ def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None]) -> It
             )
 
 
-def _lattices(job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None]) -> Iterator[Solved]:
+def _lattices(
+    job: Job, game: Game, efforts: tuple[int, ...], guess: Callable[[], Guess | None], earlier: Answer | None
+) -> Iterator[Solved]:
     def say(chain: Chain) -> None:
         times = "" if game.long_run else f" and {len(chain.lattice.times)} times"
         job.display.say(f"On {' × '.join(map(str, chain.lattice.shape))} nodes{times} ({job.seconds:.0f} s)")
 
     def solved(effort: int, late: Callable[[], bool]) -> Arrays:
-        return refinement.tables(refinement.solved(game, effort, job.rng(f"lattice {effort}"), say, late, guess()))
+        rng, start = job.rng(f"lattice {effort}"), guess()
+        warm = None if start or not earlier else WarmStart(earlier)
+        return refinement.tables(refinement.solved(game, effort, rng, say, late, start, warm))
 
     for effort in efforts:
         yield Solved(Answer(game, "table", job.by_chief(f"lattice {effort}", partial(solved, effort), 0.6)), "lattice")
 
 
-def _networks(job: Job, game: Game, efforts: tuple[int, ...]) -> Iterator[Solved]:
-    answer = None
+def _networks(job: Job, game: Game, efforts: tuple[int, ...], earlier: Answer | None) -> Iterator[Solved]:
     for effort in (max(own, 1) for own in efforts):
-        iteration = PolicyIteration(job, game, effort, answer)
-        answer, stop_reason = iteration.solved(share=0.6)
-        yield Solved(answer, "networks", stop_reason, iteration.rig)
+        iteration = PolicyIteration(job, game, effort, earlier)
+        earlier, stop_reason = iteration.solved(share=0.6)
+        yield Solved(earlier, "networks", stop_reason, iteration.rig)
 
 
 def _fekete(count: int, degree: int) -> Array:

@@ -34,7 +34,7 @@ class Walked(NamedTuple):
     @host.undisturbed()
     def by(cls, simulator: Simulator, first: Array, shown: Array, steps: int, rng: np.random.Generator) -> "Walked":
         """Take at least so many `steps` from the `first` state, and keep the times that are `shown`."""
-        game, between = simulator.game, -(-steps // (len(shown) - 1))
+        game, between = simulator.game, int(np.ceil(steps * np.diff(shown).max() / shown[-1] - 1e-9))
         people, kept, times = len(game.players), [], subdivided(shown, between)
         for at, (state, step) in enumerate(simulator.walk(first, times, rng, paired=False)):
             x = state[: people * game.dim].reshape(people, game.dim, -1).swapaxes(1, 2)

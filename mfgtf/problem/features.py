@@ -24,7 +24,7 @@ PARAMETERS = frozenset({"ranges"})
 SNAPSHOTS = frozenset({"clouds", "times", "masses", "clock", "growth"})
 FORMULA_KEYS = (
     *("controls", "noise", "common_noise", "aggregates", "prices", "define", "series", "bounds", "periodic"),
-    *("discount", "states", "jump", "draws", "exit", "entry"),
+    *("discount", "states", "jump", "draws", "exit", "entry", "guess"),
 )
 EVACUATION_KEYS = ("people", "exits", "jam_density")
 

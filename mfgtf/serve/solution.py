@@ -1,22 +1,27 @@
 """The answer to one problem: its queries, its export and its run folder."""
 
 import copy
+import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import keras
+import numpy as np
 
-from mfgtf import atomic, host
+from mfgtf import atomic, checks, host
 from mfgtf.backend import Array
 from mfgtf.errors import InputError
 from mfgtf.io.files.run_folder import RunFolder, identity
-from mfgtf.serve import export, fates, fidelity, lite
+from mfgtf.serve import export, fates, fidelity, frames, lite, signatures
 from mfgtf.serve.figures.scene import Scene
 from mfgtf.serve.live import LiveModel
 from mfgtf.serve.model import ServedModel
 from mfgtf.serve.product import ProductOf
-from mfgtf.settings import Scoring, Settings
+from mfgtf.settings import Sampling, Scoring, Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Solution(LiveModel):
@@ -78,6 +83,42 @@ class Solution(LiveModel):
             return self.at(**worst).evaluate(agents, steps, seed) | {"parameters": {"worst": worst}}
         seed = self.settings.seed + 1 if asked.seed is None else asked.seed
         return self._product_of(self.model).assess(self, asked, seed)
+
+    @host.undisturbed()
+    def sample(self, count: int = 1000, t: float | None = None, seed: int = 0, **parameters: float) -> "pd.DataFrame":
+        """Return agents of the crowd at a time, by default the first: their axes, controls and definitions."""
+        if parameters or self.problem.ranges:
+            return self.at(**parameters).sample(count, t, seed)
+        asked, times = Sampling(count, seed), self._times(self.problem.span[0] if t is None else t, 1)
+        (census,) = self._product_of(self.model).census(self, times, asked.count, asked.seed)
+        return frames.sample(census, {name: self.problem.masses_by_name[name] for name in self._populations}, count)
+
+    @host.undisturbed()
+    def summary(self, t: Any = None, **parameters: float) -> "pd.DataFrame":
+        """Return a row for each time: each aggregate with its error, and each axis's and control's distribution.
+
+        A family without the values of its `parameters` gives each aggregate against each of them.
+        """
+        if parameters:
+            return self.at(**parameters).summary(t)
+        usual = np.linspace(*self.problem.span, frames.TIMES) if math.isfinite(self.problem.horizon) else 0.0
+        times = self._times(usual if t is None else t, np.size(usual if t is None else t))
+        if not self.problem.ranges:
+            return frames.summary(
+                times, self._product_of(self.model).census(self, times, None, 0), self._populations, self.report
+            )
+        if self.report["parameters"].get("aggregates"):
+            return frames.sweeps(self, times)
+        middle = self.problem.ranges.named(self.problem.ranges.middle)
+        return self.at(**middle).summary(times).assign(**middle)
+
+    def _times(self, t: Any, count: int) -> Array:
+        return checks.times("t", t, count, signatures.span(self.problem))
+
+    @property
+    def _populations(self) -> list[str]:
+        names = list(self.problem.members)
+        return names if self.model.population is None or len(names) == 1 else [names[self.model.population]]
 
     def scene(self, axes: Any = None) -> Scene:
         return self._product_of(self.model).scene(self, axes)
@@ -158,6 +199,7 @@ class Solution(LiveModel):
 @host.undisturbed()
 def write_results(solution: Solution, folder: RunFolder) -> None:
     """Fill a claimed run folder."""
+    from mfgtf.io.tables import writer
     from mfgtf.serve.figures import page, plots
 
     solution._cover()
@@ -168,6 +210,8 @@ def write_results(solution: Solution, folder: RunFolder) -> None:
         figures = solution.report["export"]
         untimed = "trusted_reach" in figures and "latency_ms" not in figures and solution.settings.iterations is None
         export.write(solution, solution.report, partial, fidelity.float_type(solution), untimed)
+    if solution.problem.stated.general:
+        writer.write_frame(solution.summary(), folder.summary)
     scene = solution.scene()
     page.write(scene, plots.draw_all(scene, folder.figures), folder.page)
     atomic.write_json(folder.report, solution.report)

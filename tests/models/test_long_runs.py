@@ -117,3 +117,29 @@ def test_networks_find_a_long_run_in_six_dimensions():
 def test_networks_say_so_if_the_crowd_never_settles():
     with pytest.raises(mfgtf.SolverError, match="never settles"):
         mfgtf.solve(many("0.001*sin(x)"))
+
+
+def crowded(dim=5, **keys):
+    """Each axis has Φ = log cosh x, and the density is in proportion to exp(−2Φ/0.36). Agents mind its logarithm."""
+    each = "0.2*log(cosh(x)) + tanh(x)**2/2 - 0.18*(1 - tanh(x)**2) + 0.3*2/0.36*log(cosh(x))"
+    x, u = ([f"{letter}{at}" for at in range(dim)] for letter in "xu")
+    cost = " + ".join(f"{push}**2/2 + {each.replace('x', own)}" for own, push in zip(x, u, strict=True))
+    return model(
+        Gaussian([0.8] * dim, 0.1), f"0.3*log(density) + {cost}", columns=x, controls=dict.fromkeys(u, FREE),
+        drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.6), **{"horizon": np.inf, "discount": 0.2} | keys,
+    )  # fmt: skip
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("wall", [-np.inf, 0])
+def test_networks_find_a_long_run_that_feels_its_density(wall):
+    """A wall where Φ has no slope only folds the crowd over."""
+    problem = crowded(bounds={"x0": (wall, np.inf)})
+    solution, line = mfgtf.solve(problem), np.linspace(-6, 6, 4001)
+    x = np.random.default_rng(0).normal(0, 0.4, (500, 5))
+    x[:, 0] = x[:, 0] if np.isinf(wall) else np.abs(x[:, 0])
+    mass = np.trapezoid(np.cosh(line) ** (-2 / 0.36), line) ** 5 / (1 if np.isinf(wall) else 2)
+    errors = solution.log_density(x, 0) + 2 / 0.36 * np.log(np.cosh(x)).sum(1) + np.log(mass)
+    assert solution.report["planner"] == "networks" and solution.report["verdict"] == "good"
+    assert np.linalg.norm(solution.control(x, 0) + np.tanh(x)) < 0.03 * np.linalg.norm(np.tanh(x))
+    assert np.abs(errors).mean() < 2 * solution.report["density_error"] + 0.01 and np.sqrt(np.mean(errors**2)) < 0.1

@@ -90,7 +90,7 @@ def test_every_command_works_on_a_model(oil, tmp_path, capsys):
     figures = json.loads(capsys.readouterr().out)
     assert (figures["steps"], figures["agents"]) == (96, 2048)
     assert figures["objective"] == pytest.approx(solution.report["objective"], rel=0.005)
-    assert "wear/2*pumping**2 - price*pumping" in (run / "report.html").read_text()
+    assert "<mfrac><mrow><mi>wear</mi></mrow><mrow><mn>2</mn></mrow></mfrac>" in (run / "report.html").read_text()
 
 
 @pytest.mark.long

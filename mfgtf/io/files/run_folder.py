@@ -45,6 +45,10 @@ class RunFolder:
         return self.path / "report.html"
 
     @property
+    def summary(self) -> Path:
+        return self.path / "summary.csv"
+
+    @property
     def model(self) -> Path:
         return self.path / "model.keras"
 

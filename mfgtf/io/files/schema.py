@@ -32,7 +32,7 @@ Spread = float | list[float] | list[list[float]]
 FUNCTIONS = ("drift", "control", "hamiltonian")  # keys that only a stored problem has
 INHERITED = (  # by populations
     *("controls", "drift", "noise", "common_noise", "define", "series", "aggregates", "prices"),
-    *("states", "draws", "entry"),
+    *("states", "draws", "entry", "guess"),
 )
 JOINED = ("jump", "exit")  # a population has its own beside those at the top
 Keys = TypeVar("Keys", bound="_Keys")
@@ -69,7 +69,8 @@ class _Problem(_Keys):
     series: Table = {}
     bounds: Table = {}
     periodic: list[str] = []
-    discount: float | None = None
+    discount: float | str | None = None
+    guess: Table = {}
     states: Table = {}
     jump: list[Table] = []
     draws: Table = {}

@@ -34,3 +34,7 @@ def write(columns: Sequence[tuple[str, Any]], path: Path | None, encoding: str =
         return
     with atomic.replacing(path) as partial:
         frame.to_csv(partial, sep="\t" if path.suffix.lower() == ".tsv" else ",", **options)
+
+
+def write_frame(frame: pd.DataFrame, path: Path | None, encoding: str = "utf-8") -> None:
+    write([(name, cells.to_numpy()) for name, cells in frame.items()], path, encoding)

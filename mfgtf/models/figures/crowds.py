@@ -1,21 +1,27 @@
-"""All the figures of a run, and those of the aggregates and the crowd."""
+"""All the figures of a run, and those of the crowd."""
+
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mfgtf.models.figures import controls, events
-from mfgtf.models.figures.panels import BLUE, RED, labelled, legend, panels
+from mfgtf.backend import Array
+from mfgtf.models.figures import aggregates, controls, events
+from mfgtf.models.figures.panels import labelled, legend, panels
 from mfgtf.models.figures.portrait import Portrait
+from mfgtf.serve.figures import smoothing
 from mfgtf.serve.figures.scene import COLOURS
 
 
-def draw(portrait: Portrait) -> dict[str, Figure]:
-    game = portrait.game
-    figures = {"aggregates": _levels(portrait)} if game.stated and not game.long_run else {}
+def draw(portrait: Portrait, report: dict[str, Any]) -> dict[str, Figure]:
+    game, figures = portrait.game, aggregates.draw(portrait, report)
     if game.space.states:
         figures["states"] = events.shares(portrait)
     if game.space.smooth:
-        figures["crowd"] = _long_run(portrait) if game.at_rest else _quantiles(portrait)
+        figures["crowd"] = _densities(portrait) if game.at_rest else _quantiles(portrait)
+    if game.space.smooth and not game.at_rest:
+        figures["densities"] = _densities(portrait)
     if not all(player.unsteered for player in game.players):
         figures["controls"] = (
             controls.across_the_crowd(portrait) if game.space.smooth else controls.in_each_state(portrait)
@@ -23,28 +29,29 @@ def draw(portrait: Portrait) -> dict[str, Figure]:
     return figures | ({"exits": events.exits(portrait)} if game.flows else {})
 
 
-def _levels(portrait: Portrait) -> Figure:
-    game, times = portrait.game, portrait.times
-    kinds = (
-        "Aggregates and prices"
-        if game.prices and len(game.prices) < len(game.stated)
-        else "Prices"
-        if game.prices
-        else "Aggregates"
-    )
-    figure, axes = panels(
-        len(game.stated), f"{kinds}, in {len(portrait.levels)} draws of the common noise" if game.common else kinds
-    )
-    for axis, at in zip(axes, game.stated, strict=False):
-        if portrait.foreseen is None:
-            axis.plot(times, portrait.levels[:, :, at].T, color=BLUE, alpha=0.45, linewidth=1)
+def curves(portrait: Portrait, span: Array) -> list[tuple[Array, Array]]:
+    """On a line: return each population's places, and its density there at each time. States get a bar each."""
+    game, found = portrait.game, []
+    for index in range(len(game.players)):
+        x = portrait.x[0, :, index, :, 0]
+        if states := game.space.states.get(0):
+            half = 0.3 * np.diff(states.values).min(initial=np.ptp(span))
+            shares = (x[..., None] == states.values.astype(x.dtype)).mean(1)
+            places, heights = (
+                np.add.outer(states.values, [-half, -half, half, half]).ravel(),
+                np.kron(shares, [0, 1, 1, 0]),
+            )
         else:
-            axis.plot(times, portrait.foreseen[:, at], color=BLUE, label="served")
-            if at not in game.prices:
-                axis.plot(times, portrait.levels[:, :, at].mean(0), ":", color=RED, label="among simulated agents")
-                legend(axis)
-        labelled(axis, "t", game.statistics[at].name)
-    return figure
+            each = [
+                smoothing.density(own, game.space.low[0], game.space.high[0], game.space.periodic[0], span) for own in x
+            ]
+            places, heights = each[0][0], np.array([own for _, own in each])
+        if index in game.flows and portrait.foreseen is not None and not game.long_run:
+            heights *= np.interp(portrait.times, portrait.course_times, portrait.foreseen[:, game.flows[index].mass])[
+                :, None
+            ]
+        found.append((places, heights))
+    return found
 
 
 def _quantiles(portrait: Portrait) -> Figure:
@@ -79,17 +86,27 @@ def _quantiles(portrait: Portrait) -> Figure:
     return figure
 
 
-def _long_run(portrait: Portrait) -> Figure:
-    game = portrait.game
-    levels = ", ".join(f"{game.statistics[at].name} = {portrait.foreseen[0, at]:.4g}" for at in game.stated[:4])  # type: ignore[index]
-    figure, axes = panels(len(game.space.smooth), f"The long-run distribution{', with ' if levels else ''}{levels}")
+def _densities(portrait: Portrait) -> Figure:
+    """Over a finite horizon they are at a few times, or at the last if there are several populations."""
+    game, last, alone = portrait.game, len(portrait.times) - 1, len(portrait.game.players) == 1
+    figure, axes = panels(len(game.space.smooth), "The crowd at rest" if game.at_rest else "The crowd's density")
     for at, axis in zip(game.space.smooth, axes, strict=False):
+        ends = game.space.low[at], game.space.high[at]
         for index, (player, colour) in enumerate(zip(game.players, COLOURS, strict=False)):
-            own = portrait.x[:, 8:, index, :, at].ravel()
-            axis.hist(
-                own, 60, np.quantile(own, [0, 0.999]), density=True, color=colour, alpha=0.6, label=f" {player.name}"
-            )
+            own = portrait.x[:, :, index, :, at]
+            if game.at_rest or not alone:
+                line = smoothing.density(
+                    own.ravel() if game.at_rest else own[:, last].ravel(), *ends, game.space.periodic[at]
+                )
+                axis.plot(*line, color=colour, label=f" {player.name}" + ("" if game.at_rest else ", at the end"))
+                axis.fill_between(*line, color=colour, alpha=0.15, linewidth=0)
+                continue
+            for count, moment in enumerate((0, last // 4, last // 2, last)):
+                line = smoothing.density(own[:, moment].ravel(), *ends, game.space.periodic[at])
+                axis.plot(*line, color=colormaps["viridis"](count / 4), label=f"t = {portrait.times[moment]:.3g}")
+        tops = sorted(line.get_ydata().max() for line in axis.lines)
+        axis.set_ylim(0, 1.05 * min(tops[-1], 3 * tops[-min(2, len(tops))]))  # a narrow start would flatten the rest
         labelled(axis, game.names[at], "density")
-    if len(game.players) > 1:
+    if len(axes[0].lines) > 1:
         legend(axes[0])
     return figure

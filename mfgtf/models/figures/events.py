@@ -29,7 +29,7 @@ def exits(portrait: Portrait) -> Figure:
     for (index, flows), colour in zip(game.flows.items(), COLOURS, strict=False):
         label, doors = f" {game.players[index].name}", portrait.doors[index]
         if timed and portrait.foreseen is not None:
-            axes[0].plot(portrait.times, portrait.foreseen[:, flows.mass], color=colour, label=label)
+            axes[0].plot(portrait.course_times, portrait.foreseen[:, flows.mass], color=colour, label=label)
             labelled(axes[0], "t", "mass")
         for at, axis in enumerate(axes[timed:] if len(doors) else ()):
             weights = np.full(len(doors), 1 / len(doors))

@@ -13,6 +13,10 @@ from mfgtf.problem.model.game import Game
 Steering = Callable[[int, Array, float, Array], Array]
 
 
+def course_times(game: Game) -> Array:
+    return game.clock.times(max(8 * game.clock.steps, 256))
+
+
 class Portrait(NamedTuple):
     """Simulated crowds. By world and time they have `x [P, N, d]`, all the `control [M, N]`, and `levels [K]`.
 
@@ -28,6 +32,11 @@ class Portrait(NamedTuple):
     foreseen: Array | None
     steering: Steering
     doors: list[Array]
+
+    @property
+    def course_times(self) -> Array:
+        """Those of the `foreseen` levels."""
+        return course_times(self.game)
 
     @classmethod
     def of(cls, game: Game, crowd: Walked, worlds: int, foreseen: Array | None, steering: Steering) -> "Portrait":

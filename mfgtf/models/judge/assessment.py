@@ -222,9 +222,27 @@ def _figures(answer: AnyAnswer, crowd: Sample, regrets: list[Regret]) -> dict[st
         "stake": stake,
         "populations": populations if any(populations) else None,
         "long_run": None if levels is None else {game.statistics[at].name: float(levels[at]) for at in game.stated},
+        "equilibria": _equilibria(answer),
         "turnover": {game.players[at].name: _turnover(answer, crowd, at) for at in game.flows if not game.passing}
         or None,
     }
+
+
+def _equilibria(answer: AnyAnswer) -> list[dict[str, Any]] | None:
+    """Return those that a coarse lattice found, if there are several. The served one is the first."""
+    game, arrays = answer.game, answer.nearest.arrays
+    if "equilibria" not in arrays:
+        return None
+    return [
+        {
+            "stable": bool(stable),
+            "aggregates": {
+                game.statistics[at].name: dict(zip(("first", "mean", "last"), own[:, at].tolist(), strict=True))
+                for at in game.stated
+            },
+        }
+        for own, stable in zip(arrays["equilibria"], arrays["stable"], strict=True)
+    ]
 
 
 def _turnover(answer: AnyAnswer, crowd: Sample, index: int) -> dict[str, float]:

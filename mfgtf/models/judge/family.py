@@ -1,5 +1,6 @@
 """The judge of a family, at values that it was not solved for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mfgtf.models.judge.rig import Rig
 from mfgtf.models.policies.answer import FamilyAnswer
 
 CANDIDATES = 512
+VALUES, TIMES = 17, 129  # of each parameter, and of each mean, in the report
 
 
 def assess(job: Job, answer: FamilyAnswer) -> assessment.Assessment:
@@ -25,4 +27,21 @@ def assess(job: Job, answer: FamilyAnswer) -> assessment.Assessment:
     named, worst = max(each, key=lambda pair: pair[1].rank)
     checked = [values | {"objective": own.figures["objective"]} for values, own in each]
     worst.figures["parameters"] = {"worst": named, "ranges": ranges.describe(), "checked": checked}
+    worst.figures["parameters"]["aggregates"] = (
+        _sweeps(problem, answer) if worst.figures["aggregates"] and not answer.game.common else None
+    )
     return worst
+
+
+def _sweeps(problem: Any, answer: FamilyAnswer) -> dict[str, Any]:
+    """Return each aggregate's mean over time and its last value against each parameter, with the others mid-range."""
+    ranges, game, found = problem.ranges, answer.game, {}
+    times, names = np.linspace(0, game.duration, TIMES), [game.statistics[at].name for at in game.stated]
+    for at, parameter in enumerate(ranges.names):
+        values = np.linspace(ranges.low[at], ranges.high[at], VALUES)
+        places = np.where(np.arange(len(ranges.names)) == at, values[:, None], ranges.middle)
+        levels = np.array([replace(answer, fixed=own).levels(times)[:, game.stated] for own in places])
+        courses = {"mean": np.trapezoid(levels, times, axis=1) / times[-1], "last": levels[:, -1]}
+        found[parameter] = {key: dict(zip(names, own.T.tolist(), strict=True)) for key, own in courses.items()}
+        found[parameter]["values"] = values.tolist()
+    return found

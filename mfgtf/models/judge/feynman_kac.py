@@ -24,7 +24,7 @@ AGENTS, BRANCHES = 64, 6
 STEPS = 48  # at least
 FORGOTTEN = 3  # relaxation times, after which a long run's paths no longer recall where they set out
 ASTRAY = 3.0  # the most that a path counts for, as one does that leaves the crowd
-WEIGHED = 6144  # agents, by which a long run's mass is found
+WEIGHED, DRAWS = 6144, 4  # agents, and draws for each, by which a long run's mass is found
 
 
 class FeynmanKac:
@@ -77,7 +77,7 @@ class FeynmanKac:
             rows = tf.constant(x, self.dtype)
             return strategy.log_density(index, Ask(rows, 0 * rows[:1])).numpy()[0]
 
-        return bridge_sampling.log_mass(log_density, crowd, rng)[0]
+        return bridge_sampling.log_mass(log_density, crowd, rng, DRAWS)[0]
 
     def _run(self, index: int, x: Array, t: Array) -> Array:
         return self.kernels[index].run(*self.shared, tf.constant(np.vstack([x, t]), self.dtype)).astype(float)

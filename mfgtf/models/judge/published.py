@@ -117,6 +117,8 @@ def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, 
         mean = np.trapezoid(own, crowd.times) / crowd.times[-1]
         found[name] = {"first": float(own[0]), "mean": float(mean), "last": float(own[-1]), "size": size}
         found[name]["error"] = error if np.isfinite(error) else None  # type: ignore[assignment]
+        if "rest_levels" in answer.nearest.arrays:
+            found[name]["at_rest"] = float(answer.nearest.arrays["rest_levels"][at])
         claim = f"The {'price' if at in game.prices else 'aggregate'} {name} is off by {SIZE} of its size"
         if np.isfinite(error):
             errors.append(Error(claim, error / size / ROUGHNESS, error / size, limit=SURELY_OFF))

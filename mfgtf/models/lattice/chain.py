@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from mfgtf.backend import Array, tf
 from mfgtf.core.optimize import anderson
-from mfgtf.models import arrivals
+from mfgtf.models import arrivals, equilibria
 from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.lattice.newton import MOST_LEVELS, Newton
 from mfgtf.models.lattice.population import NotFinite, Population
@@ -21,7 +21,6 @@ FAINT = 1e-9  # of an even density over the lattice: the least that a formula is
 STEP = 1e-4  # of a level's spread or of the density, in a planner's derivatives
 BRACKETS = 14
 AT_REST, REST_TURNS = 1e-6, 40  # a tolerance under which no path would show a response
-GROWING, FOLLOWING, GROWN = 100, 0.7, 0.01  # plain turns at most; the most of the way in each; and spreads, to end at
 
 
 class Crowd(dict[str, Array]):
@@ -46,6 +45,7 @@ class Chain:
         self.last = np.zeros(lattice.size)  # the cost to go at rest, where the game ends with that
         self.rests: dict[int, Chain] = {}  # by the place of their time, once they have been settled
         self.newton: Newton | None = None
+        self.effort, self.equilibria = 0, dict[str, Array]()  # of a finished one: see `models.equilibria`
         self.young = False  # whether its crowd is only a first guess
         self.spreads, self.gains = np.ones(game.width), np.ones(game.width)
         self.unsettled, self.change = np.inf, self.crowd  # the size of the last turn's change, and that itself
@@ -124,7 +124,7 @@ class Chain:
     def begin_at(self, guess: Guess) -> None:
         """Take these statistics for the crowd's, with a planner's tolls that go with them."""
         count = len(self.game.statistics)
-        self.crowd["levels"][:, :count] = guess(self.lattice.times)
+        self.crowd["levels"][:, :count] = guess(self.lattice.times)[:, :count]
         self.crowd["levels"][:, count:] += self.turn(self.crowd)["levels"][:, count:]
 
     def roots(self) -> Array:
@@ -307,16 +307,13 @@ class Chain:
         read += [
             own.arriving for own in game.flows.values() if arrivals.fed_back(game)[own.arriving] and not game.long_run
         ]
-        share = FOLLOWING
-        for _ in range(GROWING if read else 0):
-            before = change["levels"][:, read] / self.spreads[read]
-            if late() or np.abs(before).max() < GROWN:
-                break
-            change = self.turn(
-                Crowd(self.crowd | {"levels": self.crowd["levels"] + share * change["levels"] * ~game.priced})
-            )
-            swung = np.sum(before * change["levels"][:, read] / self.spreads[read]) < 0
-            share = share / 2 if swung else min(1.1 * share, FOLLOWING)
+
+        def step(share: float) -> Array:
+            levels = self.crowd["levels"] + share * change["levels"] * ~game.priced
+            change.update(self.turn(Crowd(self.crowd | {"levels": levels})))
+            return (change["levels"] / self.spreads)[:, read]
+
+        equilibria.follow(step, (change["levels"] / self.spreads)[:, read], late)
         return change
 
     def _with_level(self, at: int, level: Array | float) -> Crowd:

@@ -10,7 +10,6 @@ from mfgtf.errors import SolverError
 from mfgtf.models.lattice import placement
 from mfgtf.models.lattice.chain import Chain
 from mfgtf.models.lattice.lattice import Lattice
-from mfgtf.models.lattice.population import Population
 from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import TIME, variables
 
@@ -75,11 +74,7 @@ def _confirmed(chain: Chain, wide: Chain) -> Outlook | None:
     if not _share_outside(closer, placement.ends_of(chain.lattice)) > GONE:
         return None
     pairs = zip(chain.populations, closer.populations, strict=True)
-    return Outlook(closer, [_paid(near) - _paid(far) for near, far in pairs])
-
-
-def _paid(own: Population) -> float:
-    return own.average if own.game.averaged else float(own.phi[0] @ own.start)
+    return Outlook(closer, [near.paid - far.paid for near, far in pairs])
 
 
 def _responded(chain: Chain) -> Chain:

@@ -208,6 +208,11 @@ class Population:
         return Inflow(self.newcomers, *arrays.stacked(rates, known, (self.shape[0], 1))[..., 0].clip(0))
 
     @property
+    def paid(self) -> float:
+        """What an agent from the start minimises."""
+        return self.average if self.game.averaged else float(self.phi[0] @ self.start)
+
+    @property
     def leaving(self) -> Array:
         """The rate at which agents leave from each node, `[T, N]`."""
         return 0 * self.mass if not self._moving or self._moving.hazard is None else self._moving.hazard * self.mass

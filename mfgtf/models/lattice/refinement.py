@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
+from mfgtf.models import equilibria
 from mfgtf.models.lattice import outlook, placement
 from mfgtf.models.lattice.chain import Chain
 from mfgtf.models.lattice.lattice import Lattice
+from mfgtf.models.lattice.learning import OnALattice
+from mfgtf.models.lattice.warm_start import WarmStart
 from mfgtf.problem.formulas.nodes import ZERO
 from mfgtf.problem.model.clock import subdivided
 from mfgtf.problem.model.game import Game, Guess
+from mfgtf.problem.model.pinning import uncleared
 
 FIRST_COUNTS = {0: 2, 1: 65, 2: 25, 3: 13, 4: 9}  # along each axis, by the number of those that are no states
 BUDGET = 800_000  # nodes × times, at the first effort
 LONG_RUN_BUDGETS = {0: 1, 1: 4000, 2: 40_000, 3: 80_000, 4: 120_000}
 MOST, MOST_TIMES, MOST_PAIRED = 2049, 801, 4096  # knots of an axis; times; and nodes, where each pair of them meets
 GROWTH = 1.2
+SEARCHED_DIM = 2  # up to which other equilibria are cheap to look for
 FINE_ENOUGH = 2e-4  # of the control, or of the crowd: what an axis may still be off by
 WIDENINGS, TAIL_WIDENING = 12, 5
 TOLERANCE = 3e-4  # of a statistic's spread
@@ -34,29 +40,35 @@ def solved(
     say: Callable[[Chain], None],
     late: Callable[[], bool],
     guess: Guess | None = None,
+    warm: WarmStart | None = None,
 ) -> Chain:
-    """Return the chain in equilibrium. `say` is shown each lattice's, and `late` says when to stop early."""
+    """Return the chain in equilibrium. `say` is shown each lattice's, and `late` says when to stop early.
+
+    From a `guess` or a `warm` start it looks for no other equilibrium.
+    """
     starts, dim = Chain.starting(game, rng), len(game.space.smooth)
-    counts = [*[FIRST_COUNTS[dim]] * game.dim, game.clock.steps + 1]
-    chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
-    chain.young = True
-    for own in chain.populations if not (game.long_run or game.after) else ():
-        own.phi[:] = own.terminal(known := chain.known(chain.crowd))
-        own.improve(known)
-    if guess:
-        chain.begin_at(guess)
-    chain = _contained(chain, 3 * TOLERANCE, late)
+    counts, known = [*[FIRST_COUNTS[dim]] * game.dim, game.clock.steps + 1], None
+    if warm and (chain := warm.chain(game, starts)):
+        if warm.effort >= effort and game.clock.steps <= 2 * warm.answer.game.clock.steps:
+            known = [*map(len, chain.lattice.knots), len(chain.lattice.times)]
+        chain = chain.on(placement.adapted(chain, placement.ends_of(chain.lattice), counts))
+    else:
+        chain = _first(game, starts, counts, guess or (warm and partial(warm.answer.first_guess, game)))
+    settle = partial(_contained, tolerance=3 * TOLERANCE, late=late)
+    chain, others = settle(chain), dict[str, Array]()
+    if not (guess or warm or chain.rests) and dim <= SEARCHED_DIM:
+        (chain, _), others = equilibria.chosen(game, OnALattice(chain, settle), late)
     if not late() and (found := outlook.beyond(chain, rng)):
-        chain = _contained(found.chain, 3 * TOLERANCE, late)
+        chain = settle(found.chain)
     chain = _with_tails(chain, late)
     budget = LONG_RUN_BUDGETS[dim] if game.long_run else BUDGET * np.clip(game.clock.steps / MOST_TIMES, 1, 4)
     budget *= 4 ** (effort - 1) / len(game.players) ** 0.5
     budget *= math.prod(len(own.values) for own in game.space.states.values()) ** 0.5
     budget /= 1 + sum(2 * len(own.chances) for each in chain.populations for own in each.landings if not own.jump.fixed)
-    for share in (0, 1 / 8, 1):
+    for share in (0, 1) if known else (0, 1 / 8, 1):
         if late():
             break
-        counts = _counts(chain, share * budget, effort) if share else counts
+        counts = (known or _counts(chain, share * budget, effort)) if share else counts
         lattice = placement.adapted(chain, placement.reached(chain), counts)
         finer = _contained(chain.on(lattice), TOLERANCE, late, 25 * max(effort, 1) if share == 1 else 60)
         if finer.unsettled > max(UNSETTLED, chain.unsettled):  # a finer lattice still would settle even less
@@ -65,6 +77,18 @@ def solved(
     for settled in (*chain.rests.values(), chain):
         _require_lasting(settled)
         _require_cleared(settled)
+    chain.equilibria, chain.effort = others, effort
+    return chain
+
+
+def _first(game: Game, starts: list[Array], counts: list[int], guess: Guess | None) -> Chain:
+    chain = Chain(game, placement.first_lattice(game, starts, counts), starts)
+    chain.young = True
+    for own in chain.populations if not (game.long_run or game.after) else ():
+        own.phi[:] = own.terminal(known := chain.known(chain.crowd))
+        own.improve(known)
+    if guess:
+        chain.begin_at(guess)
     return chain
 
 
@@ -118,17 +142,13 @@ def _require_lasting(chain: Chain) -> None:
 
 def _require_cleared(chain: Chain) -> None:
     for at in chain.game.prices:
-        price, excess, levels = chain.game.statistics[at], chain.change["levels"][:, at], chain.crowd["levels"][:, at]
+        excess, levels = chain.change["levels"][:, at], chain.crowd["levels"][:, at]
         low, high = chain.game.ranges[:, at]
         slack = UNCLEARED * abs(chain.gains[at]) * chain.spreads[at]
         pinned = (levels < low + slack) | (levels > high - slack) | chain.game.long_run
         if (short := pinned & (np.abs(excess) > UNCLEARED * chain.spreads[at])).mean() > 0.05:
             worst = np.abs(excess * short).argmax()
-            raise SolverError(
-                f"The market cannot clear with {price.name} in its range, from {low:g} to {high:g}: at "
-                f"{levels[worst]:.3g} the mean of what it clears is still {excess[worst]:.3g}. Widen the range, or "
-                "check the formula."
-            )
+            raise uncleared(chain.game, at, levels[worst], excess[worst])
 
 
 def _counts(chain: Chain, budget: float, effort: int) -> list[int]:
@@ -194,7 +214,8 @@ def tables(chain: Chain) -> dict[str, Array]:
     levels = np.where((levels * made < 0) & ~chain.game.priced, made, levels)  # so that no share is below zero
     found = {"times": times, "density_times": times, "levels": levels.repeat(twice, 0)}
     found |= {f"axis{axis}": knots for axis, knots in enumerate(lattice.knots)} | chain.game.clock.stored()
-    found |= chain.newton.stored() if chain.newton else {}
+    found |= (chain.newton.stored() if chain.newton else {}) | chain.equilibria | {"effort": np.array(chain.effort)}
+    found |= {"rest_levels": chain.rests[0].crowd["levels"][0]} if 0 in chain.rests else {}
     for index, own in enumerate(chain.populations):
         density = own.mass / lattice.volumes
         floor = np.log(own.faintest(OUTLIERS) / 2 + 1e-300)

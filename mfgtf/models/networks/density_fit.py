@@ -66,9 +66,9 @@ class DensityFit(Collocation):
             self.normalise(self._settled(walk, rng), rng)
         return loss
 
-    def normalise(self, crowd: Array, rng: np.random.Generator) -> float:
+    def normalise(self, crowd: Array, rng: np.random.Generator, draws: int = 1) -> float:
         """Give a long run's density a mass of one, and return how much better than a copula it fits the crowd."""
-        log_mass, fit = self.job.chiefs(bridge_sampling.log_mass(self.log_densities, crowd, rng))
+        log_mass, fit = self.job.chiefs(bridge_sampling.log_mass(self.log_densities, crowd, rng, draws))
         self.packing.arrays[self.prefix + "level"] = self.packing.arrays[self.prefix + "level"] - log_mass
         return fit
 

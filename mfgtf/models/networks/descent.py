@@ -63,6 +63,9 @@ class PolicyIteration:
         logs = logs if game.uses("density") else []
         for index, own in enumerate(logs):
             arrays |= density_fit.first_arrays(index, own, arrays["level_times"])
+        if earlier and not _may_go_on_from(arrays, earlier):
+            self.earlier = None
+            arrays["levels"] = earlier.first_guess(game, times)
         self.packing = Packing(game, arrays, settings.dtype)
         self.crowd = TrainingCrowd(self.job, self.packing)
         self.levels = (ImpliedLevels if game.common else Levels)(self.job, self.packing)
@@ -134,7 +137,7 @@ class PolicyIteration:
                 own.fresh = False
             return Progress.of(stored), [dict(zip(COLUMNS, own, strict=True)) for own in stored["rows"].tolist()]
         if self.earlier:
-            arrays |= {name: self.earlier.arrays[name] for name in arrays}
+            arrays |= {name: self.earlier.arrays[name] for name in arrays if not name.endswith("times")}
             self.crowd.stood = serving.stood(self.crowd, self.earlier.arrays)
             for index in self.everyone:
                 arrays |= _of(index, first_weights.widened(self.packing.own(index), self._choices(index)[0]))
@@ -265,6 +268,20 @@ class PolicyIteration:
         after = self.crowd.walk(np.random.default_rng(0))
         self.packing.arrays |= kept
         return after.steps.levels.mean(2, float)
+
+
+def _may_go_on_from(arrays: Arrays, earlier: Answer) -> bool:
+    """Say whether an answer has networks like these, on the same times, and no wider."""
+
+    def fits(name: str, old: Array) -> bool:
+        new, widens = arrays[name], "wide" in name or name.endswith("narrow")
+        units = name.endswith("narrow")
+        return old.shape == new.shape or (
+            widens and old.shape[not units] == new.shape[not units] and old.size < new.size
+        )
+
+    alike = all(name in earlier.arrays and fits(name, earlier.arrays[name]) for name in arrays)
+    return alike and (earlier.game.long_run or np.array_equal(arrays["times"], earlier.arrays["times"]))
 
 
 def _of(index: int, arrays: dict[str, Array]) -> Arrays:

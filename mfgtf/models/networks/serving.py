@@ -20,6 +20,7 @@ from mfgtf.problem.model.game import Game
 
 LEVEL_TIMES = 500  # nothing holds the networks' own mean smooth in time, so the level follows it closely
 LEVEL_AGENTS = 48
+DRAWS = 32  # for each agent, by which a long run's mass is found
 LONG_WALKS, UNSETTLED = 24, 0.33  # of its width. A random walk spreads by 0.41 of it in twice the time.
 CROWD, WALLED_CROWD = 4000, 24_000  # agents that the density is fitted to; and agents × axes, for its marginals
 
@@ -103,7 +104,7 @@ def _of_a_network(fit: DensityFit, walk: Walk, times: Array, x: Array, rng: np.r
     """Give a neural density a mass of one, and return where it is trusted, from agents at `x [times, d, N]`."""
     arrays = fit.packing.arrays
     if fit.game.long_run:
-        fit.normalise(x[0], rng)
+        fit.normalise(x[0], rng, DRAWS)
     else:  # the residual's mean over the crowd is the rate at which mass is lost
         means = _mean_residuals(walk, fit, np.flatnonzero(~walk.scouting), rng)
         level = cumulative_trapezoid(means, arrays["level_times"], initial=0)

@@ -9,7 +9,7 @@ import numpy as np
 from mfgtf.backend import Array, Tensor, tf
 from mfgtf.models.policies.interface import Ask, Strategy
 from mfgtf.models.policies.strategy import KINDS, Blend, Equilibrium
-from mfgtf.problem.model import long_run
+from mfgtf.problem.model import long_run, pinning
 from mfgtf.problem.model.game import BRAKING, Game
 
 
@@ -23,6 +23,10 @@ class Answer:
     _made: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
+        if self.game.calibrated:
+            object.__setattr__(
+                self, "game", pinning.pinned(self.game, self.arrays["pinned"][0], self.arrays["pinned"][1:])
+            )
         if self.game.before:
             object.__setattr__(self, "game", long_run.started(self.game, self.arrays))
 
@@ -36,6 +40,14 @@ class Answer:
     def levels(self, times: Array, observed: Array | None = None) -> Array:
         """Return the statistics that it foresees, `[times, width]`, under common noise from those `observed`."""
         return _levels(self, times, observed)
+
+    def first_guess(self, game: Game, times: Array) -> Array:
+        """Return the levels `[times, width]` of another game, with this answer's for those of the same names."""
+        found, names = np.tile(game.first_levels, (len(times), 1)), [own.name for own in self.game.statistics]
+        for at in (at for at in game.stated if game.statistics[at].name in names and at not in game.guess):
+            own = self.arrays["levels"][:, names.index(game.statistics[at].name)]
+            found[:, at] = np.interp(times, self.arrays["times"], own).clip(*game.ranges[:, at])
+        return found
 
     @property
     def nearest(self) -> "Answer":

@@ -57,6 +57,9 @@ def admissible(game: Game, index: int, given: Given, control: Tensor, brake: Ten
     player = game.players[index]
     braked = (game.braked if brake is None else game.braked_by)[index]
     low, high = column(np.maximum(player.low, -FAR), control), column(np.minimum(player.high, FAR), control)
+    if game.tunable and any(own.reads for pair in game.tunable.controls[index] for own in pair):  # of a family
+        ends = (Rows(given)(own) for own in zip(*game.tunable.controls[index], strict=True))
+        low, high = (tf.minimum(tf.maximum(own, -FAR), FAR) for own in ends)
     simple = degree(player.drift, "u") <= 1 and all(sum(k == "u" for k, _ in own.reads) <= 1 for own in player.drift)
     for _ in range(0 if not braked else 1 if simple else BRAKINGS):
         control = Rows(given | {"u": tf.minimum(tf.maximum(control, low), high), "brake": brake})(braked)

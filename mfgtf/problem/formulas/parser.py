@@ -34,7 +34,7 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": lambda a, b: apply("==", a, b),
     "!=": lambda a, b: -apply("==", a, b) + 1,
 }
-_TOKEN = re.compile(
+TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 _ADVICE = {
@@ -54,7 +54,7 @@ class _Token(NamedTuple):
 
 
 def names_in(text: str) -> list[str]:
-    return [found["name"] for found in _TOKEN.finditer(text[:MAX_LENGTH]) if found["name"]]
+    return [found["name"] for found in TOKEN.finditer(text[:MAX_LENGTH]) if found["name"]]
 
 
 def parse(key: str, text: str, meaning: Callable[[str], Node | None], known: Names) -> Node:
@@ -70,7 +70,7 @@ class _Reader:
     def __init__(self, key: str, text: str, meaning: Callable[[str], Node | None], known: Names) -> None:
         self.key, self.text, self.meaning, self.known, self.nesting = key, text, meaning, known, 0
         self.taken = True  # but in a branch of `where` that a constant rules out
-        found = [_Token(str(each.lastgroup), each[0], each.start()) for each in _TOKEN.finditer(text)]
+        found = [_Token(str(each.lastgroup), each[0], each.start()) for each in TOKEN.finditer(text)]
         self.tokens = [_Token("end", "", len(text)), *found[::-1]]
 
     def whole(self) -> Node:

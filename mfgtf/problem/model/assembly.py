@@ -29,7 +29,8 @@ from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.long_run import LongRun, at_rest
 from mfgtf.problem.model.rules import Pairs, Player, Statistic
-from mfgtf.problem.model.statement import Statement
+from mfgtf.problem.model.statement import OF_ENTRY, Statement
+from mfgtf.problem.model.tunable import Ends, Tunable
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Congestion, Crowd, Quadratic, Term
 from mfgtf.units import Units
@@ -101,15 +102,43 @@ class _Assembly:
             self.problem.names,
             first.space,
             self.problem.horizon,
-            first.keys.get("discount") or 0.0,
+            first.discount,
             players,
             self.statistics,
             self.pairs,
             self.planned,
             any(own.keys.get("common_noise") for own in self.statements),
             ranges.middle if ranges else np.zeros(0),
+            tunable=self._tunable(),
+            guess={
+                self.renamed[index][own.nodes[name]].data[1]: value
+                for index, own in enumerate(self.statements)
+                for name, value in own.guess.items()
+            },
         )
         return replace(game, players=[self._tolled(game, at) for at in range(len(players))]) if self.planned else game
+
+    def _tunable(self) -> Tunable | None:
+        def renamed(index: int, ends: list[Ends]) -> list[Ends]:
+            return [(low, high) for low, high in (self._global(index, pair) for pair in ends)]
+
+        each = [
+            (self._global(at, [own.tunable.discount])[0], renamed(at, own.tunable.bounds))
+            for at, own in enumerate(self.statements)
+        ]
+        if any(own != each[0] for own in each):
+            raise InputError(
+                "The discount or the bounds read a definition that differs between populations. Give all the same."
+            )
+        controls = [
+            renamed(
+                at,
+                own.tunable.controls[0] or [(number(low), number(high)) for low, high in self.motions[at][0].values()],
+            )
+            for at, own in enumerate(self.statements)
+        ]
+        found = Tunable(*each[0], controls)
+        return found if any(own.reads for own in found.formulas) else None
 
     def _global(self, index: int, nodes: Sequence[Node]) -> list[Node]:
         for own in nodes:
@@ -263,6 +292,11 @@ class _Assembly:
             by_costate="hamiltonian" in member.functions,
             events=events,
             unsteered=self._is_unsteered(index),
+            definitions={
+                name: substituted([own], self.renamed[index])[0]
+                for name, own in statement.definitions.items()
+                if own.uses("x", "u", "density") and not own.uses("draw", *OF_ENTRY)
+            },
         )
 
     def _term(self, index: int, role: str, at: int, term: Term) -> tuple[Node, Node]:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from mfgtf import checks
 from mfgtf.errors import InputError, suggestion, within
 from mfgtf.problem.features import FORMULA_KEYS, Features
 from mfgtf.problem.formulas.nodes import number, variable
@@ -92,7 +91,6 @@ class Formulated(Problem):
         self.horizon = math.inf if endless else self.horizon
         if not endless and self.horizon > LONGEST:
             raise InputError(f"horizon is {self.horizon:g}, and may be {LONGEST:g}. For no end, give horizon = inf.")
-        keys["discount"] = checks.positive("discount", keys.get("discount", 0), or_zero=True)
         if endless and self.terminal:
             raise InputError("horizon = inf has no terminal cost. Remove it.")
         nodes = {name: number(fixed[name]) if values else variable("parameter", at) for at, name in enumerate(fixed)}

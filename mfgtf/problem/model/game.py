@@ -123,10 +123,11 @@ class Game(Measured):
         steps: list[list[Node]] = [[] for _ in controls]
         for axis in np.flatnonzero(hard.any(0)):
             drift, x = player.drift[axis], variable("x", int(axis))
+            ends = self.tunable.bounds[axis] if self.tunable else (self.space.low[axis], self.space.high[axis])
             speed = self.scales.lengths[axis] / self.scales.time
             pushes = [
-                apply("max" if side == 0 else "min", (x - ends[axis]) * -rate - drift, 0)
-                for side, ends in enumerate((self.space.low, self.space.high))
+                apply("max" if side == 0 else "min", (x - end) * -rate - drift, 0)
+                for side, end in enumerate(ends)
                 if hard[side, axis]
             ]
             slopes = {

@@ -10,7 +10,7 @@ import numpy as np
 from mfgtf.backend import Array, Tensor
 from mfgtf.errors import InputError, suggestion
 from mfgtf.problem.distributions import Distribution
-from mfgtf.problem.formulas.nodes import TIME, ZERO, Node, substituted
+from mfgtf.problem.formulas.nodes import TIME, ZERO
 from mfgtf.problem.model.formula import Formula
 from mfgtf.problem.model.game import Game
 from mfgtf.problem.model.space import Space
@@ -76,25 +76,9 @@ class OnNodes(Distribution):
 
 def at_rest(game: Game, time: float) -> Game:
     """Return the long run of a game as it is at one time."""
-
-    def then(formula: Node) -> Node:
-        return substituted([formula], {TIME: time})[0]
-
-    players = [
-        replace(
-            own,
-            drift=list(map(then, own.drift)),
-            noise=list(map(then, own.noise)),
-            shared=[list(map(then, column)) for column in own.shared],
-            running=then(own.running),
-            terminal=ZERO,
-            counted=[*map(then, own.counted[:2]), ZERO],
-            events=own.events.changed(then),
-        )
-        for own in game.players
-    ]
-    statistics = [replace(own, means={at: (w, then(f)) for at, (w, f) in own.means.items()}) for own in game.statistics]
-    return replace(game, horizon=math.inf, players=players, statistics=statistics, before=None, after=None)
+    game = game.substituted({TIME: time})
+    players = [replace(own, terminal=ZERO, counted=[*own.counted[:2], ZERO]) for own in game.players]
+    return replace(game, horizon=math.inf, players=players, before=None, after=None)
 
 
 def started(game: Game, arrays: Mapping[str, Array]) -> Game:

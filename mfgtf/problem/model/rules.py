@@ -13,10 +13,10 @@ e^(−discount·T) terminal. The formulas read these kinds of variable:
 
 import graphlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,11 +27,13 @@ from mfgtf.problem.formulas.nodes import (
     ZERO,
     Node,
     degree,
+    substituted,
     summands,
     total,
 )
 from mfgtf.problem.model.events import Events
 from mfgtf.problem.model.space import Space
+from mfgtf.problem.model.tunable import Tunable
 from mfgtf.problem.uniform import Uniform
 
 
@@ -81,6 +83,7 @@ class Player:
         counted: the transport, running and terminal parts of the objective.
         by_costate: whether its controls are the p of a stated Hamiltonian, of which Φ's slope is the best.
         unsteered: whether it has no control, and so has been given one that moves nothing.
+        definitions: those that differ between its agents.
     """
 
     name: str
@@ -99,6 +102,7 @@ class Player:
     by_costate: bool = False
     events: Events = field(default_factory=Events)
     unsteered: bool = False
+    definitions: dict[str, Node] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[list[Node]]:
@@ -148,6 +152,7 @@ class Rules:
         watched: whether the control takes the aggregates as an input, as it does wherever common noise is stated.
         braking: the rate at which an agent may close on a bound without noise, if it is not the game's own `brake`.
         before, after: the long runs whose crowd it starts as, and whose cost to go it ends with.
+        guess: the user's first values of some statistics.
     """
 
     names: list[str]
@@ -163,6 +168,8 @@ class Rules:
     braking: float | None = None
     before: Any = None
     after: Any = None
+    tunable: Tunable | None = None
+    guess: dict[int, float] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -234,6 +241,12 @@ class Rules:
         """Those that clear a formula of the state alone."""
         return [at for at in self.prices if not any(own.uses("u") for own in self.statistics[at].formulas)]
 
+    @property
+    def calibrated(self) -> list[int]:
+        """The prices that the discount or some bound reads."""
+        reads = {pair for own in (self.tunable.formulas if self.tunable else ()) for pair in own.reads}
+        return [at for at in self.prices if ("level", at) in reads]
+
     @cached_property
     def observed(self) -> list[int]:
         """The aggregates that a control takes as an input, if it is `watched`: those of the state alone."""
@@ -278,6 +291,31 @@ class Rules:
         entries = [own.events.entry for own in self.players if own.events.entry]
         felt = [formula for part in (*self.players, *self.statistics) for formula in part.formulas]  # type: ignore[attr-defined]
         return [*felt, *(formula for own in entries for formula in (own.rate, own.replacing))]
+
+    def substituted(self, changes: Mapping[Node, Any]) -> Self:
+        """Return it with some variables replaced in all its formulas."""
+
+        def new(formula: Node) -> Node:
+            return substituted([formula], changes)[0]
+
+        players = [
+            replace(
+                own,
+                drift=list(map(new, own.drift)),
+                noise=list(map(new, own.noise)),
+                shared=[list(map(new, column)) for column in own.shared],
+                common=[list(map(new, column)) for column in own.common],
+                running=new(own.running),
+                terminal=new(own.terminal),
+                counted=list(map(new, own.counted)),
+                events=own.events.changed(new),
+            )
+            for own in self.players
+        ]
+        statistics = [
+            replace(own, means={at: (w, new(f)) for at, (w, f) in own.means.items()}) for own in self.statistics
+        ]
+        return replace(self, players=players, statistics=statistics)
 
     def uses(self, *kinds: str) -> bool:
         return any(formula.uses(*kinds) for formula in self.formulas)

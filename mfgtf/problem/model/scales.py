@@ -126,12 +126,16 @@ def first_control(game: Rules, index: int, scales: Scales) -> Array:
 
 
 def first_levels(game: Rules, scales: Scales) -> Array:
-    """Return the statistics of the start under the `first_control`. A price is in the middle of its range."""
+    """Return the statistics of the start under the `first_control`. A price is in the middle of its range.
+
+    The user's `guess` stands in place of either.
+    """
     levels = np.zeros(game.width)
     for index in game.prices:
         (low, high), unit = game.ranges[:, index], scales.prices[index]
         levels[index] = (low + high) / 2 if math.isfinite(high - low) else np.clip(0, low + unit, high - unit)
-    for index in game.order:
+    levels[list(game.guess)] = list(game.guess.values())
+    for index in (index for index in game.order if index not in game.guess):
         for who, (weight, formula) in game.statistics[index].means.items():
             known = probes(game, who, scales, levels, 0) | {TIME: 0.0}
             levels[index] += weight * np.mean(arrays.evaluate([formula], known)[0])

@@ -62,7 +62,11 @@ def require_sound(game: Game) -> None:
                 require_sound(rest)
     _require_timeless(game)
     _require_observable(game)
-    for index in game.prices:
+    if game.calibrated and len(game.parameters):
+        refuse("A price in the discount or in a bound does not go with parameters. Fix those in define.")
+    if game.before and not np.array_equal(game.space.ends, game.before.space.ends):
+        refuse("initial.define changes the bounds, which a path and its start share. State the limit as a cost.")
+    for index in set(game.prices) - set(game.calibrated):
         if not any(("level", index) in formula.reads for formula in game.formulas):
             refuse(f"Nothing reads prices.{game.statistics[index].name}, so it clears nothing. Use it in a formula.")
     steered = {("level", at) for at, own in enumerate(game.statistics) if any(f.uses("u") for f in own.formulas)}

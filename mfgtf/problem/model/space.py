@@ -24,6 +24,10 @@ class Space:
         return [axis for axis in range(len(self.low)) if axis not in self.states]
 
     @property
+    def ends(self) -> Array:
+        return np.array([self.low, self.high])
+
+    @property
     def bounded(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).any())
 

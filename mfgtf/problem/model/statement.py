@@ -22,9 +22,10 @@ from mfgtf.problem.functions.user import UserFunction
 from mfgtf.problem.model import series
 from mfgtf.problem.model.space import Space
 from mfgtf.problem.model.states import WithStates
+from mfgtf.problem.model.tunable import Constants, Tunable, first_price
 from mfgtf.problem.problem import Problem
 
-TABLES = ("controls", "define", "series", "aggregates", "prices", "bounds", "draws")
+TABLES = ("controls", "define", "series", "aggregates", "prices", "bounds", "draws", "guess")
 OF_ENTRY = ("leaving", "phi")  # the names that its rate may read
 MAX_NAMES = 5000
 EXAMPLES = 16
@@ -34,7 +35,7 @@ class Statement:
     """Reads the keys of `problem.model.formulated`. `values` fix a family's parameters, or give them as variables.
 
     Attributes:
-        controls: the bounds of each, by name.
+        controls: the bounds of each, by name. `tunable` has the formulas of those, the `space`'s and the `discount`.
         states: those of each axis that has some, by its name.
         aggregates: by name, the formula as it was given, and the populations that it is a mean over, if named.
         prices: by name, what clears and the range.
@@ -47,8 +48,6 @@ class Statement:
         tables = {key: _table(key, keys.get(key)) for key in TABLES}
         by_axis = problem.initial.states if isinstance(problem.initial, WithStates) else {}
         self.states = {problem.names[axis]: own for axis, own in by_axis.items()}
-        self.space = self._space(self.by_axis(tables["bounds"]), keys.get("periodic"))
-        self.controls = {name: interval(f"controls.{name}", ends) for name, ends in tables["controls"].items()}
         self.series = {
             name: series.read(f"series.{name}", given, problem.horizon) for name, given in tables["series"].items()
         }
@@ -56,25 +55,32 @@ class Statement:
         prices = {name: _price(name, given) for name, given in tables["prices"].items()}
         words = self._words()
         if problem.general:
-            named = {"columns": problem.names, "parameters": values, "states": words} | tables | {"bounds": ()}
+            named = (
+                {"columns": problem.names, "parameters": values, "states": words} | tables | {"bounds": (), "guess": ()}
+            )
             _require_distinct(named)
         self.levels = [*self.aggregates, *prices]
         self.nodes: dict[str, Node] = {"pi": number(math.pi), "t": TIME, "density": variable("density"), **values}
-        kinds = {"x": problem.names, "u": self.controls, "level": self.levels, "draw": tables["draws"]}
+        kinds = {"x": problem.names, "u": tables["controls"], "level": self.levels, "draw": tables["draws"]}
         for kind, names in kinds.items():
             self.nodes |= {name: variable(kind, index) for index, name in enumerate(names)}
         self.nodes |= {name: number(place) for name, place in words.items()}
         self.nodes |= {name: made("series", (TIME,), own) for name, own in self.series.items()}
         self.nodes |= self._of_entry({*self.nodes, *tables["define"]})
         self._known = Names([*self.nodes, *tables["define"]])
-        self._examples = self._first_examples([ends for _, ends in prices.values()])
+        self.guess = self._guess(tables["guess"], {name: ends for name, (_, ends) in prices.items()})
         own = {name: formula for name, (formula, of) in self.aggregates.items() if not of}
-        for name in _in_order(tables["define"], own, self._known):
+        order = list(_in_order(tables["define"], own, self._known))
+        firsts = {self.nodes[name]: first_price(ends, self.guess.get(name)) for name, (_, ends) in prices.items()}
+        self._read_ends(tables, firsts if math.isinf(problem.horizon) else {})
+        self._examples = self._first_examples([ends for _, ends in prices.values()])
+        for name in order:
             if name in own:
                 mean = arrays.evaluate([self.formula(f"aggregates.{name}", own[name])], self._examples)[0]
                 self._examples[self.nodes[name]] = np.mean(mean)
             else:
                 self.nodes[name] = sealed(self.formula(f"define.{name}", tables["define"][name]))
+        self.definitions = {name: self.nodes[name] for name in tables["define"]}
         self.prices = {
             name: (self.formula(f"prices.{name}.clears", clears), ends) for name, (clears, ends) in prices.items()
         }
@@ -135,6 +141,45 @@ class Statement:
         axes = Names(self.problem.names)
         return {axes.spelt(name): value for name, value in table.items()}
 
+    def _guess(self, table: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+        found = {}
+        for name, given in table.items():
+            if (name := self._known.spelt(name)) not in self.levels:
+                raise InputError(f"guess.{name} names no aggregate and no price. {suggestion(name, self.levels)}")
+            found[name], (low, high) = (
+                float(checks.numbers(f"guess.{name}", given, (0,))),
+                ranges.get(name, (-np.inf, np.inf)),
+            )
+            if not low <= found[name] <= high:
+                raise InputError(f"guess.{name} is {given}. Give a value within its range, from {low:g} to {high:g}.")
+        return found
+
+    def _read_ends(self, tables: Mapping[str, Mapping[str, Any]], prices: Mapping[Node, float]) -> None:
+        """In a family the numbers are the widest bounds, and the discount in the middle of the ranges."""
+        constants, names = Constants(self.nodes, tables["define"], prices, self.problem.ranges), self.problem.names
+        discount = constants.formula("discount", self.keys.get("discount", 0))
+        self.discount, *_ = [
+            checks.positive("discount", float(own), or_zero=True) for own in constants.values(discount)
+        ]
+        controls = {name: constants.interval(f"controls.{name}", ends) for name, ends in tables["controls"].items()}
+        bounds = {
+            name: constants.interval(f"bounds.{name}", ends) for name, ends in self.by_axis(tables["bounds"]).items()
+        }
+        self.controls = {name: constants.widest(ends) for name, ends in controls.items()}
+        self.space = self._space(
+            {name: constants.widest(ends) for name, ends in bounds.items()}, self.keys.get("periodic")
+        )
+        each = zip(names, map(number, self.space.low), map(number, self.space.high), strict=True)
+        self.tunable = Tunable(
+            discount, [bounds.get(name, (low, high)) for name, low, high in each], [list(controls.values())]
+        )
+        for name in (name for name, wraps in zip(names, self.space.periodic, strict=True) if wraps):
+            if any(own.reads for own in bounds[name]):
+                raise InputError(
+                    f"bounds.{name} is a period, which may read no parameter and no price. Rescale {name}."
+                )
+        self.read |= constants.read
+
     def _words(self) -> dict[str, int]:
         """Two axes may share a word, if it stands for one number on both."""
         found: dict[str, int] = {}
@@ -160,7 +205,7 @@ class Statement:
             if name in self.states:
                 raise InputError(f"{key} names {name}, which takes only the values of its states. Leave it out.")
         bounds = {**bounds, **{name: own.values[[0, -1]] for name, own in self.states.items()}}
-        ends = np.array([interval(f"bounds.{name}", bounds.get(name, (-np.inf, np.inf))) for name in names])
+        ends = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names], float)
         for name in (name for name in wrapped if not np.isfinite(ends[names.index(name)]).all()):
             raise InputError(f"periodic names {name}, which lacks two finite bounds. Give them under bounds.")
         states = {names.index(name): own for name, own in self.states.items()}

@@ -2,7 +2,7 @@
 
 import base64
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,11 @@ figcaption { font-size: .85rem; color: #555; overflow-wrap: anywhere }
 .verdict { margin: 0; padding: .6rem 1rem; border-left: 4px solid #777; background: #f1f1f1 }
 .verdict strong { display: block; font-size: 1.3rem; text-transform: capitalize }
 .good { border-color: #1d7a3a; background: #e6f5ea } .poor { border-color: #b3261e; background: #fdeae8 }
+math { font-size: 1.08em } .bracket { font-size: 1.5em; font-weight: 200; vertical-align: -.08em }
+.equations { overflow-x: auto } .equations th, .equations td { padding-block: .3rem; vertical-align: baseline }
+@media (max-width: 34rem) { th { white-space: pre-wrap }
+  .equations th, .equations td { display: block } .equations td { padding: 0 0 .6rem 1rem } }
+header table { margin-top: .8rem }
 .warnings { background: #fff4d6; border-left: 4px solid #d99400; padding: .5rem 1rem .5rem 2rem }
 """
 POLICY = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src '{player.SCRIPT_HASH}'"
@@ -44,22 +49,33 @@ def write(scene: Scene, figures: Iterable[Path], path: Path) -> None:
         title = f"Evacuation: empty by t = {report['exits']['all_arrived']:.4g}"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report["warnings"])
     model = list(equations.lines(described := scene.stated.describe()))
-    shown = (*FORMULA_KEYS, "drift") if model else ()
+    shown = (*FORMULA_KEYS, "drift", *_said_already(described)) if model else ()
+    own = summary.of_the_model(report) if model else []
+    rest = [row for row in summary.lines(report)[int("verdict" in report) :] if row not in own]
+    drawn = ["<h2>Figures</h2>", *map(_image, figures)]
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         f"<title>{title}</title><style>{STYLE}</style></head><body>",
-        f"<header><div><h1>{title}</h1>{_verdict(report)}</div>{player.html(scene)}</header>",
+        f"<header><div><h1>{title}</h1>{_verdict(report)}{_table(own)}</div>{player.html(scene)}</header>",
         f'<h2>Warnings</h2><ul class="warnings">{warnings}</ul>' if warnings else "",
-        f"<h2>Result</h2>{_table(summary.lines(report)[int('verdict' in report) :])}",
-        f"<h2>Equations</h2>{_table(model)}" if model else "",
+        *(drawn if model else []),
+        f'<h2>Equations</h2><div class="equations">{_table(model, str)}</div>' if model else "",
+        f"<h2>{'The run' if model else 'Result'}</h2>{_table(rest)}",
         f"<h2>Problem</h2>{_table(_problem_rows({key: described[key] for key in described if key not in shown}))}",
-        "<h2>Figures</h2>",
-        *map(_image, figures),
+        *([] if model else drawn),
         f"<p>{escape(_brief(report['versions']))}</p></body></html>\n",
     ]
     atomic.write_text(path, "\n".join(parts))
+
+
+def _said_already(description: dict[str, Any]) -> Iterable[str]:
+    """Yield the keys that the equations show, or that are not set."""
+    yield from ("format", "dim", "horizon", "kind", "columns", *(key for key, own in description.items() if not own))
+    for role in ("running", "terminal"):
+        if all(term["type"] in ("formula", "long_run") for term in description.get(role, ())):
+            yield role
 
 
 def _verdict(report: dict[str, Any]) -> str:
@@ -74,8 +90,9 @@ def _image(path: Path) -> str:
     return f'<img alt="{path.stem}" src="data:image/{path.suffix[1:]};base64,{content}">'
 
 
-def _table(rows: Iterable[tuple[str, str]]) -> str:
-    return "<table>" + "".join(f"<tr><th>{escape(a)}</th><td>{escape(b)}</td></tr>" for a, b in rows) + "</table>"
+def _table(rows: Iterable[tuple[str, str]], marked: Callable[[str], str] = escape) -> str:
+    cells = "".join(f"<tr><th>{marked(label)}</th><td>{marked(content)}</td></tr>" for label, content in rows)
+    return cells and f"<table>{cells}</table>"
 
 
 def _problem_rows(description: dict[str, Any]) -> Iterable[tuple[str, str]]:

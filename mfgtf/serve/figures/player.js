@@ -15,14 +15,29 @@ function dots(points, colour, radius) {
   }
 }
 
+function outline(points, colour) {
+  if (!points.length) return;
+  pen.beginPath();
+  pen.moveTo(points[0][0] * across, canvas.height);
+  for (const [x, y] of points) pen.lineTo(x * across, y * up);
+  pen.lineTo(points.at(-1)[0] * across, canvas.height);
+  pen.fillStyle = colour.slice(0, 7) + "40";
+  pen.strokeStyle = colour;
+  pen.lineWidth = 3;
+  pen.fill();
+  pen.stroke();
+}
+
+const show = scene.line ? outline : dots;
+
 function draw() {
   const share = Number(slider.value), count = scene.crowds[0].frames.length, place = share * (count - 1);
   const index = Math.min(Math.floor(place), count - 2), part = place - index;
   pen.clearRect(0, 0, canvas.width, canvas.height);
   if (backdrop.complete) pen.drawImage(backdrop, 0, 0, canvas.width, canvas.height);
-  dots(scene.target, "#8a8f9870", 3);
+  show(scene.target, "#8a8f9870", 3);
   for (const { frames, colour } of scene.crowds) {
-    dots(frames[index].map((point, i) => point.map((v, k) => v + part * (frames[index + 1][i][k] - v))), colour + "b0", 3);
+    show(frames[index].map((point, i) => point.map((v, k) => v + part * (frames[index + 1][i][k] - v))), colour + "b0", 3);
   }
   clock.textContent = "t = " + Number((scene.first + share * (scene.last - scene.first)).toPrecision(3));
   button.textContent = playing ? "Pause" : "Play";

@@ -14,9 +14,11 @@ from PIL import Image
 
 from mfgtf.backend import Array
 from mfgtf.problem.geometry import features
-from mfgtf.serve.figures.scene import COLOURS, Scene
+from mfgtf.serve.figures import smoothing
+from mfgtf.serve.figures.scene import COLOURS, ON_A_LINE, Scene
 
 AGENTS, WALL_PIXELS = 400, 600
+OUTLINE = 200  # points of a density, past which only some are drawn
 SCRIPT = resources.files("mfgtf.serve.figures").joinpath("player.js").read_text(encoding="utf-8")
 SCRIPT_HASH = f"sha256-{base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()}"
 
@@ -24,22 +26,30 @@ SCRIPT_HASH = f"sha256-{base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest(
 def html(scene: Scene) -> str:
     """Return the picture, its controls and its script. The script reads numbers alone, and none of the user's text."""
     problem, on_line = scene.problem, len(scene.shape) == 1
-    times = scene.times
+    times, span = scene.times, np.r_[scene.low[0], scene.high[0]]
+    curves = scene.curves(span) if on_line else []
+    top = 1.15 * max((np.quantile(heights.max(1), 0.9) for _, heights in curves), default=1.0) + 1e-300
 
     def pixels(points: Array) -> list[object]:
         flat = (scene.plane.project(points) - scene.low) / (scene.high - scene.low)
-        if on_line:  # each point keeps a height of its own, so that a dense stretch looks dense
-            flat = np.stack(
-                np.broadcast_arrays(flat[..., 0], 0.1 + 0.8 * np.random.default_rng(0).random(flat.shape[-2])), -1
-            )
-        return (1000 * np.clip(np.nan_to_num([0, 1] + flat * [1, -1]), -1, 2)).round().astype(int).tolist()
+        return _thousandths(flat)
+
+    def drawn(paths: Array) -> list[object]:
+        if not on_line:
+            return pixels(paths)
+        each = [smoothing.density(own[:, 0], span=span) for own in scene.plane.project(paths)]
+        return outlined(each[0][0], np.array([heights for _, heights in each]))
+
+    def outlined(places: Array, heights: Array) -> list[object]:
+        across = (places - scene.low[0]) / (scene.high[0] - scene.low[0])
+        return _thousandths(np.stack(np.broadcast_arrays(across, heights / top), -1)[:, :: 1 + len(places) // OUTLINE])
 
     def variant(value: float, values: dict[str, float]) -> dict[str, object]:
         crowds = []
         for (name, own), colour in zip(scene.members.items(), COLOURS, strict=False):
             starts, whole = scene.sample(own.problem.initial, AGENTS // 4), scene.family[name] if name else scene.family
             crowds.append(
-                {"frames": pixels(whole.trajectory(starts, **values).positions.swapaxes(0, 1)), "colour": colour}
+                {"frames": drawn(whole.trajectory(starts, **values).positions.swapaxes(0, 1)), "colour": colour}
             )
         return {"value": value, "crowds": crowds, "backdrop": _backdrop(scene, scene.family.problem.at(values))}
 
@@ -48,13 +58,13 @@ def html(scene: Scene) -> str:
         f'value="{len(own) // 2}"><output>{own[len(own) // 2][0]:.4g}</output></label>'
         for name, own in scene.variants.items()
     )
+    frames = [outlined(*own) for own in curves] or [pixels(paths) for paths in scene.crowds(AGENTS, times)]
+    aimed = problem.target and not problem.selectors
     data = {
         "variants": [[variant(*pair) for pair in own] for own in scene.variants.values()],
-        "crowds": [
-            {"frames": pixels(paths), "colour": colour}
-            for paths, colour in zip(scene.crowds(AGENTS, times), COLOURS, strict=False)
-        ],
-        "target": pixels(scene.sample(problem.target, AGENTS)) if problem.target and not problem.selectors else [],
+        "crowds": [{"frames": own, "colour": colour} for own, colour in zip(frames, COLOURS, strict=False)],
+        "target": drawn(scene.sample(problem.target, ON_A_LINE if on_line else AGENTS)[None])[0] if aimed else [],
+        "line": on_line,
         "backdrop": _backdrop(scene),
         "first": times[0],
         "last": times[-1],
@@ -67,12 +77,9 @@ def html(scene: Scene) -> str:
     keys = (
         f'<b style="color: {colour}">{escape(name)}</b>' for name, colour in zip(scene.members, COLOURS, strict=False)
     )
-    crowd = (
-        ", ".join(keys)
-        if any(scene.members)
-        else f"The crowd in blue{', and its target in grey' if problem.target else ''}"
-    )
-    sides = scene.high - scene.low if scene.square and not on_line else np.ones(2)
+    target = ", and its target in grey" if problem.target else ""
+    crowd = ", ".join(keys) if any(scene.members) else f"{'The density' if on_line else 'The crowd'} in blue{target}"
+    sides = scene.high - scene.low if scene.square and not on_line else np.array([1.6 if on_line else 1, 1])
     width, height = np.maximum(np.round(800 * sides / sides.max()), 40).astype(int) * (1 + (sides[0] > 3 * sides[1]))
     wide = ' class="wide"' if sides[0] > 2 * sides[1] else ""
     return f"""<figure{wide}>
@@ -83,6 +90,11 @@ def html(scene: Scene) -> str:
 <figcaption>{crowd}. {escape(axes)}.</figcaption></figure>
 <script id="scene" type="application/json">{json.dumps(data, separators=(",", ":"))}</script>
 <script>{SCRIPT}</script>"""
+
+
+def _thousandths(shares: Array) -> list[object]:
+    """Map shares of the picture's sides, from its lower left corner."""
+    return (1000 * np.clip(np.nan_to_num([0, 1] + shares * [1, -1]), -1, 2)).round().astype(int).tolist()
 
 
 def _backdrop(scene: Scene, problem: Any = None) -> str:

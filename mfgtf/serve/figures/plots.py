@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -19,14 +20,14 @@ RED, BLUE = "#d1342f", "#1f5fa8"
 FRAMES = 25
 
 
-def draw_all(scene: Scene, folder: Path, animate: bool = False) -> list[Path]:
+def draw_all(scene: Scene, folder: Path, animate: bool = False, form: str = "png") -> list[Path]:
     """Write the figures to `folder`, and return their paths."""
     figures = scene.drawn() if scene.drawn else populations(scene) if scene.problem.selectors else _of_one_crowd(scene)
     if scene.family:
         figures = {"costs": costs(scene.family.report["parameters"]["costs"])} | figures
     if len(scene.answer.history) > 1 or not scene.drawn:
         figures["convergence"] = convergence(scene.answer.history)
-    paths = [save(figure, folder / f"{name}.png") for name, figure in figures.items()]
+    paths = [save(figure, folder / f"{name}.{form}") for name, figure in figures.items()]
     return [*paths, animation(scene, folder / "animation.gif")] if animate else paths
 
 
@@ -71,8 +72,9 @@ def _dots(axis: Any, flat: Array, colour: str, size: float) -> None:
 
 
 def save(figure: Figure, path: Path) -> Path:
-    with atomic.replacing(path) as partial:
-        figure.savefig(partial, dpi=90)
+    """A PDF or an SVG is for print: its text stays text, in fonts that journals take, and any image in it is fine."""
+    with atomic.replacing(path) as partial, rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}):
+        figure.savefig(partial, **({"dpi": 90} if path.suffix == ".png" else {"dpi": 300, "bbox_inches": "tight"}))
     return path
 
 

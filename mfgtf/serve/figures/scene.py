@@ -11,11 +11,12 @@ from mfgtf.problem.distributions import Distribution
 from mfgtf.problem.points import Points
 from mfgtf.problem.problem import Problem
 from mfgtf.problem.terms import Cost, Crowd, Obstacle
-from mfgtf.serve.figures import plane
+from mfgtf.serve.figures import plane, smoothing
 from mfgtf.units import Units
 
 COLOURS = ("#1f5fa8", "#d1342f", "#1d7a3a", "#d99400", "#7b3fa0", "#0e9aa7", "#8c564b", "#d65aa8") * 4
 PATHS, PATH_POINTS, PIXELS = 48, 33, 96
+ON_A_LINE = 2048  # agents
 
 
 class Drawable(Protocol):
@@ -71,6 +72,7 @@ class Scene:
         self.family: Any = None
         self.stated: Problem = answer.problem  # which the page describes
         self.drawn: Callable[[], dict[str, Any]] | None = None  # the answer's own figures, in place of the usual
+        self.curves: Callable[[Array], list[tuple[Array, Array]]] = self._curves
         self.variants: dict[str, list[tuple[float, dict[str, float]]]] = {}
         self.animated: Callable[[], Any] | None = None  # likewise
         self.answer, self.problem, (self.first, self.last) = answer, answer.problem, span or answer.problem.span
@@ -121,6 +123,14 @@ class Scene:
             return [own[np.round(shares * (len(own) - 1)).astype(int), :each] for own in self.paths]
         pairs = zip(self.members.values(), self.problem.members.values(), strict=True)
         return [own.positions(self.sample(problem.initial, each), times) for own, problem in pairs]
+
+    def _curves(self, span: Array) -> list[tuple[Array, Array]]:
+        """On a line: return for each population some places within a `span`, and its density there at each time."""
+        found = []
+        for paths in self.crowds(ON_A_LINE, self.times):
+            each = [smoothing.density(own[:, 0], span=span) for own in self.plane.project(paths)]
+            found.append((each[0][0], np.array([heights for _, heights in each])))
+        return found
 
     def sample(self, crowd: Distribution, count: int) -> Array:
         if isinstance(crowd, Points) and self.problem.arrival:

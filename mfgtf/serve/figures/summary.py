@@ -13,10 +13,12 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     found = [("verdict", f"{report['verdict']}. {report['verdict_reason']}")] if "verdict" in report else []
     if evacuation := "all_arrived" in (report.get("exits") or ()):
         found += _evacuation(report["exits"])
+    found += of_the_model(report)
     if family := report.get("parameters"):
         found.append(("at", ", ".join(f"{name} = {value:.4g}" for name, value in family["worst"].items())))
     found += [("objective", f"{report['objective']:.6g}{error}")]
-    found += [(f"  {part}", f"{report[part]:.6g}") for part in ("transport", "running", "terminal") if not evacuation]
+    parts = [part for part in ("transport", "running", "terminal") if report[part] and not evacuation]
+    found += [(f"  {part}", f"{report[part]:.6g}") for part in parts if len(parts) > 1]
     if report.get("gap") is not None:
         share = f", or {report['gap'] / abs(report['objective']):.2%} of the objective" if report["objective"] else ""
         share = f", or {report['gap'] / report['stake']:.2%} of what is at stake" if report.get("stake") else share
@@ -27,7 +29,6 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
             found.append(("exploitability", gain))
     elif report.get("bound_withheld"):
         found.append(("lower bound", f"none: {report['bound_withheld']}"))
-    found += _model(report)
     for name, own in (report.get("populations") or {}).items():
         saves = (
             "not known"
@@ -84,37 +85,56 @@ def lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     if report.get("devices"):
         found.append(("ran on", ", ".join(report["devices"])))
     if "stop_reason" in report:
-        effort = f"after {report['iterations']:,} iterations and {report['seconds']:.0f} s"
-        found.append(("stopped", f"{report['stop_reason']}, {effort}"))
+        steps = f"{report['iterations']:,} iterations and " if report["iterations"] else ""
+        found.append(("stopped", f"{report['stop_reason']}, after {steps}{report['seconds']:.0f} s"))
     return found
 
 
-def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
-    """A run from before each control had its own error has one for all."""
-    errors = report.get("control_errors") or {"": report.get("control_error")}
-    worst = sorted((pair for pair in errors.items() if pair[1] is not None), key=lambda pair: -pair[1])
-    found = [(f"control {name}".strip(), f"off by about {error:.1%}") for name, error in worst[:MOST_CONTROLS]]
-    if others := worst[MOST_CONTROLS:]:
-        found.append((f"{len(others)} others", f"off by {others[-1][1]:.1%} to {others[0][1]:.1%}"))
-    if report.get("density_error") is not None:
-        found.append(("density", f"off by about {report['density_error']:.1%}"))
-    aggregates = report.get("aggregates") or {}
+def of_the_model(report: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the aggregates, any other equilibria, and the errors of the controls and the density."""
+    endless, aggregates, found = report.get("long_run") is not None, report.get("aggregates") or {}, []
+    sweeps = (report.get("parameters") or {}).get("aggregates") or {}
     for name, own in aggregates.items():
         error = "an error that is not known" if own["error"] is None else f"an error of at most {own['error']:.2g}"
-        course = f"from {own['first']:.5g} to {own['last']:.5g}, and {own['mean']:.5g} on average"
-        found.append(
-            (
-                name,
-                f"{own['mean']:.5g} in the long run, with {error}" if report["long_run"] else f"{course}, with {error}",
-            )
-        )
+        rest = f"{own['at_rest']:.5g} at rest, then " if "at_rest" in own else ""
+        each = "; ".join(_swept(name, parameter, sweep, endless) for parameter, sweep in sweeps.items())
+        found.append((name, f"{each or rest + _course(own, endless)}, with {error}"))
+    levels = (report.get("long_run") or {}).items()
+    found += [(name, f"{level:.5g} in the long run") for name, level in levels if name not in aggregates]
     for name, own in (report.get("turnover") or {}).items():
         rates = f"{own['entering']:.4g} enter and {own['leaving']:.4g} leave in a unit of time"
-        found.append(
-            (f"mass {name}".strip(), f"{own['mass']:.5g}{'' if report['long_run'] else ' at the end'}; {rates}")
-        )
-    levels = (report.get("long_run") or {}).items()
-    return found + [(name, f"{level:.5g} in the long run") for name, level in levels if name not in aggregates]
+        found.append((f"mass {name}".strip(), f"{own['mass']:.5g}{'' if endless else ' at the end'}; {rates}"))
+    for at, own in enumerate(report.get("equilibria") or ()):
+        courses = "; ".join(f"{name} {_course(course, endless, 3)}" for name, course in own["aggregates"].items())
+        this = f"this is one of {len(report['equilibria'])} that were found, and [guess] picks another"
+        word = "stable" if own["stable"] else "unstable"
+        found.append(("another", f"{word}: {courses}") if at else ("equilibrium", f"{word}; {this}"))
+    errors = report.get("control_errors") or {"": report.get("control_error")}  # an older run has one for all
+    worst = sorted((pair for pair in errors.items() if pair[1] is not None), key=lambda pair: -pair[1])
+    worst = worst if report.get("control_errors") != {} else []
+    found += [(f"control {name}".strip(), f"off by about {_share(error)}") for name, error in worst[:MOST_CONTROLS]]
+    if others := worst[MOST_CONTROLS:]:
+        found.append((f"{len(others)} others", f"off by {_share(others[-1][1])} to {_share(others[0][1])}"))
+    if report.get("density_error") is not None:
+        found.append(("density", f"off by about {_share(report['density_error'])}"))
+    return found
+
+
+def _share(error: float) -> str:
+    return f"{max(error, 1e-4):.2%}" if error < 1e-3 else f"{error:.1%}"
+
+
+def _course(own: dict[str, float], endless: bool, digits: int = 5) -> str:
+    """What is a rounding error beside the level's size shows as zero."""
+    least = 1e-7 * own.get("size", 1e-2)
+    first, mean, last = (f"{own[key] * (abs(own[key]) > least) + 0:.{digits}g}" for key in ("first", "mean", "last"))
+    return f"{mean} in the long run" if endless else f"from {first} to {last}, and {mean} on average"
+
+
+def _swept(name: str, parameter: str, sweep: dict[str, Any], endless: bool) -> str:
+    values, levels = sweep["values"], sweep["mean"][name]
+    each = (f"{levels[at]:.5g} at {parameter} = {values[at]:.4g}" for at in (0, len(values) // 2, -1))
+    return f"{'' if endless else 'on average '}{', '.join(each)}"
 
 
 def _evacuation(exits: dict[str, Any]) -> list[tuple[str, str]]:
