@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from mfgtf.backend import Array, tf
+from mfgtf.models import tabled_crowd
 from mfgtf.models.fate import resampled
-from mfgtf.models.lattice.lattice import Lattice
 from mfgtf.models.model import GameModel
 from mfgtf.models.policies.answer import AnyAnswer
 from mfgtf.models.policies.interface import Ask
 from mfgtf.models.policies.strategy import context
 from mfgtf.problem.formulas.tensors import Rows
-from mfgtf.problem.model.long_run import OnNodes
 from mfgtf.serve.frames import Census
 
 USUAL = 4096  # agents
@@ -22,7 +21,7 @@ def taken(model: GameModel, times: Array, count: int | None, seed: int) -> list[
     """Return one for each time. Without a `count` it is of as many agents as are quickly had, with no definitions."""
     answer, game, rng = model.answer, model.answer.game, np.random.default_rng(seed)
     if answer.nearest.kind == "table":
-        crowds, seen = _tabled(answer, times, count or USUAL, rng), None
+        crowds, seen = tabled(answer, times, count or USUAL, rng), None
     else:
         crowds, seen = _simulated(model, times, count, rng)
     t, strategy = tf.constant(times.repeat(crowds.shape[2])[None], "float64"), answer.strategy("float64")
@@ -50,27 +49,9 @@ def taken(model: GameModel, times: Array, count: int | None, seed: int) -> list[
     ]
 
 
-def _tabled(answer: AnyAnswer, times: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return `[times, P, count, d]`. Each agent lies anywhere in its node's cell, unless that node is on a bound."""
-    game, strategy, space = answer.game, answer.strategy("float64"), answer.game.space
-    knots = [answer.nearest.arrays[f"axis{axis}"] for axis in range(game.dim)]
-    lattice, found = (
-        Lattice(
-            space, [np.unique(own.clip(*ends)) for own, *ends in zip(knots, space.low, space.high, strict=True)], times
-        ),
-        [],
-    )
-    x = tf.constant(lattice.inner_nodes)
-    for t, index in np.ndindex(len(times), len(game.players)):
-        mass = np.exp(strategy.log_density(index, Ask(x, times[t] + 0 * x[:1]))[0]) * lattice.volumes
-        places = OnNodes(lattice.axes, mass.reshape(lattice.shape) + 1e-300).sample(count, rng)
-        for axis in space.smooth:
-            own, reach = lattice.knots[axis], np.diff(lattice.knots[axis]) / 2
-            at = np.searchsorted(own, places[:, axis])
-            inside = (at > 0) & (at < len(reach))
-            places[inside, axis] += rng.uniform(-reach[at[inside] - 1], reach[at[inside]])
-        found.append(places)
-    return np.reshape(found, (len(times), len(game.players), count, game.dim))
+def tabled(answer: AnyAnswer, times: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `[times, P, count, d]`."""
+    return np.stack([tabled_crowd.drawn(answer, at, times, count, rng) for at in range(len(answer.game.players))], 1)
 
 
 def _simulated(model: GameModel, times: Array, count: int | None, rng: np.random.Generator) -> tuple[Array, Any]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.errors import SolverError
-from mfgtf.models.policies.answer import AnyAnswer
+from mfgtf.models import tabled_crowd
+from mfgtf.models.policies.answer import AnyAnswer, FamilyAnswer
 from mfgtf.models.policies.interface import Strategy
 from mfgtf.models.simulator import Simulator
 from mfgtf.models.step import Step
@@ -103,7 +104,7 @@ def simulator_of(game: Game, strategy: Callable[..., Strategy], dtype: str, agen
 
 
 def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Generator) -> Array:
-    """Return agents `[count, d]` of a long run's crowd. For a family it is that of the nearest node."""
+    """Return agents `[count, d]` of a long run's crowd. For a family without tables it is that of the nearest node."""
     arrays, dim = answer.nearest.arrays, answer.game.dim
     if "crowd" in arrays:
         return np.resize(arrays["crowd"][index * dim : (index + 1) * dim].T, (count, dim)).astype(float)
@@ -112,6 +113,8 @@ def settled_crowd(answer: AnyAnswer, index: int, count: int, rng: np.random.Gene
         roots = np.linalg.inv(arrays[f"{index}.whiteners"][0].reshape(-1, dim, dim))
         picks = rng.choice(len(shares), count, p=shares)
         return means[picks] + np.einsum("nij,nj->ni", roots[picks], rng.standard_normal((count, dim)))
+    if isinstance(answer, FamilyAnswer):
+        return rng.permutation(tabled_crowd.drawn(answer, index, np.zeros(1), count, rng)[0])
     return OnNodes.of(answer.game.space, arrays, index).sample(count, rng)
 
 

@@ -29,7 +29,7 @@ from mfgtf.settings import Scoring
 
 FLOW_STEPS = 48, 256  # the fewest and the most of the served transport, under a plain clock
 OUT_OF_REACH = 0.2  # a control's error
-SHOWN_TIMES = 65
+SHOWN_TIMES, AT_REST_AGENTS = 65, 1 << 16
 
 
 def takes(job: Job) -> bool:
@@ -132,9 +132,10 @@ class Models(Product):
         scene = Scene(one, axes, reversible=False, paths=paths)
         portrait = _portrait(one.model, one.model.shown(times, at_rest=True) if game.at_rest else way)
         scene.drawn, scene.stated = partial(crowds.draw, portrait, solution.report), solution.problem
-        if game.dim == 1:
-            present = _portrait(one.model, way) if game.at_rest else portrait
-            scene.curves = partial(crowds.curves, present)
+        if (len(game.space.smooth) or game.dim) == 1 and not axes:
+            scene.outline = partial(
+                crowds.outline, _portrait(one.model, way, tabled=False) if game.at_rest else portrait
+            )
         return scene
 
 
@@ -142,7 +143,8 @@ def _is_a_grids_flow(model: GameModel) -> bool:
     return "optimum" in model.answer.nearest.arrays
 
 
-def _portrait(model: GameModel, crowd: Walked) -> Portrait:
+def _portrait(model: GameModel, crowd: Walked, tabled: bool = True) -> Portrait:
+    """A table's own crowd stands in for the simulated one, which is noisy."""
     answer, game = model.answer, model.answer.game
 
     def steering(index: int, x: Any, time: float, levels: Any) -> Any:
@@ -151,4 +153,8 @@ def _portrait(model: GameModel, crowd: Walked) -> Portrait:
         return model.query("velocity" if model.problem.control is None else "control", x, time, **which).popitem()[1]
 
     foreseen = None if game.common else answer.levels(course_times(game))
-    return Portrait.of(game, crowd, model.traces()["crowd", None].worlds, foreseen, steering)
+    found = Portrait.of(game, crowd, model.traces()["crowd", None].worlds, foreseen, steering)
+    if not (tabled and answer.nearest.kind == "table") or game.passing:
+        return found
+    times, count = (crowd.times[:1], AT_REST_AGENTS) if game.long_run else (crowd.times, census.USUAL)
+    return found._replace(tabled=census.tabled(answer, times, count, np.random.default_rng(0))[None])

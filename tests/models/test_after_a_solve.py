@@ -49,7 +49,7 @@ def test_a_discount_is_calibrated_to_the_crowds_variance(controls):
 
 
 def test_a_target_out_of_reach_is_answered_with_the_nearest_one():
-    with pytest.raises(SolverError, match=rf"In place of 1, the nearest value .* is {1 / (8 * (2**0.5 - 1)):.3f}"):
+    with pytest.raises(SolverError, match=rf"In place of 1, the nearest value .* is {1 / (8 * (2**0.5 - 1)):.4f}"):
         unjudged(settled(1))
 
 

@@ -102,8 +102,9 @@ def test_networks_find_the_price_that_holds_a_stock_to_a_path():
     """The mean's own equation gives the rent, t²/2 − t."""
     others = dict.fromkeys(["z1", "z2", "z3"], 0.3)
     problem = model(
-        Gaussian([0] * 4, 0.2), "u**2/2 + (a - 1 - t - z1 - z2 - z3)**2/2 + rent*a", "(a - 2)**2", columns=["a", *others],
-        horizon=2, controls={"u": (-50, 50)}, noise={"a": 0.3} | others, prices={"rent": "a - 2*t + t**2/2"},
+        Gaussian([0] * 4, 0.2), "u**2/2 + (a - 1 - t - z1 - z2 - z3)**2/2 + rent*a", "(a - 2)**2", horizon=2,
+        columns=["a", *others], controls={"u": (-50, 50)}, noise={"a": 0.3} | others,
+        prices={"rent": "a - 2*t + t**2/2"},
         drift={"a": "u"} | {name: f"-{name}" for name in others},
     )  # fmt: skip
     solution, times = mfgtf.solve(problem, width=32), np.linspace(0, 2, 9)

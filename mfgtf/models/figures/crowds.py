@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mfgtf.backend import Array
 from mfgtf.models.figures import aggregates, controls, events
 from mfgtf.models.figures.panels import labelled, legend, panels
 from mfgtf.models.figures.portrait import Portrait
 from mfgtf.serve.figures import smoothing
-from mfgtf.serve.figures.scene import COLOURS
+from mfgtf.serve.figures.scene import COLOURS, Curve, Outline
+
+FEW_STATES = 4
 
 
 def draw(portrait: Portrait, report: dict[str, Any]) -> dict[str, Figure]:
@@ -29,29 +30,32 @@ def draw(portrait: Portrait, report: dict[str, Any]) -> dict[str, Figure]:
     return figures | ({"exits": events.exits(portrait)} if game.flows else {})
 
 
-def curves(portrait: Portrait, span: Array) -> list[tuple[Array, Array]]:
-    """On a line: return each population's places, and its density there at each time. States get a bar each."""
-    game, found = portrait.game, []
-    for index in range(len(game.players)):
-        x = portrait.x[0, :, index, :, 0]
-        if states := game.space.states.get(0):
-            half = 0.3 * np.diff(states.values).min(initial=np.ptp(span))
-            shares = (x[..., None] == states.values.astype(x.dtype)).mean(1)
-            places, heights = (
-                np.add.outer(states.values, [-half, -half, half, half]).ravel(),
-                np.kron(shares, [0, 1, 1, 0]),
-            )
-        else:
-            each = [
-                smoothing.density(own, game.space.low[0], game.space.high[0], game.space.periodic[0], span) for own in x
-            ]
-            places, heights = each[0][0], np.array([own for _, own in each])
+def outline(portrait: Portrait) -> Outline:
+    """Return the density along the one axis that is no state, in each state if those are few. States alone get bars."""
+    game, curves = portrait.game, []
+    (axis, *_), by = game.space.smooth or [0], next(iter(game.space.states), None)
+    for index, player in enumerate(game.players):
+        x, mass = portrait.crowd[0, :, index], np.ones((len(portrait.times), 1))
         if index in game.flows and portrait.foreseen is not None and not game.long_run:
-            heights *= np.interp(portrait.times, portrait.course_times, portrait.foreseen[:, game.flows[index].mass])[
-                :, None
+            mass[:, 0] = np.interp(portrait.times, portrait.course_times, portrait.foreseen[:, game.flows[index].mass])
+        if not game.space.smooth:
+            values = game.space.states[axis].values
+            half, shares = 0.3 * np.diff(values).min(), (x[..., :1] == values.astype(x.dtype)).mean(1)
+            places, heights = np.add.outer(values, [-half, -half, half, half]).ravel(), np.kron(shares, [0, 1, 1, 0])
+            curves.append(Curve(player.name, places, mass * heights))
+            continue
+        span, parts = np.quantile(portrait.crowd[..., axis], [0.001, 0.999]), {player.name: np.ones(x.shape[:2], bool)}
+        if by is not None and len(game.players) == 1 and len((states := game.space.states[by]).values) <= FEW_STATES:
+            places = np.searchsorted(states.middles, x[..., by])
+            parts = {f"{game.names[by]} = {label}": places == at for at, label in enumerate(states.labels)}
+        ends = (*game.space.ends[:, axis], game.space.periodic[axis], span + 0.05 * np.ptp(span) * np.array([-1, 1]))
+        for name, kept in parts.items():
+            each = [
+                smoothing.density(own[some, axis] if some.any() else own[:, axis], *ends)
+                for own, some in zip(x, kept, strict=True)
             ]
-        found.append((places, heights))
-    return found
+            curves.append(Curve(name, each[0][0], mass * kept.mean(1)[:, None] * [heights for _, heights in each]))
+    return Outline(game.names[axis], curves)
 
 
 def _quantiles(portrait: Portrait) -> Figure:
@@ -64,7 +68,7 @@ def _quantiles(portrait: Portrait) -> Figure:
     figure, axes = panels(len(game.space.smooth), title)
     for at, axis in zip(game.space.smooth, axes, strict=False):
         for index, (player, colour) in enumerate(zip(game.players, COLOURS, strict=False)):
-            own = portrait.x[:, :, index, :, at]
+            own = portrait.crowd[:, :, index, :, at]
             if game.space.periodic[at]:  # quantiles of an angle mean nothing
                 axis.scatter(times.repeat(160), own[0, :, :160].ravel(), s=2, color=colour, linewidths=0, alpha=0.5)
                 axis.set_title("agents", fontsize=10)
@@ -93,7 +97,7 @@ def _densities(portrait: Portrait) -> Figure:
     for at, axis in zip(game.space.smooth, axes, strict=False):
         ends = game.space.low[at], game.space.high[at]
         for index, (player, colour) in enumerate(zip(game.players, COLOURS, strict=False)):
-            own = portrait.x[:, :, index, :, at]
+            own = portrait.crowd[:, :, index, :, at]
             if game.at_rest or not alone:
                 line = smoothing.density(
                     own.ravel() if game.at_rest else own[:, last].ravel(), *ends, game.space.periodic[at]

@@ -12,9 +12,9 @@ from mfgtf.serve.figures.scene import COLOURS
 def shares(portrait: Portrait) -> Figure:
     game = portrait.game
     each = [(index, at, own) for index in range(len(game.players)) for at, own in game.space.states.items()]
-    figure, axes = panels(len(each), "Each state's share of the simulated agents")
+    figure, axes = panels(len(each), "Each state's share")
     for axis, (index, at, own) in zip(axes, each, strict=False):
-        places = np.searchsorted(own.middles, np.concatenate(portrait.x[:, :, index, :, at], 1))
+        places = np.searchsorted(own.middles, np.concatenate(portrait.crowd[:, :, index, :, at], 1))
         shares = np.array([np.bincount(row, None, len(own.values)) / len(row) for row in places])
         by_state(axis, game, portrait.times, shares, [f" {game.names[at]} = {label}" for label in own.labels], "share")
         axis.set_title(game.players[index].name, parse_math=False, fontsize=10)

@@ -17,9 +17,9 @@ MOST_STATES = 8  # that get a line each
 def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     shown = min(count, MOST_PANELS)
     rows, columns = -(-shown // ACROSS), min(shown, ACROSS)
-    width, height = 0.3 + 3.6 * columns + 2.5 * (columns == 1), 0.6 + 3.1 * rows
+    width, height = 0.3 + 3.6 * columns + 2.0 * (columns == 1), 0.5 + 3.0 * rows
     figure = Figure(figsize=(width, height))  # fixed margins draw in half the time of an automatic layout
-    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.75 / height, 0.36, 0.33)
+    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.36, 0.33)
     figure.suptitle(title + (f" (the first {shown} of {count})" if shown < count else ""), fontsize=11)
     return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(shown)]
 
@@ -45,4 +45,5 @@ def by_state(axis: Any, game: Game, times: Array, values: Array, labels: list[st
     for at, colour in zip(spaced(values[0], MOST_STATES), COLOURS, strict=False):
         axis.plot(times, values[:, at], color=colour, label=labels[at])
     labelled(axis, "t", up)
+    axis.update_datalim([(times[0], 0)])  # or a share that hardly moves would fill the panel
     legend(axis)

@@ -32,6 +32,12 @@ class Portrait(NamedTuple):
     foreseen: Array | None
     steering: Steering
     doors: list[Array]
+    tabled: Array | None = None
+
+    @property
+    def crowd(self) -> Array:
+        """Agents as in `x`: those drawn from the answer's table, if there are any. At rest those have one time."""
+        return self.x if self.tabled is None else self.tabled
 
     @property
     def course_times(self) -> Array:

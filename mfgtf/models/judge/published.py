@@ -106,7 +106,8 @@ def _priced(game: Game) -> Array:
 def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, Any], list[Error]]:
     """Return the report's `aggregates`, and the claims on them, the largest first.
 
-    A level's size is the largest that it gets, or the agents' mean distance from it if that is more.
+    A level's size is the largest that it gets, or the agents' mean distance from it if that is more. The networks'
+    bound on the price of a stock is too loose to show that one is off.
     """
     game, found, errors = answer.game, {}, []
     values = answer.levels(crowd.times, crowd.levels[:, game.seen])
@@ -121,7 +122,8 @@ def levels(answer: AnyAnswer, crowd: Sample, change: Change) -> tuple[dict[str, 
             found[name]["at_rest"] = float(answer.nearest.arrays["rest_levels"][at])
         claim = f"The {'price' if at in game.prices else 'aggregate'} {name} is off by {SIZE} of its size"
         if np.isfinite(error):
-            errors.append(Error(claim, error / size / ROUGHNESS, error / size, limit=SURELY_OFF))
+            least = error / size / ROUGHNESS * (at not in game.stock_prices or answer.nearest.kind != "network")
+            errors.append(Error(claim, least, error / size, limit=SURELY_OFF))
         else:
             errors.append(
                 Error(f"The error of {name} is not known, since the game could not be solved on longer steps")

@@ -11,7 +11,8 @@ LONGEST = 400  # characters of a formula that is typeset. A longer one is cut sh
 MOST = 40  # rows of each kind
 Rows = Iterator[tuple[str, str]]
 DIFFERENTIALS = {"drift": "<mi>t</mi>", "noise": "<mi>W</mi>", "common_noise": "<msup><mi>W</mi><mn>0</mn></msup>"}
-D = '<mspace width="0.2em"></mspace><mi mathvariant="normal">d</mi>'
+THIN = '<mspace width="0.2em"></mspace>'
+D = f'{THIN}<mi mathvariant="normal">d</mi>'
 EQUALS, PLUS = math(operator("=")), f"<wbr>{math(operator('+'))}"
 
 
@@ -49,11 +50,7 @@ def _objective(own: dict[str, Any]) -> Rows:
     def fade(time: str) -> str:
         rate = own.get("discount")
         rate = mathml.exponent(rate) if isinstance(rate, str) else f"<mn>{rate:g}</mn>" if rate else ""
-        return (
-            f"<msup><mi>e</mi><mrow><mo>−</mo>{rate}<mspace width='0.15em'></mspace><mi>{time}</mi></mrow></msup>"
-            if rate
-            else ""
-        )
+        return f"<msup><mi>e</mi><mrow><mo>−</mo>{rate}{THIN}<mi>{time}</mi></mrow></msup>" if rate else ""
 
     endless = own["horizon"] == "inf"
     averaged = endless and not own.get("discount")
@@ -64,7 +61,7 @@ def _objective(own: dict[str, Any]) -> Rows:
     whole = math(f"{limit if averaged else ''}<mi>𝔼</mi><msubsup><mo>∫</mo><mn>0</mn>{end}</msubsup>{fade('t')}")
     whole += cost(own["running"], *(["the price of motion"] if _is_steered(own) else [])) + math(D + "<mi>t</mi>")
     if own["terminal"]:
-        whole += PLUS + math(f"<mi>𝔼</mi><mspace width='0.2em'></mspace>{fade('T')}") + cost(own["terminal"])
+        whole += PLUS + math(f"<mi>𝔼</mi>{THIN}{fade('T')}") + cost(own["terminal"])
     whole += "" if endless else f", with {math('<mi>T</mi>')}{EQUALS}{_set(own['horizon'])}"
     yield "the planner minimises" if own["kind"] == "control" else "each minimises", whole
 
@@ -84,7 +81,10 @@ def _motion(own: dict[str, Any]) -> Rows:
         parts += [f"its control {math(D + '<mi>t</mi>')}"] if _is_steered(own) else []
         wraps = ", periodic" if name in own.get("periodic", ()) else ""
         bounds = f", within {_set(own['bounds'][name])}{wraps}" if name in own.get("bounds", {}) else ""
-        yield math(D + mathml.name(name)), EQUALS + (PLUS.join(parts) or _set(0.0)) + bounds
+        yield (
+            math(D + (THIN if len(name) > 2 else "") + mathml.name(name)),
+            EQUALS + (PLUS.join(parts) or _set(0.0)) + bounds,
+        )
 
 
 def _names(own: dict[str, Any]) -> Rows:

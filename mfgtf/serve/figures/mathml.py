@@ -33,7 +33,8 @@ def operator(sign: str) -> str:
 
 
 def fenced(content: str, left: str = "(", right: str = ")") -> str:
-    return f"<mrow><mo>{left}</mo>{content}<mo>{right}</mo></mrow>"
+    stretchy = str("<mfrac" in content or "<mtable" in content).lower()  # which a font may space widely
+    return f'<mrow><mo stretchy="{stretchy}">{left}</mo>{content}<mo stretchy="{stretchy}">{right}</mo></mrow>'
 
 
 def name(text: str) -> str:

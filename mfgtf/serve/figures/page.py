@@ -17,7 +17,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 1rem auto
        color: #1c1c1c; background: #fff }
 th { text-align: left; font-weight: 500; padding-right: 1rem; vertical-align: top; white-space: pre }
 td, li { overflow-wrap: anywhere; font-variant-numeric: tabular-nums }
-img { display: block; max-width: 100%; margin: 1rem 0 }
+img { max-width: 100%; margin: .5rem 1rem .5rem 0; vertical-align: top }
 h1 { font-size: 1.3rem; margin: 0 0 .6rem }
 header { display: grid; gap: .8rem 2rem; align-items: start }
 figure { margin: 0; max-width: min(100%, 50vh); justify-self: center }

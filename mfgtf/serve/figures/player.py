@@ -14,43 +14,57 @@ from PIL import Image
 
 from mfgtf.backend import Array
 from mfgtf.problem.geometry import features
-from mfgtf.serve.figures import smoothing
-from mfgtf.serve.figures.scene import COLOURS, ON_A_LINE, Scene
+from mfgtf.serve.figures.scene import COLOURS, ON_A_LINE, Curve, Outline, Scene
 
 AGENTS, WALL_PIXELS = 400, 600
-OUTLINE = 200  # points of a density, past which only some are drawn
 SCRIPT = resources.files("mfgtf.serve.figures").joinpath("player.js").read_text(encoding="utf-8")
 SCRIPT_HASH = f"sha256-{base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()}"
 
 
+class _Dots:
+    """Agents in the scene's plane. `frames` are by the name of each crowd."""
+
+    subject, target_size = "The crowd", AGENTS
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.labels, self.low, self.high = scene, scene.plane.labels, scene.low, scene.high
+        self.sides = scene.high - scene.low if scene.square else np.ones(2)
+        self.frames = dict(zip(scene.members, map(self.drawn, scene.crowds(AGENTS, scene.times)), strict=True))
+
+    def drawn(self, paths: Array) -> list[object]:
+        return _thousandths((self.scene.plane.project(paths) - self.low) / (self.high - self.low))
+
+
+class _Densities:
+    """The same for densities along one axis. A narrow start may rise past the picture's top."""
+
+    subject, target_size, sides = "The density", ON_A_LINE, np.array([1.6, 1])
+
+    def __init__(self, scene: Scene, outline: Outline) -> None:
+        self.scene, self.labels, curves = scene, [outline.label], outline.curves
+        places = np.concatenate([own.places for own in curves])
+        self.low, self.high = places.min(keepdims=True), places.max(keepdims=True)
+        self.top = 1.15 * max(np.quantile(own.heights.max(1), 0.9) for own in curves) + 1e-300
+        self.frames = {own.name: self._outlined(own) for own in curves}
+
+    def drawn(self, paths: Array) -> list[object]:
+        return self._outlined(self.scene.curve("", paths))
+
+    def _outlined(self, curve: Curve) -> list[object]:
+        across = (curve.places - self.low) / (self.high - self.low)
+        return _thousandths(np.stack(np.broadcast_arrays(across, curve.heights / self.top), -1))
+
+
 def html(scene: Scene) -> str:
     """Return the picture, its controls and its script. The script reads numbers alone, and none of the user's text."""
-    problem, on_line = scene.problem, len(scene.shape) == 1
-    times, span = scene.times, np.r_[scene.low[0], scene.high[0]]
-    curves = scene.curves(span) if on_line else []
-    top = 1.15 * max((np.quantile(heights.max(1), 0.9) for _, heights in curves), default=1.0) + 1e-300
-
-    def pixels(points: Array) -> list[object]:
-        flat = (scene.plane.project(points) - scene.low) / (scene.high - scene.low)
-        return _thousandths(flat)
-
-    def drawn(paths: Array) -> list[object]:
-        if not on_line:
-            return pixels(paths)
-        each = [smoothing.density(own[:, 0], span=span) for own in scene.plane.project(paths)]
-        return outlined(each[0][0], np.array([heights for _, heights in each]))
-
-    def outlined(places: Array, heights: Array) -> list[object]:
-        across = (places - scene.low[0]) / (scene.high[0] - scene.low[0])
-        return _thousandths(np.stack(np.broadcast_arrays(across, heights / top), -1)[:, :: 1 + len(places) // OUTLINE])
+    problem, view = scene.problem, _Densities(scene, scene.outline()) if scene.outline else _Dots(scene)
 
     def variant(value: float, values: dict[str, float]) -> dict[str, object]:
         crowds = []
         for (name, own), colour in zip(scene.members.items(), COLOURS, strict=False):
-            starts, whole = scene.sample(own.problem.initial, AGENTS // 4), scene.family[name] if name else scene.family
-            crowds.append(
-                {"frames": drawn(whole.trajectory(starts, **values).positions.swapaxes(0, 1)), "colour": colour}
-            )
+            starts = scene.sample(own.problem.initial, view.target_size // 4)
+            paths = (scene.family[name] if name else scene.family).trajectory(starts, **values).positions
+            crowds.append({"frames": view.drawn(paths.swapaxes(0, 1)), "colour": colour})
         return {"value": value, "crowds": crowds, "backdrop": _backdrop(scene, scene.family.problem.at(values))}
 
     sliders = "".join(
@@ -58,28 +72,29 @@ def html(scene: Scene) -> str:
         f'value="{len(own) // 2}"><output>{own[len(own) // 2][0]:.4g}</output></label>'
         for name, own in scene.variants.items()
     )
-    frames = [outlined(*own) for own in curves] or [pixels(paths) for paths in scene.crowds(AGENTS, times)]
-    aimed = problem.target and not problem.selectors
+    target = problem.target if not problem.selectors else None
     data = {
         "variants": [[variant(*pair) for pair in own] for own in scene.variants.values()],
-        "crowds": [{"frames": own, "colour": colour} for own, colour in zip(frames, COLOURS, strict=False)],
-        "target": drawn(scene.sample(problem.target, ON_A_LINE if on_line else AGENTS)[None])[0] if aimed else [],
-        "line": on_line,
+        "crowds": [
+            {"frames": own, "colour": colour} for own, colour in zip(view.frames.values(), COLOURS, strict=False)
+        ],
+        "target": view.drawn(scene.sample(target, view.target_size)[None])[0] if target else [],
+        "line": bool(scene.outline),
         "backdrop": _backdrop(scene),
-        "first": times[0],
-        "last": times[-1],
+        "first": scene.times[0],
+        "last": scene.times[-1],
     }
     ranges = [
         f"{name} from {features.digits(a, b - a)} to {features.digits(b, b - a)}"
-        for name, a, b in zip(scene.plane.labels, scene.low, scene.high, strict=True)
+        for name, a, b in zip(view.labels, view.low, view.high, strict=True)
     ]
     axes = "; ".join(f"{way}: {text}" for way, text in zip(("Across", "up"), ranges, strict=False))
     keys = (
-        f'<b style="color: {colour}">{escape(name)}</b>' for name, colour in zip(scene.members, COLOURS, strict=False)
+        f'<b style="color: {colour}">{escape(name)}</b>' for name, colour in zip(view.frames, COLOURS, strict=False)
     )
-    target = ", and its target in grey" if problem.target else ""
-    crowd = ", ".join(keys) if any(scene.members) else f"{'The density' if on_line else 'The crowd'} in blue{target}"
-    sides = scene.high - scene.low if scene.square and not on_line else np.array([1.6 if on_line else 1, 1])
+    crowd = f"{view.subject}: {', '.join(keys)}" if any(view.frames) else f"{view.subject} in blue"
+    crowd += ", and its target in grey" if target else ""
+    sides = view.sides
     width, height = np.maximum(np.round(800 * sides / sides.max()), 40).astype(int) * (1 + (sides[0] > 3 * sides[1]))
     wide = ' class="wide"' if sides[0] > 2 * sides[1] else ""
     return f"""<figure{wide}>

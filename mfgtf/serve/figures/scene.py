@@ -1,7 +1,7 @@
 """The numbers behind the figures: paths, densities and the potential on a window of one plane."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -17,6 +17,21 @@ from mfgtf.units import Units
 COLOURS = ("#1f5fa8", "#d1342f", "#1d7a3a", "#d99400", "#7b3fa0", "#0e9aa7", "#8c564b", "#d65aa8") * 4
 PATHS, PATH_POINTS, PIXELS = 48, 33, 96
 ON_A_LINE = 2048  # agents
+
+
+class Curve(NamedTuple):
+    """A density's `heights [times, places]`."""
+
+    name: str
+    places: Array
+    heights: Array
+
+
+class Outline(NamedTuple):
+    """Densities along the axis of this `label`."""
+
+    label: str
+    curves: list[Curve]
 
 
 class Drawable(Protocol):
@@ -72,7 +87,7 @@ class Scene:
         self.family: Any = None
         self.stated: Problem = answer.problem  # which the page describes
         self.drawn: Callable[[], dict[str, Any]] | None = None  # the answer's own figures, in place of the usual
-        self.curves: Callable[[Array], list[tuple[Array, Array]]] = self._curves
+        self.outline: Callable[[], Outline] | None = self._outline if answer.problem.dim == 1 else None
         self.variants: dict[str, list[tuple[float, dict[str, float]]]] = {}
         self.animated: Callable[[], Any] | None = None  # likewise
         self.answer, self.problem, (self.first, self.last) = answer, answer.problem, span or answer.problem.span
@@ -124,13 +139,14 @@ class Scene:
         pairs = zip(self.members.values(), self.problem.members.values(), strict=True)
         return [own.positions(self.sample(problem.initial, each), times) for own, problem in pairs]
 
-    def _curves(self, span: Array) -> list[tuple[Array, Array]]:
-        """On a line: return for each population some places within a `span`, and its density there at each time."""
-        found = []
-        for paths in self.crowds(ON_A_LINE, self.times):
-            each = [smoothing.density(own[:, 0], span=span) for own in self.plane.project(paths)]
-            found.append((each[0][0], np.array([heights for _, heights in each])))
-        return found
+    def _outline(self) -> Outline:
+        pairs = zip(self.members, self.crowds(ON_A_LINE, self.times), strict=True)
+        return Outline(self.plane.labels[0], [self.curve(name, paths) for name, paths in pairs])
+
+    def curve(self, name: str, paths: Array) -> Curve:
+        """Return the density of some paths on a line, across the picture."""
+        each = [smoothing.density(own[:, 0], span=np.r_[self.low, self.high]) for own in self.plane.project(paths)]
+        return Curve(name, each[0][0], np.array([heights for _, heights in each]))
 
     def sample(self, crowd: Distribution, count: int) -> Array:
         if isinstance(crowd, Points) and self.problem.arrival:

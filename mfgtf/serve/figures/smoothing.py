@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from mfgtf.backend import Array
 
-BINS = 240
+BINS = 160
 WIDTH = 1.3  # times Silverman's, since a figure's roughness is worse than its blur
 
 
