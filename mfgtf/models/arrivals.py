@@ -7,7 +7,8 @@ from mfgtf.problem.formulas import arrays
 from mfgtf.problem.formulas.nodes import TIME, variable, variables
 from mfgtf.problem.model.game import Game
 
-HALVINGS, REACH = 60, 20.0  # of the search; and the e-folds by which it may move the rate
+HALVINGS = 60
+REACH, LONG_RUN_REACH = 20.0, 0.7  # the e-folds by which the rate may move
 
 
 def following(game: Game, index: int, times: Array, levels: Array, phi: Array, size: float) -> Array:
@@ -26,10 +27,9 @@ def following(game: Game, index: int, times: Array, levels: Array, phi: Array, s
 
     if not entry.rate.uses("phi"):
         return rate(phi)
-    floor = (
-        1e-12 if game.long_run else levels[:, flows.mass].mean() + 1e-12
-    ) / game.duration  # over time, entry may stop and resume
-    low, high = np.full((2, len(times)), [[-REACH], [REACH]])
+    # Over time, entry may stop and resume. A long run's that fell to nothing at once would not come back.
+    floor = (0 if game.long_run else levels[:, flows.mass].mean() / game.duration) + 1e-12 / game.duration
+    low, high = np.outer([-1, 1], np.full(len(times), LONG_RUN_REACH if game.long_run else REACH))
     for _ in range(HALVINGS):
         middle = (low + high) / 2
         over = (before + floor) * np.exp(middle) - floor > np.maximum(rate(phi + size * middle), 0)

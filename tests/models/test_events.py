@@ -330,3 +330,21 @@ def test_networks_take_an_edge_and_newcomers_in_four_dimensions():
     solution, times = mfgtf.solve(problem), np.linspace(1e-6, 1, 1001)
     assert solution.phi([[0.5] * 4], 0)[0] == pytest.approx(np.mean(2 * norm.cdf(times**-0.5) - 1), rel=0.03)
     assert solution.aggregates(0.9)[0, 0] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("decline", "fee", "steepness"), [(0.02, 1, 500), (0.1, 0.3, 2000), (0.05, 0.5, 100)])
+def test_free_entry_brings_a_newcomers_worth_to_its_fee(decline, fee, steepness):
+    """A shop's appeal falls evenly from 1, and it closes when its takings no longer cover a rent of 0.2."""
+    shops = model(
+        mfgtf.Uniform(low=0.5, high=1), "0.2 - appeal/sold", columns=["appeal"], horizon=np.inf, discount=0.1,
+        controls={}, bounds={"appeal": (0, 1.01)}, drift={"appeal": -decline}, aggregates={"sold": "appeal"},
+        exit=[{"optional": True}],
+        entry={"rate": f"0.1*exp(-{steepness}*(phi + {fee}))", "at": mfgtf.Uniform(low=0.99, high=1.01)},
+    )  # fmt: skip
+    sold = on_a_lattice(shops, 1).levels(np.zeros(1))[0, 0]
+    ages = np.linspace(0, (1 - 0.2 * sold) / decline, 2001)
+    worth, sales = (
+        np.trapezoid(own, ages)
+        for own in (((1 - decline * ages) / sold - 0.2) * np.exp(-0.1 * ages), 1 - decline * ages)
+    )
+    assert worth == pytest.approx(fee + np.log(sold / sales / 0.1) / steepness, rel=0.01)

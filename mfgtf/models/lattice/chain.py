@@ -253,6 +253,7 @@ class Chain:
         elif respond and (self.gains[prices] == 1).any():
             change = self._measure_gains(change)
         low, high = game.ranges
+        entering = np.isin(range(game.width), [own.arriving for own in game.flows.values()]) & game.long_run
         gains = np.where(game.priced & (not respond), 0, self.gains)
         units = {"levels": self.spreads * np.abs(self.gains) * np.sqrt(len(self.lattice.times))}
         if "roots" in change:
@@ -270,7 +271,7 @@ class Chain:
             crowd = Crowd(
                 {name: piece.reshape(shapes[name]) * units[name] for name, piece in zip(units, pieces, strict=True)}
             )
-            crowd["levels"] = np.clip(crowd["levels"], low, high)
+            crowd["levels"] = np.clip(crowd["levels"], np.where(entering, self.crowd["levels"] / 3, low), high)
             crowd["levels"][-1, prices] = crowd["levels"][-min(2, len(crowd["levels"])), prices]
             if "roots" in crowd:
                 crowd["roots"] = np.abs(crowd["roots"])
@@ -304,12 +305,13 @@ class Chain:
         rates = [rate for own in game.players for rate in own.events.rates.values()]
         rates += [own.events.entry.rate for own in game.players if own.events.entry]
         read = [at for at in game.order if any(("level", at) in own.reads for own in rates)]
-        read += [
-            own.arriving for own in game.flows.values() if arrivals.fed_back(game)[own.arriving] and not game.long_run
-        ]
+        read += [own.arriving for own in game.flows.values() if arrivals.fed_back(game)[own.arriving]]
+
+        least = np.pad(game.least_spreads, (0, game.width - len(game.statistics)), constant_values=np.inf)
 
         def step(share: float) -> Array:
-            levels = self.crowd["levels"] + share * change["levels"] * ~game.priced
+            most = np.abs(self.crowd["levels"]) + least if game.long_run else np.inf  # where nobody left, all pile up
+            levels = self.crowd["levels"] + np.clip(share * change["levels"] * ~game.priced, -most, most)
             change.update(self.turn(Crowd(self.crowd | {"levels": levels})))
             return (change["levels"] / self.spreads)[:, read]
 
