@@ -6,8 +6,8 @@ from pathlib import Path
 import benchmarks
 
 PARTS = (
-    *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration", "errors"),
-    *("rows", "scaling", "serving", "solves", "tables", "verdicts"),
+    *("runs", "kernel", "gaps", "clouds", "games", "coupled", "calibration", "errors", "models", "gallery"),
+    *("rows", "scaling", "serving", "shocks", "solves", "tables", "verdicts"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=benchmarks.__doc__)

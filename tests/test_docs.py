@@ -34,7 +34,8 @@ def checkout(trained, tmp_path, monkeypatch):
 
 
 def test_the_readme_queries_the_export(checkout, trained):
-    (code,), names = blocks("README.md", "python"), {}
+    (game, code), names = blocks("README.md", "python"), {}
+    assert game in (ROOT / "examples" / "rooms.py").read_text()
     exec(code, names)
     wanted = trained("clouds")[0].transport(names["x"].numpy()).position
     np.testing.assert_allclose(names["moved"]["position"], wanted, atol=1e-3)
@@ -57,6 +58,24 @@ def test_the_serving_guide_runs(checkout, trained):
     lite = Interpreter("serving/ot.tflite").get_signature_runner("velocity")
     found = lite(x=np.float32([[1, 0.5]]), t=np.float32([0.3]))["velocity"]
     np.testing.assert_allclose(found, solution.velocity([1, 0.5], 0.3), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_economists_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("".join(blocks("docs/tutorial-economy.md", "python")), names := {})
+    assert names["shock"].report["verdict"] == names["rest"].report["verdict"] == "good"
+    assert names["found"].capital == pytest.approx(0.93 * 3**1.5, rel=2e-3) and names["found"].rho > 1 / 9 - 0.06
+    assert f"Gini {names['gini']:.3f}" in (ROOT / "docs" / "tutorial-economy.md").read_text(encoding="utf-8")
+    (command,) = blocks("docs/tutorial-economy.md", "sh")
+    assert shell(sys.executable, "-m", *command.split(), cwd=tmp_path).returncode == 0
+    assert (tmp_path / "runs/shock/figures/responses.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_gallery_shows_every_example():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    examples = {path.stem for pattern in ("*.py", "*.toml") for path in (ROOT / "examples").glob(pattern)}
+    assert set(re.findall(r"examples/(\w+)\.", page)) == examples
 
 
 def test_the_guides_problems_are_valid(tmp_path):

@@ -223,6 +223,17 @@ def investors_log_wealth(times):
     return (np.log(2) - 1 + growth * np.asarray(times))[:, None]
 
 
+def crowded(dim=5, **keys):
+    """Each axis has Φ = log cosh x, and the density is in proportion to exp(−2Φ/0.36). Agents mind its logarithm."""
+    each = "0.2*log(cosh(x)) + tanh(x)**2/2 - 0.18*(1 - tanh(x)**2) + 0.3*2/0.36*log(cosh(x))"
+    x, u = ([f"{letter}{at}" for at in range(dim)] for letter in "xu")
+    cost = " + ".join(f"{push}**2/2 + {each.replace('x', own)}" for own, push in zip(x, u, strict=True))
+    return model(
+        mfgtf.Gaussian([0.8] * dim, 0.1), f"0.3*log(density) + {cost}", columns=x, controls=dict.fromkeys(u, FREE),
+        drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.6), **{"horizon": np.inf, "discount": 0.2} | keys,
+    )  # fmt: skip
+
+
 def control_errors(solution, truth):
     """Return each control's relative distance from `truth(x, t)`, along simulated agents."""
     starts = solution.problem.game.starts(0, 1024, np.random.default_rng(1))

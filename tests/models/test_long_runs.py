@@ -11,7 +11,7 @@ import mfgtf
 from mfgtf import Formula, Gaussian, InputError, LongRun, Uniform
 from mfgtf.io.files import problem_store
 from tests.happenings import FREE
-from tests.textbook import asked, judged, model, on_a_lattice
+from tests.textbook import asked, crowded, judged, model, on_a_lattice
 
 LINE = {"columns": ["x"], "controls": {"u": FREE}, "drift": {"x": "u"}}
 
@@ -47,6 +47,17 @@ def followers(aim, **keys):
 def test_without_a_shock_a_crowd_at_rest_stays_as_it_is():
     levels = on_a_lattice(followers(1)).levels(np.linspace(0, 12, 50))
     assert np.ptp(levels) < 1e-5 and levels[0, 0] == pytest.approx(1, abs=2e-3)
+
+
+def test_without_a_shock_savers_stay_as_they_are_though_their_cost_to_go_is_large():
+    savers = mfgtf.Problem(
+        LongRun(guess=Uniform(low=0, high=4)), [Formula("100 + 1/c")], [LongRun()], horizon=120, discount=0.06,
+        columns=["a", "pay"], states={"pay": [0.5, 1]}, jump=[{"rate": 0.3, "to": {"pay": "1.5 - pay"}}],
+        bounds={"a": (0, np.inf)}, controls={"c": (0, np.inf)}, aggregates={"k": "a"},
+        drift={"a": "pay + (0.3*k**-0.7 - 0.08)*a - c"},
+    )  # fmt: skip
+    levels = on_a_lattice(savers).levels(np.linspace(0, 120, 50))
+    assert np.ptp(levels) < 1e-5 * levels[0, 0]
 
 
 def test_after_a_shock_the_mean_goes_from_one_rest_to_the_next_as_its_equation_says():
@@ -117,17 +128,6 @@ def test_networks_find_a_long_run_in_six_dimensions():
 def test_networks_say_so_if_the_crowd_never_settles():
     with pytest.raises(mfgtf.SolverError, match="never settles"):
         mfgtf.solve(many("0.001*sin(x)"))
-
-
-def crowded(dim=5, **keys):
-    """Each axis has Φ = log cosh x, and the density is in proportion to exp(−2Φ/0.36). Agents mind its logarithm."""
-    each = "0.2*log(cosh(x)) + tanh(x)**2/2 - 0.18*(1 - tanh(x)**2) + 0.3*2/0.36*log(cosh(x))"
-    x, u = ([f"{letter}{at}" for at in range(dim)] for letter in "xu")
-    cost = " + ".join(f"{push}**2/2 + {each.replace('x', own)}" for own, push in zip(x, u, strict=True))
-    return model(
-        Gaussian([0.8] * dim, 0.1), f"0.3*log(density) + {cost}", columns=x, controls=dict.fromkeys(u, FREE),
-        drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.6), **{"horizon": np.inf, "discount": 0.2} | keys,
-    )  # fmt: skip
 
 
 @pytest.mark.long

@@ -1,21 +1,32 @@
 """Assess any answer to a `Game`: simulate it, and then look for something better."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from mfgtf.core.evidence import optimum
+from mfgtf.backend import tf
 from mfgtf.core.finding import MORE, SIZE, SURELY_OFF, Error, Finding, largest_first
 from mfgtf.models import monte_carlo
-from mfgtf.models.judge import blindness, coarsening, detours, girsanov, hindsight, programming, published, pushing
+from mfgtf.models.judge import (
+    blindness,
+    coarsening,
+    detours,
+    girsanov,
+    hindsight,
+    programming,
+    published,
+    pushing,
+    reported,
+)
 from mfgtf.models.judge.coarsening import Change
+from mfgtf.models.judge.costates import OfResiduals
 from mfgtf.models.judge.regret import AT_REST, Regret
 from mfgtf.models.judge.rig import Rig
 from mfgtf.models.monte_carlo import Sample
+from mfgtf.models.networks import residual
 from mfgtf.models.policies.answer import Answer, AnyAnswer
-from mfgtf.problem.formulas import arrays
-from mfgtf.problem.formulas.nodes import TIME, variables
+from mfgtf.models.policies.interface import Ask
+from mfgtf.models.policies.strategy import context
 from mfgtf.problem.model.game import Guess
 
 ASSESSMENT = 5  # random stream
@@ -64,7 +75,7 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
         each = cheaper.saving / sum(player.mass for player in game.players)
         refuted = {"saving": each, "sure": each, "source": pushing.SOURCE}
         regrets = [own._replace(**refuted) if each > own.saving else own for own in regrets]  # type: ignore[arg-type]
-    if game.averaged and answer.nearest.kind == "table":
+    if regrets[0].average is not None:
         changes = [own.average for own in regrets] - crowd.parts.sum(1)
         crowd = replace(crowd, parts=crowd.parts + np.outer(changes, [0, 1, 0]))
     regrets = [own._replace(stake=max(own.stake, AT_REST * crowd.size, 1e-300)) for own in regrets]
@@ -76,7 +87,7 @@ def _assessed(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int], tab
         errors += [_foresight(crowd, at, own.stake) for at, own in enumerate(regrets) if game.players[at].events.stops]
     controls, of_controls = published.controls(game, regrets)
     levels, of_levels = published.levels(answer, crowd, change) if change else ({}, [])
-    figures = _figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
+    figures = reported.figures(answer, crowd, regrets) | {"aggregate_error": mismatch if name else None}
     figures |= {
         "control_error": max(controls.values(), default=0.0),
         "control_errors": controls,
@@ -112,6 +123,8 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
         if not (any(undecided) or (missed is not None and published.is_noisy(answer, crowd, shift, unsure))):
             break
     regrets = _with_hindsight(answer, regrets, crowd, rig, stream)
+    if game.averaged and isinstance(rig.branches.simulator, OfResiduals) and not game.pairs:
+        regrets = [own._replace(average=_average(answer, crowd, at)) for at, own in enumerate(regrets)]
     if rig.densities:
         errors = rig.densities.errors(crowd, stream, DENSITY_ROUNDS)
         regrets = [own._replace(density_error=error) for own, error in zip(regrets, errors, strict=True)]
@@ -126,6 +139,14 @@ def _by_branches(answer: AnyAnswer, crowd: Sample, rig: Rig, stream: list[int]) 
     if not trained:
         return regrets, coarsening.of_closed_form(answer)
     return regrets, published.sampled(answer, crowd, shift)
+
+
+def _average(answer: AnyAnswer, crowd: Sample, index: int) -> float:
+    """By Itô's formula an average cost is the crowd's mean HJB residual, which has no error from the steps in time."""
+    game, strategy = answer.game, answer.strategy("float64")
+    x = tf.constant(np.split(crowd.states[-1], len(game.players))[index], "float64")
+    given = context(strategy, Ask(x, 0 * x[:1]))
+    return float(np.mean(residual.of(strategy.policies[index], given).value))  # type: ignore[attr-defined]
 
 
 def _with_hindsight(
@@ -190,68 +211,3 @@ def _mismatch(answer: AnyAnswer, crowd: Sample) -> tuple[str, float]:
             f"the market of {name}, which cannot clear within its range," if pinned[worst] else f"the market of {name}"
         )
     return name, float(shares.max())
-
-
-def _figures(answer: AnyAnswer, crowd: Sample, regrets: list[Regret]) -> dict[str, Any]:
-    game, masses = answer.game, np.array([player.mass for player in answer.game.players])
-    costs = optimum.costs(masses @ crowd.parts)
-    saving, doubt, stake = (
-        float(masses @ [getattr(own, key) for own in regrets]) for key in ("saving", "doubt", "stake")
-    )
-    populations = {
-        player.name: {
-            "mass": player.mass,
-            "cost": float(own.sum()),
-            "standard_error": float(error),
-            "scale": regret.stake,
-        }
-        | {"exploitability": regret.saving, "exploitability_error": regret.doubt}
-        for player, own, error, regret in zip(game.players, crowd.parts, crowd.errors, regrets, strict=True)
-    }
-    levels = answer.levels(np.zeros(1))[0] if game.long_run else None
-    return {
-        **costs,
-        **optimum.bounded(costs["objective"], saving + doubt, doubt),
-        "hjb": None,
-        "standard_error": float(np.linalg.norm(masses * crowd.errors)),
-        "time_step_error": float(masses @ crowd.step_errors),
-        "agents": crowd.agents,
-        "steps": len(crowd.times) - 1,
-        "exploitability": saving,
-        "exploitability_error": doubt,
-        "stake": stake,
-        "populations": populations if any(populations) else None,
-        "long_run": None if levels is None else {game.statistics[at].name: float(levels[at]) for at in game.stated},
-        "equilibria": _equilibria(answer),
-        "turnover": {game.players[at].name: _turnover(answer, crowd, at) for at in game.flows if not game.passing}
-        or None,
-    }
-
-
-def _equilibria(answer: AnyAnswer) -> list[dict[str, Any]] | None:
-    """Return those that a coarse lattice found, if there are several. The served one is the first."""
-    game, arrays = answer.game, answer.nearest.arrays
-    if "equilibria" not in arrays:
-        return None
-    return [
-        {
-            "stable": bool(stable),
-            "aggregates": {
-                game.statistics[at].name: dict(zip(("first", "mean", "last"), own[:, at].tolist(), strict=True))
-                for at in game.stated
-            },
-        }
-        for own, stable in zip(arrays["equilibria"], arrays["stable"], strict=True)
-    ]
-
-
-def _turnover(answer: AnyAnswer, crowd: Sample, index: int) -> dict[str, float]:
-    """Return a population's last mass, and the mean rates at which agents enter and leave."""
-    game, levels = answer.game, answer.levels(crowd.times)
-    mass, arriving, leaving, _ = levels[:, list(game.flows[index])].T
-    entry, known = game.players[index].events.entry, dict(zip(variables("level", game.width), levels.T, strict=True))
-    if entry:
-        arriving = arriving + leaving * arrays.evaluate([entry.replacing], known | {TIME: crowd.times})[0]
-    entering = float(np.trapezoid(arriving, crowd.times)) / game.duration
-    lost = 0.0 if game.long_run else float(game.players[index].initial.total - mass[-1]) / game.duration
-    return {"mass": float(mass[-1]), "entering": entering, "leaving": entering + lost}

@@ -23,7 +23,7 @@ from mfgtf.problem.model.game import Game
 AGENTS, BRANCHES = 64, 6
 STEPS = 48  # at least
 FORGOTTEN = 3  # relaxation times, after which a long run's paths no longer recall where they set out
-ASTRAY = 3.0  # the most that a path counts for, as one does that leaves the crowd
+ASTRAY = 1.0  # an integral past which an agent counts by the formula itself, as does one whose paths leave the crowd
 WEIGHED, DRAWS = 6144, 4  # agents, and draws for each, by which a long run's mass is found
 
 
@@ -37,17 +37,19 @@ class FeynmanKac:
 
     @np.errstate(all="ignore")
     def errors(self, crowd: Slices, seed: list[int], rounds: int = 1) -> list[float]:
-        """Return ∫|served − true| for each population whose density is felt, were the logarithm's error Gaussian."""
+        """Return ∫|served − true| for each population. Small errors of the logarithm are taken to be Gaussian."""
         game, found = self.game, []
         for index in range(len(game.players)):
             rng, x = np.random.default_rng(seed), crowd.states[:, index * game.dim : (index + 1) * game.dim]
             paths = np.hstack([self._integrals(index, crowd, x.astype(float), rng) for _ in range(rounds)])
-            paths = np.nan_to_num(paths, nan=np.inf)
-            paths = (paths - np.median(paths) * game.long_run).clip(-ASTRAY, ASTRAY)  # a long run's level is its mass's
-            square = np.mean(paths.mean(0) ** 2 - paths.var(0, ddof=1) / BRANCHES)
+            paths = np.nan_to_num(paths, nan=-np.inf)
+            paths -= np.median(paths) * game.long_run  # whose level is its mass's
+            astray = (np.abs(paths) > ASTRAY).any(0)
+            square = max(np.mean(np.where(astray, 0, paths.mean(0) ** 2 - paths.var(0, ddof=1) / BRANCHES)), 0)
             if game.long_run and rounds > 1:
-                square = max(square, 0) + self._log_mass(index, x[-1, :, :WEIGHED].astype(float), rng) ** 2
-            found.append(float(np.sqrt(2 / np.pi * np.maximum(square, 0)).clip(0, 2)))
+                square += self._log_mass(index, x[-1, :, :WEIGHED].astype(float), rng) ** 2
+            far_off = np.mean(astray * np.minimum(np.abs(np.exp(paths).mean(0) - 1), 1))
+            found.append(float(np.sqrt(2 / np.pi * square) + far_off))
         return found
 
     def _integrals(self, index: int, crowd: Slices, states: Array, rng: np.random.Generator) -> Array:

@@ -52,7 +52,7 @@ class Regret(NamedTuple):
         stake: ½ E∫ uᵀH_uu u dt, or less if no control at all would cost less more. No constant changes it.
         density_error: the served density's L1 distance from the judge's own, where agents feel it.
         blind: why the search could have missed a better response, if it could.
-        average: the served control's average cost for ever on the judge's lattice, which has none of a sample's noise.
+        average: the served control's average cost for ever, where the search has it without the simulator's errors.
     """
 
     saving: float

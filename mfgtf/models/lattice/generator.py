@@ -87,12 +87,16 @@ class Generator:
         least = discount + (1 / np.gradient(times)[:, None] if len(times) > 1 else 0) + 0 * self.drifts[0]
         return sum((self.rates(slice(None), axis).sum(0) for axis in self.lattice.space.smooth), self.leaping + least)
 
-    def values(self, running: Array, terminal: Array, discount: float, guess: Array) -> Array:
-        """Return the cost to go, `[T, N]`. The long run has no `terminal` cost, and starts from a `guess`."""
+    def values(self, running: Array, terminal: Array, discount: float, guess: Array, at_rest: bool = False) -> Array:
+        """Return the cost to go, `[T, N]`. The long run has no `terminal` cost, and starts from a `guess`.
+
+        A terminal cost that is `at_rest` stays exactly as it is, for as long as nothing else changes.
+        """
         if len(times := self.lattice.times) == 1:
             return self._solver(discount, False)(running[0], guess[0])[None]
         # What is alike everywhere is discounted exactly, so that a large constant adds no error.
         level, last = (own[np.abs(own).argmin()] * (self.hazard is None) for own in (running[0], terminal))
+        level = discount * last if at_rest else level
         values, left, running = np.empty(running.shape), times[-1] - times, running - level
         values[-1] = terminal - last
         for at, memory, length in self._steps_back():

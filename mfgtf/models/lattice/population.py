@@ -160,7 +160,7 @@ class Population:
         generator, leaving = self._with_exits(known, self.events.stops)
         rate, last = self._paid(known, leaving, counted)
         if not self.game.averaged:
-            return generator.values(rate, last, self.game.discount, self.phi)
+            return generator.values(rate, last, self.game.discount, self.phi, bool(self.game.after))
         mass = generator.masses(self.start, self.game.fading, self.mass)
         self.average = float(np.sum(mass * rate))
         found = generator.values(rate - self.average, last, FORGETTING * self.game.fading, self.phi)

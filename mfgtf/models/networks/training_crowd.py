@@ -97,6 +97,7 @@ class TrainingCrowd:
     def __init__(self, job: Job, packing: Packing) -> None:
         self.job, self.packing, self.game, self.times = job, packing, packing.game, packing.arrays["times"]
         worlds, agents = (WORLDS, WORLD) if self.game.common else (1, AGENTS * (2 if self.game.width else 1))
+        agents *= 2 if self.game.long_run and self.game.width else 1  # since only a few go on at each turn
         scouts = 2 * round(SCOUTS * agents / 2)
         followed = bool(self.game.width and not self.game.common)  # Euler's error would then go into the levels
         self.simulator = Simulator(
