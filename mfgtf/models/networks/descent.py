@@ -34,6 +34,7 @@ MOST_STEPS = 1000
 ASTRAY = 0.02  # of what the costs come to: a rise that takes back a step
 COLUMNS = ("iteration", "seconds", "loss")  # of the history
 PROBING, PROBING_STEPS = 0.1, 2  # of a level's size: a change by which the crowd's answer to it is measured
+AVERAGED, HELD = 80, 10  # steps over which a long run's levels are averaged, and for which they are then held
 DENSITY_SHARE = 0.25  # of a density's error, that counts as a control's
 ANSWERED = 0.75  # of that answer is there after those steps
 
@@ -52,6 +53,7 @@ class PolicyIteration:
         self.game, self.job, self.stage = game, job.on(job.problem), f"policy iteration {effort}"
         self.job.settings = settings = replace(job.settings, dtype=monte_carlo.float_type(game, job.settings.dtype))
         self.everyone, self.target, self.earlier = range(len(game.players)), settings.target_error / effort, earlier
+        self.effort = effort
         self.blueprints = [first_weights.Blueprint(game, index, settings.width, effort) for index in self.everyone]
         times = training_crowd.times_of(game, settings.steps, any(own.eventful for own in self.blueprints))
         scales = [sizing.first(game, at, job.rng("scales")) for at in self.everyone]
@@ -88,6 +90,8 @@ class PolicyIteration:
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             self._compile_ahead()
             reason = self._trained(late)
+            if self.game.long_run and self.game.stated and self.effort > 1:
+                self._average(late)
             arrays = serving.arrays(self.crowd, self.critics, self.densities, self.job.rng(self.stage))
             arrays |= self._sensitivity(late)
         self.rig.share([tf.constant(self.packing.packed())])
@@ -118,6 +122,20 @@ class PolicyIteration:
                 self._save(progress, rows, force=False)
         self._save(progress, rows, force=True)
         return reason or "max_iterations"
+
+    def _average(self, late: Callable[[], bool]) -> None:
+        """A long run's levels wander with the crowd's own noise. Take their mean over many steps, and answer that."""
+        seen = []
+        for step in range(AVERAGED + HELD):
+            if late():
+                return
+            walk = self.crowd.go_on(self.crowd.walk(rng := self.job.rng("averaging", step)), step)
+            if step < AVERAGED:
+                self.levels.follow(walk)
+                seen.append(self.packing.arrays["levels"])
+            elif step == AVERAGED:
+                self.levels.assign(np.mean(seen, 0))
+            self._respond(walk, rng, settling=step >= AVERAGED + HELD // 2)
 
     def _compile_ahead(self) -> None:
         self.crowd.compile_ahead()
