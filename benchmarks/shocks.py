@@ -14,7 +14,7 @@ def economy(fall: float) -> mfgtf.Problem:
     firms = {"made": "tfp*capital**(1/3)*0.93**(2/3)", "r": "made/(3*capital) - 0.06", "w": "2*made/(3*0.93)"}
     return mfgtf.Problem(
         mfgtf.LongRun({"tfp": 1}, mfgtf.Uniform(low=[0], high=[9])), [mfgtf.Formula("1/c")], [mfgtf.LongRun()],
-        horizon=100, discount=0.052, columns=["a", "z"], states={"z": {"values": [0.3, 1]}}, bounds={"a": (0, np.inf)},
+        horizon=100, discount=0.0533, columns=["a", "z"], states={"z": {"values": [0.3, 1]}}, bounds={"a": (0, np.inf)},
         jump=[{"rate": "where(z < 1, 0.9, 0.1)", "to": {"z": "1.3 - z"}}], controls={"c": (0, np.inf)},
         drift={"a": "w*z + r*a - c"}, aggregates={"capital": "a"}, define=firms | {"tfp": f"1 - {fall}*exp(-t/4)"},
     )  # fmt: skip

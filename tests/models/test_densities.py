@@ -54,22 +54,23 @@ def test_a_bridge_finds_the_mass_of_a_density_on_a_torus_times_a_half_line():
     assert found == pytest.approx(8 * np.log(2 * np.pi * i0(2)), abs=0.03)
 
 
-def spreading(dim=4, start=None, **keys):
+def spreading(dim=4, start=None, last=0, **keys):
     """A crowd that minds its density, drifts off and spreads. It stays Gaussian, and the bounds are never reached."""
     x, u = ([f"{letter}{at}" for at in range(dim)] for letter in "xu")
     return model(
         start or Gaussian([0] * dim, 0.2), "0.3*log(density) + " + " + ".join(f"{own}**2/2" for own in u),
-        " + ".join(f"({own} - 2)**2/2" for own in x), columns=x, controls=dict.fromkeys(u, (-50, 50)),
-        drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.7), **keys,
+        f"{last}*log(density) + " + " + ".join(f"({own} - 2)**2/2" for own in x), columns=x,
+        controls=dict.fromkeys(u, (-50, 50)), drift=dict(zip(x, u, strict=True)), noise=dict.fromkeys(x, 0.7), **keys,
     )  # fmt: skip
 
 
 @pytest.mark.long
-def test_networks_carry_a_density_that_agents_feel_over_time():
+@pytest.mark.parametrize("last", [0, 0.3])
+def test_networks_carry_a_density_that_agents_feel_over_time(last):
     """The mean goes straight to 1. The gain p and the variance v solve ṗ = p² + 0.3/v and v̇ = 0.49 − 2pv."""
     slopes, times = (lambda _, y: np.array([y[0] ** 2 + 0.3 / y[1], 0.49 - 2 * y[0] * y[1]])), np.linspace(0, 1, 50)
-    exact = solve_bvp(slopes, lambda a, b: [a[1] - 0.2, b[0] - 1], times, np.full((2, 50), 0.3)).sol
-    solution, rng = mfgtf.solve(spreading()), np.random.default_rng(0)
+    exact = solve_bvp(slopes, lambda a, b: [a[1] - 0.2, b[0] - 1 + last / b[1]], times, np.full((2, 50), 0.3)).sol
+    solution, rng = mfgtf.solve(spreading(last=last)), np.random.default_rng(0)
     (gain, variance), t = exact(t := rng.random(2000))[..., None], t
     x = t[:, None] + np.sqrt(variance) * rng.normal(size=(2000, 4))
     control, errors = (

@@ -1,10 +1,12 @@
 """The policy of a neural cost to go: the Hamiltonian's minimum where that has a closed form, or a second network."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mfgtf.backend import Tensor, column, constant, tf
 from mfgtf.models.policies import hjb, implied
-from mfgtf.models.policies.interface import Given, Weights
+from mfgtf.models.policies.interface import Ask, Given, Weights
 from mfgtf.models.policies.jet import REACH, Jet, Layers
 from mfgtf.problem.formulas.tensors import Rows, interpolated
 from mfgtf.problem.model.game import Game
@@ -26,6 +28,8 @@ class Network:
         actor_reach: the spreads past which the control stays as it is. One that grew on could carry agents off.
         pivot: the terminal cost at which its factor counts for nothing.
     """
+
+    densities_at: Callable[[Ask], Given]  # which its equilibrium sets
 
     def __init__(self, game: Game, index: int, weights: Weights) -> None:
         self.game, self.index, self.player, self.weights = game, index, game.players[index], weights
@@ -96,4 +100,7 @@ class Network:
             levels = implied.levels(game, self.weights, zero + game.duration, state[game.dim :])
         else:
             levels = self.weights["last_levels"] + zero
-        return Rows({"x": state[: game.dim], "t": zero + game.duration, "level": levels})([self.player.terminal])
+        given = {"x": state[: game.dim], "t": zero + game.duration, "level": levels}
+        if self.player.terminal.uses("density"):
+            given |= self.densities_at(Ask(given["x"], given["t"]))
+        return Rows(given)([self.player.terminal])

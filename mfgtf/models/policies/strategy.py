@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,15 @@ def context(strategy: Strategy, ask: Ask) -> Given:
     game = strategy.game
     given = {"x": game.space.held(ask.x), "t": ask.t, "level": strategy.levels(ask), "parameter": strategy.parameters}
     given["moments"] = ask.moments
-    if game.uses("density"):
-        inside = ask._replace(x=given["x"])
-        logs = [strategy.log_density(index, inside) for index in range(len(game.players))]
-        given["log_density"] = tf.maximum(tf.concat(logs, 0), -80.0 * game.dim)
-        given["density"] = tf.exp(tf.maximum(given["log_density"], -80))
-    return given
+    return given | densities_at(strategy, ask._replace(x=given["x"]))
+
+
+def densities_at(strategy: Strategy, ask: Ask) -> Given:
+    """Return each population's, and its logarithm, if any is felt."""
+    if not (game := strategy.game).uses("density"):
+        return {}
+    logs = tf.concat([strategy.log_density(index, ask) for index in range(len(game.players))], 0)
+    return {"log_density": tf.maximum(logs, -80.0 * game.dim), "density": tf.exp(tf.maximum(logs, -80))}
 
 
 def admissible(game: Game, index: int, given: Given, control: Tensor, brake: Tensor = None) -> Tensor:
@@ -78,6 +82,8 @@ class Equilibrium:
         policy, density = KINDS[kind]
         self.policies = [policy(game, *pair) for pair in enumerate(self.own)]
         self.densities = [density(game, *pair) for pair in enumerate(self.own)]
+        for own in (own for own in self.policies if isinstance(own, Network)):
+            own.densities_at = partial(densities_at, self)
 
     def levels(self, ask: Ask) -> Tensor:
         if not self.game.width:
