@@ -101,10 +101,8 @@ def _assessed(job: Job, solved: stages.Solved, table: Answer | None) -> loop.Att
     most = FLOW_STEPS[1] if plain else max(found.figures["steps"], FLOW_STEPS[1])
     steps = int(np.clip(found.figures["steps"] // 2, FLOW_STEPS[0], most))
     density = "table" if answer.nearest.kind == "table" else "network" if answer.game.uses("density") else "mixture"
-    model, export = (
-        GameModel.of(job.problem, answer, steps),
-        {"steps": steps, "density": None if answer.game.watched else density},
-    )
+    export = {"steps": steps, "density": None if answer.game.watched else density}
+    model = GameModel.of(job.problem, answer, steps)
     if rig:
         model.traces()["crowd", None] = rig.simulator
     return loop.Attempt(solved.planner, model, found, found, lambda _: {"export": export}, solved.stop_reason)

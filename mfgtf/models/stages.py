@@ -114,17 +114,12 @@ def _calibrated(job: Job, game: Game, efforts: tuple[int, ...]) -> Iterator[Solv
 
 
 def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None], earlier: Answer | None) -> Iterator[Solved]:
-    """Where the levels too enter linearly, there is but one equilibrium."""
-    linear = degree(game.formulas, "x", "u", "level") <= 2 and all(
-        degree([*own.drift, *own.shocks], "x", "u", "level") <= 1 for own in game.players
-    )
-    linear = linear and all(degree(own.formulas, "x", "u", "level") <= 1 for own in game.statistics)
     for attempt in range(RICCATI_TRIES):
         if attempt and not job.agreed(guess()):
             return
-        start = guess() or (partial(earlier.first_guess, game) if earlier else None)
+        start = guess() or (partial(earlier.first_guess, game) if earlier and not game.guess else None)
         if answer := riccati.solved(game, start):
-            if not (start or linear):
+            if not (start or _is_linear(game)):
                 (answer,), others = equilibria.chosen(game, InClosedForm(answer), lambda: False)
                 answer = Answer(game, answer.kind, answer.arrays | others)
             yield Solved(answer, "riccati")
@@ -133,6 +128,13 @@ def _closed_forms(job: Job, game: Game, guess: Callable[[], Guess | None], earli
                 "Riccati's equations have no solution: the crowd never settles, a market cannot clear within its "
                 "range, or the cost has no floor. Check the signs of the costs, and the prices' ranges."
             )
+
+
+def _is_linear(game: Game) -> bool:
+    """Say whether the levels too enter a linear-quadratic game linearly, so that it has but one equilibrium."""
+    lines = [formula for own in game.players for formula in (*own.drift, *own.shocks)]
+    lines += [formula for own in game.statistics for formula in own.formulas]
+    return degree(game.formulas, "x", "u", "level") <= 2 and degree(lines, "x", "u", "level") <= 1
 
 
 def _lattices(

@@ -3,13 +3,16 @@
 import xml.etree.ElementTree as ET
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.stats import norm
 
+import mfgtf
 from mfgtf import Gaussian, InputError, SolverError
+from mfgtf.cli.main import main
 from mfgtf.core import devices
 from mfgtf.core.job import Job
 from mfgtf.models import stages
@@ -19,7 +22,7 @@ from mfgtf.serve.figures import mathml
 from mfgtf.serve.solution import Solution
 from mfgtf.settings import Settings
 from mfgtf.solver import product_of
-from tests.textbook import FREE, asked, herd, model
+from tests.textbook import FREE, Tangle, asked, herd, model
 
 LINE = {"columns": ["x"], "controls": {"u": FREE}, "drift": {"x": "u"}, "noise": {"x": 0.5}}
 
@@ -131,11 +134,38 @@ def test_a_sample_and_a_summary_are_of_the_crowd_at_their_time(controls):
     np.testing.assert_allclose(table.u_mean, -np.exp(-table.t), atol=0.02)
 
 
-def test_any_answer_has_a_sample_and_a_summary(trained):
+def test_a_sample_between_clouds_ends_on_the_target(trained):
     solution = trained("clouds")[0]
-    agents, table = solution.sample(512, 1), solution.summary([0, 1])
-    np.testing.assert_allclose(agents.iloc[:, :2].mean(), solution.problem.target.moments()[0], atol=0.15)
-    np.testing.assert_allclose(table.filter(like="_mean").iloc[1, :2], agents.iloc[:, :2].mean(), atol=0.05)
+    np.testing.assert_allclose(
+        solution.sample(512, 1).iloc[:, :2].mean(), solution.problem.target.moments()[0], atol=0.15
+    )
+
+
+@pytest.mark.parametrize("name", ["pursuit", "corner", "lineage", "cart", "oil"])
+def test_any_answers_summary_is_that_of_its_sample(trained, name):
+    solution = trained(name)[0]
+    who, axis, t = next(iter(solution.members)), solution.problem.names[0], np.mean(solution.problem.span)
+    places = (solution[who] if who else solution).sample(1024, t)[axis]
+    stated = solution.summary(t)[f"{who}{'.' if who else ''}{axis}_mean"][0]
+    assert stated == pytest.approx(places.mean(), abs=0.15 * places.std())
+
+
+def test_the_commands_write_a_sample_and_figures_for_print(trained, tmp_path):
+    solution, run = trained("oil")
+    assert (
+        main(["query", str(run), "--signature=sample", "--count=50", "--t=3", f"--out={tmp_path / 'agents.csv'}"]) == 0
+    )
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "agents.csv"), solution.sample(50, 3))
+    pd.testing.assert_frame_equal(pd.read_csv(run / "summary.csv"), solution.summary())
+    assert main(["plot", str(run), "--format=svg", f"--out={tmp_path}"]) == 0
+    assert "reserves" in "".join(ET.parse(tmp_path / "densities.svg").getroot().itertext())
+
+
+@pytest.mark.long
+def test_networks_go_on_from_a_warm_start():
+    cold = mfgtf.solve(Tangle(5).problem())
+    warm = mfgtf.solve(Tangle(5).problem(), warm_start=cold)
+    assert warm.report["verdict"] == "good" and warm.history[0]["loss"] < 0.01 * cold.history[0]["loss"]
 
 
 def test_a_formula_is_typeset_with_the_brackets_that_it_needs():

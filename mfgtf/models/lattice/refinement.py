@@ -56,7 +56,8 @@ def solved(
         chain = _first(game, starts, counts, guess or (warm and partial(warm.answer.first_guess, game)))
     settle = partial(_contained, tolerance=3 * TOLERANCE, late=late)
     chain, others = settle(chain), dict[str, Array]()
-    if not (guess or warm or chain.rests) and dim <= SEARCHED_DIM and chain.unsettled < UNSETTLED / 2:
+    chosen = guess or (warm and not game.guess)
+    if not (chosen or chain.rests) and dim <= SEARCHED_DIM and chain.unsettled < UNSETTLED / 2:
         (chain, _), others = equilibria.chosen(game, OnALattice(chain, settle), late)
     if not late() and (found := outlook.beyond(chain, rng)):
         chain = settle(found.chain)

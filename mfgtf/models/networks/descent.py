@@ -24,6 +24,7 @@ from mfgtf.models.networks.fitting import CHUNK
 from mfgtf.models.networks.implied_levels import ImpliedLevels
 from mfgtf.models.networks.levels import Levels
 from mfgtf.models.networks.packing import Packing
+from mfgtf.models.networks.probing import Probe
 from mfgtf.models.networks.progress import Progress
 from mfgtf.models.networks.training_crowd import TrainingCrowd, Walk
 from mfgtf.models.policies.answer import Answer
@@ -33,10 +34,8 @@ RESIZED_AT, MOST_RESIZES = 6, 4  # steps, after which the crowd may have outgrow
 MOST_STEPS = 1000
 ASTRAY = 0.02  # of what the costs come to: a rise that takes back a step
 COLUMNS = ("iteration", "seconds", "loss")  # of the history
-PROBING, PROBING_STEPS = 0.1, 2  # of a level's size: a change by which the crowd's answer to it is measured
 AVERAGED, HELD = 80, 10  # steps over which a long run's levels are averaged, and for which they are then held
 DENSITY_SHARE = 0.25  # of a density's error, that counts as a control's
-ANSWERED = 0.75  # of that answer is there after those steps
 
 
 class _Best(NamedTuple):
@@ -50,10 +49,9 @@ class PolicyIteration:
     """A later `effort` has wider networks, goes on from the `earlier` answer, and aims lower."""
 
     def __init__(self, job: Job, game: Game, effort: int = 1, earlier: Answer | None = None) -> None:
-        self.game, self.job, self.stage = game, job.on(job.problem), f"policy iteration {effort}"
+        self.game, self.job, self.effort, self.stage = game, job.on(job.problem), effort, f"policy iteration {effort}"
         self.job.settings = settings = replace(job.settings, dtype=monte_carlo.float_type(game, job.settings.dtype))
         self.everyone, self.target, self.earlier = range(len(game.players)), settings.target_error / effort, earlier
-        self.effort = effort
         self.blueprints = [first_weights.Blueprint(game, index, settings.width, effort) for index in self.everyone]
         times = training_crowd.times_of(game, settings.steps, any(own.eventful for own in self.blueprints))
         scales = [sizing.first(game, at, job.rng("scales")) for at in self.everyone]
@@ -61,11 +59,12 @@ class PolicyIteration:
         arrays = Levels.first(game, times) | serving.no_levels(game, times)
         for index in self.everyone:
             arrays |= _of(index, weights[index] | scales[index])
-        logs = [plan.of_a_density(own, job.rng("density")) for plan, own in zip(self.blueprints, scales, strict=True)]
-        logs = logs if game.uses("density") else []
+        felt = self.everyone if game.uses("density") else ()
+        logs = [self.blueprints[index].of_a_density(scales[index], job.rng("density")) for index in felt]
         for index, own in enumerate(logs):
             arrays |= density_fit.first_arrays(index, own, arrays["level_times"])
-        if earlier and not _may_go_on_from(arrays, earlier):
+        same_times = earlier and (game.long_run or np.array_equal(times, earlier.arrays["times"]))
+        if earlier and not (same_times and first_weights.may_widen(earlier.arrays, arrays)):
             self.earlier = None
             arrays["levels"] = earlier.first_guess(game, times)
         self.packing = Packing(game, arrays, settings.dtype)
@@ -80,6 +79,7 @@ class PolicyIteration:
             DensityFit(self.job, self.packing, index, self.blueprints[index].trained(own, actor=False))
             for index, own in enumerate(logs)
         ]
+        self.probe = Probe(self.crowd, self.levels, self._respond)
         self.best: _Best | None = None
         self.rig, self.choices = Rig(game, self.packing.strategy, settings.dtype), [0] * len(game.players)
 
@@ -93,7 +93,7 @@ class PolicyIteration:
             if self.game.long_run and self.game.stated and self.effort > 1:
                 self._average(late)
             arrays = serving.arrays(self.crowd, self.critics, self.densities, self.job.rng(self.stage))
-            arrays |= self._sensitivity(late)
+            arrays |= self.probe.sensitivity(late)
         self.rig.share([tf.constant(self.packing.packed())])
         return Answer(self.game, "network", self.packing.arrays | arrays), reason
 
@@ -111,7 +111,7 @@ class PolicyIteration:
                 )
                 drawn = helper.submit(self.crowd.drawn, job.rng("crowd", progress.steps + 1))
                 if self.levels.markets.due(progress.steps - progress.since):
-                    self.levels.markets.measure(self.packing.arrays["levels"], self._answer_to)
+                    self.levels.markets.measure(self.packing.arrays["levels"], self.probe.answer_to)
                 self.levels.follow(walk)
                 progress.step(self._respond(walk, rng, progress.settling))
                 if progress.steps == progress.since + RESIZED_AT <= RESIZED_AT * MOST_RESIZES and not self.earlier:
@@ -255,51 +255,6 @@ class PolicyIteration:
         state |= {} if self.crowd.stood is None else {"stood": self.crowd.stood}
         state["rows"] = np.array([[row[name] for name in COLUMNS] for row in rows])
         self.job.save(self.stage, self.packing.arrays | progress.stored() | state, force=force)
-
-    def _sensitivity(self, late: Callable[[], bool]) -> Arrays:
-        """Return by how much each level must move to undo a unit by which the agents miss it.
-
-        The aggregates are raised together, and each price by itself, and the networks then answer for a few steps.
-        """
-        game, count = self.game, len(self.game.statistics)
-        if not set(game.stated) - set(game.seen):
-            return {}
-        before = self.crowd.walk(np.random.default_rng(0))
-        found, sizes = self.levels.gains(before), self.levels.sizes(before)
-        for raised in filter(None, (game.order, *([at] for at in game.prices if at not in game.stock_prices))):
-            if late():
-                break
-            change = PROBING * sizes * np.isin(range(count), raised)
-            after = self._answer_to(np.pad(change, (0, game.width - count)))
-            answers = (after - before.steps.levels.mean(2))[:, raised] / change[raised] / ANSWERED
-            found[raised] = self.levels.sensitivity(raised, answers, found[raised])
-        gains = found.copy()
-        found[game.stock_prices] = self.levels.markets.sensitivity
-        return {"sensitivity": found, "gains": gains}
-
-    def _answer_to(self, change: Array) -> Array:
-        """Return the statistics that agents make, always with the same noise, once they have answered other levels."""
-        kept = dict(self.packing.arrays)
-        self.levels.assign(kept["levels"] + change)
-        for step in range(PROBING_STEPS + bool(self.actors)):
-            self._respond(self.crowd.walk(rng := self.job.rng("sensitivity", step)), rng)
-        after = self.crowd.walk(np.random.default_rng(0))
-        self.packing.arrays |= kept
-        return after.steps.levels.mean(2, float)
-
-
-def _may_go_on_from(arrays: Arrays, earlier: Answer) -> bool:
-    """Say whether an answer has networks like these, on the same times, and no wider."""
-
-    def fits(name: str, old: Array) -> bool:
-        new, widens = arrays[name], "wide" in name or name.endswith("narrow")
-        units = name.endswith("narrow")
-        return old.shape == new.shape or (
-            widens and old.shape[not units] == new.shape[not units] and old.size < new.size
-        )
-
-    alike = all(name in earlier.arrays and fits(name, earlier.arrays[name]) for name in arrays)
-    return alike and (earlier.game.long_run or np.array_equal(arrays["times"], earlier.arrays["times"]))
 
 
 def _of(index: int, arrays: dict[str, Array]) -> Arrays:

@@ -180,6 +180,17 @@ class Blueprint:
         return np.tile(range(len(self.ridges)), each).astype(int)
 
 
+def may_widen(old: Arrays, new: Arrays) -> bool:
+    """Say whether the `old` arrays are laid out as the `new` ones are, but for any fewer units."""
+
+    def fits(name: str) -> bool:
+        lacking = np.subtract(new[name].shape, old[name].shape)
+        units = [0, 1] if name.endswith("narrow") else [1, 0] if "wide" in name else [0] * len(lacking)
+        return bool((lacking >= 0).all() and (np.logical_not(lacking) | np.array(units, bool)).all())
+
+    return all(name in old and old[name].ndim == own.ndim and fits(name) for name, own in new.items())
+
+
 def widened(old: Arrays, new: Arrays) -> Arrays:
     """Return the `old` weights, with such of the `new` ones' tanh units as they lack. Those count for nothing yet."""
     count, more = len(old["wide"]) - old["wide"].shape[1], len(new["wide"]) - len(old["wide"])

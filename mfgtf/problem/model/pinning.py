@@ -22,7 +22,7 @@ def pinned(game: Game, values: Array, gains: Array) -> Game:
     changes = {variable("level", at): float(own) for at, own in zip(places, values, strict=True)}
     game, discount = game.substituted(changes), substituted([ends.discount], changes)[0].data
     bounds, *controls = (tunable.numbers(own, changes) for own in (ends.bounds, *ends.controls))
-    if not (all((low < high).all() for low, high in (bounds, *controls)) and discount > -1e-300 * game.averaged):
+    if not (all((low < high).all() for low, high in (bounds, *controls)) and (discount > 0 or game.averaged)):
         raise SolverError("A price gives a discount that is not positive, or bounds that cross. Narrow its range.")
     statistics = list(game.statistics)
     for at, value, row in zip(places, values, gains, strict=True):

@@ -55,10 +55,8 @@ class Statement:
         prices = {name: _price(name, given) for name, given in tables["prices"].items()}
         words = self._words()
         if problem.general:
-            named = (
-                {"columns": problem.names, "parameters": values, "states": words} | tables | {"bounds": (), "guess": ()}
-            )
-            _require_distinct(named)
+            named = {"columns": problem.names, "parameters": values, "states": words} | tables
+            _require_distinct(named | {"bounds": (), "guess": ()})
         self.levels = [*self.aggregates, *prices]
         self.nodes: dict[str, Node] = {"pi": number(math.pi), "t": TIME, "density": variable("density"), **values}
         kinds = {"x": problem.names, "u": tables["controls"], "level": self.levels, "draw": tables["draws"]}
@@ -146,10 +144,8 @@ class Statement:
         for name, given in table.items():
             if (name := self._known.spelt(name)) not in self.levels:
                 raise InputError(f"guess.{name} names no aggregate and no price. {suggestion(name, self.levels)}")
-            found[name], (low, high) = (
-                float(checks.numbers(f"guess.{name}", given, (0,))),
-                ranges.get(name, (-np.inf, np.inf)),
-            )
+            found[name] = float(checks.numbers(f"guess.{name}", given, (0,)))
+            low, high = ranges.get(name, (-np.inf, np.inf))
             if not low <= found[name] <= high:
                 raise InputError(f"guess.{name} is {given}. Give a value within its range, from {low:g} to {high:g}.")
         return found
@@ -158,9 +154,9 @@ class Statement:
         """In a family the numbers are the widest bounds, and the discount in the middle of the ranges."""
         constants, names = Constants(self.nodes, tables["define"], prices, self.problem.ranges), self.problem.names
         discount = constants.formula("discount", self.keys.get("discount", 0))
-        self.discount, *_ = [
-            checks.positive("discount", float(own), or_zero=True) for own in constants.values(discount)
-        ]
+        for value in constants.values(discount):
+            checks.positive("discount", float(value), or_zero=True)
+        self.discount = float(constants.values(discount)[0])
         controls = {name: constants.interval(f"controls.{name}", ends) for name, ends in tables["controls"].items()}
         bounds = {
             name: constants.interval(f"bounds.{name}", ends) for name, ends in self.by_axis(tables["bounds"]).items()
