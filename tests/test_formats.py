@@ -81,6 +81,9 @@ def test_a_newer_format_is_refused_with_the_remedy(tmp_path):
         "networks-6",
         "events-6",
         "jumping-6",
+        "density-6",
+        "implied-6",
+        "calibrated-6",
     ]
     + [f"{kind}-4" for kind in ("floor", "regulator", "lattice", "networks", "exits", "affine", "crowded")],
 )
@@ -205,3 +208,5 @@ def test_a_problem_file_of_the_fifth_format_opens():
     )
     game = mfgtf.read_problem(FIXTURES / "problem-5/shock.toml").game
     assert game.before.long_run and game.after.long_run and game.before.formulas != game.after.formulas
+    game = mfgtf.read_problem(FIXTURES / "problem-5/calibrated.toml").game
+    assert (game.discount, game.calibrated, game.players[0].low[0]) == (0.8, [0], -3)

@@ -24,7 +24,10 @@ def carried(solution: Any, times: Array, count: int, seed: int) -> list[Census]:
     """Return the crowd of any answer that has a flow. One that grows is drawn again by its masses."""
     rng, first, found = np.random.default_rng(seed), solution.problem.span[0], [Census({}, {}) for _ in times]
     for name, own in solution.members.items():
-        starts, steered = own.problem.members[name].initial.sample(count, rng, "sobol"), own.problem.control is not None
+        starts, steered = (
+            solution.problem.members[name].initial.sample(count, rng, "sobol"),
+            own.problem.control is not None,
+        )
         for census, t in zip(found, times, strict=True):
             x, _, *growth = own.transport(starts, first, t)
             x = x[rng.choice(count, count, p=np.exp(growth[0]) / np.exp(growth[0]).sum())] if growth else x

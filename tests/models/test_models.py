@@ -83,7 +83,13 @@ def test_every_command_works_on_a_model(oil, tmp_path, capsys):
         assert main(["query", str(run), f"--points={table}", f"--signature={signature}", f"--out={out}"]) == 0
         np.testing.assert_allclose(pd.read_csv(out)[column], wanted[:, 0], 1e-6)
     assert main(["plot", str(run), f"--out={tmp_path / 'figures'}"]) == 0
-    assert {path.stem for path in (tmp_path / "figures").iterdir()} == {"aggregates", "crowd", "controls", "animation"}
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == {
+        "aggregates",
+        "crowd",
+        "densities",
+        "controls",
+        "animation",
+    }
     assert main(["export", str(run), f"--tflite={tmp_path / 'oil.tflite'}"]) == 0
     capsys.readouterr()
     assert main(["evaluate", str(run), "--json", "--steps=96", "--agents=2048"]) == 0

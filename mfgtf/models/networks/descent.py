@@ -93,6 +93,8 @@ class PolicyIteration:
             if self.game.long_run and self.game.stated and self.effort > 1:
                 self._average(late)
             arrays = serving.arrays(self.crowd, self.critics, self.densities, self.job.rng(self.stage))
+            if self.game.long_run and reason != "max_iterations":  # or the control may be at fault, and not the game
+                serving.require_settled(self.crowd, self.job.rng("settling"))
             arrays |= self.probe.sensitivity(late)
         self.rig.share([tf.constant(self.packing.packed())])
         return Answer(self.game, "network", self.packing.arrays | arrays), reason

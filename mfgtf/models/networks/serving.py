@@ -47,7 +47,6 @@ def arrays(
     found, times = game.clock.stored(), crowd.times[[0, -1] if game.long_run else kept]
     if game.long_run:
         found["crowd"] = np.vstack([own[0] for own in states]).astype(np.float32)
-        _require_settled(crowd, rng)
     for fit in densities:  # first, since Φ's level goes with theirs
         found |= _of_a_network(fit, walk, times, states[fit.index], rng)
     for index, own in enumerate(states):
@@ -71,7 +70,7 @@ def stood(crowd: TrainingCrowd, arrays: Arrays) -> Array | None:
     return arrays["crowd"][:, :count].astype(crowd.packing.dtype) if "crowd" in arrays else None
 
 
-def _require_settled(crowd: TrainingCrowd, rng: np.random.Generator) -> None:
+def require_settled(crowd: TrainingCrowd, rng: np.random.Generator) -> None:
     """Follow a new crowd for long, and see whether it still spreads in the later half of that."""
     game, before, crowd.stood, ends = crowd.game, crowd.stood, None, []
     for _ in range(LONG_WALKS):

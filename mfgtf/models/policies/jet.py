@@ -259,6 +259,9 @@ class Jet:
             wide = self.layers.squared(together, partners)
             narrow = tf.reduce_sum(paths * tf.gather(paths, partners) * together[:, None], 0)
             bend -= total(self._pull[count:] * self.inputs[count:] * angles)
+            if "quadratic" in self._outputs:
+                pairs = [at * len(partners) + other for at, other in enumerate(partners)]
+                bend += total(tf.gather(self._outputs["quadratic"], pairs) * together)
         narrow += tf.reduce_sum(tf.square(paths) * scaled[:, None], 0)
         found = self._curved(wide + self.layers.squared(scaled), narrow) + bend
         if "quadratic" in self._outputs:
