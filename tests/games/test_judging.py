@@ -27,7 +27,7 @@ def mean_cost_to_go(solution):
     return solution.phi(solution.problem.initial.sample(4096, np.random.default_rng(0), "sobol"), 0).mean()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_regulator_gets_riccatis_answer_and_its_density_and_is_published(tmp_path):
     """Φ = x² tanh(T − t) / 2, so that far from the end x decays at the rate one."""
     solution = mfgtf.solve(Problem(Gaussian([3], 0.1), [Quadratic()], horizon=100))

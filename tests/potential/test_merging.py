@@ -34,7 +34,7 @@ def mass(density, low, high, count=1 << 13):
     return density(points).mean() * np.prod(np.subtract(high, low))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @settings(max_examples=4)
 @given(st.integers(0, 999))
 def test_on_any_plan_the_density_has_mass_one_and_the_answer_is_that_at_the_origin(seed):
