@@ -235,8 +235,11 @@ def crowded(dim=5, **keys):
 
 
 def control_errors(solution, truth):
-    """Return each control's relative distance from `truth(x, t)`, along simulated agents."""
-    starts = solution.problem.game.starts(0, 1024, np.random.default_rng(1))
+    """Return each control's relative distance from `truth(x, t)`, along simulated agents of the crowd."""
+    problem = solution.problem
+    starts = problem.game.starts(0, 1024, np.random.default_rng(1))
+    if problem.game.long_run:
+        starts = solution.sample(1024, seed=1)[list(problem.names)].to_numpy()
     paths, sums = solution.simulate(starts, 1), 0.0
     for at in range(paths.positions.shape[1] - 1):
         x, t = paths.positions[:, at], paths.times[0, at : at + 2].mean()

@@ -127,10 +127,11 @@ class Models(Product):
         game, times = one.model.answer.game, np.linspace(*one.problem.span, SHOWN_TIMES)
         way = one.model.shown(times, at_rest=False)
         paths = [way.x[:, at] if own.events.entry else way.lives(at)[0] for at, own in enumerate(game.players)]
-        scene = Scene(one, axes, reversible=False, paths=paths)
+        smooth = [game.names[at] for at in game.space.smooth]
+        scene = Scene(one, axes or (smooth if len(smooth) == 2 else None), reversible=False, paths=paths)
         portrait = _portrait(one.model, one.model.shown(times, at_rest=True) if game.at_rest else way)
         scene.drawn, scene.stated = partial(crowds.draw, portrait, solution.report), solution.problem
-        if (len(game.space.smooth) or game.dim) == 1 and not axes:
+        if (len(smooth) or game.dim) == 1 and not axes:
             scene.outline = partial(
                 crowds.outline, _portrait(one.model, way, tabled=False) if game.at_rest else portrait
             )

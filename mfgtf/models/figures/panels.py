@@ -17,7 +17,7 @@ MOST_STATES = 8  # that get a line each
 def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     shown = min(count, MOST_PANELS)
     rows, columns = -(-shown // ACROSS), min(shown, ACROSS)
-    width, height = 0.3 + 3.6 * columns + 2.0 * (columns == 1), 0.5 + 3.0 * rows
+    width, height = 0.3 + 3.6 * columns + 1.6 * (columns == 1), 0.5 + 3.0 * rows
     figure = Figure(figsize=(width, height))  # fixed margins draw in half the time of an automatic layout
     figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.36, 0.33)
     figure.suptitle(title + (f" (the first {shown} of {count})" if shown < count else ""), fontsize=11)

@@ -45,7 +45,7 @@ class FeynmanKac:
             paths = np.nan_to_num(paths, nan=-np.inf)
             paths -= np.median(paths) * game.long_run  # whose level is its mass's
             astray = (np.abs(paths) > ASTRAY).any(0)
-            square = max(np.mean(np.where(astray, 0, paths.mean(0) ** 2 - paths.var(0, ddof=1) / BRANCHES)), 0)
+            square = np.maximum(np.where(astray, 0, paths.mean(0) ** 2 - paths.var(0, ddof=1) / BRANCHES).mean(), 0)
             if game.long_run and rounds > 1:
                 square += self._log_mass(index, x[-1, :, :WEIGHED].astype(float), rng) ** 2
             far_off = np.mean(astray * np.minimum(np.abs(np.exp(paths).mean(0) - 1), 1))
