@@ -66,7 +66,7 @@ def solved(
     budget *= 4 ** (effort - 1) / len(game.players) ** 0.5
     budget *= math.prod(len(own.values) for own in game.space.states.values()) ** 0.5
     budget /= 1 + sum(2 * len(own.chances) for each in chain.populations for own in each.landings if not own.jump.fixed)
-    for share in (0, 1) if known else (0, 1 / 8, 1):
+    for share in (1,) if known else (0, 1 / 8, 1):
         if late():
             break
         counts = (known or _counts(chain, share * budget, effort)) if share else counts
