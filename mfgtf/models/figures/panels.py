@@ -21,7 +21,10 @@ def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(width, height))  # fixed margins draw in half the time of an automatic layout
     figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.36, 0.33)
     figure.suptitle(title + (f" (the first {shown} of {count})" if shown < count else ""), fontsize=11)
-    return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(shown)]
+    axes = [figure.add_subplot(rows, columns, at + 1) for at in range(shown)]
+    for axis in axes:
+        axis.locator_params("x", nbins=5)  # or long numbers run into each other
+    return figure, axes
 
 
 def labelled(axis: Any, across: str, up: str, title: str = "") -> None:
