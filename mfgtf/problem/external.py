@@ -41,10 +41,11 @@ class External(Distribution):
         )
 
     def sample(self, count: int, rng: np.random.Generator, scheme: str = "random") -> Array:
-        seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
         if not self._compiled:
             self._compiled.append(tf.function(self.sampler, autograph=False).get_concrete_function(*_sampler_specs()))
-        points = np.asarray(self._compiled[0](tf.constant(count, tf.int32), seed)[0], np.float64)
+        with tf.init_scope():  # a game may first ask for its probes while it is traced
+            seed = tf.constant(rng.integers(2**31, size=2), tf.int32)
+            points = np.asarray(self._compiled[0](tf.constant(count, tf.int32), seed)[0], np.float64)
         return points if self.units is None else self.units.points(points)
 
     @cached_property
