@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgtf
-from mfgtf.models.networks import first_weights, neighbours, residual, sizing
+from mfgtf.models.networks import first_weights, hidden_ridges, neighbours, residual, sizing
 from mfgtf.models.networks.jacobian import Recorder
 from mfgtf.models.networks.progress import Progress
 from mfgtf.models.policies import marginals, mixture, network
@@ -232,3 +232,17 @@ def test_networks_that_are_stopped_go_on_from_their_last_step(tmp_path, monkeypa
     solution = mfgtf.solve(textbook.ridge(4), tmp_path / "run")
     assert [row["loss"] for row in solution.history[: len(stored)]] == stored[:, 2].tolist() and len(stored) > 10
     assert solution.report["verdict"] == "good"
+
+
+@pytest.mark.parametrize(("count", "seed"), [(1, 0), (3, 1), (5, 2)])
+def test_the_slanted_directions_of_a_cost_in_python_are_found(count, seed):
+    slants = np.random.default_rng(seed).normal(size=(count, 5))
+    slants /= np.linalg.norm(slants, axis=1, keepdims=True)
+
+    def ridges(cost):
+        start = mfgtf.Gaussian(np.zeros(5), [0.2, 1, 0.5, 2, 1])
+        return hidden_ridges.of(mfgtf.Problem(start, terminal=[mfgtf.Formula(cost)], diffusion=0.2).game, 0)
+
+    found = ridges(lambda x, t: tf.reduce_sum(tf.cos(x @ tf.constant(slants.T, x.dtype)), 1) + x[:, 0] ** 2)
+    assert len(found) == count and np.abs(slants @ found.T).max(1).min() > 0.999
+    assert not len(ridges(lambda x, t: tf.sqrt(1 + tf.reduce_sum(x**2, 1))))

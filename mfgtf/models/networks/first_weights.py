@@ -6,7 +6,7 @@ import numpy as np
 
 from mfgtf.backend import Array
 from mfgtf.core.job import Arrays
-from mfgtf.models.networks import nearest_regulator, neighbours
+from mfgtf.models.networks import hidden_ridges, nearest_regulator, neighbours
 from mfgtf.models.policies import time_terms
 from mfgtf.models.policies.jet import BENDS
 from mfgtf.models.policies.network import input_count
@@ -149,7 +149,8 @@ class Blueprint:
         walls = unit[[*np.flatnonzero(game.walls.any(0) & ~game.geometric), *game.space.states]]
         found = ridges.directions(self.player.formulas, game.dim)[: 2 * game.dim]
         if any(node.op == "call" and node.uses("x") for own in self.player.formulas for node in own.nodes()):
-            bent = self._ties.bent  # a function shows no form, but trying it shows its axes
+            bent = self._ties.bent  # a function shows no form, but trying it shows its ridges, or else its axes
+            found = found if len(found) else hidden_ridges.of(game, self.index)
             found = found if len(found) or len(bent) > FEW_INPUTS else np.eye(game.dim)[bent]
         found = np.pad(found[~found[:, game.space.periodic].any(1)], [(0, 0), (0, self.inputs - game.dim)])
         found = found[np.abs(found @ walls.T).max(1, initial=0) < 1 - ridges.ALIKE]
